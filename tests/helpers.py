@@ -1,0 +1,106 @@
+"""Small links and plain reference calculations that several test files share."""
+
+import json
+import math
+from pathlib import Path
+
+import torch
+
+import thiruwb_torch as uwb
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+VECTORS = sorted(path.stem for path in (DATA / "vectors").glob("*.json"))
+# Statistical tests allow this many standard errors: 7 in a million by chance.
+SIGMAS = 4.5
+
+PULSE_DETECTORS = {
+    "exact": uwb.Exact,
+    "threshold": lambda: uwb.GaussianApproximation(threshold_db=0),
+    "strongest": lambda: uwb.GaussianApproximation(strongest=1),
+    "hybrid": lambda: uwb.Hybrid(strongest=1),
+    "sic": uwb.SoftCancellation,
+    "sic_true": lambda: uwb.SoftCancellation(true_variance=True),
+}
+TIMINGS = {
+    "guard": {"chips_per_frame": 9},
+    "inter_frame": {"chips_per_frame": 5, "guard": False},
+    "delays": {"chips_per_frame": 9, "max_delay": 20},
+    "cdma": {"chips_per_frame": 1, "guard": False, "users": 2},
+}
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def q_function(x):
+    return math.erfc(x / math.sqrt(2)) / 2
+
+
+def turbo(name="sic", iterations=2, **options):
+    return uwb.TurboDetector(PULSE_DETECTORS[name](), iterations, **options)
+
+
+def load_vector(name):
+    """The raw case, its link and its observation, with a batch axis added."""
+    case = json.loads((DATA / "vectors" / f"{name}.json").read_text())
+    link = uwb.Link(
+        as_batch(case["taps"]),
+        torch.tensor([case["hops"]]),
+        torch.tensor([case["polarity"]]),
+        case["frames_per_symbol"],
+        case["chips_per_frame"],
+        torch.tensor([case["delays"]]),
+    )
+    rake = uwb.Rake(case["fingers"], case["select"])
+    return case, link, rake(as_batch(case["received"]), link, case["noise_variance"])
+
+
+def as_batch(values):
+    if isinstance(values, dict):
+        return torch.complex(as_batch(values["real"]), as_batch(values["imag"]))
+    return torch.tensor([values], dtype=torch.float64)
+
+
+def random_channel(taps=4, complex_taps=False, seed=1, draws=30):
+    dtype = torch.complex64 if complex_taps else torch.float32
+    return uwb.ChannelSet(torch.randn(draws, taps, generator=seeded(seed), dtype=dtype))
+
+
+def small_system(timing="guard", **settings):
+    return uwb.System(**{"users": 3, "frames_per_symbol": 2, "symbols": 3, "interferer_db": 3, **TIMINGS[timing], **settings})
+
+
+def small_link(timing="guard", complex_taps=False, batch=2, seed=0, noise_variance=0.2, **settings):
+    """A double-precision link, its bits and what is received."""
+    generator = seeded(seed)
+    link = small_system(timing, **settings).draw_link(random_channel(4, complex_taps), batch, generator)
+    link = with_taps(link, link.taps.to(torch.complex128 if complex_taps else torch.float64))
+    bits = link.random_bits(generator)
+    return link, bits, link.transmit(bits) + link.random_noise(noise_variance, generator)
+
+
+def with_taps(link, taps):
+    return uwb.Link(taps, link.hops, link.polarity, link.frames_per_symbol, link.chips_per_frame, link.delays)
+
+
+def pulse_matrix(link, packet, taps=None):
+    """[chips, users, pulses]: each pulse's response at its place, written out loop by loop."""
+    taps = link.taps if taps is None else taps
+    matrix = torch.zeros(link.chips, *link.hops.shape[1:], dtype=taps.dtype)
+    for user in range(link.users):
+        for frame in range(link.hops.shape[2]):
+            start = int(link.delays[packet, user] + frame * link.chips_per_frame + link.hops[packet, user, frame])
+            matrix[start : start + taps.shape[2], user, frame] = taps[packet, user]
+    return matrix
+
+
+def bit_matrix(link, packet):
+    """[chips, users * symbols]: the signature of each bit."""
+    spread = pulse_matrix(link, packet) * link.polarity[packet].double() / math.sqrt(link.frames_per_symbol)
+    return spread.unflatten(2, (link.symbols, -1)).sum(-1).flatten(1)
+
+
+def real_rows(values):
+    return torch.cat([values.real, values.imag]) if values.is_complex() else values

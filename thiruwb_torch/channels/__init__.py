@@ -1,0 +1,1 @@
+"""Sources of impulse responses: statistical models and measured files."""

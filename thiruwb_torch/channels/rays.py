@@ -1,0 +1,93 @@
+"""Continuous-time rays, and the pulse shape that turns them into taps."""
+
+import functools
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.channels.base import MAX_TAPS, Channel, unit_energy
+from thiruwb_torch.checks import require_integer, require_number
+
+CHIP_NS = 2.0
+PULSE_REACH = 10
+_KAISER_BETA = 5.0
+# Rays are spread linearly onto a grid this much finer than a tap, which errs by at most 1e-4 of a ray's amplitude.
+_PHASES = 64
+
+
+def pulse_shape(offset: Tensor) -> Tensor:
+    """sinc under a Kaiser window that ends `PULSE_REACH` samples out."""
+    inside = (1 - (offset / PULSE_REACH) ** 2).clamp(min=0)
+    window = torch.special.i0(_KAISER_BETA * inside.sqrt()) / torch.special.i0(offset.new_full((), _KAISER_BETA))
+    return torch.sinc(offset) * window * (inside > 0)
+
+
+@functools.cache
+def _polyphase_filter(device: torch.device) -> Tensor:
+    offsets = torch.arange(1 - PULSE_REACH, PULSE_REACH + 1, device=device, dtype=torch.float32)
+    return pulse_shape(offsets - torch.arange(_PHASES, device=device)[:, None] / _PHASES)
+
+
+@dataclass(frozen=True)
+class Rays:
+    """The rays of several draws, one cluster to a row, padded with zero amplitudes."""
+
+    draws: int
+    owner: Tensor  # [clusters]: the draw that each belongs to
+    delay_ns: Tensor  # [clusters, rays], from the draw's first arrival
+    amplitude: Tensor  # [clusters, rays]
+
+    def to_taps(self, taps: int, period_ns: float) -> Tensor:
+        """h[n] = Σ amplitude · pulse_shape(n − delay/period), as [draws, taps]."""
+        if self.amplitude.is_complex():
+            parts = (self.amplitude.real, self.amplitude.imag)
+            real, imag = (Rays(self.draws, self.owner, self.delay_ns, part).to_taps(taps, period_ns) for part in parts)
+            return torch.complex(real, imag)
+        # The last row of the grid is out of every tap's reach, and takes all later rays.
+        rows = taps + PULSE_REACH
+        position = (self.delay_ns * (_PHASES / period_ns)).clamp_(max=(rows - 1) * _PHASES)
+        cell = (position.int() + (self.owner * (rows * _PHASES)).int()[:, None]).flatten()
+        later = position.frac_().mul_(self.amplitude)
+        grid = self.amplitude.new_zeros(self.draws * rows * _PHASES + 1)
+        grid[:-1].index_add_(0, cell, (self.amplitude - later).flatten())
+        grid[1:].index_add_(0, cell, later.flatten())
+        spread = grid[:-1].view(self.draws, rows, _PHASES) @ _polyphase_filter(grid.device)
+        width = 2 * PULSE_REACH
+        overlapped = torch.nn.functional.fold(spread.mT, (1, rows + width - 1), (1, width))
+        return overlapped[:, 0, 0, PULSE_REACH - 1 : PULSE_REACH - 1 + taps]
+
+
+def arrivals(draw_gaps: Callable[[int], Tensor], limit: Tensor, mean_gap: float) -> Tensor:
+    """Times [rows, arrivals] that start at 0 and reach each row's `limit`; `draw_gaps(n)` gives [rows, n]."""
+    step = math.ceil(float(limit.max()) / mean_gap / 2) + 4
+    times = [limit.new_zeros(len(limit), 1)]
+    while bool((times[-1][:, -1] < limit).any()):
+        times.append(times[-1][:, -1:] + draw_gaps(step).cumsum(1))
+    return torch.cat(times, 1)
+
+
+class RayChannel(Channel):
+    """A statistical model of rays, sampled at the chip rate, cut to `taps` and scaled to unit energy."""
+
+    def __init__(self, taps: int, chip_ns: float, mean_rays: float) -> None:
+        self.taps = require_integer("taps", taps, maximum=MAX_TAPS)
+        self.chip_ns = require_number("chip_ns", chip_ns, 0.01, 1000)
+        self._values_per_draw = mean_rays + _PHASES * (self.taps + PULSE_REACH) / 4
+
+    @abstractmethod
+    def rays(self, draws: int, generator: torch.Generator, horizon_ns: float = math.inf) -> Rays:
+        """Rays at any scale. Those later than `horizon_ns` may be left out."""
+
+    def draw(self, batch: int, users: int, generator: torch.Generator) -> Tensor:
+        # A CPU wants its temporaries in the cache; an accelerator wants few, large calls.
+        chunk = math.ceil((2**18 if generator.device.type == "cpu" else 2**24) / self._values_per_draw)
+        horizon_ns = (self.taps + PULSE_REACH) * self.chip_ns
+        chunks = [
+            self.rays(min(chunk, batch * users - done), generator, horizon_ns).to_taps(self.taps, self.chip_ns)
+            for done in range(0, batch * users, chunk)
+        ]
+        return unit_energy(torch.cat(chunks)).view(batch, users, self.taps)

@@ -1,0 +1,84 @@
+"""The two interfaces: a detector of bits, and a detector of pulses that `TurboDetector` iterates."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.settings import plain_settings
+
+
+@dataclass(frozen=True)
+class Detection:
+    """A detector's LLRs. A bit is decided as the sign of its LLR."""
+
+    llr_by_iteration: Tensor  # Λ, [iterations, batch, users, symbols]
+    pulse_llr_by_iteration: Tensor | None = None  # λ₁, [iterations, batch, users, symbols * frames], if traced
+    feedback_by_iteration: Tensor | None = None  # λ₂, the same shape, if traced
+    iterations_used: Tensor | None = None  # [batch], if the detector stops on convergence
+
+    @property
+    def llr(self) -> Tensor:
+        """The final LLRs, [batch, users, symbols]."""
+        return self.llr_by_iteration[-1]
+
+
+class Layer(nn.Module):
+    """A module that prints its settings."""
+
+    # Whether the forward pass has no data-dependent shapes, so that torch.compile can take it whole.
+    compilable = False
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in plain_settings(self).items())
+
+
+class Detector(Layer):
+    """Turns an `Observation` into a `Detection`. Subclasses define `forward`."""
+
+    iterations = 1
+
+    def llr_of_first_user(self, observation: Observation, restricted: Observation) -> Tensor:
+        """User 0's LLRs [iterations, batch, 1, symbols]. `restricted` observes that user's pulses alone."""
+        return self(observation).llr_by_iteration[:, :, :1]
+
+
+class PulseDetector(Layer):
+    """Turns priors λ₂ into extrinsic LLRs λ₁, for all pulses at once. Subclasses define `forward`.
+
+    Both are [users, frames, batch, symbols]. A pulse's λ₁ must not depend on its own prior.
+    """
+
+    # True if `forward` reads the prior only through `observation.collisions`. It can then be given everyone's priors
+    # with the observation of one user, which spares the last iteration for users that are not scored.
+    separable = False
+
+    def forward(self, observation: Observation, prior: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(observation, prior)")
+
+    def without_prior(self, observation: Observation) -> Tensor:
+        """λ₁ for priors of zero. Override it only if there is a shortcut."""
+        return self(observation, torch.zeros_like(observation.collisions.pulses.spreading))
+
+
+def gaussian_llr(residual: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
+    """The LLR of b, given residual = amplitude·b + Gaussian noise."""
+    return amplitude * residual / (variance / 2)
+
+
+def describe(module: nn.Module) -> dict[str, Any]:
+    """A module's class, settings, learned values and parts, as JSON values."""
+    tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
+    return {
+        "kind": type(module).__name__,
+        **plain_settings(module),
+        **{name: _fingerprint(tensor) for name, tensor in tensors},
+        **{name: describe(child) for name, child in module.named_children()},
+    }
+
+
+def _fingerprint(tensor: Tensor) -> str:
+    return hashlib.sha256(tensor.detach().cpu().flatten().view(torch.uint8).numpy().tobytes()).hexdigest()[:16]

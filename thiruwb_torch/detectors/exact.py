@@ -1,0 +1,18 @@
+"""The exact pulse detector."""
+
+from thiruwb_torch.detectors.enumeration import Enumerating, Split
+from thiruwb_torch.rake.collisions import Collisions
+
+
+class Exact(Enumerating):
+    """Sums over every sign of every colliding pulse.
+
+    λ₁ = log Σ exp(−(y − A − Σ g·b)²/2σ²E)·ΠP(b), less the same with +A. The cost doubles with each collider, and a
+    pulse with more than 18 is refused.
+    """
+
+    def __init__(self, *, memory_mb: float = 64) -> None:
+        super().__init__(memory_mb)
+
+    def _split(self, collisions: Collisions) -> Split:
+        return Split(self._plan(collisions, collisions.finger_power > 0, collisions.gain))

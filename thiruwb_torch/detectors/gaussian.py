@@ -1,0 +1,42 @@
+"""The Gaussian approximation: enumerate the strong interference, and count the weak as noise."""
+
+from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
+from thiruwb_torch.detectors.enumeration import Enumerating, Split
+from thiruwb_torch.rake.collisions import Collisions, pair_gains, pair_powers
+from thiruwb_torch.rake.tables import split_tables
+
+
+class GaussianApproximation(Enumerating):
+    """The exact detector on the strong interference, with the power of the rest added to the noise.
+
+    Give one of two rules. With `threshold_db` T, a tap that lands on a finger is strong if
+    10·log₁₀|finger| − 10·log₁₀|tap| ≤ T, so T = 10 is a tenth of the amplitude. With `strongest` δ, the δ colliders
+    of largest gain are. `as_printed` leaves the factor 1/frames out of the weak power, as the paper's threshold form
+    does.
+    """
+
+    def __init__(
+        self,
+        *,
+        threshold_db: float | None = None,
+        strongest: int | None = None,
+        as_printed: bool = False,
+        memory_mb: float = 64,
+    ) -> None:
+        super().__init__(memory_mb)
+        if (threshold_db is None) == (strongest is None):
+            raise InputError("threshold_db or strongest must be given, and not both; set the other to null (None)")
+        self.threshold_db = None if threshold_db is None else require_number("threshold_db", threshold_db, -200, 200)
+        self.strongest = None if strongest is None else require_integer("strongest", strongest, 0)
+        self.as_printed = require_flag("as_printed", as_printed)
+        if as_printed and strongest is not None:
+            raise InputError("as_printed needs threshold_db: the paper prints no equation for the strongest colliders")
+
+    def _split(self, collisions: Collisions) -> Split:
+        if self.threshold_db is None:
+            return self._split_strongest(collisions, self.strongest or 0)
+        pairs = collisions.pairs
+        strong_gain, weak_power, terms = split_tables(collisions.fingers, collisions.taps, pairs.lags, self.threshold_db)
+        gain = pair_gains(pairs, collisions.pulses, strong_gain)
+        power = pairs.lookup(weak_power) if self.as_printed else pair_powers(pairs, weak_power)
+        return Split(self._plan(collisions, pairs.lookup(terms) > 0, gain), pairs.total(power))

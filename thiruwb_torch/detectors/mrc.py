@@ -1,0 +1,34 @@
+"""The conventional receiver, and the bound that no receiver beats."""
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.channels.base import energy
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.detectors.base import Detection, Detector, gaussian_llr
+from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.rake.rake import Rake, select_fingers
+
+
+class MrcRake(Detector):
+    """Decides on Σ A·y over a bit's frames. Its LLRs are those of a lone user: they ignore interference."""
+
+    compilable = True
+
+    def forward(self, observation: Observation) -> Detection:
+        llr = gaussian_llr(observation.samples, observation.amplitude, observation.noise_variance).sum(1)
+        return Detection(llr.transpose(0, 1)[None])
+
+    def llr_of_first_user(self, observation: Observation, restricted: Observation) -> Tensor:
+        return self(restricted).llr_by_iteration
+
+
+def single_user_ber(taps: Tensor, rake: Rake, noise_variance: float) -> Tensor:
+    """Q(√(captured energy / σ²)) for each response in taps [..., taps]. Its mean is the single-user bound.
+
+    >>> round(float(single_user_ber(torch.ones(1), Rake(), 0.1)), 6)
+    0.000783
+    """
+    if not noise_variance > 0:
+        raise InputError(f"noise_variance must be positive, not {noise_variance!r}")
+    return torch.special.erfc((energy(select_fingers(rake, taps)) / (2 * noise_variance)).sqrt()) / 2

@@ -1,0 +1,41 @@
+"""Soft interference cancellation (SIC)."""
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.checks import require_flag
+from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr
+from thiruwb_torch.rake.observation import Observation
+
+
+class SoftCancellation(PulseDetector):
+    """Subtracts the colliders' expected bits, and treats what is left of them as Gaussian.
+
+    With m = tanh(λ₂/2):  λ₁ = 2A·(y − Σ g·m) / (σ²E + Σ v·(1 − m²)).
+
+    `true_variance` puts g² in place of the paper's v. `as_printed` gives the paper's misprint, 4A for 2A.
+    """
+
+    compilable = True
+    separable = True
+
+    def __init__(self, *, true_variance: bool = False, as_printed: bool = False) -> None:
+        super().__init__()
+        self.true_variance = require_flag("true_variance", true_variance)
+        self.as_printed = require_flag("as_printed", as_printed)
+
+    def forward(self, observation: Observation, prior: Tensor) -> Tensor:
+        collisions = observation.collisions
+        power = collisions.true_power if self.true_variance else collisions.power
+        soft_bits = torch.tanh(prior / 2)
+        residual = observation.samples - collisions.interference(soft_bits)
+        return self._llr(observation, residual, power(1 - soft_bits * soft_bits))
+
+    def without_prior(self, observation: Observation) -> Tensor:
+        collisions = observation.collisions
+        power = collisions.pairs.total(collisions.gain**2) if self.true_variance else collisions.total_power
+        return self._llr(observation, observation.samples, power)
+
+    def _llr(self, observation: Observation, residual: Tensor, power: Tensor) -> Tensor:
+        llr = gaussian_llr(residual, observation.amplitude, observation.noise_variance + power)
+        return 2 * llr if self.as_printed else llr

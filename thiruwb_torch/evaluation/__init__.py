@@ -1,0 +1,1 @@
+"""Measuring detectors: BER sweeps with intervals, and the statistics of their LLRs."""

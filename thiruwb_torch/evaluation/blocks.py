@@ -1,0 +1,133 @@
+"""The errors in one block of packets. A block is seeded by its index, so any worker gets the same answer."""
+
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thiruwb_torch import sampling
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.evaluation.sweep import Point, Sweep
+from thiruwb_torch.rake.collisions import Collisions, on_first_user
+from thiruwb_torch.rake.observation import first_user
+from thiruwb_torch.rake.pairs import PairList
+from thiruwb_torch.simulation.importance import Bias, draw_pushes, push_noise
+from thiruwb_torch.simulation.packets import Draw, Packets, draw_packets, observe, synthesise
+from thiruwb_torch.simulation.scenario import noise_variance_at, uses_grid
+
+# For each point, its errors and its scores, both [iterations, packets].
+BlockErrors = dict[Point, np.ndarray]
+
+
+class BlockRunner:
+    def __init__(self, sweep: Sweep, *, compile: bool = False) -> None:
+        self.sweep = sweep
+        self.compiled = compile
+        self.cancelled = threading.Event()
+        self._most_packets = sweep.block_packets
+        self._synthesise = _compiled(synthesise) if compile and uses_grid(sweep.scenario) else synthesise
+        self._score = {
+            label: _compiled(_score) if compile and detector.compilable else _score
+            for label, detector in sweep.detectors.items()
+        }
+
+    def __call__(self, index: int, points: Sequence[Point], packets: int | None = None) -> BlockErrors | None:
+        """The errors in the block's first `packets` packets at least, or None if the run was cancelled meanwhile."""
+        if self.cancelled.is_set():
+            return None
+        # Compiled code keeps to one shape.
+        packets = self.sweep.block_packets if packets is None or self.compiled else packets
+        while True:
+            attempted = min(self._most_packets, packets)
+            try:
+                return self._run(index, points, packets, attempted)
+            except (RuntimeError, MemoryError) as error:
+                self._recover(error, attempted)
+
+    def _recover(self, error: Exception, attempted: int) -> None:
+        if self.compiled and type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
+            cause = str(error).strip().partition("\n")[0][:200]
+            warnings.warn(f"compile=true failed, so the sweep runs uncompiled, only slower: {cause}", stacklevel=2)
+        elif not is_out_of_memory(error):
+            raise error
+        elif attempted == 1:
+            raise InputError("one packet does not fit in memory; lower system.symbols or system.users") from None
+        else:
+            self._most_packets = attempted // 2
+        self.compiled, self._synthesise, self._score = False, synthesise, dict.fromkeys(self._score, _score)
+
+    @torch.no_grad()
+    def _run(self, index: int, points: Sequence[Point], packets: int, at_once: int) -> BlockErrors | None:
+        sweep = self.sweep
+        generator = sampling.stream(sweep.seed, "evaluation", index, device=sweep.device)
+        draw = draw_packets(sweep.scenario, sweep.block_packets, generator)
+        pushes = draw_pushes(sweep.scenario, sweep.block_packets, generator) if sweep.estimator == "importance" else None
+        parts = []
+        for start in range(0, packets, at_once):
+            part = slice(start, min(start + at_once, packets))
+            scores = self._detect(draw.packets(part), None if pushes is None else pushes[part], points)
+            if self.cancelled.is_set():
+                return None
+            parts.append(torch.cat(scores, 1))
+        # The one place where a block's results come to the host.
+        stacked = torch.cat(parts, 2).cpu().numpy().astype(np.float64)
+        ends = np.cumsum([sweep.detectors[label].iterations for label, _ in points])
+        if ends[-1] != stacked.shape[1]:
+            raise InputError("a detector's `iterations` attribute must equal the length of its llr_by_iteration")
+        return dict(zip(points, np.split(stacked, ends[:-1], axis=1), strict=True))
+
+    def _detect(self, draw: Draw, pushes: Tensor | None, points: Sequence[Point]) -> list[Tensor]:
+        packets, bias = self._synthesise(draw, self.sweep.scenario.rake), None
+        if pushes is not None:
+            packets, bias = push_noise(packets, pushes)
+        restricted = on_first_user(packets.collisions) if self.sweep.scenario.score == "first" else None
+        if self.compiled:
+            _mark_lists_dynamic(packets.collisions, restricted)
+        scores = []
+        # Each point runs alone on tensors of one shape, so its counts cannot depend on which others are listed.
+        for label, snr_db in points:
+            if self.cancelled.is_set():
+                break
+            variance = packets.signal.new_full((len(packets.bits),), noise_variance_at(snr_db))
+            scores.append(self._score[label](self.sweep.detectors[label], packets, restricted, bias, variance))
+        return scores
+
+
+def _score(
+    detector: Detector, packets: Packets, restricted: Collisions | None, bias: Bias | None, noise_variance: Tensor
+) -> Tensor:
+    """Errors and scores [2, iterations, packets]. A packet with a NaN LLR has NaN errors."""
+    observation = observe(packets, noise_variance)
+    if restricted is None:
+        margin = detector(observation).llr_by_iteration * packets.bits
+    else:
+        margin = detector.llr_of_first_user(observation, first_user(observation, restricted)) * packets.bits[:, :1]
+    # 1 unless the margin is positive, with NaN carried along.
+    wrong = torch.where(margin.isnan(), margin, margin <= 0)
+    if bias is None:
+        errors = wrong.sum((2, 3))
+        return torch.stack([errors, errors])
+    wrong = wrong.gather(2, bias.user[:, None].long().expand(len(wrong), -1, -1, -1))[:, :, 0]
+    return torch.stack([wrong.sum(2), (wrong * bias.weights(noise_variance)).sum(2)])
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    words = ("can't allocate memory", "out of memory", "bad_alloc")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in words)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, fullgraph=True, dynamic=False, isolate_recompiles=True)
+
+
+def _mark_lists_dynamic(*all_collisions: Collisions | None) -> None:
+    """The number of listed pairs changes from block to block, which must not cause a recompilation."""
+    for collisions in all_collisions:
+        if collisions is not None and isinstance(pairs := collisions.pairs, PairList):
+            for values in (pairs.cell, pairs.own, pairs.other, collisions.gain, collisions.finger_power):
+                torch._dynamo.maybe_mark_dynamic(values, 0)

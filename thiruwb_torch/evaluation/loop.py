@@ -1,0 +1,97 @@
+"""Running a sweep: blocks are computed by any thread of any rank, and judged in the order of their index."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.evaluation import ranks
+from thiruwb_torch.evaluation.blocks import BlockErrors, BlockRunner
+from thiruwb_torch.evaluation.state import State
+from thiruwb_torch.evaluation.sweep import Point, Stop
+
+# Past this many, threads mostly wait for the interpreter; further cores are better used by more ranks.
+_MAX_THREADS = 8
+_MAX_BLOCKS_PER_ROUND = 8
+
+
+def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Callable[[list[Point]], None]) -> bool:
+    """Advance `state` until every point has stopped, and return False if it was interrupted first.
+
+    `after_round` is given the points that are still open.
+    """
+    sweep = runner.sweep
+    size, budget = sweep.block_packets, sweep.budget_packets(stop)
+    open_points = [point for point in sweep.points if state.is_open(point, sweep, stop)]
+
+    def next_block(point: Point) -> int:
+        return state.tallies[point].packets // size
+
+    def compute(index: int) -> BlockErrors | InputError | None:
+        points = [point for point in open_points if next_block(point) <= index]
+        try:
+            return runner(index, points, min(size, budget - index * size))
+        # A refusal counts only if its turn comes, and then on every rank.
+        except InputError as error:
+            return error
+
+    with _cancel_on_signal(runner.cancelled), _workers(sweep.device) as (pool, threads):
+        workers = min(ranks.gather(threads)) * ranks.world_size()
+        done = 0
+        while open_points:
+            began = time.perf_counter()
+            first = min(map(next_block, open_points))
+            # Rounds grow with the run, so that little is computed past the last stop. The first compiles, alone.
+            count = workers * min(_MAX_BLOCKS_PER_ROUND, 1 + done // (8 * workers)) if done else ranks.world_size()
+            indices = range(first, min(first + count, -(-budget // size)))
+            mine = indices[ranks.rank() :: ranks.world_size()]
+            computed = dict(zip(mine, (pool.map if done else map)(compute, mine), strict=True))
+            blocks = {index: block for share in ranks.gather(computed) for index, block in share.items()}
+            for index in indices:
+                due = [point for point in open_points if next_block(point) == index]
+                if (block := blocks[index]) is None:
+                    return False
+                if isinstance(block, InputError) and due:
+                    raise block
+                for point in due:
+                    assert isinstance(block, dict)
+                    state.take(point, index, block, sweep, stop)
+                    if not state.is_open(point, sweep, stop):
+                        open_points.remove(point)
+            done += len(indices)
+            state.seconds += time.perf_counter() - began
+            after_round(open_points)
+    return True
+
+
+@contextlib.contextmanager
+def _workers(device: torch.device) -> Iterator[tuple[ThreadPoolExecutor, int]]:
+    """On a CPU, one block to each core: that also shares out the serial kernels, and rounds alike on any machine."""
+    before = torch.get_num_threads()
+    threads = min(before, _MAX_THREADS) if device.type == "cpu" else 1
+    # Freeing one large array raises glibc's threshold for handing memory back, which spares a page fault per 4 kB.
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        yield pool, threads
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def _cancel_on_signal(cancelled: threading.Event) -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into a flag, so that they cannot land in the middle of a count."""
+    handled = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
+    before = {number: signal.signal(number, lambda *_: cancelled.set()) for number in handled}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,66 @@
+"""Quantities derived from BERs, with intervals that take account of the draws they share.
+
+A `Measured` value carries its jackknife replicates: the same value with each of 32 groups of packets left out in turn.
+Arithmetic acts on the replicates too, so noise that two values share cancels in their difference.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A value and its 95 % interval. NaN means that the data do not determine it."""
+
+    values: np.ndarray  # the value itself, then its replicates
+
+    @property
+    def value(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def margin(self) -> float:
+        replicates = self.values[1:]
+        if not np.isfinite(self.values).all():
+            return math.nan
+        return float(special.stdtrit(len(replicates) - 1, 0.975) * np.sqrt((len(replicates) - 1) * replicates.var()))
+
+    @property
+    def low(self) -> float:
+        return self.value - self.margin
+
+    @property
+    def high(self) -> float:
+        return self.value + self.margin
+
+    def __sub__(self, other: "Measured") -> "Measured":
+        return Measured(self.values - other.values)
+
+    def __truediv__(self, other: "Measured") -> "Measured":
+        return Measured(self.values / np.where(other.values == 0, np.nan, other.values))
+
+
+def mean_of(samples: np.ndarray, groups: int) -> Measured:
+    """The mean of independent samples."""
+    others = [np.delete(samples, np.s_[group::groups]).mean() for group in range(groups)]
+    return Measured(np.array([samples.mean(), *others]))
+
+
+def crossing(snr_db: Sequence[float], bers: Sequence[Measured], target_ber: float) -> Measured:
+    """The SNR at which a curve first falls through a BER. It is never extrapolated.
+
+    Between two points, 20·log₁₀ Q⁻¹(BER) is taken as linear in the SNR in dB, which is exact for a lone user.
+    """
+    table = np.array([ber.values for ber in bers])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        level = np.log10(-special.ndtri(np.minimum(table, 0.5))) - math.log10(-special.ndtri(target_ber))
+    found = np.full(table.shape[1], np.nan)
+    for column, levels in enumerate(level.T):
+        for index in np.flatnonzero((levels[:-1] < 0) & (levels[1:] >= 0))[:1]:
+            if np.isfinite(levels[index : index + 2]).all():
+                found[column] = np.interp(0, levels[index : index + 2], snr_db[index : index + 2])
+    return Measured(found)

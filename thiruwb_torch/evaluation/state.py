@@ -1,0 +1,62 @@
+"""How far a sweep has come, and the file that lets it carry on."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.evaluation.blocks import BlockErrors
+from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
+from thiruwb_torch.evaluation.tally import Tally
+from thiruwb_torch.files.storage import header, read_json, reading, require_absent, write_json
+from thiruwb_torch.settings import differences
+
+STATE_FILE = "state.json"
+_VERSION = 1
+
+
+@dataclass
+class State:
+    tallies: dict[Point, Tally]
+    seconds: float = 0.0
+
+    def is_open(self, point: Point, sweep: Sweep, stop: Stop) -> bool:
+        """Whether a point needs more packets. Precision is judged only between blocks, as an unbroken run does."""
+        tally = self.tallies[point]
+        if tally.packets >= sweep.budget_packets(stop):
+            return False
+        mid_block = tally.packets % sweep.block_packets != 0
+        return mid_block or not tally.is_precise(stop.precision, sweep.packet_bits, sweep.estimator == "importance")
+
+    def take(self, point: Point, index: int, block: BlockErrors, sweep: Sweep, stop: Stop) -> None:
+        """Add the packets of a block that the point has not yet seen and has the budget for."""
+        tally, first = self.tallies[point], index * sweep.block_packets
+        errors, scores = block[point][:, :, tally.packets - first : sweep.budget_packets(stop) - first]
+        if math.isnan(errors.sum()):
+            raise InputError(f"detector {point[0]!r} gave NaN LLRs at {point[1]:g} dB, which is a fault in that detector")
+        tally.add(errors, scores)
+
+
+def fresh_state(sweep: Sweep) -> State:
+    return State({point: Tally.empty(sweep.detectors[point[0]].iterations) for point in sweep.points})
+
+
+def save_state(folder: Path, sweep: Sweep, state: State) -> None:
+    tallies = [{"detector": label, "snr_db": snr, **tally.to_json()} for (label, snr), tally in state.tallies.items()]
+    content = {**header("state", _VERSION), "sweep": sweep.describe(), "seconds": state.seconds, "tallies": tallies}
+    write_json(folder / STATE_FILE, content)
+
+
+def load_state(folder: Path, sweep: Sweep) -> State:
+    """The state of this sweep in a folder, which must hold no other run."""
+    path = folder / STATE_FILE
+    if not path.exists():
+        require_absent(folder, "results.csv", "results.json", "ber.png", "tensorboard")
+        return fresh_state(sweep)
+    content = read_json(path, "state", _VERSION)
+    with reading(path, "the state of a sweep"):
+        changed = list(differences(content["sweep"], sweep.describe()))
+        if changed:
+            raise InputError(f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder")
+        stored = {(entry["detector"], entry["snr_db"]): Tally.from_json(entry) for entry in content["tallies"]}
+        return State({point: stored[point] for point in sweep.points}, float(content["seconds"]))

@@ -1,0 +1,112 @@
+"""The definition of a BER sweep."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number, require_numbers
+from thiruwb_torch.detectors.base import Detector, describe
+from thiruwb_torch.simulation.importance import require_independent_symbols
+from thiruwb_torch.simulation.scenario import SNR_RANGE_DB, Scenario, describe_scenario, packet_values, scored_users
+
+BOUND = "single_user"
+MAX_SNR_POINTS = 1000
+# A detector's label and an SNR in dB.
+Point = tuple[str, float]
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a point has been simulated enough.
+
+    `precision` is the wanted half-width of the 95 % interval over the BER; 0 runs to `max_bits`, the budget of
+    scored bits for each SNR point, which is rounded up to whole packets.
+    """
+
+    precision: float = 0.1
+    max_bits: int = 10_000_000
+
+    def __post_init__(self) -> None:
+        require_number("precision", self.precision, 0, 1)
+        object.__setattr__(self, "max_bits", require_integer("max_bits", self.max_bits, maximum=10**18))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """All that decides the errors of each block. Where to stop, and how many processes help, are not part of it."""
+
+    scenario: Scenario
+    detectors: Mapping[str, Detector]
+    snr_db: tuple[float, ...]
+    seed: int
+    estimator: str
+    device: torch.device
+    block_packets: int
+
+    @property
+    def points(self) -> list[Point]:
+        return [(label, snr_db) for label in self.detectors for snr_db in self.snr_db]
+
+    @property
+    def packet_bits(self) -> int:
+        """Scored bits in a packet. Importance sampling scores one bit in each symbol."""
+        users = scored_users(self.scenario) if self.estimator == "counting" else 1
+        return users * self.scenario.system.symbols
+
+    def budget_packets(self, stop: Stop) -> int:
+        return -(-stop.max_bits // self.packet_bits)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            **describe_scenario(self.scenario),
+            "labels": sorted(self.detectors),
+            "detectors": {label: describe(detector) for label, detector in self.detectors.items()},
+            "snr_db": list(self.snr_db),
+            "seed": self.seed,
+            "estimator": self.estimator,
+            "device": self.device.type,
+            "block_packets": self.block_packets,
+        }
+
+
+def plan_sweep(
+    scenario: Scenario,
+    detectors: Mapping[str, Detector],
+    snr_db: Any,
+    seed: int,
+    estimator: str,
+    device: torch.device,
+    block_packets: int | None,
+) -> Sweep:
+    """Check the arguments, and put copies of the detectors on the device."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a Scenario, not {scenario!r}")
+    if not isinstance(detectors, Mapping) or not detectors:
+        raise InputError("detectors must name at least one detector, as in {'rake': MrcRake()} or detectors=[rake,sic]")
+    for label, detector in detectors.items():
+        if not isinstance(label, str) or not label.strip() or label == BOUND:
+            raise InputError(f"detectors cannot have the label {label!r}; use other text")
+        if not isinstance(detector, Detector):
+            raise InputError(f"detectors[{label!r}] is not a Detector; wrap a pulse detector in TurboDetector")
+    points = tuple(sorted(set(require_numbers("snr_db", snr_db, *SNR_RANGE_DB))))
+    if len(points) > MAX_SNR_POINTS:
+        raise InputError(f"snr_db has {len(points)} points, past the limit of {MAX_SNR_POINTS}; use a coarser grid")
+    if require_choice("estimator", estimator, ("counting", "importance")) == "importance":
+        require_independent_symbols(scenario)
+    if block_packets is None:
+        block_packets = default_block_packets(scenario, device)
+    copies = {label: copy.deepcopy(detector).to(device).eval() for label, detector in detectors.items()}
+    block_packets = require_integer("block_packets", block_packets, maximum=10**6)
+    return Sweep(scenario, copies, points, require_integer("seed", seed, 0), estimator, device, block_packets)
+
+
+def default_block_packets(scenario: Scenario, device: torch.device) -> int:
+    """Enough to hide the cost of calling a kernel: on a CPU no more, so that it stays near the cache."""
+    values = 2**20 if device.type == "cpu" else 2**25
+    # The channel draws are the one part of a short packet that does not shrink with it.
+    per_packet = max(packet_values(scenario), 256)
+    return math.ceil(values / per_packet)

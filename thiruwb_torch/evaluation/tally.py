@@ -1,0 +1,126 @@
+"""Running sums of errors, and the 95 % interval that follows from them. The packet is the unit throughout."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from thiruwb_torch.simulation.importance import MAX_WEIGHT
+
+# Packets are also summed in this many interleaved groups, which is what paired comparisons are made from.
+GROUPS = 32
+_TAIL = 0.025
+# Fewer packets than this say too little about their own spread to stop on.
+_MIN_PACKETS = 50
+_MIN_EFFECTIVE_ERRORS = 100
+_MAX_VARIANCE_OF_VARIANCE = 0.05
+
+
+class Estimate(NamedTuple):
+    ber: float
+    low: float
+    high: float
+    trusted: bool = True
+
+    def meets(self, precision: float) -> bool:
+        return self.trusted and self.ber > 0 and (self.high - self.low) / 2 <= precision * self.ber
+
+
+@dataclass
+class Tally:
+    """One detector at one SNR. A packet's score is its number of errors, each times its weight if it has one."""
+
+    packets: int
+    errors: np.ndarray  # [iterations], unweighted
+    group_scores: np.ndarray  # [iterations, GROUPS]
+    squares: np.ndarray  # [iterations], Σ score²
+    fourth_powers: np.ndarray  # [iterations], Σ score⁴
+
+    @classmethod
+    def empty(cls, iterations: int) -> "Tally":
+        return cls(0, np.zeros(iterations), np.zeros((iterations, GROUPS)), np.zeros(iterations), np.zeros(iterations))
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Tally":
+        return cls(int(content["packets"]), *(np.array(content[field.name], float) for field in fields(cls)[1:]))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"packets": self.packets, **{field.name: getattr(self, field.name).tolist() for field in fields(self)[1:]}}
+
+    def add(self, errors: np.ndarray, scores: np.ndarray) -> None:
+        """Take the next packets, as [iterations, packets]."""
+        group = (self.packets + np.arange(scores.shape[1])) % GROUPS
+        np.add.at(self.group_scores, (slice(None), group), scores)
+        squares = scores * scores
+        self.errors += errors.sum(1)
+        self.squares += squares.sum(1)
+        self.fourth_powers += (squares * squares).sum(1)
+        self.packets += scores.shape[1]
+
+    def estimates(self, packet_bits: int, weighted: bool) -> list[Estimate]:
+        """One for each iteration."""
+        totals = self.group_scores.sum(1).tolist()
+        if not weighted:
+            return [counted(self.packets, packet_bits, *sums) for sums in zip(totals, self.squares.tolist(), strict=True)]
+        sums = zip(totals, self.squares.tolist(), self.fourth_powers.tolist(), strict=True)
+        return [_weighted(self.packets, packet_bits, *values) for values in sums]
+
+    def is_precise(self, precision: float, packet_bits: int, weighted: bool) -> bool:
+        """Whether the last iteration meets the precision, and so does every earlier one that can be trusted."""
+        if precision == 0 or self.packets < _MIN_PACKETS:
+            return False
+        *earlier, last = self.estimates(packet_bits, weighted)
+        return last.meets(precision) and all(estimate.meets(precision) or not estimate.trusted for estimate in earlier)
+
+    def replicates(self, packet_bits: int) -> np.ndarray:
+        """The BER with each group of packets left out in turn, as [iterations, GROUPS]."""
+        sizes = (self.packets + GROUPS - 1 - np.arange(GROUPS)) // GROUPS
+        others = self.group_scores.sum(1, keepdims=True) - self.group_scores
+        return others / (np.maximum(self.packets - sizes, 1.0) * packet_bits)
+
+
+def counted(packets: int, packet_bits: int, errors: float, squares: float) -> Estimate:
+    """A Clopper–Pearson interval on the number of independent bits that would vary as much as these packets do."""
+    bits = packets * packet_bits
+    ber = errors / bits
+    if errors == 0:
+        return Estimate(0.0, 0.0, _error_free_bound(packets))
+    if errors == bits:
+        return Estimate(1.0, 1 - _error_free_bound(packets), 1.0)
+    effective = 1.0
+    if packets > 1:
+        variance = _variance_of_mean(packets, errors, squares) / packet_bits**2
+        effective = min(bits, ber * (1 - ber) / variance) if variance > 0 else bits
+        effective = max(packets, effective * (special.ndtri(_TAIL) / special.stdtrit(packets - 1, _TAIL)) ** 2)
+    wrong, right = ber * effective, (1 - ber) * effective
+    low, high = special.betaincinv(wrong, right + 1, _TAIL), special.betaincinv(wrong + 1, right, 1 - _TAIL)
+    return Estimate(ber, float(low), float(high))
+
+
+def averaged(samples: int, total: float, squares: float) -> Estimate:
+    """Student's interval on a mean."""
+    mean = total / samples
+    if samples < 2:
+        return Estimate(mean, 0.0, 1.0)
+    margin = float(special.stdtrit(samples - 1, 1 - _TAIL)) * math.sqrt(_variance_of_mean(samples, total, squares))
+    return Estimate(mean, max(mean - margin, 0.0), mean + margin)
+
+
+def _weighted(packets: int, packet_bits: int, total: float, squares: float, fourth_powers: float) -> Estimate:
+    if total == 0:
+        return Estimate(0.0, 0.0, min(1.0, MAX_WEIGHT * _error_free_bound(packets)), trusted=False)
+    estimate = averaged(packets, total / packet_bits, squares / packet_bits**2)
+    # If a few packets make up the sum or its spread, heavier ones have probably not been seen yet.
+    trusted = total**2 >= _MIN_EFFECTIVE_ERRORS * squares and fourth_powers <= _MAX_VARIANCE_OF_VARIANCE * squares**2
+    return estimate._replace(high=min(estimate.high, 1.0), trusted=trusted)
+
+
+def _error_free_bound(packets: int) -> float:
+    """Without errors nothing shows how they cluster, so this allows for whole packets being lost."""
+    return -math.expm1(math.log(_TAIL) / packets)
+
+
+def _variance_of_mean(samples: int, total: float, squares: float) -> float:
+    return max(squares - total**2 / samples, 0.0) / (samples * (samples - 1))

@@ -1,0 +1,1 @@
+"""The transmitters: who sends which pulse when, and what arrives."""

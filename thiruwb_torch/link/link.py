@@ -1,0 +1,131 @@
+"""A batch of packets as the receiver knows them, and the chip-rate signal that they make."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch import sampling
+from thiruwb_torch.checks import InputError, require_finite, require_integer, require_signs, require_tensor
+from thiruwb_torch.link.pulses import Pulses, in_pulse_layout, in_time_order, per_bit, per_user
+
+_MAX_OFFSET = 2**30
+_TAP_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Time-hopping links, one packet to each batch entry.
+
+    Pulse j of user k starts on chip delay + j·chips_per_frame + hop, carries bit·polarity/√frames_per_symbol,
+    and passes through that user's taps.
+
+    >>> link = Link(torch.tensor([[[1.0, 0.5]]]), torch.tensor([[[1, 0]]]), torch.tensor([[[1, 1]]]), 1, 3)
+    >>> link.transmit(torch.tensor([[[1, -1]]])).tolist()
+    [[0.0, 1.0, 0.5, -1.0, -0.5, 0.0, 0.0]]
+    """
+
+    taps: Tensor  # [batch, users, taps], real or complex
+    hops: Tensor  # [batch, users, symbols * frames], from 0 to chips_per_frame − 1
+    polarity: Tensor  # the same shape, ±1
+    frames_per_symbol: int
+    chips_per_frame: int
+    delays: Tensor | None = None  # [batch, users], in chips
+
+    def __post_init__(self) -> None:
+        for name in ("frames_per_symbol", "chips_per_frame"):
+            object.__setattr__(self, name, require_integer(name, getattr(self, name), maximum=_MAX_OFFSET))
+        require_tensor("taps", self.taps, {"batch": None, "users": None, "taps": None})
+        if self.taps.dtype not in _TAP_TYPES:
+            raise InputError(f"taps must be float32, float64 or complex, not {self.taps.dtype}; use taps.float()")
+        require_finite("taps", self.taps)
+        axes: dict[str, int | None] = {"batch": self.batch, "users": self.users}
+        pulses = require_tensor("hops", self.hops, {**axes, "symbols * frames": None}, self.device).shape[2]
+        if pulses % self.frames_per_symbol:
+            raise InputError(f"hops has {pulses} frames, not a multiple of frames_per_symbol={self.frames_per_symbol}")
+        _require_chips("hops", self.hops, self.chips_per_frame - 1)
+        require_tensor("polarity", self.polarity, {**axes, "symbols * frames": pulses}, self.device)
+        require_signs("polarity", self.polarity)
+        if self.delays is not None:
+            _require_chips("delays", require_tensor("delays", self.delays, axes, self.device), _MAX_OFFSET)
+
+    @property
+    def batch(self) -> int:
+        return self.taps.shape[0]
+
+    @property
+    def users(self) -> int:
+        return self.taps.shape[1]
+
+    @property
+    def symbols(self) -> int:
+        return self.hops.shape[2] // self.frames_per_symbol
+
+    @property
+    def device(self) -> torch.device:
+        return self.taps.device
+
+    @property
+    def chips(self) -> int:
+        """The length of the received signal."""
+        longest_delay = 0 if self.delays is None else int(self.delays.max())
+        return self.hops.shape[2] * self.chips_per_frame + longest_delay + self.taps.shape[2] - 1
+
+    def random_bits(self, generator: torch.Generator) -> Tensor:
+        """Equally likely ±1, as [batch, users, symbols]."""
+        return sampling.signs(generator, self.batch, self.users, self.symbols).to(self.taps.dtype.to_real())
+
+    def random_noise(self, noise_variance: float | Tensor, generator: torch.Generator) -> Tensor:
+        """White noise [batch, chips] of that variance in each real dimension; complex if the taps are."""
+        deviation = require_variance(self, noise_variance, self.taps.dtype.to_real()).sqrt()[:, None]
+        return deviation * sampling.normal(generator, self.batch, self.chips, dtype=self.taps.dtype)
+
+    def transmit(self, bits: Tensor) -> Tensor:
+        """The noiseless received signal [batch, chips] for bits [batch, users, symbols] of ±1."""
+        return superpose(self, require_bits(self, bits))
+
+
+def superpose(link: Link, amplitudes: Tensor) -> Tensor:
+    """The signal [batch, chips] made by any real amplitudes [batch, users, symbols], such as soft bits."""
+    pulses = pulses_of(link, link.taps.dtype.to_real())
+    sent = in_time_order(pulses.spreading * per_bit(amplitudes).to(pulses.spreading.dtype))
+    chip = in_time_order(pulses.starts())[..., None] + torch.arange(link.taps.shape[2], device=link.device)
+    echoes = sent[..., None] * link.taps[:, :, None]
+    return link.taps.new_zeros(link.batch, link.chips).scatter_add(1, chip.flatten(1), echoes.flatten(1))
+
+
+def pulses_of(link: Link, dtype: torch.dtype) -> Pulses:
+    offset = in_pulse_layout(link.hops, link.frames_per_symbol).int()
+    if link.delays is not None:
+        offset = offset + per_user(link.delays).int()
+    polarity = in_pulse_layout(link.polarity, link.frames_per_symbol).to(dtype)
+    reach = int(offset.max() - offset.min())
+    return Pulses(offset, polarity / math.sqrt(link.frames_per_symbol), link.chips_per_frame, reach)
+
+
+def require_bits(link: Link, bits: Tensor) -> Tensor:
+    axes: dict[str, int | None] = {"batch": link.batch, "users": link.users, "symbols": link.symbols}
+    require_signs("bits", require_tensor("bits", bits, axes, link.device))
+    return bits
+
+
+def require_variance(link: Link, noise_variance: float | Tensor, dtype: torch.dtype) -> Tensor:
+    """One noise variance for each packet."""
+    if isinstance(noise_variance, Tensor) and noise_variance.numel() > 1:
+        require_tensor("noise_variance", noise_variance, {"batch": link.batch}, link.device)
+    try:
+        variance = torch.as_tensor(noise_variance, dtype=dtype, device=link.device).expand(link.batch)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"noise_variance must be a number, or one for each of the {link.batch} packets") from None
+    if not bool(((variance > 0) & variance.isfinite()).all()):
+        raise InputError("noise_variance must be positive and finite; for a noiseless signal use 1e-10")
+    return variance
+
+
+def _require_chips(name: str, values: Tensor, maximum: int) -> None:
+    if values.is_floating_point() or values.is_complex() or values.dtype == torch.bool:
+        raise InputError(f"{name} must hold integers, not {values.dtype}; use {name}.long()")
+    low, high = int(values.min()), int(values.max())
+    if low < 0 or high > maximum:
+        raise InputError(f"{name} must lie from 0 to {maximum} chips, but run from {low} to {high}")

@@ -1,0 +1,46 @@
+"""Per-pulse tensors, in the layout that every kernel uses: [users, frames, batch, symbols].
+
+`frames` counts the frames of one symbol. With the two long axes last, sums over users and over a symbol's frames
+run along contiguous memory.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def per_bit(values: Tensor) -> Tensor:
+    """[batch, users, symbols], broadcastable against per-pulse tensors."""
+    return values.transpose(0, 1)[:, None]
+
+
+def per_user(values: Tensor) -> Tensor:
+    """[batch, users], broadcastable against per-pulse tensors."""
+    return values.T[:, None, :, None]
+
+
+def in_time_order(values: Tensor) -> Tensor:
+    """A per-pulse tensor as [batch, users, symbols * frames]."""
+    return values.permute(2, 0, 3, 1).flatten(2)
+
+
+def in_pulse_layout(values: Tensor, frames_per_symbol: int) -> Tensor:
+    """The inverse of `in_time_order`."""
+    return values.unflatten(2, (-1, frames_per_symbol)).permute(1, 3, 0, 2).contiguous()
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """When each pulse starts and with which sign."""
+
+    offset: Tensor  # chips from the start of the pulse's frame: its hop plus its user's delay
+    spreading: Tensor  # polarity / √frames
+    chips_per_frame: int
+    reach: int  # no two offsets of a packet differ by more
+
+    def starts(self) -> Tensor:
+        """The chip on which each pulse starts."""
+        _, frames, _, symbols = self.offset.shape
+        frame = torch.arange(symbols * frames, device=self.offset.device).view(symbols, 1, frames).permute(2, 1, 0)
+        return self.offset + self.chips_per_frame * frame.contiguous()

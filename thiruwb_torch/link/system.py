@@ -1,0 +1,110 @@
+"""The parameters of a time-hopping system, and random links that follow them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch import sampling
+from thiruwb_torch.channels.base import Channel
+from thiruwb_torch.checks import (
+    InputError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+    require_numbers,
+)
+from thiruwb_torch.link.link import Link
+from thiruwb_torch.link.pulses import Pulses, in_time_order, per_user
+
+_RANGES = {
+    "users": (1, 1024),
+    "frames_per_symbol": (1, 4096),
+    "chips_per_frame": (1, 10**6),
+    "symbols": (1, 10**7),
+    "max_delay": (0, 10**7),
+}
+_MAX_POWER_DB = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """How the users transmit. The defaults are those of the paper's BER figures.
+
+    >>> from thiruwb_torch import Ieee3a
+    >>> link = System(users=3, symbols=10).draw_link(Ieee3a(1), 4, torch.Generator().manual_seed(0))
+    >>> link.hops.shape
+    torch.Size([4, 3, 50])
+    """
+
+    users: int = 5
+    frames_per_symbol: int = 5
+    chips_per_frame: int = 250
+    symbols: int = 100  # in a packet, which keeps its channels and delays throughout
+    guard: bool = True  # hops stop short of the frame's end by the channel's length
+    max_delay: int = 0  # each user's delay is uniform on 0 … max_delay chips
+    code: str = "long"  # "short" repeats one symbol's hops and polarities
+    interferer_db: float = 10.0  # the power of each other user over that of user 0
+    powers_db: Sequence[float] | None = None  # one power for each user, in place of interferer_db
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in _RANGES.items():
+            object.__setattr__(self, name, require_integer(name, getattr(self, name), low, high))
+        require_flag("guard", self.guard)
+        require_choice("code", self.code, ("long", "short"))
+        require_number("interferer_db", self.interferer_db, -_MAX_POWER_DB, _MAX_POWER_DB)
+        if self.powers_db is not None:
+            powers = require_numbers("powers_db", self.powers_db, -_MAX_POWER_DB, _MAX_POWER_DB)
+            if len(powers) != self.users:
+                raise InputError(f"powers_db has {len(powers)} values for {self.users} users; give one for each user")
+            object.__setattr__(self, "powers_db", powers)
+
+    def draw_link(self, channel: Channel, batch: int, generator: torch.Generator) -> Link:
+        """`batch` random packets, on the generator's device."""
+        batch = require_integer("batch", batch)
+        taps = draw_taps(self, channel, batch, generator)
+        return assemble_link(taps, *draw_pulses(self, channel.taps, batch, generator))
+
+
+def hop_positions(system: System, taps: int) -> int:
+    if not system.guard:
+        return system.chips_per_frame
+    if system.chips_per_frame <= taps:
+        raise InputError(
+            f"a guard needs system.chips_per_frame ({system.chips_per_frame}) above the channel's {taps} taps; "
+            "raise it, lower channel.taps, or set system.guard=false"
+        )
+    return system.chips_per_frame - taps
+
+
+def user_energies(system: System) -> list[float]:
+    """Each user's energy per bit. That of user 0 is 1, which fixes the SNR axis."""
+    powers_db = system.powers_db or [0.0] + (system.users - 1) * [system.interferer_db]
+    return [10 ** ((power - powers_db[0]) / 10) for power in powers_db]
+
+
+def draw_taps(system: System, channel: Channel, batch: int, generator: torch.Generator) -> Tensor:
+    energies = torch.tensor(user_energies(system), device=generator.device, dtype=torch.float32)
+    return channel.draw(batch, system.users, generator) * energies.sqrt()[:, None]
+
+
+def draw_pulses(system: System, taps: int, batch: int, generator: torch.Generator) -> tuple[Pulses, Tensor]:
+    """The pulses of `batch` packets, and the users' delays [batch, users] that their offsets include."""
+    positions = hop_positions(system, taps)
+    shape = (system.users, system.frames_per_symbol, batch, system.symbols)
+    # One integer gives the hop and the polarity: random numbers are the dearest part of a draw.
+    code = sampling.integers(generator, 2 * positions, *shape[:3], system.symbols if system.code == "long" else 1)
+    amplitude = 1 / math.sqrt(system.frames_per_symbol)
+    spreading = (code & 1).float().mul_(2 * amplitude).sub_(amplitude).expand(shape).contiguous()
+    delays = sampling.integers(generator, system.max_delay + 1, batch, system.users)
+    offset = (code >> 1).add_(per_user(delays)).expand(shape).contiguous()
+    return Pulses(offset, spreading, system.chips_per_frame, positions - 1 + system.max_delay), delays
+
+
+def assemble_link(taps: Tensor, pulses: Pulses, delays: Tensor) -> Link:
+    hops = in_time_order(pulses.offset - per_user(delays)).long()
+    polarity = in_time_order(pulses.spreading.sign())
+    return Link(taps, hops, polarity, pulses.offset.shape[1], pulses.chips_per_frame, delays.long())

@@ -1,0 +1,45 @@
+"""What a detector sees."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.channels.base import energy
+from thiruwb_torch.link.pulses import per_user
+from thiruwb_torch.rake.collisions import Collisions
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One combined sample for each pulse: samples = amplitude·bit + collisions.interference(bits) + noise.
+
+    Tensors are [users, frames, batch, symbols], or broadcast to that; `frames` are those of one symbol.
+    """
+
+    samples: Tensor  # y
+    amplitude: Tensor  # A
+    noise_variance: Tensor  # σ²E, the variance of a sample's noise
+    chip_noise_variance: Tensor  # σ², as [batch]
+    collisions: Collisions
+
+
+def own_amplitude(collisions: Collisions) -> Tensor:
+    return collisions.pulses.spreading * per_user(energy(collisions.fingers))
+
+
+def sample_variance(collisions: Collisions, chip_noise_variance: Tensor) -> Tensor:
+    captured = energy(collisions.fingers)
+    # A silent user has no signal and no noise. Any positive variance gives its LLRs their right value of zero.
+    return per_user(torch.where(captured > 0, captured, 1) * chip_noise_variance[:, None])
+
+
+def first_user(observation: Observation, collisions: Collisions) -> Observation:
+    """The pulses of user 0 alone, given the collisions on them from `on_first_user`."""
+    return replace(
+        observation,
+        samples=observation.samples[:1],
+        amplitude=observation.amplitude[:1],
+        noise_variance=observation.noise_variance[:1],
+        collisions=collisions,
+    )

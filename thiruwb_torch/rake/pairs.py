@@ -1,0 +1,166 @@
+"""Which pulses are near enough in time to meet.
+
+A pair is a pulse and one other pulse that may reach its fingers. A per-pair tensor has the shape that its `Pairs`
+chooses; the methods move values between pulses and pairs, so the detectors need not know it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.link.pulses import Pulses
+
+MAX_PAIRS = 2**27
+FEW_USERS = 12
+# A listed pair costs about as much as six cells of a grid.
+_GRID_DENSITY = 1 / 6
+
+
+@dataclass(frozen=True)
+class Pairs(ABC):
+    shape: tuple[int, ...]  # [users, frames, batch, symbols] of the pulses being detected
+    lags: range  # those that a table must hold
+    cell: Tensor  # per pair, its place in a table
+
+    @abstractmethod
+    def lookup(self, table: Tensor) -> Tensor:
+        """Per pair, its entry in a table [batch, user, other user, lag]."""
+
+    @abstractmethod
+    def of_other(self, values: Tensor) -> Tensor:
+        """Per pair, a per-pulse value of the other pulse."""
+
+    @abstractmethod
+    def of_own(self, values: Tensor) -> Tensor:
+        """Per pair, a per-pulse value of the pulse itself."""
+
+    @abstractmethod
+    def total(self, values: Tensor) -> Tensor:
+        """Per pulse, the sum over its pairs."""
+
+    @abstractmethod
+    def largest(self, values: Tensor) -> Tensor:
+        """Per pulse, the maximum over its pairs."""
+
+    @abstractmethod
+    def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """Flat indices of the chosen pairs and of their other pulses, ordered by the pulse they belong to."""
+
+    @abstractmethod
+    def of_first_user(self, *values: Tensor) -> tuple["Pairs", list[Tensor]]:
+        """The pairs of user 0's pulses alone, and those parts of per-pair tensors."""
+
+
+@dataclass(frozen=True)
+class PairGrid(Pairs):
+    """Every user against every other in each frame: [other user, user, frames, batch, symbols].
+
+    It needs isolated frames. Its shapes are static, and nothing is sorted or scattered.
+    """
+
+    def lookup(self, table: Tensor) -> Tensor:
+        users, frames = self.shape[:2]
+        not_itself = 1 - torch.eye(users, table.shape[2], dtype=table.dtype, device=table.device)
+        by_pair = (table[:, :users] * not_itself[..., None]).permute(2, 1, 0, 3)[:, :, None]
+        return by_pair.expand(-1, -1, frames, -1, -1).gather(-1, self.cell)
+
+    def of_other(self, values: Tensor) -> Tensor:
+        return values[:, None]
+
+    def of_own(self, values: Tensor) -> Tensor:
+        return values
+
+    def total(self, values: Tensor) -> Tensor:
+        return values.sum(0, dtype=values.dtype)
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values.amax(0)
+
+    def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        pulse, other_user = chosen.flatten(1).T.nonzero(as_tuple=True)
+        per_user = math.prod(self.shape[1:])
+        place = torch.arange(per_user, device=pulse.device).repeat(self.shape[0]).index_select(0, pulse)
+        return pulse.add(other_user, alpha=math.prod(self.shape)), place.add_(other_user, alpha=per_user)
+
+    def of_first_user(self, *values: Tensor) -> tuple[Pairs, list[Tensor]]:
+        return replace(self, shape=(1, *self.shape[1:]), cell=self.cell[:, :1]), [value[:, :1] for value in values]
+
+
+@dataclass(frozen=True)
+class PairList(Pairs):
+    """Only the pairs that overlap, as [pairs]. It covers every timing, at a cost that follows the collisions."""
+
+    own: Tensor  # flat pulse indices, ascending
+    other: Tensor
+
+    def lookup(self, table: Tensor) -> Tensor:
+        return table.flatten().index_select(0, self.cell)
+
+    def of_other(self, values: Tensor) -> Tensor:
+        return values.expand(-1, *self.shape[1:]).flatten().index_select(0, self.other)
+
+    def of_own(self, values: Tensor) -> Tensor:
+        return values.expand(self.shape).flatten().index_select(0, self.own)
+
+    def total(self, values: Tensor) -> Tensor:
+        return values.new_zeros(math.prod(self.shape)).index_add(0, self.own, values).view(self.shape)
+
+    def largest(self, values: Tensor) -> Tensor:
+        empty = values.new_zeros(math.prod(self.shape))
+        return empty.scatter_reduce(0, self.own, values, "amax", include_self=False).view(self.shape)
+
+    def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        pair = chosen.nonzero()[:, 0]
+        return pair, self.other.index_select(0, pair)
+
+    def of_first_user(self, *values: Tensor) -> tuple[Pairs, list[Tensor]]:
+        count = int(torch.searchsorted(self.own, math.prod(self.shape[1:])))
+        first = PairList((1, *self.shape[1:]), self.lags, self.cell[:count], self.own[:count], self.other[:count])
+        return first, [value[:count] for value in values]
+
+
+def suits_grid(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:
+    """Whether frames are isolated, and hold few users or collide often."""
+    dense = (span + taps) / (reach + 1) >= _GRID_DENSITY
+    return reach + taps <= chips_per_frame and (users <= FEW_USERS or dense)
+
+
+def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
+    """The pairs among pulses whose fingers cover `span` chips and whose responses last `taps` chips."""
+    shape = tuple(pulses.offset.shape)
+    if not suits_grid(shape[0], pulses.reach, pulses.chips_per_frame, span, taps):
+        return _list_neighbours(pulses, span, taps)
+    # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
+    lags = range(-min(span, pulses.reach), min(taps, pulses.reach) + 1)
+    cell = ((pulses.offset - lags.start) - pulses.offset[:, None]).clamp_(0, len(lags) - 1)
+    return PairGrid(shape, lags, cell.long())
+
+
+def _list_neighbours(pulses: Pulses, span: int, taps: int) -> PairList:
+    users, frames, batch, symbols = shape = tuple(pulses.offset.shape)
+    device = pulses.offset.device
+    lags = range(1 - span, taps)
+    starts = pulses.starts()
+    packet = torch.arange(batch, device=device)[:, None]
+    # With the packets laid end to end, one sort puts each pulse's colliders next to it.
+    time = (starts + packet * (starts.max() + span + taps)).flatten()
+    ordered, order = time.sort(stable=True)
+    place = torch.arange(len(time), device=device)
+    rank = torch.empty_like(order).scatter_(0, order, place)
+    first = torch.searchsorted(ordered, ordered - (taps - 1)).index_select(0, rank)
+    count = torch.searchsorted(ordered, ordered + span).index_select(0, rank) - first - 1
+    ends = count.cumsum(0)
+    total = int(ends[-1])
+    if total > MAX_PAIRS:
+        raise InputError(f"{total:,} pairs of pulses overlap, past the limit of {MAX_PAIRS:,}; use fewer packets or symbols")
+    own = torch.repeat_interleave(count, output_size=total)
+    neighbour = torch.arange(total, device=device) + (first - ends + count).index_select(0, own)
+    other = order.index_select(0, neighbour + (neighbour >= rank.index_select(0, own)))
+    user = torch.arange(users, device=device)[:, None, None, None]
+    own_part = time + ((packet * users + user) * (users * len(lags)) - lags.start).expand(shape).flatten()
+    other_part = (user * len(lags)).expand(shape).flatten() - time
+    return PairList(shape, lags, own_part.index_select(0, own) + other_part.index_select(0, other), own, other)

@@ -1,0 +1,91 @@
+"""The Rake front end."""
+
+import torch
+from torch import Tensor, nn
+
+from thiruwb_torch.checks import (
+    InputError,
+    require_choice,
+    require_finite,
+    require_integer,
+    require_number,
+    require_tensor,
+)
+from thiruwb_torch.link.link import Link, pulses_of, require_variance
+from thiruwb_torch.link.pulses import in_time_order
+from thiruwb_torch.rake.collisions import find_collisions
+from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
+from thiruwb_torch.rake.pairs import find_pairs
+from thiruwb_torch.rake.tables import overlap_table
+
+
+class Rake(nn.Module):
+    """Maximal-ratio combining of each pulse's echoes: y = Σₘ Re(h[m]* · received[start + m]).
+
+    It combines the `"first"` or the `"strongest"` `fingers` taps; `select="all"` or `fingers=None` takes every tap.
+    """
+
+    def __init__(self, fingers: int | None = None, select: str = "first") -> None:
+        super().__init__()
+        self.select = require_choice("select", select, ("first", "strongest", "all"))
+        fingers = None if fingers is None else require_integer("fingers", fingers)
+        self.fingers = None if select == "all" else fingers
+
+    def forward(self, received: Tensor, link: Link, noise_variance: float | Tensor) -> Observation:
+        """Observe received chips [batch, chips], given the noise variance per chip and real dimension."""
+        require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
+        dtype = torch.promote_types(received.dtype, link.taps.dtype)
+        pulses = pulses_of(link, dtype.to_real())
+        starts = pulses.starts()
+        if received.shape[1] < int(starts.max()) + finger_span(self, link.taps.shape[2]):
+            raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
+        require_finite("received", received)
+        taps = link.taps.to(dtype)
+        variance = require_variance(link, noise_variance, dtype.to_real())
+        collisions = find_collisions(pulses, select_fingers(self, taps), taps)
+        samples = combine(received.to(dtype), starts, collisions.fingers)
+        return Observation(
+            samples, own_amplitude(collisions), sample_variance(collisions, variance), variance, collisions
+        )
+
+    def extra_repr(self) -> str:
+        return f"fingers={self.fingers}, select={self.select!r}"
+
+
+def finger_span(rake: Rake, taps: int) -> int:
+    """How many chips from a pulse's start the fingers may cover."""
+    if rake.fingers is not None and rake.fingers > taps:
+        raise InputError(f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; lower it, or set rake.select=all")
+    return rake.fingers if rake.fingers is not None and rake.select == "first" else taps
+
+
+def select_fingers(rake: Rake, taps: Tensor) -> Tensor:
+    """The combining weights [..., span]: the taps that are fingers, and zeros in place of the others."""
+    span = finger_span(rake, taps.shape[-1])
+    if rake.select != "strongest":
+        return taps[..., :span]
+    strongest = taps.detach().abs().argsort(dim=-1, descending=True, stable=True)[..., : rake.fingers]
+    return torch.zeros_like(taps).scatter(-1, strongest, taps.gather(-1, strongest))
+
+
+def combine(chips: Tensor, starts: Tensor, fingers: Tensor) -> Tensor:
+    """The combined sample of each pulse, from chips [batch, chips] and the pulses' starts."""
+    users, frames, batch, symbols = starts.shape
+    packet = torch.arange(batch, device=chips.device)[:, None, None]
+    windows = chips.unfold(1, fingers.shape[2], 1)[packet, starts.permute(2, 0, 1, 3).flatten(2)]
+    combined = (windows @ fingers.conj()[..., None]).real
+    return combined.view(batch, users, frames, symbols).permute(1, 2, 0, 3).contiguous()
+
+
+def count_collisions(link: Link, rake: Rake, threshold_db: float | None = None) -> Tensor:
+    """How many pulses collide with each pulse, as [batch, users, symbols * frames].
+
+    A pulse collides if one of its non-zero taps lands on a non-zero finger. With `threshold_db`, only the pulses that
+    `GaussianApproximation` would enumerate count. Nothing is enumerated here, so any load will do.
+    """
+    if threshold_db is not None:
+        require_number("threshold_db", threshold_db, -200, 200)
+    fingers = select_fingers(rake, link.taps)
+    pairs = find_pairs(pulses_of(link, torch.float32), fingers.shape[2], link.taps.shape[2])
+    overlaps = pairs.lookup(overlap_table(fingers, link.taps, pairs.lags, threshold_db))
+    return in_time_order(pairs.total((overlaps > 0).long()))

@@ -1,0 +1,1 @@
+"""Tables, plots and TensorBoard events. matplotlib and TensorBoard are imported only when they are used."""

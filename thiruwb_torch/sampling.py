@@ -1,0 +1,37 @@
+"""Random draws from explicit generators, made on the generator's device."""
+
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def stream(seed: int, purpose: str, *index: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """An independent generator for each seed, purpose and index."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *index))
+    return torch.Generator(device).manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
+
+
+def uniform(generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+def normal(generator: torch.Generator, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Unit variance in each real dimension, for complex types too."""
+    if dtype.is_complex:
+        return torch.view_as_complex(normal(generator, *shape, 2, dtype=dtype.to_real()))
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=dtype)
+
+
+def exponential(generator: torch.Generator, *shape: int) -> Tensor:
+    return -torch.log1p(-uniform(generator, *shape))
+
+
+def integers(generator: torch.Generator, count: int, *shape: int) -> Tensor:
+    """Uniform on 0 … count − 1."""
+    return torch.randint(count, shape, generator=generator, device=generator.device, dtype=torch.int32)
+
+
+def signs(generator: torch.Generator, *shape: int) -> Tensor:
+    return (2 * integers(generator, 2, *shape) - 1).float()

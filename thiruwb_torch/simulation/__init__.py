@@ -1,0 +1,1 @@
+"""Random packets as a detector observes them, made without visiting every chip."""

@@ -1,0 +1,100 @@
+"""Drawing packets once, and observing them at any SNR: samples = signal + σ·noise."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch import sampling
+from thiruwb_torch.channels.base import energy
+from thiruwb_torch.checks import require_integer, require_number
+from thiruwb_torch.link.pulses import Pulses, per_bit, per_user
+from thiruwb_torch.link.system import draw_pulses, draw_taps
+from thiruwb_torch.rake.collisions import Collisions, find_collisions, pair_gains
+from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
+from thiruwb_torch.rake.rake import Rake, select_fingers
+from thiruwb_torch.rake.tables import gain_table
+from thiruwb_torch.simulation.noise import combined_noise, draw_white_noise
+from thiruwb_torch.simulation.scenario import SNR_RANGE_DB, Scenario, noise_variance_at
+
+
+@dataclass(frozen=True)
+class Draw:
+    """All the random numbers of some packets."""
+
+    taps: Tensor
+    estimate: Tensor | None  # the taps that the receiver believes in, if they are not the true ones
+    pulses: Pulses
+    delays: Tensor
+    bits: Tensor
+    white_noise: Tensor
+
+    def packets(self, part: slice) -> "Draw":
+        pulses = self.pulses
+        pulses = replace(pulses, offset=pulses.offset[:, :, part], spreading=pulses.spreading[:, :, part])
+        estimate = None if self.estimate is None else self.estimate[part]
+        return Draw(self.taps[part], estimate, pulses, self.delays[part], self.bits[part], self.white_noise[part])
+
+
+@dataclass(frozen=True)
+class Packets:
+    """Simulated packets: their `bits` [batch, users, symbols], and their observation at any SNR."""
+
+    bits: Tensor
+    signal: Tensor
+    noise: Tensor  # for σ = 1
+    amplitude: Tensor
+    collisions: Collisions
+
+    def observe(self, snr_db: float | Tensor) -> Observation:
+        """At one SNR, or at one for each packet. Every call shares the same noise, scaled."""
+        if isinstance(snr_db, Tensor):
+            return observe(self, torch.pow(10, -snr_db.to(self.signal) / 10).expand(len(self.bits)))
+        variance = noise_variance_at(require_number("snr_db", snr_db, *SNR_RANGE_DB))
+        return observe(self, self.signal.new_full((len(self.bits),), variance))
+
+
+def simulate(scenario: Scenario, batch: int, generator: torch.Generator) -> Packets:
+    """`batch` random packets on the generator's device, with the statistics of `Rake` on a noisy `Link`.
+
+    >>> packets = simulate(Scenario(), 3, torch.Generator().manual_seed(0))
+    >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
+    (torch.Size([3, 5, 100]), torch.Size([5, 5, 3, 100]))
+    """
+    return synthesise(draw_packets(scenario, require_integer("batch", batch), generator), scenario.rake)
+
+
+def draw_packets(scenario: Scenario, batch: int, generator: torch.Generator) -> Draw:
+    system = scenario.system
+    taps = draw_taps(system, scenario.channel, batch, generator)
+    pulses, delays = draw_pulses(system, taps.shape[2], batch, generator)
+    bits = sampling.signs(generator, batch, system.users, system.symbols)
+    white_noise = draw_white_noise(scenario, taps, generator)
+    # Drawn last, so that runs with and without an estimation error share everything else.
+    estimate = None
+    if scenario.estimation_error_db is not None:
+        dimensions = taps.shape[2] * (2 if taps.is_complex() else 1)
+        deviation = (10 ** (scenario.estimation_error_db / 10) * energy(taps) / dimensions).sqrt()
+        estimate = taps + deviation[..., None] * sampling.normal(generator, *taps.shape, dtype=taps.dtype)
+    return Draw(taps, estimate, pulses, delays, bits, white_noise)
+
+
+def synthesise(draw: Draw, rake: Rake) -> Packets:
+    known = draw.taps if draw.estimate is None else draw.estimate
+    collisions = find_collisions(draw.pulses, select_fingers(rake, known), known)
+    pairs, amplitude = collisions.pairs, own_amplitude(collisions)
+    true_amplitude, true_gain = amplitude, collisions.gain
+    if draw.estimate is not None:
+        table = gain_table(collisions.fingers, draw.taps, pairs.lags)
+        true_amplitude = draw.pulses.spreading * per_user(table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2))
+        true_gain = pair_gains(pairs, draw.pulses, table)
+    bits = per_bit(draw.bits).contiguous()
+    signal = torch.addcmul(pairs.total(true_gain * pairs.of_other(bits)), true_amplitude, bits)
+    return Packets(draw.bits, signal, combined_noise(collisions, draw.white_noise), amplitude, collisions)
+
+
+def observe(packets: Packets, noise_variance: Tensor) -> Observation:
+    """The observation for a noise variance [batch] per chip."""
+    samples = torch.addcmul(packets.signal, noise_variance.sqrt()[:, None], packets.noise)
+    collisions = packets.collisions
+    return Observation(samples, packets.amplitude, sample_variance(collisions, noise_variance), noise_variance, collisions)

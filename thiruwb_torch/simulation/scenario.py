@@ -1,0 +1,77 @@
+"""Everything about a simulation except its detectors and its SNR."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from thiruwb_torch.channels.base import Channel, ChannelSet
+from thiruwb_torch.channels.ieee3a import Ieee3a
+from thiruwb_torch.checks import InputError, require_choice, require_number
+from thiruwb_torch.link.system import System, hop_positions
+from thiruwb_torch.rake.pairs import suits_grid
+from thiruwb_torch.rake.rake import Rake, finger_span
+from thiruwb_torch.settings import plain_settings
+
+SNR_RANGE_DB = (-50, 120)
+MAX_PACKET_VALUES = 2**26
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A system, its channel and its Rake. The defaults are the paper's, with CM1 drawn anew for each packet.
+
+    `score="first"` counts the errors of user 0, and `"all"` everyone's. With `estimation_error_db`, the receiver
+    knows each response only up to white Gaussian errors whose total energy is that far from the response's own.
+    """
+
+    system: System = field(default_factory=System)
+    channel: Channel = field(default_factory=Ieee3a)
+    rake: Rake = field(default_factory=lambda: Rake(25))
+    score: str = "first"
+    estimation_error_db: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind in (("system", System), ("channel", Channel), ("rake", Rake)):
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(f"{name} must be a {kind.__name__}, not {getattr(self, name)!r}")
+        require_choice("score", self.score, ("first", "all"))
+        if self.estimation_error_db is not None:
+            require_number("estimation_error_db", self.estimation_error_db, -200, 20)
+        if isinstance(self.channel, ChannelSet):
+            self.channel.check_users(self.system.users)
+        if packet_values(self) > MAX_PACKET_VALUES:
+            raise InputError(
+                f"one packet of {self.system.users} users and {self.system.symbols} symbols needs arrays of "
+                f"{packet_values(self):.2g} values, past the limit of {MAX_PACKET_VALUES:.2g}; lower system.symbols "
+                "or system.users"
+            )
+
+
+def noise_variance_at(snr_db: float) -> float:
+    """σ² at SNR = E₀/σ², where user 0 has an energy E₀ of 1 per bit."""
+    return 10 ** (-snr_db / 10)
+
+
+def scored_users(scenario: Scenario) -> int:
+    return scenario.system.users if scenario.score == "all" else 1
+
+
+def uses_grid(scenario: Scenario) -> bool:
+    system, taps = scenario.system, scenario.channel.taps
+    reach = hop_positions(system, taps) - 1 + system.max_delay
+    return suits_grid(system.users, reach, system.chips_per_frame, finger_span(scenario.rake, taps), taps)
+
+
+def packet_values(scenario: Scenario) -> int:
+    """Roughly the length of the largest array that one packet needs: its pairs, its tables or its finger noise."""
+    system, taps = scenario.system, scenario.channel.taps
+    span, positions = finger_span(scenario.rake, taps), hop_positions(system, taps)
+    pulses = system.users * system.frames_per_symbol * system.symbols
+    tables = system.users * max(system.users, span) * (span + taps)
+    if uses_grid(scenario):
+        return max(pulses * system.users, tables // 2)
+    return max(int(pulses * max(span / 4, 2 * system.users * (span + taps) / positions)), tables // 2)
+
+
+def describe_scenario(scenario: Scenario) -> dict[str, Any]:
+    parts = {"system": plain_settings(scenario.system), "rake": plain_settings(scenario.rake)}
+    return {**parts, "channel": scenario.channel.describe(), **plain_settings(scenario)}
