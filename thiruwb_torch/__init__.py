@@ -24,3 +24,4 @@ from thiruwb_torch.evaluation.results import Results, Row, load_results
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.ber_plot import plot_ber
 from thiruwb_torch.run import Interrupted, evaluate
+from thiruwb_torch.detectors.checkpoint import load_detector, save_detector

@@ -39,7 +39,7 @@ class Interrupted(KeyboardInterrupt):
 def evaluate(
     scenario: Scenario,
     detectors: Mapping[str, Detector],
-    snr_db: float | Sequence[float],
+    snr_db: float | Sequence[float] | Mapping[str, Sequence[float]],
     *,
     stop: Stop = Stop(),  # noqa: B008 (it is immutable)
     seed: int = 0,
@@ -54,7 +54,8 @@ def evaluate(
 ) -> Results:
     """Measure each detector's BER at each SNR on shared draws, beside the single-user bound.
 
-    The arguments are the config keys of `thiruwb-eval`. With `output_dir`, the same files are written, and a run that
+    The arguments are the config keys of `thiruwb-eval`; `snr_db` may also give each label its own points.
+    With `output_dir`, the same files are written, and a run that
     is already there is carried on. `progress` is called with the points finished, the points in all, and the bits of
     the longest point. `config` is recorded in the results. Under torch.distributed all ranks share the work.
 

@@ -29,6 +29,7 @@ class Channel(ABC):
     """A source of chip-spaced impulse responses of `taps` taps, with a nominal energy of 1."""
 
     taps: int
+    report: tuple[str, ...] = ()  # how it was made from files, if it was
 
     @property
     def name(self) -> str:

@@ -11,6 +11,7 @@ from thiruwb_torch.checks import InputError, require_number
 from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.rake.pairs import take
 from thiruwb_torch.settings import plain_settings
 
 MAX_COLLIDERS = 18
@@ -89,15 +90,15 @@ class Enumerating(PulseDetector):
                 "strongest (GaussianApproximation) with a small `strongest`, and lmmse"
             )
         pair, other = collisions.pairs.listed(chosen)
-        pair_gain = gain.flatten().index_select(0, pair)
+        pair_gain = take(gain, pair)
         pulses = flat_count.to(torch.uint8).argsort(stable=True)[sizes[0] :]
         first_pair = (flat_count.cumsum(0) - flat_count).index_select(0, pulses)
         budget = self._memory_mb * 2**20 / (_TEMPORARIES * gain.element_size())
         chunks = []
         for colliders, group in enumerate(first_pair.split(sizes[1:]), start=1):
             for part in group.split(max(1, int(budget) >> (colliders + 1))) if len(group) else ():
-                index = (part + torch.arange(colliders, device=part.device)[:, None]).flatten()
-                chunks.append(_Chunk(*(values.index_select(0, index).view(colliders, -1) for values in (other, pair_gain))))
+                index = part + torch.arange(colliders, device=part.device)[:, None]
+                chunks.append(_Chunk(take(other, index), take(pair_gain, index)))
         return Plan(count, pulses, chunks, sum(size << (n + 1) for n, size in enumerate(sizes)) > budget)
 
 
@@ -108,7 +109,7 @@ def enumerated_llr(plan: Plan, samples: Tensor, amplitude: Tensor, variance: Ten
         return llr
     sizes = [chunk.gain.shape[1] for chunk in plan.chunks]
     columns = [
-        values.expand_as(llr).flatten().index_select(0, plan.pulses).split(sizes)
+        take(values.expand_as(llr), plan.pulses).split(sizes)
         for values in (samples, amplitude, variance)
     ]
     marginalise = _marginalise
@@ -125,7 +126,7 @@ def _marginalise(chunk: _Chunk, prior: Tensor | None, samples: Tensor, amplitude
     residual = cleaned - torch.stack([amplitude, -amplitude])[:, None]
     log_weight = residual * residual * (-0.5 / variance)
     if prior is not None:
-        log_weight += log_prior(signs, prior.index_select(0, chunk.colliders.flatten()).view_as(chunk.gain))
+        log_weight += log_prior(signs, take(prior, chunk.colliders))
     plus, minus = log_sum_exp(log_weight, 1)
     return plus - minus
 

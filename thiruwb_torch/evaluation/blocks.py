@@ -30,9 +30,9 @@ class BlockRunner:
         self.compiled = compile
         self.cancelled = threading.Event()
         self._most_packets = sweep.block_packets
-        self._synthesise = _compiled(synthesise) if compile and uses_grid(sweep.scenario) else synthesise
+        self._synthesise = _compiled(synthesise, sweep.device) if compile and uses_grid(sweep.scenario) else synthesise
         self._score = {
-            label: _compiled(_score) if compile and detector.compilable else _score
+            label: _compiled(_score, sweep.device) if compile and detector.compilable else _score
             for label, detector in sweep.detectors.items()
         }
 
@@ -121,8 +121,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in words)
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(function, fullgraph=True, dynamic=False, isolate_recompiles=True)
+def _compiled(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
+    # The C++ wrapper lets go of the interpreter lock, without which threads would run their blocks in turn.
+    cpu_options = {"cpp_wrapper": True, "cpp.use_decompose_tanh": True, "assert_indirect_indexing": False}
+    options: dict[str, Any] = cpu_options if device.type == "cpu" else {}
+    return torch.compile(function, fullgraph=True, dynamic=False, isolate_recompiles=True, options=options)
 
 
 def _mark_lists_dynamic(*all_collisions: Collisions | None) -> None:

@@ -41,7 +41,7 @@ class Sweep:
 
     scenario: Scenario
     detectors: Mapping[str, Detector]
-    snr_db: tuple[float, ...]
+    grids: Mapping[str, tuple[float, ...]]  # each detector's SNR points
     seed: int
     estimator: str
     device: torch.device
@@ -49,7 +49,11 @@ class Sweep:
 
     @property
     def points(self) -> list[Point]:
-        return [(label, snr_db) for label in self.detectors for snr_db in self.snr_db]
+        return [(label, snr_db) for label, grid in self.grids.items() for snr_db in grid]
+
+    @property
+    def snr_db(self) -> list[float]:
+        return sorted({snr_db for _, snr_db in self.points})
 
     @property
     def packet_bits(self) -> int:
@@ -65,7 +69,7 @@ class Sweep:
             **describe_scenario(self.scenario),
             "labels": sorted(self.detectors),
             "detectors": {label: describe(detector) for label, detector in self.detectors.items()},
-            "snr_db": list(self.snr_db),
+            "snr_db": {label: list(grid) for label, grid in self.grids.items()},
             "seed": self.seed,
             "estimator": self.estimator,
             "device": self.device.type,
@@ -92,16 +96,21 @@ def plan_sweep(
             raise InputError(f"detectors cannot have the label {label!r}; use other text")
         if not isinstance(detector, Detector):
             raise InputError(f"detectors[{label!r}] is not a Detector; wrap a pulse detector in TurboDetector")
-    points = tuple(sorted(set(require_numbers("snr_db", snr_db, *SNR_RANGE_DB))))
-    if len(points) > MAX_SNR_POINTS:
-        raise InputError(f"snr_db has {len(points)} points, past the limit of {MAX_SNR_POINTS}; use a coarser grid")
+    grids = {label: _grid(snr_db.get(label) if isinstance(snr_db, Mapping) else snr_db) for label in detectors}
     if require_choice("estimator", estimator, ("counting", "importance")) == "importance":
         require_independent_symbols(scenario)
     if block_packets is None:
         block_packets = default_block_packets(scenario, device)
     copies = {label: copy.deepcopy(detector).to(device).eval() for label, detector in detectors.items()}
     block_packets = require_integer("block_packets", block_packets, maximum=10**6)
-    return Sweep(scenario, copies, points, require_integer("seed", seed, 0), estimator, device, block_packets)
+    return Sweep(scenario, copies, grids, require_integer("seed", seed, 0), estimator, device, block_packets)
+
+
+def _grid(snr_db: Any) -> tuple[float, ...]:
+    points = tuple(sorted(set(require_numbers("snr_db", snr_db, *SNR_RANGE_DB))))
+    if len(points) > MAX_SNR_POINTS:
+        raise InputError(f"snr_db has {len(points)} points, past the limit of {MAX_SNR_POINTS}; use a coarser grid")
+    return points
 
 
 def default_block_packets(scenario: Scenario, device: torch.device) -> int:

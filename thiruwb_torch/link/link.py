@@ -1,7 +1,7 @@
 """A batch of packets as the receiver knows them, and the chip-rate signal that they make."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -102,6 +102,13 @@ def pulses_of(link: Link, dtype: torch.dtype) -> Pulses:
     polarity = in_pulse_layout(link.polarity, link.frames_per_symbol).to(dtype)
     reach = int(offset.max() - offset.min())
     return Pulses(offset, polarity / math.sqrt(link.frames_per_symbol), link.chips_per_frame, reach)
+
+
+def symbols_of(link: Link, first: int, last: int, skipped_chips: int = 0) -> Link:
+    """The link of symbols first … last − 1 alone, on a time axis that starts `skipped_chips` into the first."""
+    frames = slice(first * link.frames_per_symbol, last * link.frames_per_symbol)
+    delays = None if link.delays is None else link.delays - skipped_chips
+    return replace(link, hops=link.hops[..., frames], polarity=link.polarity[..., frames], delays=delays)
 
 
 def require_bits(link: Link, bits: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class System:
     users: int = 5
     frames_per_symbol: int = 5
     chips_per_frame: int = 250
-    symbols: int = 100  # in a packet, which keeps its channels and delays throughout
+    symbols: int = 200  # in a packet, which keeps its channels and delays throughout
     guard: bool = True  # hops stop short of the frame's end by the channel's length
     max_delay: int = 0  # each user's delay is uniform on 0 … max_delay chips
     code: str = "long"  # "short" repeats one symbol's hops and polarities

@@ -20,15 +20,23 @@ FEW_USERS = 12
 _GRID_DENSITY = 1 / 6
 
 
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values.flatten()[index], in whichever spelling is faster."""
+    if torch.compiler.is_compiling():
+        # as_strided makes the compiler store the values once, where it would recompute them for every index.
+        return values.contiguous().as_strided((values.numel(),), (1,))[index]
+    return values.flatten().index_select(0, index.flatten()).view(index.shape)
+
+
 @dataclass(frozen=True)
 class Pairs(ABC):
     shape: tuple[int, ...]  # [users, frames, batch, symbols] of the pulses being detected
     lags: range  # those that a table must hold
-    cell: Tensor  # per pair, its place in a table
+    cell: Tensor  # per pair, its place in a flattened table
 
-    @abstractmethod
     def lookup(self, table: Tensor) -> Tensor:
         """Per pair, its entry in a table [batch, user, other user, lag]."""
+        return take(table, self.cell)
 
     @abstractmethod
     def of_other(self, values: Tensor) -> Tensor:
@@ -63,10 +71,8 @@ class PairGrid(Pairs):
     """
 
     def lookup(self, table: Tensor) -> Tensor:
-        users, frames = self.shape[:2]
-        not_itself = 1 - torch.eye(users, table.shape[2], dtype=table.dtype, device=table.device)
-        by_pair = (table[:, :users] * not_itself[..., None]).permute(2, 1, 0, 3)[:, :, None]
-        return by_pair.expand(-1, -1, frames, -1, -1).gather(-1, self.cell)
+        not_itself = 1 - torch.eye(table.shape[1], dtype=table.dtype, device=table.device)
+        return super().lookup(table * not_itself[..., None])
 
     def of_other(self, values: Tensor) -> Tensor:
         return values[:, None]
@@ -97,14 +103,11 @@ class PairList(Pairs):
     own: Tensor  # flat pulse indices, ascending
     other: Tensor
 
-    def lookup(self, table: Tensor) -> Tensor:
-        return table.flatten().index_select(0, self.cell)
-
     def of_other(self, values: Tensor) -> Tensor:
-        return values.expand(-1, *self.shape[1:]).flatten().index_select(0, self.other)
+        return take(values.expand(-1, *self.shape[1:]), self.other)
 
     def of_own(self, values: Tensor) -> Tensor:
-        return values.expand(self.shape).flatten().index_select(0, self.own)
+        return take(values.expand(self.shape), self.own)
 
     def total(self, values: Tensor) -> Tensor:
         return values.new_zeros(math.prod(self.shape)).index_add(0, self.own, values).view(self.shape)
@@ -136,8 +139,10 @@ def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
         return _list_neighbours(pulses, span, taps)
     # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
     lags = range(-min(span, pulses.reach), min(taps, pulses.reach) + 1)
-    cell = ((pulses.offset - lags.start) - pulses.offset[:, None]).clamp_(0, len(lags) - 1)
-    return PairGrid(shape, lags, cell.long())
+    users, _, batch, _ = shape
+    row = torch.arange(batch * users**2, device=pulses.offset.device, dtype=torch.int32).view(batch, users, users)
+    column = ((pulses.offset - lags.start) - pulses.offset[:, None]).clamp_(0, len(lags) - 1)
+    return PairGrid(shape, lags, column.add_(len(lags) * row.permute(2, 1, 0)[:, :, None, :, None]))
 
 
 def _list_neighbours(pulses: Pulses, span: int, taps: int) -> PairList:

@@ -7,7 +7,7 @@ from thiruwb_torch import sampling
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.link.pulses import per_user
 from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.pairs import FEW_USERS
+from thiruwb_torch.rake.pairs import FEW_USERS, take
 from thiruwb_torch.rake.rake import combine, finger_span
 from thiruwb_torch.rake.tables import gain_table
 from thiruwb_torch.simulation.scenario import Scenario, uses_grid
@@ -40,16 +40,15 @@ def combined_noise(collisions: Collisions, white: Tensor) -> Tensor:
 def _correlate_frames(collisions: Collisions, white: Tensor) -> Tensor:
     """Multiply by the Cholesky factor of each frame's covariance, found for all frames at once, column by column."""
     pairs, fingers = collisions.pairs, collisions.fingers
-    users, frames = pairs.shape[:2]
-    table = gain_table(fingers, fingers, pairs.lags).permute(2, 1, 0, 3)[:, :, None].expand(-1, -1, frames, -1, -1)
+    table = gain_table(fingers, fingers, pairs.lags).flatten()
     jitter = _JITTER * torch.finfo(table.dtype).eps
     variance = per_user(energy(fingers))
     floor = (jitter * variance).clamp(min=torch.finfo(table.dtype).tiny)
     noise = []
     columns: list[Tensor] = []  # column j holds the factor's rows below j
-    for user in range(users):
+    for user in range(pairs.shape[0]):
         pivot = variance[user] + floor[user]
-        below = table[user, user + 1 :].gather(-1, pairs.cell[user, user + 1 :])
+        below = take(table, pairs.cell[user, user + 1 :])
         shared = torch.zeros_like(pivot)
         for earlier, column in enumerate(columns):
             entry = column[user - earlier - 1]

@@ -59,7 +59,7 @@ def simulate(scenario: Scenario, batch: int, generator: torch.Generator) -> Pack
 
     >>> packets = simulate(Scenario(), 3, torch.Generator().manual_seed(0))
     >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
-    (torch.Size([3, 5, 100]), torch.Size([5, 5, 3, 100]))
+    (torch.Size([3, 5, 200]), torch.Size([5, 5, 3, 200]))
     """
     return synthesise(draw_packets(scenario, require_integer("batch", batch), generator), scenario.rake)
 

@@ -1,0 +1,143 @@
+"""The capture format: named arrays in a `.npz` or `.mat` file, with the chips there or in a SigMF recording."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thiruwb_torch.captures.samples import SIGMF_SUFFIXES, Samples, array_samples, npz_samples, sigmf_samples, write_sigmf
+from thiruwb_torch.channels.rays import CHIP_NS
+from thiruwb_torch.checks import InputError, require_integer, require_number, require_tensor
+from thiruwb_torch.files.arrays import read_variables
+from thiruwb_torch.files.storage import atomic_write
+from thiruwb_torch.link.link import Link, require_bits, require_variance
+
+_VERSION = 1
+_REQUIRED = ("taps", "hops", "polarity", "frames_per_symbol", "chips_per_frame")
+
+
+@dataclass(frozen=True)
+class Capture:
+    """A recording with its link, in double precision. Its chips stay on disk until they are asked for."""
+
+    link: Link
+    noise_variance: Tensor | None  # [packets]
+    bits: Tensor | None
+    samples: Samples
+
+    def received(self) -> Tensor:
+        """All the chips, [packets, chips]."""
+        rows = [np.concatenate(list(self.samples.chunks(packet, self.link.chips))) for packet in range(self.link.batch)]
+        return as_double(np.stack(rows))
+
+
+def save_capture(
+    path: str | os.PathLike[str],
+    received: Tensor,
+    link: Link,
+    *,
+    noise_variance: float | Tensor | None = None,
+    bits: Tensor | None = None,
+    chip_ns: float = CHIP_NS,
+) -> None:
+    """Write a `.npz` or `.mat` capture; or a `.sigmf-meta` recording of one packet, with its link in a `.npz` beside it."""
+    file, suffix = Path(path), Path(path).suffix.lower()
+    if suffix not in (".npz", ".mat", ".sigmf-meta") or (suffix == ".sigmf-meta" and link.batch > 1):
+        raise InputError(f"path must end in .npz or .mat, or for one packet in .sigmf-meta, not {file.name!r}")
+    require_tensor("received", received, {"batch": link.batch, "chips": None})
+    tensors = {"received": received, "taps": link.taps, "hops": link.hops, "polarity": link.polarity, "delays": link.delays}
+    if noise_variance is not None:
+        tensors["noise_variance"] = require_variance(link, noise_variance, torch.float64)
+    if bits is not None:
+        tensors["bits"] = require_bits(link, bits)
+    content: dict[str, Any] = {
+        name: (tensor[0] if link.batch == 1 else tensor).numpy(force=True)
+        for name, tensor in tensors.items()
+        if tensor is not None
+    }
+    content.update(format_version=_VERSION, frames_per_symbol=link.frames_per_symbol, chips_per_frame=link.chips_per_frame)
+    if suffix == ".sigmf-meta":
+        write_sigmf(file, content.pop("received"), chip_ns)
+    with atomic_write(file if suffix != ".sigmf-meta" else file.with_suffix(".npz")) as output:
+        if suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(output, content)
+        else:
+            np.savez(output, **content)
+
+
+def load_capture(
+    path: str | os.PathLike[str], *, link: str | os.PathLike[str] | None = None, chip_ns: float = CHIP_NS
+) -> Capture:
+    """Open a capture. `link` names the file that describes a SigMF recording, if it is not the one beside it."""
+    file = Path(path).expanduser()
+    is_sigmf = file.suffix.lower() in SIGMF_SUFFIXES
+    description = file
+    if link is not None:
+        description = Path(link).expanduser()
+    elif is_sigmf:
+        description = file.with_suffix(".mat" if file.with_suffix(".mat").exists() else ".npz")
+        if file.exists() and not description.exists():
+            raise InputError(f"link must name the .npz or .mat file that describes {file}, as there is none beside it")
+    for given in {description} if is_sigmf else {file, description}:
+        if given.suffix.lower() not in (".npz", ".mat"):
+            raise InputError(f"{given} is not a capture; name a .npz, .mat or .sigmf-meta file")
+    samples = sigmf_samples(file, require_number("chip_ns", chip_ns, 0.01, 1000)) if is_sigmf else None
+    variables = read_variables(description, skip=["received"])
+    if samples is None and file.suffix.lower() == ".npz":
+        samples = npz_samples(file)
+    elif samples is None:
+        received = (variables if description == file else read_variables(file)).get("received")
+        if not isinstance(received, np.ndarray):
+            raise InputError(f"{file} has no array `received`; add the chips, or name a SigMF recording as the capture")
+        samples = array_samples(received, file)
+    try:
+        return _assemble({name: value for name, value in variables.items() if isinstance(value, np.ndarray)}, samples)
+    except InputError as error:
+        raise InputError(f"{description}: {error}") from None
+
+
+def as_double(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.astype(complex if np.iscomplexobj(values) else float))
+
+
+def _assemble(variables: dict[str, np.ndarray], samples: Samples) -> Capture:
+    packets = samples.shape[0]
+    if missing := [name for name in _REQUIRED if name not in variables]:
+        raise InputError(f"it lacks {', '.join(missing)}; a capture needs {', '.join(_REQUIRED)}")
+
+    def scalar(name: str) -> int:
+        value = variables[name]
+        return require_integer(name, value.item() if value.size == 1 else f"an array of {value.size}")
+
+    def per_user(name: str) -> Tensor:
+        values = as_double(variables[name])
+        # MATLAB drops a last axis of length 1.
+        return values[..., None] if packets > 1 and values.ndim == 2 else values.reshape(-1, *torch.atleast_2d(values).shape[-2:])
+
+    def whole(name: str, values: Tensor) -> Tensor:
+        if values.is_complex() or not bool((values.isfinite() & (values == values.round())).all()):
+            raise InputError(f"{name} must be whole numbers of chips; round them")
+        return values.long()
+
+    if "format_version" in variables and scalar("format_version") > _VERSION:
+        raise InputError(f"its format is newer than version {_VERSION}; upgrade thiruwb-torch")
+    given = {name for name, value in variables.items() if value.size}
+    if empty := [name for name in _REQUIRED if name not in given]:
+        raise InputError(f"{empty[0]} is empty; fill it in")
+    taps = require_tensor("taps", per_user("taps"), {"packets": packets, "users": None, "taps": None})
+    delays = whole("delays", as_double(variables["delays"])) if "delays" in given else None
+    if delays is not None and delays.numel() == taps.shape[0] * taps.shape[1] and (packets == 1 or delays.ndim == 1):
+        delays = delays.reshape(taps.shape[:2])
+    hops, timing = whole("hops", per_user("hops")), (scalar("frames_per_symbol"), scalar("chips_per_frame"))
+    link = Link(taps, hops, per_user("polarity"), *timing, delays)
+    if samples.shape[1] < link.chips:
+        raise InputError(f"the link fills {link.chips:,} chips, but received has {samples.shape[1]:,}; pad it, or describe fewer symbols")
+    variance = as_double(variables["noise_variance"]).flatten() if "noise_variance" in given else None
+    bits = require_bits(link, per_user("bits")) if "bits" in given else None
+    return Capture(link, None if variance is None else require_variance(link, variance, torch.float64), bits, samples)

@@ -1,0 +1,81 @@
+"""Detection of a whole capture, packet by packet."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.captures.capture import Capture, as_double
+from thiruwb_torch.captures.noise import estimate_noise_variance
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.serial import SerialDetector
+from thiruwb_torch.link.link import Link, symbols_of
+from thiruwb_torch.rake.rake import Rake
+
+# A window holds at most about this many chips, or values per pair of pulses.
+_WINDOW_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class CaptureDetection:
+    llr: dict[str, Tensor]  # [packets, users, symbols] for each detector
+    noise_variance: Tensor  # [packets]
+    serial: bool  # whether the packets were too long for one window
+
+
+def detect_capture(
+    capture: Capture,
+    detectors: Mapping[str, Detector],
+    rake: Rake,
+    device: torch.device,
+    noise_variance: float | None = None,
+    step: int | None = None,
+    lookahead: int | None = None,
+) -> CaptureDetection:
+    """A packet that fits one window is detected whole, and a longer one serially."""
+    link = capture.link
+    period = link.frames_per_symbol * link.chips_per_frame
+    overlapping = link.users * max(1, 2 * link.taps.shape[2] / link.chips_per_frame)
+    per_symbol = max(period, link.frames_per_symbol * link.users * max(overlapping, link.taps.shape[2]))
+    window = math.ceil(_WINDOW_VALUES / per_symbol)
+    step = window if step is None else step
+    # MPS has no double precision.
+    narrow = device.type == "mps"
+
+    def on_device(values: Tensor) -> Tensor:
+        return values.to(device, (torch.complex64 if values.is_complex() else torch.float32) if narrow else None)
+
+    def chunks(packet: int, chips: int) -> Iterator[Tensor]:
+        return (on_device(as_double(chunk))[None] for chunk in capture.samples.chunks(packet, chips))
+
+    llrs: dict[str, list[Tensor]] = {label: [] for label in detectors}
+    variances = []
+    for packet in range(link.batch):
+        part = slice(packet, packet + 1)
+        codes = (link.hops[part].to(device), link.polarity[part].real.float().to(device))
+        delays = None if link.delays is None else link.delays[part].to(device)
+        own = Link(on_device(link.taps[part]), *codes, link.frames_per_symbol, link.chips_per_frame, delays)
+        if noise_variance is not None:
+            variance = noise_variance
+        elif capture.noise_variance is not None:
+            variance = float(capture.noise_variance[packet])
+        else:
+            head = symbols_of(own, 0, min(window, own.symbols))
+            # Past this chip lie pulses of later symbols, which would count as noise.
+            clean = head.chips if head.symbols == own.symbols else head.symbols * period + int(0 if delays is None else delays.min())
+            variance = float(estimate_noise_variance(torch.cat(list(chunks(packet, clean)), 1), head))
+        variances.append(variance)
+        serial = {
+            label: SerialDetector(detector.to(device), own, rake, variance, step=step, lookahead=lookahead)
+            for label, detector in detectors.items()
+        }
+        parts = [[detector.push(chunk).cpu() for detector in serial.values()] for chunk in chunks(packet, own.chips)]
+        for label, pieces in zip(serial, zip(*parts, strict=True), strict=True):
+            llrs[label].append(torch.cat(pieces, 2))
+            if bool(llrs[label][-1].isnan().any()):
+                raise InputError(f"detector {label!r} gave NaN LLRs in packet {packet}, which is a fault in that detector")
+    llr = {label: torch.cat(packets) for label, packets in llrs.items()}
+    return CaptureDetection(llr, torch.tensor(variances, dtype=torch.float64), step < link.symbols)

@@ -1,0 +1,98 @@
+"""The received chips of a capture, read piece by piece where the file's format allows."""
+
+import math
+import zipfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.files.arrays import npy_header, read_variables
+from thiruwb_torch.files.storage import reading, require_file
+
+SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
+_CHUNK = 2**20
+
+
+@dataclass(frozen=True)
+class Samples:
+    shape: tuple[int, int]  # packets, chips
+    read: Callable[[int, int, int], np.ndarray]  # from a packet, a first chip and a count
+
+    def chunks(self, packet: int, chips: int) -> Iterator[np.ndarray]:
+        """A packet's first chips."""
+        for start in range(0, chips, _CHUNK):
+            chunk = self.read(packet, start, min(_CHUNK, chips - start))
+            if not np.isfinite(chunk).all():
+                chip = start + int(np.flatnonzero(~np.isfinite(chunk))[0])
+                raise InputError(f"received holds NaN or infinity at chip {chip} of packet {packet}; replace it")
+            yield chunk
+
+
+def array_samples(values: np.ndarray, path: Path) -> Samples:
+    shape = _as_packets(values.shape, path)
+    return Samples(shape, lambda packet, start, count: values.reshape(shape)[packet, start : start + count])
+
+
+def npz_samples(path: Path) -> Samples:
+    with reading(path, "a capture"):
+        archive = zipfile.ZipFile(path)
+        if "received.npy" not in archive.namelist():
+            raise InputError(f"{path} has no variable `received`; add the chips, or name a SigMF recording as the capture")
+        member = archive.open("received.npy")
+        full_shape, fortran_order, dtype = npy_header(member, path)
+    shape, origin = _as_packets(full_shape, path), member.tell()
+    if dtype.kind not in "iufc":
+        raise InputError(f"{path}: received must hold numbers, not {dtype}")
+    if fortran_order and shape[0] > 1:
+        return array_samples(np.asarray(read_variables(path)["received"]), path)
+
+    def read(packet: int, start: int, count: int) -> np.ndarray:
+        with reading(path, "a capture"):
+            member.seek(origin + (packet * shape[1] + start) * dtype.itemsize)
+            return np.frombuffer(member.read(count * dtype.itemsize), dtype, count)
+
+    return Samples(shape, read)
+
+
+def sigmf_samples(path: Path, chip_ns: float) -> Samples:
+    from sigmf import sigmffile
+
+    require_file(path, math.inf)
+    with reading(path, "a SigMF recording"):
+        recording = sigmffile.fromfile(str(path))
+        rate, channels = recording.get_global_field("core:sample_rate"), recording.get_global_field("core:num_channels", 1)
+        if channels != 1:
+            raise InputError(f"{path} has {channels} channels; record one")
+        if rate is not None and not math.isclose(1e9 / rate, chip_ns, rel_tol=1e-3):
+            raise InputError(
+                f"{path} has a sample every {1e9 / rate:.5g} ns, but a chip is {chip_ns:g} ns; resample it to one "
+                f"sample a chip, or set chip_ns={1e9 / rate:.5g} if that is your chip"
+            )
+        if not recording.sample_count:
+            raise InputError(f"{path} has no samples; put its .sigmf-data file beside it")
+
+    def read(_: int, start: int, count: int) -> np.ndarray:
+        with reading(path, "a SigMF recording"):
+            return np.asarray(recording.read_samples(start, count))
+
+    return Samples((1, int(recording.sample_count)), read)
+
+
+def write_sigmf(path: Path, chips: np.ndarray, chip_ns: float) -> None:
+    from sigmf import SigMFFile
+
+    is_complex = np.iscomplexobj(chips)
+    chips.astype("<c8" if is_complex else "<f4").tofile(path.with_suffix(".sigmf-data"))
+    fields = {"core:datatype": "cf32_le" if is_complex else "rf32_le", "core:sample_rate": 1e9 / chip_ns}
+    recording = SigMFFile(data_file=path.with_suffix(".sigmf-data"), global_info=fields)
+    recording.add_capture(0)
+    path.write_text(recording.dumps(), encoding="utf-8")
+
+
+def _as_packets(shape: tuple[int, ...], path: Path) -> tuple[int, int]:
+    if len(shape) not in (1, 2):
+        raise InputError(f"{path}: received must be [chips] or [packets, chips], not {list(shape)}")
+    return (1, math.prod(shape)) if len(shape) == 1 or 1 in shape else (shape[0], shape[1])

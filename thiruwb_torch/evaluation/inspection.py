@@ -1,0 +1,142 @@
+"""What a detector's LLRs look like from one iteration to the next."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from thiruwb_torch import sampling
+from thiruwb_torch.checks import InputError, require_integer, require_number, resolve_device
+from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.evaluation.sweep import default_block_packets
+from thiruwb_torch.link.pulses import per_bit
+from thiruwb_torch.simulation.packets import Packets, simulate
+from thiruwb_torch.simulation.scenario import SNR_RANGE_DB, Scenario, scored_users
+
+# Every LLR is kept, so this bounds the memory.
+_MAX_VALUES = 2**27
+_SIZE_EDGES = np.concatenate([[0], np.geomspace(0.02, 200, 48)])
+# Standard deviations of the Gaussian priors, whose information runs from 0 to over 0.999.
+_PRIOR_SPREADS = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.6, 4.4, 5.5, 8)
+_TRANSFER_BLOCKS = 2
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """LLRs of the scored users, each multiplied by its true bit, so that the negative ones are wrong.
+
+    A detector that does not iterate has only `llr` and `packet`.
+    """
+
+    snr_db: float
+    llr: np.ndarray  # Λ, [iterations, bits]
+    packet: np.ndarray  # Λ of all users in one packet, [iterations, users, symbols]
+    pulse_llr: np.ndarray | None = None  # λ₁, [iterations, pulses]
+    feedback: np.ndarray | None = None  # λ₂, [iterations, pulses]
+    # The EXIT chart, over all users. Each is [points, 2]: the information in λ₂, and that in λ₁.
+    pulse_transfer: np.ndarray | None = None
+    symbol_transfer: np.ndarray | None = None
+    trajectory: np.ndarray | None = None
+
+    def summary(self) -> dict[str, np.ndarray]:
+        """The BER, mutual information and mean |Λ| after each iteration."""
+        return {
+            "ber": (self.llr <= 0).mean(1),
+            "mutual_information": np.array([mutual_information(margins) for margins in self.llr]),
+            "mean_abs_llr": np.abs(self.llr).mean(1, dtype=float),
+        }
+
+
+@torch.no_grad()
+def inspect_llrs(
+    scenario: Scenario,
+    detector: Detector,
+    snr_db: float,
+    *,
+    bits: int = 100_000,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+) -> Inspection:
+    """Run a detector on at least `bits` scored bits, and keep its messages."""
+    snr_db = require_number("snr_db", snr_db, *SNR_RANGE_DB)
+    system, scored, device = scenario.system, scored_users(scenario), resolve_device(device)
+    per_bit_values = detector.iterations * system.frames_per_symbol * system.users // scored
+    packets = -(-require_integer("bits", bits, maximum=_MAX_VALUES // per_bit_values) // (scored * system.symbols))
+    block = default_block_packets(scenario, device)
+    generator = sampling.stream(require_integer("seed", seed, 0), "inspection", device=device)
+    margins, transfers = [], []
+    for done in range(0, packets, block):
+        drawn = simulate(scenario, min(block, packets - done), generator)
+        margins.append(_margins(detector, drawn, snr_db))
+        if isinstance(detector, TurboDetector) and len(transfers) < _TRANSFER_BLOCKS:
+            priors = sampling.stream(seed, "priors", done, device=device)
+            transfers.append(_transfer_curves(detector, drawn, snr_db, priors))
+    llr, *messages = (np.concatenate(parts, 1) for parts in zip(*margins, strict=True))
+    if np.isnan(llr).any():
+        raise InputError(f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in that detector")
+    of_scored = [values[:, :, :scored].reshape(len(llr), -1) for values in (llr, *messages)]
+    if not messages:
+        return Inspection(snr_db, of_scored[0], llr[:, 0])
+    steps, information_in = [], 0.0
+    for pulse_llr, feedback in zip(*messages, strict=True):
+        information_out = mutual_information(pulse_llr)
+        steps.append((information_in, information_out))
+        information_in = mutual_information(feedback)
+        steps.append((information_in, information_out))
+    pulse_transfer, symbol_transfer = np.mean(transfers, 0)
+    return Inspection(snr_db, of_scored[0], llr[:, 0], *of_scored[1:], pulse_transfer, symbol_transfer, np.array(steps))
+
+
+def mutual_information(margins: np.ndarray) -> float:
+    """Between a bit and its LLR, from the error rate at each |LLR|. It does not assume that the LLRs are calibrated."""
+    count, wrong, _ = _by_size(margins)
+    rate = wrong / count
+    return float(1 - np.average(special.entr(rate) + special.entr(1 - rate), weights=count) / math.log(2))
+
+
+def calibration(margins: np.ndarray, least_errors: int = 5) -> tuple[np.ndarray, np.ndarray]:
+    """For bins of |LLR| with enough errors: the error rate that the LLRs claim, and the one observed."""
+    count, wrong, claimed = _by_size(margins)
+    return (claimed / count)[wrong >= least_errors], (wrong / count)[wrong >= least_errors]
+
+
+def _by_size(margins: np.ndarray) -> list[np.ndarray]:
+    """For each occupied bin of |LLR|: its count, its errors, and the errors that its LLRs predict."""
+    margins = margins.ravel().astype(float)
+    bins = np.searchsorted(_SIZE_EDGES, np.abs(margins))
+    weights = (np.ones_like(margins), (1 - np.sign(margins)) / 2, special.expit(-np.abs(margins)))
+    sums = [np.bincount(bins, values) for values in weights]
+    return [values[sums[0] > 0] for values in sums]
+
+
+def _margins(detector: Detector, packets: Packets, snr_db: float) -> list[np.ndarray]:
+    """Λ, and for a turbo detector λ₁ and λ₂, as [iterations, batch, users, …]."""
+    observation = packets.observe(snr_db)
+    if not isinstance(detector, TurboDetector):
+        return [(detector(observation).llr_by_iteration * packets.bits).cpu().numpy()]
+    result = detector(observation, trace=True)
+    pulse_bits = packets.bits.repeat_interleave(observation.samples.shape[1], 2)
+    signed = (result.llr_by_iteration * packets.bits, result.pulse_llr_by_iteration * pulse_bits, result.feedback_by_iteration * pulse_bits)
+    return [values.cpu().numpy() for values in signed]
+
+
+def _transfer_curves(detector: TurboDetector, packets: Packets, snr_db: float, generator: torch.Generator) -> np.ndarray:
+    """Each detector's answer to independent, calibrated Gaussian LLRs, as [2, points, 2]. Learned values play no part."""
+    observation, bits = packets.observe(snr_db), per_bit(packets.bits)
+    noise = sampling.normal(generator, *observation.samples.shape)
+
+    def information(llr: Tensor) -> float:
+        return mutual_information((llr * bits).cpu().numpy())
+
+    curves = []
+    for spread in _PRIOR_SPREADS:
+        prior = spread**2 / 2 * bits + spread * noise
+        from_pulses = detector.pulse_detector(observation, prior)
+        from_symbols = detector.symbol_detector.feedback(detector.symbol_detector(prior), prior)
+        given = information(prior)
+        curves.append([(given, information(from_pulses)), (information(from_symbols), given)])
+    return np.array(curves).transpose(1, 0, 2)

@@ -1,0 +1,127 @@
+"""A training run in its folder: checkpoints, resuming and logs."""
+
+import contextlib
+import functools
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from thiruwb_torch.checks import InputError, require_integer, resolve_device
+from thiruwb_torch.detectors.checkpoint import load_detector, read_checkpoint
+from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.files.storage import atomic_write, locked_folder, require_absent
+from thiruwb_torch.settings import differences
+from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.training.module import DetectorTraining, OptimizerFactory, ScheduleFactory
+from thiruwb_torch.training.recipe import Recipe
+
+_ADAM = functools.partial(torch.optim.Adam, lr=0.02)
+_TRAINER = {"max_steps": 500, "gradient_clip_val": 0.1, "log_every_n_steps": 1, "devices": 1}
+# These follow from the recipe, and from the way that packets are made.
+_FIXED = {
+    "max_epochs": -1,
+    "num_sanity_val_steps": 0,
+    "reload_dataloaders_every_n_epochs": 1,
+    "use_distributed_sampler": False,
+    "inference_mode": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def train(
+    scenario: Scenario,
+    detector: TurboDetector,
+    snr_db: float | Sequence[float],
+    output_dir: str | os.PathLike[str],
+    *,
+    recipe: Recipe = Recipe(),  # noqa: B008 (it is immutable)
+    optimizer: OptimizerFactory = _ADAM,
+    schedule: ScheduleFactory | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    after_validation: Callable[[DetectorTraining], None] | None = None,
+) -> TurboDetector:
+    """Train a detector, or carry on from `last.ckpt` in `output_dir`, and return the one in `best.ckpt`.
+
+    `trainer` holds arguments for Lightning's Trainer. `after_validation` runs on rank 0.
+    """
+    module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed)
+    folder = Path(output_dir)
+    fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
+    with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():
+        # A folder that is resumed is not empty, and an epoch of indices needs no workers.
+        warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec).*")
+        fitter.fit(module, ckpt_path=_resume_point(folder, module), weights_only=True)
+        best = Path(fitter.strategy.broadcast(str(folder))) / "best.ckpt"
+        return load_detector(best, pulse_detector=detector.pulse_detector) if best.exists() else detector
+
+
+def _make_trainer(
+    folder: Path,
+    device: torch.device,
+    options: Mapping[str, Any],
+    after_validation: Callable[[DetectorTraining], None] | None,
+) -> Trainer:
+    options = {**_TRAINER, **options}
+    options["max_steps"] = require_integer("trainer.max_steps", options["max_steps"])
+    if device.index is not None and options["devices"] == 1:
+        options["devices"] = [device.index]
+    for name in options.keys() & _FIXED.keys():
+        raise InputError(f"trainer.{name} cannot be set; use trainer.max_steps and training.validate_every")
+    saving: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False, "save_on_train_epoch_end": True}
+    callbacks: list[Callback] = [
+        ModelCheckpoint(filename="best", monitor="validation/loss", **saving),
+        ModelCheckpoint(filename="last", **saving),
+    ]
+    if after_validation:
+        callbacks.append(_AfterValidation(after_validation))
+    own: dict[str, Any] = {
+        "accelerator": device.type,
+        "logger": TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
+        "callbacks": callbacks,
+        "plugins": [_AtomicCheckpoints()],
+    }
+    try:
+        return Trainer(**own, **_FIXED, **options)
+    # Lightning refuses options with several kinds of exception.
+    except Exception as error:
+        raise InputError(f"trainer was refused by Lightning: {error}") from None
+
+
+def _resume_point(folder: Path, module: DetectorTraining) -> Path | None:
+    # A run killed between its two first checkpoints has only the best one.
+    path = next((path for path in (folder / "last.ckpt", folder / "best.ckpt") if path.exists()), None)
+    if path is None:
+        require_absent(folder, "results.json")
+        return None
+    stored, current = read_checkpoint(path), module.describe()
+    changed = list(differences(stored.get("trained_on"), current["trained_on"]))
+    changed += differences(stored.get("detector"), current["detector"], "detector")
+    if changed:
+        raise InputError(f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder")
+    return path
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_write(Path(path)) as file:
+            torch.save(checkpoint, file)
+
+
+class _AfterValidation(Callback):
+    def __init__(self, function: Callable[[DetectorTraining], None]) -> None:
+        self._function = function
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and isinstance(pl_module, DetectorTraining):
+            self._function(pl_module)

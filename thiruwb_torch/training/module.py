@@ -1,0 +1,114 @@
+"""The LightningModule. Its data loaders yield only indices: packets are made on the device, seeded by index."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from thiruwb_torch import sampling
+from thiruwb_torch.checks import InputError, require_integer, require_numbers
+from thiruwb_torch.detectors.checkpoint import checkpoint_header
+from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.simulation.packets import Packets, simulate
+from thiruwb_torch.simulation.scenario import SNR_RANGE_DB, Scenario, describe_scenario, scored_users
+from thiruwb_torch.training.recipe import Recipe
+
+OptimizerFactory = Callable[[Any], Optimizer]
+ScheduleFactory = Callable[[Optimizer], LRScheduler]
+
+
+class DetectorTraining(LightningModule):
+    """Minimises the binary cross-entropy of the scored bits, with each packet's SNR uniform over `snr_db`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        detector: TurboDetector,
+        snr_db: float | Sequence[float],
+        recipe: Recipe,
+        optimizer: OptimizerFactory,
+        schedule: ScheduleFactory | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(detector, TurboDetector) or not list(detector.parameters()):
+            raise InputError("detector has nothing to learn; use a TurboDetector with learn=[damping,scale,weight]")
+        self.scenario, self.detector, self.recipe = scenario, detector, recipe
+        snr_db = require_numbers("snr_db", snr_db, *SNR_RANGE_DB)
+        self.snr_range = (min(snr_db), max(snr_db))
+        self.seed = require_integer("seed", seed, 0)
+        self._optimizer, self._schedule = optimizer, schedule
+        self._batch = -(-recipe.batch_bits // (scenario.system.users * scenario.system.symbols))
+
+    def train_dataloader(self) -> list[int]:
+        """An epoch is the steps up to the next validation, so that a run always stops on a checkpoint."""
+        end = (self.global_step // self.recipe.validate_every + 1) * self.recipe.validate_every
+        if self.trainer.max_steps > self.global_step:
+            end = min(end, self.trainer.max_steps)
+        return list(range(self.global_step, end))
+
+    def val_dataloader(self) -> list[int]:
+        return list(range(self.recipe.validation_batches))
+
+    def training_step(self, _: int) -> Tensor:
+        loss, ber = self._loss_and_ber(*self.draw("training", self.global_step, self.global_rank))
+        self.log_dict({"train/loss": loss, "train/ber": ber}, batch_size=1)
+        return loss
+
+    def validation_step(self, index: int) -> None:
+        loss, ber = self._loss_and_ber(*self.draw("validation", index))
+        self.log_dict({"validation/loss": loss, "validation/ber": ber}, batch_size=1, sync_dist=True)
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        # Gradients are already shared here, so all ranks stop together. A non-finite loss always reaches them.
+        gradients = [parameter.grad.flatten() for parameter in self.parameters() if parameter.grad is not None]
+        if not bool(torch.cat(gradients).isfinite().all()):
+            raise InputError(
+                f"the loss or its gradient is not finite at step {self.global_step}. The checkpoints so far are kept; "
+                "lower optimizer.lr or narrow snr_db, and train into a new output_dir"
+            )
+
+    def on_validation_epoch_end(self) -> None:
+        for name, values in self.detector.learned_values().items():
+            for iteration, value in enumerate(values, start=2 if name == "damping" else 1):
+                self.log(f"learned_{name}/iteration_{iteration}", value, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer(self.parameters())
+        if self._schedule is None:
+            return optimizer
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._schedule(optimizer), "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self.describe())
+
+    def describe(self) -> dict[str, Any]:
+        """What a checkpoint says of its detector, and what must be the same for training to resume from it."""
+        optimizer = self._optimizer(self.parameters())
+        training = {
+            **describe_scenario(self.scenario),
+            "snr_db": list(self.snr_range),
+            "seed": self.seed,
+            "training": asdict(self.recipe),
+            "optimizer": {"kind": type(optimizer).__name__, "lr": optimizer.defaults.get("lr")},
+        }
+        return {**checkpoint_header(self.detector), "trained_on": training}
+
+    def draw(self, purpose: str, *index: int) -> tuple[Packets, Tensor]:
+        """One batch of packets, and their SNRs."""
+        generator = sampling.stream(self.seed, purpose, *index, device=self.device)
+        low, high = self.snr_range
+        return simulate(self.scenario, self._batch, generator), low + (high - low) * sampling.uniform(generator, self._batch)
+
+    def _loss_and_ber(self, packets: Packets, snr_db: Tensor) -> tuple[Tensor, Tensor]:
+        llr = self.detector(packets.observe(snr_db)).llr_by_iteration
+        margin = (llr * packets.bits)[:, :, : scored_users(self.scenario)]
+        loss = torch.nn.functional.softplus(-(margin if self.recipe.loss == "all" else margin[-1])).mean()
+        # An infinite loss can have finite gradients; this passes it on to them.
+        loss = loss * torch.where(loss.isfinite(), 1.0, torch.nan)
+        return loss, (~(margin[-1] > 0)).float().mean()
