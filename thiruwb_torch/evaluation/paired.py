@@ -37,6 +37,9 @@ class Measured:
     def high(self) -> float:
         return self.value + self.margin
 
+    def columns(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
+
     def __sub__(self, other: "Measured") -> "Measured":
         return Measured(self.values - other.values)
 

@@ -33,10 +33,8 @@ def loss_rows(results: Results, target_ber: float) -> list[dict[str, Any]]:
     for label, iteration in results.curves():
         if label != BOUND:
             snr, loss = results.snr_at(target_ber, label, iteration), results.loss_db(target_ber, label, iteration)
-            row = {"detector": label, "iteration": iteration, "target_ber": target_ber}
-            for name, measured in (("snr_db", snr), ("loss_db", loss)):
-                row |= {name: measured.value, f"{name}_low": measured.low, f"{name}_high": measured.high}
-            rows.append(row)
+            row: dict[str, Any] = {"detector": label, "iteration": iteration, "target_ber": target_ber}
+            rows.append(row | snr.columns("snr_db") | loss.columns("loss_db"))
     return rows
 
 

@@ -1,0 +1,6 @@
+_target_: thiruwb_torch.Ieee4a
+model: 7
+taps: null
+chip_ns: 2.0
+draws: null
+seed: 0

@@ -1,0 +1,7 @@
+_target_: thiruwb_torch.Ieee3a
+model: 4
+taps: null
+chip_ns: 2.0
+shadowing: false
+draws: null
+seed: 0

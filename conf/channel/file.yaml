@@ -1,0 +1,12 @@
+_target_: thiruwb_torch.load_channel
+path: ???
+taps: null
+chip_ns: 2.0
+sample_period_ns: null
+first_path_db: null
+variable: null
+layout: auto
+decimal: auto
+random_phase: false
+allow_repeats: false
+seed: 0

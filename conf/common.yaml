@@ -1,0 +1,13 @@
+# What every command shares. docs/configuration.md describes each key.
+device: auto
+iterations: 2
+
+hydra:
+  # The commands make their own output folder, once the settings have been checked.
+  run:
+    dir: .
+  sweep:
+    dir: ${output_dir}
+  output_subdir: null
+  job:
+    chdir: false

@@ -1,0 +1,8 @@
+exact:
+  _target_: thiruwb_torch.Exact
+  memory_mb: 64
+  iterations: ${iterations}
+  damping: 0.0
+  tolerance: null
+  label: null
+  max_snr_db: null

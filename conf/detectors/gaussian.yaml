@@ -1,0 +1,11 @@
+gaussian:
+  _target_: thiruwb_torch.GaussianApproximation
+  threshold_db: 10
+  strongest: null
+  as_printed: false
+  memory_mb: 64
+  iterations: ${iterations}
+  damping: 0.0
+  tolerance: null
+  label: null
+  max_snr_db: null

@@ -1,0 +1,4 @@
+lmmse:
+  _target_: thiruwb_torch.Lmmse
+  label: null
+  max_snr_db: null

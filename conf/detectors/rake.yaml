@@ -1,0 +1,4 @@
+rake:
+  _target_: thiruwb_torch.MrcRake
+  label: null
+  max_snr_db: null

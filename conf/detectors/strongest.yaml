@@ -1,0 +1,9 @@
+strongest:
+  _target_: thiruwb_torch.GaussianApproximation
+  strongest: 2
+  memory_mb: 64
+  iterations: ${iterations}
+  damping: 0.0
+  tolerance: null
+  label: null
+  max_snr_db: null

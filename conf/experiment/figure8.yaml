@@ -1,0 +1,14 @@
+# @package _global_
+# Five fingers.
+defaults:
+  - paper
+  - override /detectors: [rake, gaussian, sic]
+
+rake:
+  fingers: 5
+snr_db: [0, 4, 8, 10, 12, 14, 16, 18, 21, 24, 30]
+detectors:
+  gaussian:
+    max_snr_db: 24
+  sic:
+    max_snr_db: 24

@@ -1,0 +1,31 @@
+defaults:
+  - common
+  - scenario
+  - channel: cm1
+  - detectors: [gaussian, sic]
+  - experiment: paper
+  # Last, because an experiment's SNR points are those of its sweep.
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+snr_db: 10
+bits: 100000
+output_dir: runs/inspect/${now:%Y-%m-%d_%H-%M-%S}
+
+hydra:
+  help:
+    app_name: thiruwb-inspect
+    template: |
+      thiruwb-inspect shows how a detector's LLRs evolve: histograms, BER and information by iteration, an EXIT chart,
+      a calibration plot and a heat map. It writes TensorBoard events and PNG files into output_dir.
+
+        thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
+        tensorboard --logdir runs/look
+
+      Presets, chosen as GROUP=NAME:
+
+      $APP_CONFIG_GROUPS
+      Settings, changed as KEY=VALUE (docs/configuration.md describes each):
+
+      $CONFIG

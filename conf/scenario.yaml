@@ -1,0 +1,17 @@
+# The paper's system. docs/configuration.md describes each key.
+system:
+  users: 5
+  frames_per_symbol: 5
+  chips_per_frame: 250
+  symbols: 200
+  guard: true
+  max_delay: 0
+  code: long
+  interferer_db: 10.0
+  powers_db: null
+rake:
+  fingers: 25
+  select: first
+score: first
+estimation_error_db: null
+seed: 0

@@ -1,0 +1,2 @@
+_target_: thiruwb_torch.training.cosine_decay
+steps: ${trainer.max_steps}

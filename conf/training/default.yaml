@@ -1,0 +1,7 @@
+# @package _global_
+learn: [damping, scale, weight]
+training:
+  batch_bits: 16000
+  validation_batches: 8
+  validate_every: 50
+  loss: last

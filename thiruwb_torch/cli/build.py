@@ -1,0 +1,161 @@
+"""From config sections to the library's objects, whose constructors check types and ranges."""
+
+import difflib
+import functools
+import importlib
+import inspect
+import re
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+from thiruwb_torch.channels.base import Channel
+from thiruwb_torch.channels.rays import RayChannel
+from thiruwb_torch.checks import InputError, require_integer, require_number, require_numbers
+from thiruwb_torch.cli.launch import CONFIG_DIR, Config, typed_overrides
+from thiruwb_torch.detectors.base import Detector, PulseDetector
+from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.link.system import System
+from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.simulation.scenario import SNR_RANGE_DB, Scenario
+
+_T = TypeVar("_T")
+COMMON_KEYS = ("rake", "detectors", "iterations", "device", "output_dir")
+SCENARIO_KEYS = (*COMMON_KEYS, "system", "channel", "score", "estimation_error_db", "snr_db", "seed")
+# An experiment serves every command, so it may hold keys that this one has no use for.
+_EXPERIMENT_KEYS = ("stop", "target_ber", "estimator", "figure", "training", "trainer", "learn", "optimizer", "bits")
+_TURBO_KEYS = ("iterations", "damping", "tolerance")
+
+
+def require_known_keys(config: Config, known: Collection[str]) -> None:
+    typed = {re.split(r"[.=]", override.lstrip("+"))[0] for override in typed_overrides()}
+    for key in config:
+        if key == "experiment":
+            raise InputError("experiment files must start with the line `# @package _global_`; add it")
+        if key not in known and (key in typed or key not in _EXPERIMENT_KEYS):
+            raise _unknown(key, key, known)
+
+
+def build(section: str, factory: Callable[..., _T], settings: Any, **given: Any) -> _T:
+    """Call `factory` with a section's settings, and name the section in whatever goes wrong."""
+    settings = _require_section(section, settings)
+    parameters = inspect.signature(factory).parameters
+    named = [name for name, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    for key in settings:
+        if key not in named and not takes_any:
+            raise _unknown(f"{section}.{key}", key, named)
+    try:
+        return factory(**settings, **given)
+    except (TypeError, ValueError) as error:
+        starts_with_key = re.split(r"[ =]", str(error))[0] in named
+        raise InputError(f"{section}{'.' if starts_with_key else ': '}{error}") from None
+
+
+def build_target(section: str, settings: Any, **given: Any) -> Any:
+    """Build the class or call the function that a section's `_target_` names."""
+    settings = _require_section(section, settings)
+    return build(section, _locate(section, settings.pop("_target_", None)), settings, **given)
+
+
+def build_later(section: str, settings: Any) -> Callable[[Any], Any]:
+    """A section's target, waiting for its first argument."""
+    settings = _require_section(section, settings)
+    target = _locate(section, settings.pop("_target_", None))
+    return lambda first: build(section, functools.partial(target, first), settings)
+
+
+def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenario:
+    system, rake = build("system", System, config["system"]), build("rake", Rake, config["rake"])
+    channel = _build_channel(config["channel"])
+    for line in channel.report:
+        say(f"channel: {line}")
+    options = {key: config[key] for key in ("score", "estimation_error_db")}
+    return Scenario(system=system, channel=channel, rake=rake, **options)
+
+
+def build_detectors(config: Config) -> dict[str, Detector]:
+    """The listed detectors by label. A pulse detector is put into a `TurboDetector`."""
+    require_integer("iterations", config["iterations"])
+    detectors: dict[str, Detector] = {}
+    for name, label, settings in _listed_detectors(config):
+        section = f"detectors.{name}"
+        settings.pop("max_snr_db", None)
+        turbo = {key: settings.pop(key) for key in _TURBO_KEYS if key in settings}
+        if isinstance(settings.get("pulse_detector"), dict):
+            settings["pulse_detector"] = build_target(f"{section}.pulse_detector", settings["pulse_detector"])
+        detector = build_target(section, settings)
+        if isinstance(detector, PulseDetector):
+            detector = build(section, TurboDetector, {"iterations": config["iterations"], **turbo}, pulse_detector=detector)
+        elif not isinstance(detector, Detector):
+            raise InputError(f"{section}._target_ must be a subclass of thiruwb_torch.PulseDetector or Detector")
+        elif turbo:
+            raise InputError(f"{section}.{next(iter(turbo))} applies only to a pulse detector; remove it")
+        if label in detectors:
+            raise InputError(f"{section}.label repeats {label!r}; give each detector its own")
+        detectors[label] = detector
+    return detectors
+
+
+def build_grids(config: Config) -> dict[str, list[float]]:
+    """Each detector's SNR points."""
+    snr_db, grids = require_numbers("snr_db", config["snr_db"], *SNR_RANGE_DB), {}
+    for name, label, settings in _listed_detectors(config):
+        limit = settings.get("max_snr_db")
+        limit = max(snr_db) if limit is None else require_number(f"detectors.{name}.max_snr_db", limit)
+        grids[label] = [point for point in snr_db if point <= limit]
+        if not grids[label]:
+            raise InputError(f"detectors.{name}.max_snr_db={limit:g} is below every snr_db; raise it, or set it to null")
+    return grids
+
+
+def _listed_detectors(config: Config) -> list[tuple[str, str, Config]]:
+    listed = []
+    for name, entry in _require_section("detectors", config.get("detectors") or {}).items():
+        settings = _require_section(f"detectors.{name}", entry)
+        # What an experiment sets for a detector that the command line then left out.
+        if "_target_" not in settings and (CONFIG_DIR / "detectors" / f"{name}.yaml").exists():
+            if any(override.lstrip("+").startswith(f"detectors.{name}.") for override in typed_overrides()):
+                raise InputError(f"detectors.{name} has a setting but is not listed; add it to detectors=[…]")
+            continue
+        label = settings.pop("label", None)
+        listed.append((name, name if label is None else str(label), settings))
+    if not listed:
+        raise InputError("detectors must list at least one, as in detectors=[rake,sic]")
+    return listed
+
+
+def _build_channel(settings: Any) -> Channel:
+    settings = _require_section("channel", settings)
+    draws, seed = settings.pop("draws", None), settings.get("seed", 0)
+    if "seed" not in inspect.signature(_locate("channel", settings.get("_target_"))).parameters:
+        settings.pop("seed", None)
+    channel = build_target("channel", settings)
+    if not isinstance(channel, Channel):
+        raise InputError("channel._target_ must give a thiruwb_torch.Channel")
+    if draws is None or not isinstance(channel, RayChannel):
+        return channel
+    return build("channel", channel.fixed, {"draws": draws, "seed": seed})
+
+
+def _locate(section: str, target: Any) -> Callable[..., Any]:
+    if not isinstance(target, str):
+        raise InputError(f"{section} needs a _target_, such as my_module.MyClass; or check the spelling of {section}")
+    module, _, name = target.rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{section}._target_={target} cannot be imported ({error}); put its module in the working folder or in --config-dir"
+        ) from None
+
+
+def _require_section(section: str, settings: Any) -> Config:
+    if not isinstance(settings, dict):
+        raise InputError(f"{section} is a group of settings, not {settings!r}; set {section}.KEY=VALUE, or choose a preset")
+    return dict(settings)
+
+
+def _unknown(full_key: str, key: Any, known: Collection[str]) -> InputError:
+    close = difflib.get_close_matches(str(key), known, 1)
+    advice = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known) or 'none'}"
+    return InputError(f"{full_key} is not a setting of this command; {advice}")

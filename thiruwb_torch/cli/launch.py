@@ -1,0 +1,111 @@
+"""Starting a command under Hydra, and ending it with a short message when its input is at fault."""
+
+import functools
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
+from thiruwb_torch.evaluation.blocks import is_out_of_memory
+
+Config = dict[str, Any]
+_PACKAGE = Path(__file__).parents[1]
+# In a wheel the configs are inside the package; in a checkout they are beside it.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def launch(name: str, command: Callable[[Config, Path], None]) -> None:
+    """Run `command` with the config `name` as plain data, and its output folder."""
+    debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    # Hydra then passes exceptions on, where it would print a traceback.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    read_yaml_as_saved()
+
+    @functools.wraps(command)
+    def job(config: DictConfig) -> None:
+        _run_job(command, config)
+
+    try:
+        hydra.main(config_path=str(CONFIG_DIR), config_name=name, version_base="1.3")(job)()
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
+    except Exception as error:
+        message = _explain(error)
+        if debugging or message is None:
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(_BAD_INPUT)
+    finally:
+        if not debugging:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def as_data(config: DictConfig) -> Config:
+    data = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    assert isinstance(data, dict)
+    return {str(key): value for key, value in data.items()}
+
+
+def typed_overrides() -> list[str]:
+    """The overrides on the command line."""
+    return list(HydraConfig.get().overrides.task)
+
+
+def _run_job(command: Callable[[Config, Path], None], config: DictConfig) -> None:
+    runtime, data = HydraConfig.get(), as_data(config)
+    # A `_target_` may be in the working folder or beside the user's configs.
+    user_folders = [source.path for source in runtime.runtime.config_sources if source.provider == "command-line"]
+    sys.path += [folder for folder in (runtime.runtime.cwd, *user_folders) if folder not in sys.path]
+    if data["output_dir"] in (None, "") or isinstance(data["output_dir"], list | dict):
+        raise InputError("output_dir must name a folder, as in output_dir=runs/a")
+    folder = Path(str(data["output_dir"])).expanduser()
+    if runtime.mode == RunMode.MULTIRUN:
+        folder /= str(runtime.job.num)
+        print(f"job {runtime.job.num}: {' '.join(typed_overrides())}", flush=True)
+    command(data, folder)
+
+
+def _explain(error: BaseException) -> str | None:
+    """The message for an error that the user can mend, or None for a fault in the code."""
+    text = str(error).strip()
+    if isinstance(error, InputError):
+        return text
+    if is_out_of_memory(error):
+        return "out of memory; lower system.symbols, system.users or the batch size"
+    if isinstance(error, OSError):
+        return f"{error.filename or 'a file'}: {error.strerror or text}. Free space or choose another output_dir, and run again"
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        return f"{group}={name} does not exist; choose from {', '.join(error.options)}"
+    if unknown := re.match(r"Could not override '(\S+?)'\.\s+To append", text):
+        return f"{unknown[1]} is not a setting; check its spelling against --help, and that its detector is listed"
+    if missing := re.match(r"Missing mandatory value: (\S+)", text):
+        key = re.search(r"full_key: (\S+)", text)
+        return f"{(key or missing)[1]} is required; add {(key or missing)[1]}=…"
+    if isinstance(error, HydraException | OmegaConfBaseException | yaml.YAMLError):
+        lines = [line.strip() for line in text.partition("Config search path")[0].splitlines() if line.strip()]
+        override = getattr(error, "override", None)
+        cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") and not override else ""
+        advice = f"cannot read {override!r}; lists are written [1,2], and odd text in quotes: " if override else ""
+        return advice + "; ".join(lines[: 1 if override else 5]) + cause
+    # Launchers wrap a job's error.
+    return _explain(error.__cause__) if error.__cause__ else None

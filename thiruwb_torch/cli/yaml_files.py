@@ -1,0 +1,29 @@
+"""Config files as Windows saves them. Hydra fails on UTF-16, and misses `# @package` behind a byte-order mark."""
+
+import io
+from pathlib import Path
+
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+
+from thiruwb_torch.files.text import read_text
+
+
+class _DecodingSource(FileConfigSource):
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path) / self._normalize_file_name(config_path)
+        if not path.is_file():
+            return super().load_config(config_path)
+        text = read_text(path)
+        stream = io.StringIO(text)
+        stream.name = str(path)
+        return ConfigResult(self.provider, f"file://{self.path}", OmegaConf.load(stream), self._get_header_dict(text))
+
+
+def read_yaml_as_saved() -> None:
+    # Hydra has no public way to replace a source, and registers its own when it first scans for plugins.
+    Plugins.instance()
+    SourcesRegistry.instance().types["file"] = _DecodingSource

@@ -1,0 +1,42 @@
+"""The files that report what was found in a capture."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thiruwb_torch.captures.detect import CaptureDetection
+from thiruwb_torch.files.storage import atomic_write, header, write_json
+from thiruwb_torch.reports.tables import write_csv
+
+CAPTURE_FILES = ("detections.csv", "detections.npz", "summary.json")
+_VERSION = 1
+
+
+def write_capture_reports(detection: CaptureDetection, bits: Tensor | None, folder: Path) -> dict[str, dict[str, Any]]:
+    """Write the files, and return each detector's counts."""
+    summary: dict[str, dict[str, Any]] = {label: {"bits": llr.numel()} for label, llr in detection.llr.items()}
+    if bits is not None:
+        for label, llr in detection.llr.items():
+            wrong = ~(llr * bits > 0)
+            errors = int(wrong.sum())
+            summary[label] |= {"errors": errors, "ber": errors / wrong.numel(), "errors_by_user": wrong.sum((0, 2)).tolist()}
+    table, arrays, record = (folder / name for name in CAPTURE_FILES)
+    stacked = torch.stack(list(detection.llr.values())).numpy()
+    with atomic_write(arrays) as file:
+        decided = np.sign(stacked).astype(np.int8)
+        np.savez(file, format_version=_VERSION, detectors=list(detection.llr), llr=stacked, bits=decided)
+    write_csv(table, _rows(detection))
+    details = {"noise_variance": detection.noise_variance.tolist(), "serial": detection.serial, "detectors": summary}
+    write_json(record, {**header("detections", _VERSION), **details})
+    return summary
+
+
+def _rows(detection: CaptureDetection) -> Iterator[dict[str, Any]]:
+    for label, llr in detection.llr.items():
+        for (packet, user, symbol), value in np.ndenumerate(llr.numpy()):
+            place = {"packet": packet, "user": user, "symbol": symbol}
+            yield {"detector": label, **place, "bit": int(np.sign(value)), "llr": float(value)}
