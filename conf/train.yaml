@@ -21,7 +21,7 @@ hydra:
   help:
     app_name: thiruwb-train
     template: |
-      thiruwb-train learns a turbo detector's damping, scale and weight for each iteration, over the range snr_db.
+      thiruwb-train learns a turbo detector's damping and other factors for each iteration, over the range snr_db.
       It writes best.ckpt, last.ckpt and TensorBoard events into output_dir, and resumes from there.
 
         thiruwb-train experiment=crowded output_dir=runs/mine

@@ -1,5 +1,6 @@
 """Small links and plain reference calculations that several test files share."""
 
+import csv
 import json
 import math
 from pathlib import Path
@@ -69,7 +70,9 @@ def random_channel(taps=4, complex_taps=False, seed=1, draws=30):
 
 
 def small_system(timing="guard", **settings):
-    return uwb.System(**{"users": 3, "frames_per_symbol": 2, "symbols": 3, "interferer_db": 3, **TIMINGS[timing], **settings})
+    return uwb.System(
+        **{"users": 3, "frames_per_symbol": 2, "symbols": 3, "interferer_db": 3, **TIMINGS[timing], **settings}
+    )
 
 
 def small_link(timing="guard", complex_taps=False, batch=2, seed=0, noise_variance=0.2, **settings):
@@ -104,3 +107,36 @@ def bit_matrix(link, packet):
 
 def real_rows(values):
     return torch.cat([values.real, values.imag]) if values.is_complex() else values
+
+
+def small_scenario(timing="guard", complex_taps=False, score="first", estimation_error_db=None, **settings):
+    return uwb.Scenario(
+        system=small_system(timing, **settings),
+        channel=random_channel(4, complex_taps),
+        rake=uwb.Rake(3),
+        score=score,
+        estimation_error_db=estimation_error_db,
+    )
+
+
+def budget(bits):
+    return uwb.Stop(precision=0, max_bits=bits)
+
+
+def counts(results):
+    return {(row.detector, row.iteration, row.snr_db): (row.bits, row.errors) for row in results.rows if row.bits}
+
+
+def standard_error(row):
+    return (row.ber_high - row.ber_low) / (2 * 1.96)
+
+
+def read_csv(path):
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def read_events(folder):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    return EventAccumulator(str(folder), {"histograms": 0, "images": 0, "scalars": 0}).Reload()

@@ -2,6 +2,7 @@
 # Collisions among 20 users at 250 chips a bit, for 1, 5 and 20 pulses a bit.
 defaults:
   - paper
+  - override /detectors: [rake, sic]
 
 system:
   users: 20

@@ -1,5 +1,5 @@
 # @package _global_
-learn: [damping, scale, weight]
+learn: [damping, scale, weight, noise, interference]
 training:
   batch_bits: 16000
   validation_batches: 8

@@ -9,7 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch.captures.samples import SIGMF_SUFFIXES, Samples, array_samples, npz_samples, sigmf_samples, write_sigmf
+from thiruwb_torch.captures.samples import (
+    SIGMF_SUFFIXES,
+    Samples,
+    array_samples,
+    npz_samples,
+    sigmf_samples,
+    write_sigmf,
+)
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.checks import InputError, require_integer, require_number, require_tensor
 from thiruwb_torch.files.arrays import read_variables
@@ -44,12 +51,18 @@ def save_capture(
     bits: Tensor | None = None,
     chip_ns: float = CHIP_NS,
 ) -> None:
-    """Write a `.npz` or `.mat` capture; or a `.sigmf-meta` recording of one packet, with its link in a `.npz` beside it."""
+    """Write a `.npz` or `.mat` capture, or a `.sigmf-meta` recording of one packet with a `.npz` link beside it."""
     file, suffix = Path(path), Path(path).suffix.lower()
     if suffix not in (".npz", ".mat", ".sigmf-meta") or (suffix == ".sigmf-meta" and link.batch > 1):
         raise InputError(f"path must end in .npz or .mat, or for one packet in .sigmf-meta, not {file.name!r}")
     require_tensor("received", received, {"batch": link.batch, "chips": None})
-    tensors = {"received": received, "taps": link.taps, "hops": link.hops, "polarity": link.polarity, "delays": link.delays}
+    tensors = {
+        "received": received,
+        "taps": link.taps,
+        "hops": link.hops,
+        "polarity": link.polarity,
+        "delays": link.delays,
+    }
     if noise_variance is not None:
         tensors["noise_variance"] = require_variance(link, noise_variance, torch.float64)
     if bits is not None:
@@ -59,7 +72,9 @@ def save_capture(
         for name, tensor in tensors.items()
         if tensor is not None
     }
-    content.update(format_version=_VERSION, frames_per_symbol=link.frames_per_symbol, chips_per_frame=link.chips_per_frame)
+    content.update(
+        format_version=_VERSION, frames_per_symbol=link.frames_per_symbol, chips_per_frame=link.chips_per_frame
+    )
     if suffix == ".sigmf-meta":
         write_sigmf(file, content.pop("received"), chip_ns)
     with atomic_write(file if suffix != ".sigmf-meta" else file.with_suffix(".npz")) as output:
@@ -118,7 +133,11 @@ def _assemble(variables: dict[str, np.ndarray], samples: Samples) -> Capture:
     def per_user(name: str) -> Tensor:
         values = as_double(variables[name])
         # MATLAB drops a last axis of length 1.
-        return values[..., None] if packets > 1 and values.ndim == 2 else values.reshape(-1, *torch.atleast_2d(values).shape[-2:])
+        return (
+            values[..., None]
+            if packets > 1 and values.ndim == 2
+            else values.reshape(-1, *torch.atleast_2d(values).shape[-2:])
+        )
 
     def whole(name: str, values: Tensor) -> Tensor:
         if values.is_complex() or not bool((values.isfinite() & (values == values.round())).all()):
@@ -137,7 +156,9 @@ def _assemble(variables: dict[str, np.ndarray], samples: Samples) -> Capture:
     hops, timing = whole("hops", per_user("hops")), (scalar("frames_per_symbol"), scalar("chips_per_frame"))
     link = Link(taps, hops, per_user("polarity"), *timing, delays)
     if samples.shape[1] < link.chips:
-        raise InputError(f"the link fills {link.chips:,} chips, but received has {samples.shape[1]:,}; pad it, or describe fewer symbols")
+        raise InputError(
+            f"the link fills {link.chips:,} chips, but received has {samples.shape[1]:,}; pad it or shorten the link"
+        )
     variance = as_double(variables["noise_variance"]).flatten() if "noise_variance" in given else None
     bits = require_bits(link, per_user("bits")) if "bits" in given else None
     return Capture(link, None if variance is None else require_variance(link, variance, torch.float64), bits, samples)

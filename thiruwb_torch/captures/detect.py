@@ -65,7 +65,11 @@ def detect_capture(
         else:
             head = symbols_of(own, 0, min(window, own.symbols))
             # Past this chip lie pulses of later symbols, which would count as noise.
-            clean = head.chips if head.symbols == own.symbols else head.symbols * period + int(0 if delays is None else delays.min())
+            clean = (
+                head.chips
+                if head.symbols == own.symbols
+                else head.symbols * period + int(0 if delays is None else delays.min())
+            )
             variance = float(estimate_noise_variance(torch.cat(list(chunks(packet, clean)), 1), head))
         variances.append(variance)
         serial = {
@@ -76,6 +80,8 @@ def detect_capture(
         for label, pieces in zip(serial, zip(*parts, strict=True), strict=True):
             llrs[label].append(torch.cat(pieces, 2))
             if bool(llrs[label][-1].isnan().any()):
-                raise InputError(f"detector {label!r} gave NaN LLRs in packet {packet}, which is a fault in that detector")
+                raise InputError(
+                    f"detector {label!r} gave NaN LLRs in packet {packet}, which is a fault in that detector"
+                )
     llr = {label: torch.cat(packets) for label, packets in llrs.items()}
     return CaptureDetection(llr, torch.tensor(variances, dtype=torch.float64), step < link.symbols)

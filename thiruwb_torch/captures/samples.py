@@ -40,7 +40,9 @@ def npz_samples(path: Path) -> Samples:
     with reading(path, "a capture"):
         archive = zipfile.ZipFile(path)
         if "received.npy" not in archive.namelist():
-            raise InputError(f"{path} has no variable `received`; add the chips, or name a SigMF recording as the capture")
+            raise InputError(
+                f"{path} has no variable `received`; add the chips, or name a SigMF recording as the capture"
+            )
         member = archive.open("received.npy")
         full_shape, fortran_order, dtype = npy_header(member, path)
     shape, origin = _as_packets(full_shape, path), member.tell()
@@ -63,7 +65,10 @@ def sigmf_samples(path: Path, chip_ns: float) -> Samples:
     require_file(path, math.inf)
     with reading(path, "a SigMF recording"):
         recording = sigmffile.fromfile(str(path))
-        rate, channels = recording.get_global_field("core:sample_rate"), recording.get_global_field("core:num_channels", 1)
+        rate, channels = (
+            recording.get_global_field("core:sample_rate"),
+            recording.get_global_field("core:num_channels", 1),
+        )
         if channels != 1:
             raise InputError(f"{path} has {channels} channels; record one")
         if rate is not None and not math.isclose(1e9 / rate, chip_ns, rel_tol=1e-3):

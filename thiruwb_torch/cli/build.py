@@ -85,7 +85,9 @@ def build_detectors(config: Config) -> dict[str, Detector]:
             settings["pulse_detector"] = build_target(f"{section}.pulse_detector", settings["pulse_detector"])
         detector = build_target(section, settings)
         if isinstance(detector, PulseDetector):
-            detector = build(section, TurboDetector, {"iterations": config["iterations"], **turbo}, pulse_detector=detector)
+            detector = build(
+                section, TurboDetector, {"iterations": config["iterations"], **turbo}, pulse_detector=detector
+            )
         elif not isinstance(detector, Detector):
             raise InputError(f"{section}._target_ must be a subclass of thiruwb_torch.PulseDetector or Detector")
         elif turbo:
@@ -104,7 +106,9 @@ def build_grids(config: Config) -> dict[str, list[float]]:
         limit = max(snr_db) if limit is None else require_number(f"detectors.{name}.max_snr_db", limit)
         grids[label] = [point for point in snr_db if point <= limit]
         if not grids[label]:
-            raise InputError(f"detectors.{name}.max_snr_db={limit:g} is below every snr_db; raise it, or set it to null")
+            raise InputError(
+                f"detectors.{name}.max_snr_db={limit:g} is below every snr_db; raise it, or set it to null"
+            )
     return grids
 
 
@@ -114,7 +118,7 @@ def _listed_detectors(config: Config) -> list[tuple[str, str, Config]]:
         settings = _require_section(f"detectors.{name}", entry)
         # What an experiment sets for a detector that the command line then left out.
         if "_target_" not in settings and (CONFIG_DIR / "detectors" / f"{name}.yaml").exists():
-            if any(override.lstrip("+").startswith(f"detectors.{name}.") for override in typed_overrides()):
+            if _was_typed(f"detectors.{name}."):
                 raise InputError(f"detectors.{name} has a setting but is not listed; add it to detectors=[…]")
             continue
         label = settings.pop("label", None)
@@ -132,9 +136,16 @@ def _build_channel(settings: Any) -> Channel:
     channel = build_target("channel", settings)
     if not isinstance(channel, Channel):
         raise InputError("channel._target_ must give a thiruwb_torch.Channel")
-    if draws is None or not isinstance(channel, RayChannel):
-        return channel
-    return build("channel", channel.fixed, {"draws": draws, "seed": seed})
+    if draws is not None and isinstance(channel, RayChannel):
+        return build("channel", channel.fixed, {"draws": draws, "seed": seed})
+    # An experiment's number of draws lapses when its model is replaced; one that was typed must not pass in silence.
+    if draws is not None and _was_typed("channel.draws="):
+        raise InputError("channel.draws applies only to the IEEE models; remove it")
+    return channel
+
+
+def _was_typed(start: str) -> bool:
+    return any(override.lstrip("+").startswith(start) for override in typed_overrides())
 
 
 def _locate(section: str, target: Any) -> Callable[..., Any]:
@@ -145,13 +156,15 @@ def _locate(section: str, target: Any) -> Callable[..., Any]:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
-            f"{section}._target_={target} cannot be imported ({error}); put its module in the working folder or in --config-dir"
+            f"{section}._target_={target} cannot be imported ({error}); put its module here or in --config-dir"
         ) from None
 
 
 def _require_section(section: str, settings: Any) -> Config:
     if not isinstance(settings, dict):
-        raise InputError(f"{section} is a group of settings, not {settings!r}; set {section}.KEY=VALUE, or choose a preset")
+        raise InputError(
+            f"{section} is a group of settings, not {settings!r}; set {section}.KEY=VALUE, or choose a preset"
+        )
     return dict(settings)
 
 

@@ -15,7 +15,11 @@ from thiruwb_torch.reports.capture_files import CAPTURE_FILES, write_capture_rep
 
 def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*COMMON_KEYS, "capture", "link", "chip_ns", "noise_variance", "step", "lookahead"))
-    detectors, rake, device = build_detectors(config), build("rake", Rake, config["rake"]), resolve_device(config["device"])
+    detectors, rake, device = (
+        build_detectors(config),
+        build("rake", Rake, config["rake"]),
+        resolve_device(config["device"]),
+    )
     variance = config["noise_variance"]
     if variance is not None and require_number("noise_variance", variance) <= 0:
         raise InputError("noise_variance must be positive; leave it null to use the capture's, or to estimate it")

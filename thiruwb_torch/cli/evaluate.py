@@ -9,7 +9,14 @@ import torch
 import torch.distributed as dist
 
 from thiruwb_torch.checks import resolve_device
-from thiruwb_torch.cli.build import SCENARIO_KEYS, build, build_detectors, build_grids, build_scenario, require_known_keys
+from thiruwb_torch.cli.build import (
+    SCENARIO_KEYS,
+    build,
+    build_detectors,
+    build_grids,
+    build_scenario,
+    require_known_keys,
+)
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, launch
 from thiruwb_torch.evaluation.results import Results, Row
@@ -25,7 +32,9 @@ def run_sweep(config: Config, folder: Path) -> Results:
     stop, detectors, grids = build("stop", Stop, config["stop"]), build_detectors(config), build_grids(config)
     scenario, options = build_scenario(config, say), {key: config[key] for key in _OPTIONS}
     with sweep_progress(stop.max_bits) as progress:
-        return evaluate(scenario, detectors, grids, stop=stop, output_dir=folder, progress=progress, config=config, **options)
+        return evaluate(
+            scenario, detectors, grids, stop=stop, output_dir=folder, progress=progress, config=config, **options
+        )
 
 
 def command(config: Config, folder: Path) -> None:
@@ -60,7 +69,11 @@ def _report(results: Results, folder: Path) -> None:
     print_table(header, map(_cells, results.rows))
     target_ber = results.config["target_ber"]
     losses = [
-        (row["detector"], row["iteration"], *(with_margin(row[key], row[f"{key}_high"]) for key in ("snr_db", "loss_db")))
+        (
+            row["detector"],
+            row["iteration"],
+            *(with_margin(row[key], row[f"{key}_high"]) for key in ("snr_db", "loss_db")),
+        )
         for row in loss_rows(results, target_ber)
     ]
     if any(row[2] != "-" for row in losses):

@@ -18,12 +18,16 @@ def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*SCENARIO_KEYS, "bits"))
     scenario, detectors, device = build_scenario(config, say), build_detectors(config), resolve_device(config["device"])
     points = dict.fromkeys(require_numbers("snr_db", config["snr_db"], *SNR_RANGE_DB))
-    runs = {(label, snr_db): f"{name}_{snr_db:g}dB" for label, name in folder_names(detectors).items() for snr_db in points}
+    runs = {
+        (label, snr_db): f"{name}_{snr_db:g}dB" for label, name in folder_names(detectors).items() for snr_db in points
+    }
     rows = []
     with locked_folder(folder):
         require_absent(folder, *runs.values())
         for (label, snr_db), name in runs.items():
-            inspection = inspect_llrs(scenario, detectors[label], snr_db, bits=config["bits"], seed=config["seed"], device=device)
+            inspection = inspect_llrs(
+                scenario, detectors[label], snr_db, bits=config["bits"], seed=config["seed"], device=device
+            )
             write_inspection(inspection, folder / name, f"{label} at {snr_db:g} dB")
             for iteration, (ber, information, size) in enumerate(zip(*inspection.summary().values(), strict=True), 1):
                 rows.append((label, f"{snr_db:g}", iteration, f"{ber:.2e}", f"{information:.4f}", f"{size:.1f}"))

@@ -1,5 +1,6 @@
 """Starting a command under Hydra, and ending it with a short message when its input is at fault."""
 
+import errno
 import functools
 import os
 import re
@@ -7,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 import yaml
@@ -39,9 +40,22 @@ def launch(name: str, command: Callable[[Config, Path], None]) -> None:
             stream.reconfigure(errors="backslashreplace")
     read_yaml_as_saved()
 
+    def fail(error: Exception) -> NoReturn:
+        message = _explain(error)
+        if debugging or message is None:
+            raise error
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(_BAD_INPUT)
+
     @functools.wraps(command)
     def job(config: DictConfig) -> None:
-        _run_job(command, config)
+        try:
+            _run_job(command, config)
+        except Exception as error:
+            # In a multirun the other jobs go on, and Hydra then says which one failed.
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            fail(error)
 
     try:
         hydra.main(config_path=str(CONFIG_DIR), config_name=name, version_base="1.3")(job)()
@@ -49,11 +63,7 @@ def launch(name: str, command: Callable[[Config, Path], None]) -> None:
         print("interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)
     except Exception as error:
-        message = _explain(error)
-        if debugging or message is None:
-            raise
-        print(f"error: {message}", file=sys.stderr)
-        sys.exit(_BAD_INPUT)
+        fail(error)
     finally:
         if not debugging:
             del os.environ["HYDRA_FULL_ERROR"]
@@ -92,7 +102,8 @@ def _explain(error: BaseException) -> str | None:
     if is_out_of_memory(error):
         return "out of memory; lower system.symbols, system.users or the batch size"
     if isinstance(error, OSError):
-        return f"{error.filename or 'a file'}: {error.strerror or text}. Free space or choose another output_dir, and run again"
+        remedy = "Free some space and run again" if error.errno == errno.ENOSPC else "Check that path and run again"
+        return f"{error.filename or 'a file'}: {error.strerror or text}. {remedy}"
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         return f"{group}={name} does not exist; choose from {', '.join(error.options)}"

@@ -10,10 +10,11 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 
 from thiruwb_torch.checks import InputError, require_choice, require_integer, resolve_device
-from thiruwb_torch.cli.build import build, build_detectors, build_scenario, require_known_keys
+from thiruwb_torch.cli.build import build, build_detectors, build_grids, build_scenario, require_known_keys
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.evaluate import SWEEP_KEYS, run_sweep
 from thiruwb_torch.cli.launch import Config, as_data, launch, typed_overrides
+from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.files.storage import header, locked_folder, read_json, write_json
 from thiruwb_torch.paper.claims import judge_claims
 from thiruwb_torch.paper.collisions import count_worst_collisions, write_collision_figure
@@ -44,7 +45,11 @@ def command(config: Config, folder: Path) -> None:
         # A preset that is run alone must not replace the verdicts on the others.
         write_json(folder / "claims.json", _merged(folder / "claims.json", claims))
     if claims:
-        print_table(("claim", "measured [95 % interval]", "verdict"), ([c["claim"], c["measured"], c["verdict"]] for c in claims), 3)
+        print_table(
+            ("claim", "measured [95 % interval]", "verdict"),
+            ([c["claim"], c["measured"], c["verdict"]] for c in claims),
+            3,
+        )
     say(f"The figures, their CSV files and claims.json are in {folder}")
 
 
@@ -56,6 +61,7 @@ def _prepare(name: str, config: Config, folder: Path) -> Callable[[], Any]:
     """Check a preset now, and return the work, which gives what the claims need."""
     require_known_keys(config, (*SWEEP_KEYS, "figure"))
     scenario, device = build_scenario(config, lambda _: None), resolve_device(config["device"])
+    build("stop", Stop, config["stop"])
     seed, figure = require_integer("seed", config["seed"], 0), dict(config.get("figure") or {"kind": "ber"})
     kind = require_choice("figure.kind", figure.pop("kind", None), ("ber", "trade", "collisions"))
 
@@ -69,6 +75,7 @@ def _prepare(name: str, config: Config, folder: Path) -> Callable[[], Any]:
     for key in figure:
         raise InputError(f"figure.{key} is a setting only of figure.kind=collisions; remove it")
     detectors = build_detectors(config)
+    build_grids(config)
 
     def sweep() -> Any:
         results = run_sweep(config, folder / "sweeps" / name)
@@ -87,7 +94,9 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
     """The folder's record of its figures' settings, with these added."""
     path = folder / "settings.json"
     stored = read_json(path, "paper", 1)["figures"] if path.exists() else {}
-    current = {name: {key: value for key, value in config.items() if key not in _FREE_KEYS} for name, config in configs.items()}
+    current = {
+        name: {key: value for key, value in config.items() if key not in _FREE_KEYS} for name, config in configs.items()
+    }
     for change in differences({name: stored[name] for name in current if name in stored}, current):
         raise InputError(f"output_dir {folder} holds another run, in which {change}. Choose another folder")
     return {**header("paper", 1), "figures": stored | current}

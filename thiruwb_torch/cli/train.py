@@ -5,7 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thiruwb_torch.checks import InputError, resolve_device
-from thiruwb_torch.cli.build import SCENARIO_KEYS, build, build_detectors, build_later, build_scenario, require_known_keys
+from thiruwb_torch.cli.build import (
+    SCENARIO_KEYS,
+    build,
+    build_detectors,
+    build_later,
+    build_scenario,
+    require_known_keys,
+)
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, launch
 from thiruwb_torch.detectors.turbo import TurboDetector
@@ -19,7 +26,11 @@ if TYPE_CHECKING:
 
 def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*SCENARIO_KEYS, "learn", "training", "trainer", "optimizer", "schedule"))
-    scenario, detector, device = build_scenario(config, say), _learning_detector(config), resolve_device(config["device"])
+    scenario, detector, device = (
+        build_scenario(config, say),
+        _learning_detector(config),
+        resolve_device(config["device"]),
+    )
     optimizer = build_later("optimizer", config["optimizer"])
     # Lightning is slow to import, so the mistakes above are reported first.
     from thiruwb_torch.training import Recipe, train
@@ -40,7 +51,10 @@ def command(config: Config, folder: Path) -> None:
         after_validation=_report_progress,
     )
     values = {name: [f"{value:.3f}" for value in tensor.tolist()] for name, tensor in best.learned_values().items()}
-    rows = [(name, *(["-", *cells] if name == "damping" else [*cells, "-"])[: best.iterations]) for name, cells in values.items()]
+    rows = [
+        (name, *(["-", *cells] if name == "damping" else [*cells, "-"])[: best.iterations])
+        for name, cells in values.items()
+    ]
     print_table(("iteration", *map(str, range(1, best.iterations + 1))), rows)
     say(f"best.ckpt, last.ckpt and tensorboard/ are in {folder}")
 

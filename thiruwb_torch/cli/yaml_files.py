@@ -3,7 +3,7 @@
 import io
 from pathlib import Path
 
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
@@ -12,7 +12,8 @@ from omegaconf import OmegaConf
 from thiruwb_torch.files.text import read_text
 
 
-class _DecodingSource(FileConfigSource):
+# A launcher's worker registers Hydra's source again, which passes only if this one has the same name.
+class FileConfigSource(file_config_source.FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path) / self._normalize_file_name(config_path)
         if not path.is_file():
@@ -26,4 +27,4 @@ class _DecodingSource(FileConfigSource):
 def read_yaml_as_saved() -> None:
     # Hydra has no public way to replace a source, and registers its own when it first scans for plugins.
     Plugins.instance()
-    SourcesRegistry.instance().types["file"] = _DecodingSource
+    SourcesRegistry.instance().types["file"] = FileConfigSource

@@ -70,7 +70,10 @@ def save_detector(detector: TurboDetector, path: str | os.PathLike[str]) -> None
 
 def checkpoint_header(detector: TurboDetector) -> dict[str, Any]:
     pulse_detector = {"kind": type(detector.pulse_detector).__name__, **plain_settings(detector.pulse_detector)}
-    return {**header("checkpoint", _VERSION), "detector": {"pulse_detector": pulse_detector, **plain_settings(detector)}}
+    return {
+        **header("checkpoint", _VERSION),
+        "detector": {"pulse_detector": pulse_detector, **plain_settings(detector)},
+    }
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -84,5 +87,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         try:
             content = torch.load(path, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError:
-            raise InputError(f"{path} holds Python objects, so it is not a thiruwb checkpoint; it was not loaded") from None
+            raise InputError(
+                f"{path} holds Python objects, so it is not a thiruwb checkpoint; it was not loaded"
+            ) from None
     return require_format(content, path, "checkpoint", _VERSION)

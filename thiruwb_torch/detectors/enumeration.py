@@ -108,25 +108,23 @@ def enumerated_llr(plan: Plan, samples: Tensor, amplitude: Tensor, variance: Ten
     if not plan.chunks:
         return llr
     sizes = [chunk.gain.shape[1] for chunk in plan.chunks]
-    columns = [
-        take(values.expand_as(llr), plan.pulses).split(sizes)
-        for values in (samples, amplitude, variance)
-    ]
+    columns = [take(values.expand_as(llr), plan.pulses).split(sizes) for values in (samples, amplitude, variance)]
     marginalise = _marginalise
     if plan.recompute and torch.is_grad_enabled():
         marginalise = functools.partial(checkpoint, _marginalise, use_reentrant=False)
-    flat_prior = None if prior is None else prior.flatten()
-    parts = [marginalise(chunk, flat_prior, *values) for chunk, *values in zip(plan.chunks, *columns, strict=True)]
+    prior = None if prior is None else prior.contiguous()
+    parts = [marginalise(chunk, prior, *values) for chunk, *values in zip(plan.chunks, *columns, strict=True)]
     return llr.flatten().scatter(0, plan.pulses, torch.cat(parts)).view_as(llr)
 
 
 def _marginalise(chunk: _Chunk, prior: Tensor | None, samples: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
     signs = sign_table(len(chunk.gain), samples.dtype, samples.device)
-    cleaned = torch.addmm(samples, signs, chunk.gain, alpha=-1)  # [hypotheses, pulses]
-    residual = cleaned - torch.stack([amplitude, -amplitude])[:, None]
-    log_weight = residual * residual * (-0.5 / variance)
-    if prior is not None:
-        log_weight += log_prior(signs, take(prior, chunk.colliders))
+    unit = (2 * variance).rsqrt()
+    cleaned = torch.addmm(samples, signs, chunk.gain, alpha=-1) * unit  # [hypotheses, pulses]
+    own = amplitude * unit
+    residual = cleaned - torch.stack([own, -own])[:, None]
+    known = samples.new_zeros(()) if prior is None else log_prior(signs, take(prior, chunk.colliders))
+    log_weight = torch.addcmul(known, residual, residual, value=-1)
     plus, minus = log_sum_exp(log_weight, 1)
     return plus - minus
 
@@ -136,7 +134,7 @@ def log_prior(signs: Tensor, prior: Tensor) -> Tensor:
     # The likelier sign scores exactly 0, so that a huge LLR does not round away the other terms.
     shift = prior.detach().clamp(min=0)
     plus = signs.clamp(min=0)
-    return torch.addmm(plus @ (prior - shift), plus - 1, shift)
+    return torch.cat([plus, plus - 1], 1) @ torch.cat([prior - shift, shift])
 
 
 def log_sum_exp(values: Tensor, dim: int) -> Tensor:

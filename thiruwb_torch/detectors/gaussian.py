@@ -1,5 +1,7 @@
 """The Gaussian approximation: enumerate the strong interference, and count the weak as noise."""
 
+import functools
+
 from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
 from thiruwb_torch.detectors.enumeration import Enumerating, Split
 from thiruwb_torch.rake.collisions import Collisions, pair_gains, pair_powers
@@ -36,7 +38,8 @@ class GaussianApproximation(Enumerating):
         if self.threshold_db is None:
             return self._split_strongest(collisions, self.strongest or 0)
         pairs = collisions.pairs
-        strong_gain, weak_power, terms = split_tables(collisions.fingers, collisions.taps, pairs.lags, self.threshold_db)
+        tabulate = functools.partial(split_tables, collisions.fingers, collisions.taps, pairs.lags, self.threshold_db)
+        strong_gain, weak_power = collisions.remember(("split", self.threshold_db), tabulate, for_any_users=True)
         gain = pair_gains(pairs, collisions.pulses, strong_gain)
         power = pairs.lookup(weak_power) if self.as_printed else pair_powers(pairs, weak_power)
-        return Split(self._plan(collisions, pairs.lookup(terms) > 0, gain), pairs.total(power))
+        return Split(self._plan(collisions, gain.bool(), gain), pairs.total(power))

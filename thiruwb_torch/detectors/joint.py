@@ -84,6 +84,8 @@ def _build(collisions: Collisions) -> JointModel:
     captured = per_user(energy(collisions.fingers)).to(dtype)
     ridge = max(64 * torch.finfo(gain.dtype).eps, 1e-12)
     signatures = matrix(bit, bits, own_amplitude(collisions), gain)
-    covariance = matrix(column, size, torch.where(captured > 0, captured * (1 + ridge), 1), noise_covariance(collisions))
+    covariance = matrix(
+        column, size, torch.where(captured > 0, captured * (1 + ridge), 1), noise_covariance(collisions)
+    )
     whitened = torch.linalg.solve_ex(covariance, signatures).result
     return JointModel((signatures.mT @ whitened).sum(2), whitened)

@@ -27,8 +27,8 @@ class Optimal(Detector):
         bits = coupled_bits(observation.collisions)
         if bits > MAX_COUPLED_BITS:
             raise InputError(
-                f"Optimal would enumerate {bits} coupled bits, past the limit of {MAX_COUPLED_BITS}. Lower system.users "
-                "(and system.symbols, with delays or without a guard), or use lmmse, hybrid or sic"
+                f"Optimal would enumerate {bits} coupled bits, past the limit of {MAX_COUPLED_BITS}. Lower "
+                "system.users (and system.symbols, with delays or without a guard), or use lmmse, hybrid or sic"
             )
         model = joint_model(observation.collisions)
         variance = observation.chip_noise_variance[:, None, None]

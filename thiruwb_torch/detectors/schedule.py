@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from thiruwb_torch.checks import InputError, require_choice
 
-LEARNABLE = ("damping", "scale", "weight")
+LEARNABLE = ("damping", "scale", "weight", "noise", "interference")
 MAX_DAMPING = 0.95
-_MAX_SCALE = 8.0
+# How far from 1 each factor can go.
+_MAX_FACTORS = {"scale": 8.0, "noise": 16.0, "interference": 2.0}
 _MAX_WEIGHT_CHANGE = 3.0
 
 
@@ -36,7 +37,7 @@ class Schedule(nn.Module):
         self._initial_damping = math.atanh(damping / MAX_DAMPING)
         for name in names:
             # The first iteration has nothing to damp with, and nobody hears the feedback of the last.
-            length = iterations if name == "scale" else iterations - 1
+            length = iterations if name in _MAX_FACTORS else iterations - 1
             if length:
                 self.register_parameter(name, nn.Parameter(torch.zeros(length)))
 
@@ -46,8 +47,8 @@ class Schedule(nn.Module):
         for name, raw in self.named_parameters():
             if name == "damping":
                 values[name] = MAX_DAMPING * torch.tanh(raw + self._initial_damping)
-            elif name == "scale":
-                values[name] = torch.exp(math.log(_MAX_SCALE) * torch.tanh(raw))
+            elif name in _MAX_FACTORS:
+                values[name] = torch.exp(math.log(_MAX_FACTORS[name]) * torch.tanh(raw))
             else:
                 values[name] = 1 + _MAX_WEIGHT_CHANGE * torch.tanh(raw)
         return values

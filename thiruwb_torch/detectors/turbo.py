@@ -1,6 +1,7 @@
 """The pulse and symbol detectors, unrolled."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -31,8 +32,10 @@ class TurboDetector(Detector):
 
         λ₁ = (1 − damping)·scale·x + damping·(the last λ₁),    Λ = Σ λ₁,    λ₂ = Λ − weight·λ₁
 
-    `learn` makes any of "damping", "scale" and "weight" (True: all) a parameter for each iteration, which starts at
-    `damping`, 1 and 1. With `tolerance`, a packet keeps its LLRs once no soft bit tanh(Λ/2) moves by more than that.
+    `learn` makes any of "damping", "scale", "weight", "noise" and "interference" (True: all) a parameter for each
+    iteration, which starts at the value that changes nothing. The last two are factors on the noise variance and on
+    the colliders' gains that the pulse detector assumes. With `tolerance`, a packet keeps its LLRs once no soft bit
+    tanh(Λ/2) moves by more than that.
 
     >>> import thiruwb_torch as uwb
     >>> generator = torch.Generator().manual_seed(0)
@@ -69,7 +72,7 @@ class TurboDetector(Detector):
         return self.pulse_detector.compilable and self.tolerance is None
 
     def learned_values(self) -> dict[str, Tensor]:
-        """`damping` from iteration 2 on, `scale` for all, and `weight` for all but the last, where learned."""
+        """Those that are learned: `damping` from iteration 2 on, `weight` for all but the last, the others for all."""
         return self.schedule()
 
     def forward(self, observation: Observation, prior: Tensor | None = None, *, trace: bool = False) -> Detection:
@@ -78,6 +81,8 @@ class TurboDetector(Detector):
             users, _, batch, symbols = observation.samples.shape
             axes: dict[str, int | None] = {"batch": batch, "users": users, "symbols": symbols}
             require_tensor("prior", prior, axes, observation.samples.device)
+            if bool(prior.isnan().any()):
+                raise InputError("prior holds NaN; use 0 for a bit of which nothing is known")
             prior = per_bit(prior.to(observation.samples.dtype).clamp(-_CERTAIN, _CERTAIN))
         steps = self._iterate(observation, observation, prior, trace)
         used = None
@@ -104,8 +109,8 @@ class TurboDetector(Detector):
         previous = None
         for index in range(self.iterations):
             final = index == self.iterations - 1
-            seen = last if final else observation
-            pulse_llr = self._pulse_llr(seen, feedback)
+            beliefs = {name: learned[name][index] for name in ("noise", "interference") if name in learned}
+            pulse_llr = self._pulse_llr(_believing(last if final else observation, **beliefs), feedback)
             if "scale" in learned:
                 pulse_llr = learned["scale"][index] * pulse_llr
             if previous is not None and (self.damping or "damping" in learned):
@@ -144,6 +149,23 @@ class TurboDetector(Detector):
                 )
                 moving = moving & (change > tolerance)
             yield held
+
+
+def _believing(
+    observation: Observation, noise: Tensor | None = None, interference: Tensor | None = None
+) -> Observation:
+    """The observation of a detector that takes the noise variance and the colliders' gains to be that much larger."""
+    if noise is not None:
+        observation = replace(observation, noise_variance=noise * observation.noise_variance)
+    if interference is None:
+        return observation
+    # Shrinking everything else is the same as growing the gains, and touches far fewer numbers.
+    return replace(
+        observation,
+        samples=observation.samples / interference,
+        amplitude=observation.amplitude / interference,
+        noise_variance=observation.noise_variance / interference**2,
+    )
 
 
 def _stack_bits(llr: Iterable[Tensor]) -> Tensor:

@@ -66,7 +66,9 @@ class BlockRunner:
         sweep = self.sweep
         generator = sampling.stream(sweep.seed, "evaluation", index, device=sweep.device)
         draw = draw_packets(sweep.scenario, sweep.block_packets, generator)
-        pushes = draw_pushes(sweep.scenario, sweep.block_packets, generator) if sweep.estimator == "importance" else None
+        pushes = (
+            draw_pushes(sweep.scenario, sweep.block_packets, generator) if sweep.estimator == "importance" else None
+        )
         parts = []
         for start in range(0, packets, at_once):
             part = slice(start, min(start + at_once, packets))
@@ -125,7 +127,9 @@ def _compiled(function: Callable[..., Any], device: torch.device) -> Callable[..
     # The C++ wrapper lets go of the interpreter lock, without which threads would run their blocks in turn.
     cpu_options = {"cpp_wrapper": True, "cpp.use_decompose_tanh": True, "assert_indirect_indexing": False}
     options: dict[str, Any] = cpu_options if device.type == "cpu" else {}
-    return torch.compile(function, fullgraph=True, dynamic=False, isolate_recompiles=True, options=options)
+    # Each detector gets a cache of its own, or a long list of them would reach the limit on recompilations.
+    settings: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_recompiles": True}
+    return torch.compile(function, options=options, **settings)
 
 
 def _mark_lists_dynamic(*all_collisions: Collisions | None) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from thiruwb_torch import sampling
@@ -68,7 +67,8 @@ def inspect_llrs(
     packets = -(-require_integer("bits", bits, maximum=_MAX_VALUES // per_bit_values) // (scored * system.symbols))
     block = default_block_packets(scenario, device)
     generator = sampling.stream(require_integer("seed", seed, 0), "inspection", device=device)
-    margins, transfers = [], []
+    margins = []
+    transfers: list[np.ndarray] = []
     for done in range(0, packets, block):
         drawn = simulate(scenario, min(block, packets - done), generator)
         margins.append(_margins(detector, drawn, snr_db))
@@ -88,11 +88,14 @@ def inspect_llrs(
         information_in = mutual_information(feedback)
         steps.append((information_in, information_out))
     pulse_transfer, symbol_transfer = np.mean(transfers, 0)
-    return Inspection(snr_db, of_scored[0], llr[:, 0], *of_scored[1:], pulse_transfer, symbol_transfer, np.array(steps))
+    bit, pulse, feedback = of_scored
+    return Inspection(snr_db, bit, llr[:, 0], pulse, feedback, pulse_transfer, symbol_transfer, np.array(steps))
 
 
 def mutual_information(margins: np.ndarray) -> float:
     """Between a bit and its LLR, from the error rate at each |LLR|. It does not assume that the LLRs are calibrated."""
+    from scipy import special
+
     count, wrong, _ = _by_size(margins)
     rate = wrong / count
     return float(1 - np.average(special.entr(rate) + special.entr(1 - rate), weights=count) / math.log(2))
@@ -108,7 +111,7 @@ def _by_size(margins: np.ndarray) -> list[np.ndarray]:
     """For each occupied bin of |LLR|: its count, its errors, and the errors that its LLRs predict."""
     margins = margins.ravel().astype(float)
     bins = np.searchsorted(_SIZE_EDGES, np.abs(margins))
-    weights = (np.ones_like(margins), (1 - np.sign(margins)) / 2, special.expit(-np.abs(margins)))
+    weights = (np.ones_like(margins), (1 - np.sign(margins)) / 2, np.exp(-np.logaddexp(0, np.abs(margins))))
     sums = [np.bincount(bins, values) for values in weights]
     return [values[sums[0] > 0] for values in sums]
 
@@ -120,12 +123,18 @@ def _margins(detector: Detector, packets: Packets, snr_db: float) -> list[np.nda
         return [(detector(observation).llr_by_iteration * packets.bits).cpu().numpy()]
     result = detector(observation, trace=True)
     pulse_bits = packets.bits.repeat_interleave(observation.samples.shape[1], 2)
-    signed = (result.llr_by_iteration * packets.bits, result.pulse_llr_by_iteration * pulse_bits, result.feedback_by_iteration * pulse_bits)
+    signed = (
+        result.llr_by_iteration * packets.bits,
+        result.pulse_llr_by_iteration * pulse_bits,
+        result.feedback_by_iteration * pulse_bits,
+    )
     return [values.cpu().numpy() for values in signed]
 
 
-def _transfer_curves(detector: TurboDetector, packets: Packets, snr_db: float, generator: torch.Generator) -> np.ndarray:
-    """Each detector's answer to independent, calibrated Gaussian LLRs, as [2, points, 2]. Learned values play no part."""
+def _transfer_curves(
+    detector: TurboDetector, packets: Packets, snr_db: float, generator: torch.Generator
+) -> np.ndarray:
+    """Each detector's answer to calibrated Gaussian LLRs, as [2, points, 2]. Learned values play no part."""
     observation, bits = packets.observe(snr_db), per_bit(packets.bits)
     noise = sampling.normal(generator, *observation.samples.shape)
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,8 @@ class Measured:
 
     @property
     def margin(self) -> float:
+        from scipy import special
+
         replicates = self.values[1:]
         if not np.isfinite(self.values).all():
             return math.nan
@@ -58,6 +59,8 @@ def crossing(snr_db: Sequence[float], bers: Sequence[Measured], target_ber: floa
 
     Between two points, 20·log₁₀ Q⁻¹(BER) is taken as linear in the SNR in dB, which is exact for a lone user.
     """
+    from scipy import special
+
     table = np.array([ber.values for ber in bers])
     with np.errstate(divide="ignore", invalid="ignore"):
         level = np.log10(-special.ndtri(np.minimum(table, 0.5))) - math.log10(-special.ndtri(target_ber))

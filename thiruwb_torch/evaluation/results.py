@@ -97,9 +97,23 @@ def detector_rows(sweep: Sweep, stop: Stop, state: State) -> list[Row]:
                 reason = "precision"
             else:
                 reason = "budget" if tally.packets >= sweep.budget_packets(stop) else "untrusted"
-            counts = (tally.packets * sweep.packet_bits, int(tally.errors[index]))
-            details = (reason, tally.packets, sweep.estimator, estimate.trusted, tuple(replicates[index].tolist()))
-            rows.append(Row(point[0], index + 1, point[1], *counts, *estimate[:3], *details))
+            rows.append(
+                Row(
+                    detector=point[0],
+                    iteration=index + 1,
+                    snr_db=point[1],
+                    bits=tally.packets * sweep.packet_bits,
+                    errors=int(tally.errors[index]),
+                    ber=estimate.ber,
+                    ber_low=estimate.low,
+                    ber_high=estimate.high,
+                    stop_reason=reason,
+                    packets=tally.packets,
+                    estimator=sweep.estimator,
+                    trusted=estimate.trusted,
+                    replicates=tuple(replicates[index].tolist()),
+                )
+            )
     order = list(sweep.detectors)
     return sorted(rows, key=lambda row: (order.index(row.detector), row.iteration, row.snr_db))
 

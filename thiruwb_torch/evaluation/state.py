@@ -33,7 +33,9 @@ class State:
         tally, first = self.tallies[point], index * sweep.block_packets
         errors, scores = block[point][:, :, tally.packets - first : sweep.budget_packets(stop) - first]
         if math.isnan(errors.sum()):
-            raise InputError(f"detector {point[0]!r} gave NaN LLRs at {point[1]:g} dB, which is a fault in that detector")
+            raise InputError(
+                f"detector {point[0]!r} gave NaN LLRs at {point[1]:g} dB, which is a fault in that detector"
+            )
         tally.add(errors, scores)
 
 
@@ -57,6 +59,8 @@ def load_state(folder: Path, sweep: Sweep) -> State:
     with reading(path, "the state of a sweep"):
         changed = list(differences(content["sweep"], sweep.describe()))
         if changed:
-            raise InputError(f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder")
+            raise InputError(
+                f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder"
+            )
         stored = {(entry["detector"], entry["snr_db"]): Tally.from_json(entry) for entry in content["tallies"]}
         return State({point: stored[point] for point in sweep.points}, float(content["seconds"]))

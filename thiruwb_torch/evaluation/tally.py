@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from thiruwb_torch.simulation.importance import MAX_WEIGHT
 
@@ -47,12 +46,15 @@ class Tally:
         return cls(int(content["packets"]), *(np.array(content[field.name], float) for field in fields(cls)[1:]))
 
     def to_json(self) -> dict[str, Any]:
-        return {"packets": self.packets, **{field.name: getattr(self, field.name).tolist() for field in fields(self)[1:]}}
+        return {
+            "packets": self.packets,
+            **{field.name: getattr(self, field.name).tolist() for field in fields(self)[1:]},
+        }
 
     def add(self, errors: np.ndarray, scores: np.ndarray) -> None:
         """Take the next packets, as [iterations, packets]."""
         group = (self.packets + np.arange(scores.shape[1])) % GROUPS
-        np.add.at(self.group_scores, (slice(None), group), scores)
+        np.add.at(self.group_scores.T, group, scores.T)
         squares = scores * scores
         self.errors += errors.sum(1)
         self.squares += squares.sum(1)
@@ -63,7 +65,9 @@ class Tally:
         """One for each iteration."""
         totals = self.group_scores.sum(1).tolist()
         if not weighted:
-            return [counted(self.packets, packet_bits, *sums) for sums in zip(totals, self.squares.tolist(), strict=True)]
+            return [
+                counted(self.packets, packet_bits, *sums) for sums in zip(totals, self.squares.tolist(), strict=True)
+            ]
         sums = zip(totals, self.squares.tolist(), self.fourth_powers.tolist(), strict=True)
         return [_weighted(self.packets, packet_bits, *values) for values in sums]
 
@@ -83,6 +87,8 @@ class Tally:
 
 def counted(packets: int, packet_bits: int, errors: float, squares: float) -> Estimate:
     """A Clopper–Pearson interval on the number of independent bits that would vary as much as these packets do."""
+    from scipy import special
+
     bits = packets * packet_bits
     ber = errors / bits
     if errors == 0:
@@ -101,6 +107,8 @@ def counted(packets: int, packet_bits: int, errors: float, squares: float) -> Es
 
 def averaged(samples: int, total: float, squares: float) -> Estimate:
     """Student's interval on a mean."""
+    from scipy import special
+
     mean = total / samples
     if samples < 2:
         return Estimate(mean, 0.0, 1.0)

@@ -44,7 +44,9 @@ def require_format(content: Any, path: Path, kind: str, version: int) -> dict[st
         raise InputError(f"{path} is not a thiruwb {kind} file; name one that this toolkit wrote")
     found = content.get("format_version")
     if not isinstance(found, int) or not 1 <= found <= version:
-        raise InputError(f"{path} has {kind} format {found!r}, and this release reads up to {version}; upgrade thiruwb-torch")
+        raise InputError(
+            f"{path} has {kind} format {found!r}, and this release reads up to {version}; upgrade thiruwb-torch"
+        )
     return content
 
 
@@ -80,7 +82,9 @@ def require_file(path: Path, max_bytes: float) -> None:
 
 def require_size(place: Path | str, size: int, max_bytes: float) -> None:
     if size > max_bytes:
-        raise InputError(f"{place} holds {size / 2**20:,.0f} MiB, past the limit of {max_bytes / 2**20:,.0f} MiB; split it")
+        raise InputError(
+            f"{place} holds {size / 2**20:,.0f} MiB, past the limit of {max_bytes / 2**20:,.0f} MiB; split it"
+        )
 
 
 @contextlib.contextmanager

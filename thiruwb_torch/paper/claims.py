@@ -48,7 +48,9 @@ def _collisions(found: Found) -> Iterator[Check]:
         return mean_of(found[preset][frames, threshold].mean(1), GROUPS)
 
     for fewer, more in itertools.pairwise((1, 5, 20)):
-        yield Check(f"mean count, Nf {more} − Nf {fewer}", mean("figure2", more, None) - mean("figure2", fewer, None), 0)
+        yield Check(
+            f"mean count, Nf {more} − Nf {fewer}", mean("figure2", more, None) - mean("figure2", fewer, None), 0
+        )
     for frames in (1, 5, 20):
         yield Check(f"all − T 3 dB, Nf {frames}", mean("figure2", frames, None) - mean("figure3", frames, 3), 0)
     for higher, lower in itertools.pairwise((3, 0, -3)):
@@ -115,7 +117,10 @@ def _asynchronous(found: Found) -> Iterator[Check]:
 _CLAIMS: list[tuple[str, Callable[[Found], Iterator[Check]]]] = [
     ("Collisions grow with Nf, a 3 dB threshold reduces them, and a lower one reduces them further", _collisions),
     ("Both low-complexity detectors are well below the MRC-Rake", lambda found: _below_rake(found["figure5"])),
-    ("After two iterations both are within 0.2 dB of the bound at BER 1e-3", lambda found: _near_bound(found["figure5"])),
+    (
+        "After two iterations both are within 0.2 dB of the bound at BER 1e-3",
+        lambda found: _near_bound(found["figure5"]),
+    ),
     ("The Gaussian approximation beats SIC in the first iteration", lambda found: _first_iteration(found["figure5"])),
     ("T = 10 and T = 0 dB are close, and T = −10 dB is clearly worse", _thresholds),
     ("CM3 behaves the same, with higher BER", _cm3),
@@ -136,5 +141,7 @@ def judge_claims(found: Found) -> list[dict[str, Any]]:
         verdicts = {check.verdict for check in checks}
         verdict = next(word for word in ("fails", "undecided", "holds") if word in verdicts)
         measured = "\n".join(map(str, checks))
-        judged.append({"number": number, "claim": claim, "measured": measured, "holds": verdict == "holds", "verdict": verdict})
+        judged.append(
+            {"number": number, "claim": claim, "measured": measured, "holds": verdict == "holds", "verdict": verdict}
+        )
     return judged

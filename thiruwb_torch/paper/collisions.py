@@ -53,7 +53,10 @@ def write_collision_figure(worst: WorstCollisions, folder: Path, name: str) -> N
         case = f"$N_f$ = {frames}, " + ("all collisions" if threshold is None else f"T = {threshold:g} dB")
         label = f"{case} (median {np.median(counts):g})"
         axes.step(np.arange(len(cdf)), cdf, where="post", color=COLOURS[index % len(COLOURS)], label=label)
-        rows += [{"frames_per_symbol": frames, "threshold_db": threshold, "collisions": n, "cdf": p} for n, p in enumerate(cdf)]
+        rows += [
+            {"frames_per_symbol": frames, "threshold_db": threshold, "collisions": n, "cdf": p}
+            for n, p in enumerate(cdf)
+        ]
     axes.set(xlim=(0, None), ylim=(0, 1.02))
     figure.legend(fontsize=8, loc="outside upper center", ncols=2)
     save_figure(figure, folder / f"{name}.png", folder / f"{name}.pdf")

@@ -34,7 +34,12 @@ Trade = dict[str, list[TradePoint]]
 
 @torch.no_grad()
 def measure_trade(
-    results: Results, scenario: Scenario, detectors: Mapping[str, Detector], target_ber: float, seed: int, device: torch.device
+    results: Results,
+    scenario: Scenario,
+    detectors: Mapping[str, Detector],
+    target_ber: float,
+    seed: int,
+    device: torch.device,
 ) -> Trade:
     turbo = {label: detector for label, detector in detectors.items() if isinstance(detector, TurboDetector)}
     if not turbo:
@@ -47,7 +52,9 @@ def measure_trade(
             costs[label].append(float(multiplications(detector, observation).float().mean()))
     return {
         label: [
-            TradePoint(n * sum(cost) / len(cost), results.snr_at(target_ber, label, n), results.loss_db(target_ber, label, n))
+            TradePoint(
+                n * sum(cost) / len(cost), results.snr_at(target_ber, label, n), results.loss_db(target_ber, label, n)
+            )
             for n in range(1, turbo[label].iterations + 1)
         ]
         for label, cost in costs.items()
@@ -56,7 +63,9 @@ def measure_trade(
 
 def write_trade_figure(trade: Trade, target_ber: float, folder: Path, name: str) -> None:
     title = "Points are numbered by iteration, with 95 % intervals"
-    figure, axes = new_axes("multiplications per user and bit", f"dB lost to a single user at BER {target_ber:g}", title)
+    figure, axes = new_axes(
+        "multiplications per user and bit", f"dB lost to a single user at BER {target_ber:g}", title
+    )
     entries, rows = [], []
     for index, (label, points) in enumerate(trade.items()):
         cost, loss = [point.multiplications for point in points], [point.loss_db for point in points]

@@ -44,10 +44,13 @@ class Collisions:
         """Σₚ g²·varianceₚ."""
         return self.pairs.total(self.gain * self.gain * self.pairs.of_other(variance))
 
-    def remember(self, key: Hashable, compute: Callable[[], _T]) -> _T:
-        """Compute something once for all iterations and SNR points that share these collisions."""
+    def remember(self, key: Hashable, compute: Callable[[], _T], *, for_any_users: bool = False) -> _T:
+        """Compute something once for all iterations and SNR points that share these collisions.
+
+        `for_any_users` says that it does not depend on whose pulses are being detected.
+        """
         # A value made without a graph must not stand in for one that needs gradients.
-        key = (key, torch.is_grad_enabled())
+        key = (key, torch.is_grad_enabled(), None if for_any_users else self.pairs.shape)
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]
@@ -77,7 +80,7 @@ def on_first_user(collisions: Collisions) -> Collisions:
     """What collides with the pulses of user 0."""
     pairs, (gain, power) = collisions.pairs.of_first_user(collisions.gain, collisions.finger_power)
     total = collisions.total_power[:1]
-    return replace(collisions, pairs=pairs, gain=gain, finger_power=power, total_power=total, _memo={})
+    return replace(collisions, pairs=pairs, gain=gain, finger_power=power, total_power=total)
 
 
 def noise_covariance(collisions: Collisions) -> Tensor:

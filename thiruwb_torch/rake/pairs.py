@@ -87,7 +87,7 @@ class PairGrid(Pairs):
         return values.amax(0)
 
     def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        pulse, other_user = chosen.flatten(1).T.nonzero(as_tuple=True)
+        pulse, other_user = chosen.flatten(1).T.nonzero().T.contiguous()
         per_user = math.prod(self.shape[1:])
         place = torch.arange(per_user, device=pulse.device).repeat(self.shape[0]).index_select(0, pulse)
         return pulse.add(other_user, alpha=math.prod(self.shape)), place.add_(other_user, alpha=per_user)
@@ -102,6 +102,7 @@ class PairList(Pairs):
 
     own: Tensor  # flat pulse indices, ascending
     other: Tensor
+    order: Tensor  # all users' pulses by start time, packet after packet
 
     def of_other(self, values: Tensor) -> Tensor:
         return take(values.expand(-1, *self.shape[1:]), self.other)
@@ -122,7 +123,9 @@ class PairList(Pairs):
 
     def of_first_user(self, *values: Tensor) -> tuple[Pairs, list[Tensor]]:
         count = int(torch.searchsorted(self.own, math.prod(self.shape[1:])))
-        first = PairList((1, *self.shape[1:]), self.lags, self.cell[:count], self.own[:count], self.other[:count])
+        first = replace(
+            self, shape=(1, *self.shape[1:]), cell=self.cell[:count], own=self.own[:count], other=self.other[:count]
+        )
         return first, [value[:count] for value in values]
 
 
@@ -146,13 +149,11 @@ def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
 
 
 def _list_neighbours(pulses: Pulses, span: int, taps: int) -> PairList:
-    users, frames, batch, symbols = shape = tuple(pulses.offset.shape)
+    shape = tuple(pulses.offset.shape)
     device = pulses.offset.device
     lags = range(1 - span, taps)
-    starts = pulses.starts()
-    packet = torch.arange(batch, device=device)[:, None]
-    # With the packets laid end to end, one sort puts each pulse's colliders next to it.
-    time = (starts + packet * (starts.max() + span + taps)).flatten()
+    # One sort puts each pulse's colliders next to it.
+    time = end_to_end(pulses.starts(), span + taps)
     ordered, order = time.sort(stable=True)
     place = torch.arange(len(time), device=device)
     rank = torch.empty_like(order).scatter_(0, order, place)
@@ -161,11 +162,25 @@ def _list_neighbours(pulses: Pulses, span: int, taps: int) -> PairList:
     ends = count.cumsum(0)
     total = int(ends[-1])
     if total > MAX_PAIRS:
-        raise InputError(f"{total:,} pairs of pulses overlap, past the limit of {MAX_PAIRS:,}; use fewer packets or symbols")
+        raise InputError(
+            f"{total:,} pairs of pulses overlap, past the limit of {MAX_PAIRS:,}; use fewer packets or symbols"
+        )
     own = torch.repeat_interleave(count, output_size=total)
     neighbour = torch.arange(total, device=device) + (first - ends + count).index_select(0, own)
     other = order.index_select(0, neighbour + (neighbour >= rank.index_select(0, own)))
-    user = torch.arange(users, device=device)[:, None, None, None]
-    own_part = time + ((packet * users + user) * (users * len(lags)) - lags.start).expand(shape).flatten()
-    other_part = (user * len(lags)).expand(shape).flatten() - time
-    return PairList(shape, lags, own_part.index_select(0, own) + other_part.index_select(0, other), own, other)
+    own_row, other_row = table_rows(shape, device)
+    cell = take(own_row * len(lags) + time - lags.start, own) + take(other_row * len(lags) - time, other)
+    return PairList(shape, lags, cell, own, other, order)
+
+
+def end_to_end(starts: Tensor, gap: int) -> Tensor:
+    """Flat start times with the packets laid one after another, at least `gap` chips apart."""
+    packet = torch.arange(starts.shape[2], device=starts.device)[:, None]
+    return (starts + packet * (starts.max() + gap)).flatten()
+
+
+def table_rows(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
+    """For each pulse, flat: a pair's row in a table is its own pulse's first value plus the other's second."""
+    users, _, batch, _ = shape
+    user, packet = torch.arange(users, device=device)[:, None, None, None], torch.arange(batch, device=device)[:, None]
+    return ((packet * users + user) * users).expand(shape).flatten(), user.expand(shape).flatten()

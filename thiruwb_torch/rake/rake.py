@@ -55,7 +55,9 @@ class Rake(nn.Module):
 def finger_span(rake: Rake, taps: int) -> int:
     """How many chips from a pulse's start the fingers may cover."""
     if rake.fingers is not None and rake.fingers > taps:
-        raise InputError(f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; lower it, or set rake.select=all")
+        raise InputError(
+            f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; lower it, or set rake.select=all"
+        )
     return rake.fingers if rake.fingers is not None and rake.select == "first" else taps
 
 

@@ -4,6 +4,9 @@ A table is [batch, user, other user, lag]. The lag is the start of the user's pu
 finger m meets the other user's tap m + lag.
 """
 
+import functools
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -23,26 +26,30 @@ def overlap_table(fingers: Tensor, taps: Tensor, lags: range, threshold_db: floa
     """How many non-zero taps land on non-zero fingers; with a threshold, only the strong ones."""
     if threshold_db is None:
         return gain_table((fingers != 0).float(), (taps != 0).float(), lags)
-    return split_tables(fingers, taps, lags, threshold_db)[2]
+    return functools.reduce(torch.add, (is_strong for _, is_strong in _terms(fingers, taps, lags, threshold_db)))
 
 
-def split_tables(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The gain of the strong terms, the power of the weak ones, and the number of strong ones."""
+def split_tables(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float) -> tuple[Tensor, Tensor]:
+    """The gain of the strong terms, and the power of the weak ones."""
+    gain = power = taps.real.new_zeros(())
+    for term, is_strong in _terms(fingers, taps, lags, threshold_db):
+        strong = term * is_strong
+        weak = term - strong
+        gain, power = gain + strong, torch.addcmul(power, weak, weak)
+    return gain, power
+
+
+def _terms(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """For one finger at a time, which keeps the memory to that of a table: its terms, and 1 where they are strong."""
     shifted = _pad_for_lags(taps[..., None], fingers.shape[2], lags)[:, None, :, :, 0]
     size = shifted.detach().abs()
     # The paper's threshold is 10·log₁₀ of a ratio of amplitudes, not of powers.
     least = fingers.detach().abs() * 10 ** (-threshold_db / 10)
     least = torch.where(least > 0, least, torch.inf)
-    gain = power = count = size.new_zeros(())
-    # One finger at a time keeps the memory to that of a table.
     for index, finger in enumerate(fingers.conj().unbind(2)):
         window = slice(index, index + len(lags))
         term = (finger[..., None, None] * shifted[..., window]).real
-        is_strong = (size[..., window] >= least[:, :, index, None, None]).to(term.dtype)
-        strong = term * is_strong
-        weak = term - strong
-        gain, power, count = gain + strong, torch.addcmul(power, weak, weak), count + is_strong
-    return gain, power, count
+        yield term, torch.ge(size[..., window], least[:, :, index, None, None], out=size.new_empty(term.shape))
 
 
 def _real_parts(fingers: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:

@@ -88,7 +88,9 @@ def _draw_curve(axes: "Axes", rows: list[Row], style: dict[str, Any]) -> Any:
     bars = axes.errorbar(snr, ber, spread, capsize=2, linewidth=1.1, elinewidth=0.8, markerfacecolor="none", **style)
     for row in rows:
         if row.ber == 0:
-            axes.plot(row.snr_db, row.ber_high, marker=r"$\downarrow$", markersize=10, color=style["color"], gid="bound")
+            axes.plot(
+                row.snr_db, row.ber_high, marker=r"$\downarrow$", markersize=10, color=style["color"], gid="bound"
+            )
         elif not row.trusted:
             axes.plot(row.snr_db, row.ber, marker="x", color=style["color"], gid="untrusted")
     return bars.lines[0]

@@ -23,7 +23,11 @@ def write_capture_reports(detection: CaptureDetection, bits: Tensor | None, fold
         for label, llr in detection.llr.items():
             wrong = ~(llr * bits > 0)
             errors = int(wrong.sum())
-            summary[label] |= {"errors": errors, "ber": errors / wrong.numel(), "errors_by_user": wrong.sum((0, 2)).tolist()}
+            summary[label] |= {
+                "errors": errors,
+                "ber": errors / wrong.numel(),
+                "errors_by_user": wrong.sum((0, 2)).tolist(),
+            }
     table, arrays, record = (folder / name for name in CAPTURE_FILES)
     stacked = torch.stack(list(detection.llr.values())).numpy()
     with atomic_write(arrays) as file:

@@ -15,7 +15,9 @@ COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 
 
-def new_axes(xlabel: str, ylabel: str, title: str = "", size: tuple[float, float] = (6.4, 4.6)) -> tuple["Figure", "Axes"]:
+def new_axes(
+    xlabel: str, ylabel: str, title: str = "", size: tuple[float, float] = (6.4, 4.6)
+) -> tuple["Figure", "Axes"]:
     """A figure of its own, which leaves pyplot's state and backend alone."""
     from matplotlib.figure import Figure
 

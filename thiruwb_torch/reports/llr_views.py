@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -71,7 +71,12 @@ def _messages(inspection: Inspection) -> dict[str, np.ndarray]:
 
 
 def _log_iteration(
-    writer: "SummaryWriter", inspection: Inspection, summary: dict[str, np.ndarray], iteration: int, suffix: str, step: int
+    writer: "SummaryWriter",
+    inspection: Inspection,
+    summary: dict[str, np.ndarray],
+    iteration: int,
+    suffix: str,
+    step: int,
 ) -> None:
     for name, values in summary.items():
         writer.add_scalar(f"by_iteration/{name}{suffix}", values[iteration - 1], step)
@@ -142,7 +147,9 @@ def _heat_map(inspection: Inspection) -> "Figure":
 
     packet = inspection.packet[:, :, :_MOST_SYMBOLS_DRAWN]
     iterations, users, symbols = packet.shape
-    figure, axes = new_axes(f"iteration (each shows {symbols} symbols)", "user", "One packet: red bits are wrong", (7.2, 4.6))
+    figure, axes = new_axes(
+        f"iteration (each shows {symbols} symbols)", "user", "One packet: red bits are wrong", (7.2, 4.6)
+    )
     extreme = max(float(np.abs(packet).max()), 10)
     norm = SymLogNorm(1, vmin=-extreme, vmax=extreme)
     extent = (0.5, iterations + 0.5, users - 0.5, -0.5)
@@ -157,7 +164,7 @@ def _heat_map(inspection: Inspection) -> "Figure":
 def _exit_chart(inspection: Inspection) -> "Figure":
     labels = ("information in the feedback λ₂ (bits)", "information in the pulse LLRs λ₁ (bits)")
     figure, axes = new_axes(*labels, "EXIT chart over all users", (5.6, 4.6))
-    curves = [
+    curves: list[tuple[Any, str, dict[str, Any]]] = [
         (inspection.pulse_transfer, "pulse detector", {"color": COLOURS[1]}),
         (inspection.symbol_transfer, "symbol detector", {"color": COLOURS[0]}),
         (inspection.trajectory, "measured trajectory", {"color": "black", "marker": ".", "linewidth": 0.9}),

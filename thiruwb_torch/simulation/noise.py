@@ -7,19 +7,19 @@ from thiruwb_torch import sampling
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.link.pulses import per_user
 from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.pairs import FEW_USERS, take
+from thiruwb_torch.rake.pairs import PairList, end_to_end, table_rows, take
 from thiruwb_torch.rake.rake import combine, finger_span
 from thiruwb_torch.rake.tables import gain_table
-from thiruwb_torch.simulation.scenario import Scenario, uses_grid
+from thiruwb_torch.simulation.scenario import Scenario, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
 _JITTER = 32
 
 
 def draw_white_noise(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> Tensor:
-    """One normal number for each pulse if frames hold few users, and otherwise one for each chip under a finger."""
+    """One normal number for each pulse, or under a heavy load one for each chip that a finger touches."""
     system, (batch, users, length) = scenario.system, taps.shape
-    if uses_grid(scenario) and users <= FEW_USERS:
+    if noise_is_per_pulse(scenario):
         return sampling.normal(generator, batch, users, system.frames_per_symbol, system.symbols)
     frames = system.frames_per_symbol * system.symbols
     chips = frames * system.chips_per_frame + system.max_delay + length - 1
@@ -30,7 +30,10 @@ def draw_white_noise(scenario: Scenario, taps: Tensor, generator: torch.Generato
 def combined_noise(collisions: Collisions, white: Tensor) -> Tensor:
     """Each pulse's noise for a chip noise variance of 1, from what `draw_white_noise` drew."""
     if white.ndim > 2:
-        return _correlate_frames(collisions, white.permute(1, 2, 0, 3))
+        white = white.permute(1, 2, 0, 3)
+        if isinstance(collisions.pairs, PairList):
+            return _correlate_runs(collisions, collisions.pairs.order, white.contiguous())
+        return _correlate_frames(collisions, white)
     starts, span = collisions.pulses.starts(), collisions.fingers.shape[2]
     if white.shape[1] > starts[:, :, 0].numel() * span:
         starts = _close_gaps(starts, span)
@@ -61,12 +64,38 @@ def _correlate_frames(collisions: Collisions, white: Tensor) -> Tensor:
     return torch.stack(noise)
 
 
+def _correlate_runs(collisions: Collisions, order: Tensor, white: Tensor) -> Tensor:
+    """The same for each run of pulses whose fingers overlap, with the runs of one length factorised together."""
+    fingers, device = collisions.fingers, white.device
+    span = fingers.shape[2]
+    lags = range(-span, span + 1)
+    table = gain_table(fingers, fingers, lags)
+    time = end_to_end(collisions.pulses.starts(), span)
+    own_row, other_row = table_rows(white.shape, device)
+    ordered = take(time, order)
+    heads = (ordered.diff(prepend=ordered[:1] - span, append=ordered[-1:] + span) >= span).nonzero()[:, 0]
+    lengths = heads.diff()
+    runs = take(heads, lengths.int().argsort(stable=True))
+    noise = (white * per_user(energy(fingers)).sqrt()).flatten()
+    for length, group in enumerate(runs.split(torch.bincount(lengths).tolist())):
+        if length < 2 or not len(group):
+            continue
+        pulse = take(order, group[:, None] + torch.arange(length, device=device))
+        start = take(time, pulse)
+        column = (start[:, :, None] - start[:, None]).clamp_(-span, span) + span
+        covariance = take(
+            table, (take(own_row, pulse)[:, :, None] + take(other_row, pulse)[:, None]) * len(lags) + column
+        )
+        precision = torch.finfo(table.dtype)
+        covariance.diagonal(dim1=1, dim2=2).mul_(1 + (_JITTER + 4 * length) * precision.eps).add_(precision.tiny)
+        factor = torch.linalg.cholesky_ex(covariance).L
+        noise.scatter_(0, pulse.flatten(), (factor * take(white, pulse)[:, None]).sum(2).flatten())
+    return noise.view_as(white)
+
+
 def _close_gaps(starts: Tensor, span: int) -> Tensor:
     """Starts on a time axis from which the chips that no finger touches are cut."""
-    batch = starts.shape[2]
-    packet = torch.arange(batch, device=starts.device)[:, None]
-    # One long sort of integers is much faster than one for each packet.
-    ordered, order = (starts + packet * (starts.max() + 1)).flatten().sort(stable=True)
-    gaps = ordered.view(batch, -1).diff().clamp_(max=span)
+    ordered, order = end_to_end(starts, span).sort(stable=True)
+    gaps = ordered.view(starts.shape[2], -1).diff().clamp_(max=span)
     closed = torch.nn.functional.pad(gaps.cumsum(1), (1, 0)).flatten()
     return torch.empty_like(closed).scatter_(0, order, closed).view_as(starts)

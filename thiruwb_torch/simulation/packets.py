@@ -97,4 +97,6 @@ def observe(packets: Packets, noise_variance: Tensor) -> Observation:
     """The observation for a noise variance [batch] per chip."""
     samples = torch.addcmul(packets.signal, noise_variance.sqrt()[:, None], packets.noise)
     collisions = packets.collisions
-    return Observation(samples, packets.amplitude, sample_variance(collisions, noise_variance), noise_variance, collisions)
+    return Observation(
+        samples, packets.amplitude, sample_variance(collisions, noise_variance), noise_variance, collisions
+    )

@@ -7,7 +7,7 @@ from thiruwb_torch.channels.base import Channel, ChannelSet
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.checks import InputError, require_choice, require_number
 from thiruwb_torch.link.system import System, hop_positions
-from thiruwb_torch.rake.pairs import suits_grid
+from thiruwb_torch.rake.pairs import FEW_USERS, suits_grid
 from thiruwb_torch.rake.rake import Rake, finger_span
 from thiruwb_torch.settings import plain_settings
 
@@ -61,6 +61,14 @@ def uses_grid(scenario: Scenario) -> bool:
     return suits_grid(system.users, reach, system.chips_per_frame, finger_span(scenario.rake, taps), taps)
 
 
+def noise_is_per_pulse(scenario: Scenario) -> bool:
+    """Whether the pulses that share noise come in small groups. If not, it is cheaper to draw it on their chips."""
+    system, taps = scenario.system, scenario.channel.taps
+    if uses_grid(scenario):
+        return system.users <= FEW_USERS
+    return system.users * finger_span(scenario.rake, taps) <= hop_positions(system, taps)
+
+
 def packet_values(scenario: Scenario) -> int:
     """Roughly the length of the largest array that one packet needs: its pairs, its tables or its finger noise."""
     system, taps = scenario.system, scenario.channel.taps
@@ -69,7 +77,8 @@ def packet_values(scenario: Scenario) -> int:
     tables = system.users * max(system.users, span) * (span + taps)
     if uses_grid(scenario):
         return max(pulses * system.users, tables // 2)
-    return max(int(pulses * max(span / 4, 2 * system.users * (span + taps) / positions)), tables // 2)
+    noise = 4 if noise_is_per_pulse(scenario) else span / 4
+    return max(int(pulses * max(noise, 2 * system.users * (span + taps) / positions)), tables // 2)
 
 
 def describe_scenario(scenario: Scenario) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from thiruwb_torch.training.recipe import Recipe
 _ADAM = functools.partial(torch.optim.Adam, lr=0.02)
 _TRAINER = {"max_steps": 500, "gradient_clip_val": 0.1, "log_every_n_steps": 1, "devices": 1}
 # These follow from the recipe, and from the way that packets are made.
-_FIXED = {
+_FIXED: dict[str, Any] = {
     "max_epochs": -1,
     "num_sanity_val_steps": 0,
     "reload_dataloaders_every_n_epochs": 1,
@@ -59,8 +59,8 @@ def train(
     folder = Path(output_dir)
     fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
     with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():
-        # A folder that is resumed is not empty, and an epoch of indices needs no workers.
-        warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec).*")
+        # Resuming finds a folder that is not empty, and repeats the end of an epoch, when nothing has been logged.
+        warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec|could not find the monitored key).*")
         fitter.fit(module, ckpt_path=_resume_point(folder, module), weights_only=True)
         best = Path(fitter.strategy.broadcast(str(folder))) / "best.ckpt"
         return load_detector(best, pulse_detector=detector.pulse_detector) if best.exists() else detector
@@ -108,7 +108,9 @@ def _resume_point(folder: Path, module: DetectorTraining) -> Path | None:
     changed = list(differences(stored.get("trained_on"), current["trained_on"]))
     changed += differences(stored.get("detector"), current["detector"], "detector")
     if changed:
-        raise InputError(f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder")
+        raise InputError(
+            f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder"
+        )
     return path
 
 

@@ -37,7 +37,7 @@ class DetectorTraining(LightningModule):
     ) -> None:
         super().__init__()
         if not isinstance(detector, TurboDetector) or not list(detector.parameters()):
-            raise InputError("detector has nothing to learn; use a TurboDetector with learn=[damping,scale,weight]")
+            raise InputError("detector has nothing to learn; use a TurboDetector with learn=true")
         self.scenario, self.detector, self.recipe = scenario, detector, recipe
         snr_db = require_numbers("snr_db", snr_db, *SNR_RANGE_DB)
         self.snr_range = (min(snr_db), max(snr_db))
@@ -103,7 +103,9 @@ class DetectorTraining(LightningModule):
         """One batch of packets, and their SNRs."""
         generator = sampling.stream(self.seed, purpose, *index, device=self.device)
         low, high = self.snr_range
-        return simulate(self.scenario, self._batch, generator), low + (high - low) * sampling.uniform(generator, self._batch)
+        return simulate(self.scenario, self._batch, generator), low + (high - low) * sampling.uniform(
+            generator, self._batch
+        )
 
     def _loss_and_ber(self, packets: Packets, snr_db: Tensor) -> tuple[Tensor, Tensor]:
         llr = self.detector(packets.observe(snr_db)).llr_by_iteration

@@ -18,7 +18,7 @@ def is_decaranging(text: str) -> bool:
 
 def read_decaranging(text: str, path: Path) -> list[Response]:
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    responses = []
+    responses: list[Response] = []
     for index, (number, line) in enumerate(lines):
         if not line.startswith("RX OK"):
             continue
@@ -34,7 +34,9 @@ def read_decaranging(text: str, path: Path) -> list[Response]:
             samples.append(complex(int(match[1]), int(match[2])))
         if len(samples) < int(length[1]):
             stop = lines[index + 1 + len(samples)][0]
-            raise InputError(f"{place} is cut off after {len(samples)} of {length[1]} samples, at line {stop}; remove it")
+            raise InputError(
+                f"{place} is cut off after {len(samples)} of {length[1]} samples, at line {stop}; remove it"
+            )
         responses.append(Response(np.array(samples), place, _PERIOD_NS, float(first_path[1].replace(",", "."))))
     if not responses:
         raise InputError(f"{path} has no record that starts `RX OK`; log with the accumulator turned on")

@@ -52,7 +52,9 @@ def load_channel(
     length = None if taps is None else require_integer("taps", taps, maximum=MAX_TAPS)
     require_choice("layout", layout, ("auto", "rows", "columns", "real_imag", "rays"))
     reading = Reading(variable, layout, require_choice("decimal", decimal, ("auto", "point", "comma")), [])
-    phases = np.random.default_rng(require_integer("seed", seed, 0)) if require_flag("random_phase", random_phase) else None
+    phases = (
+        np.random.default_rng(require_integer("seed", seed, 0)) if require_flag("random_phase", random_phase) else None
+    )
     files = _find_files(path)
     whole, sources = [], []
     for source, file in enumerate(files):
@@ -66,7 +68,9 @@ def load_channel(
             sources.append(source)
     matrix, summary = _cut(whole, length)
     count = f"{len(whole)} {'complex' if np.iscomplexobj(matrix) else 'real'} responses"
-    channel = ChannelSet(torch.from_numpy(matrix), name=f"{count} from file", sources=sources, allow_repeats=allow_repeats)
+    channel = ChannelSet(
+        torch.from_numpy(matrix), name=f"{count} from file", sources=sources, allow_repeats=allow_repeats
+    )
     origin = files[0] if len(files) == 1 else f"{len(files)} files"
     channel.report = (f"read {count} from {origin}, and uses them all", *dict.fromkeys(reading.notes), *summary)
     return channel
@@ -82,7 +86,9 @@ def _find_files(path: str | os.PathLike[str]) -> list[Path]:
     found = given.iterdir() if given.is_dir() else map(Path, glob.glob(str(given), recursive=True))  # noqa: PTH207
     notes = ("readme", "licence", "license", ".", "~$")
     files = sorted(
-        file for file in found if file.is_file() and file.suffix.lower() in _SUFFIXES and not file.name.lower().startswith(notes)
+        file
+        for file in found
+        if file.is_file() and file.suffix.lower() in _SUFFIXES and not file.name.lower().startswith(notes)
     )
     if not files:
         raise InputError(f"path {path} matches no file of the kinds {' '.join(_SUFFIXES)}; check it")
@@ -99,7 +105,9 @@ def _read(file: Path, reading: Reading) -> list[Response]:
 
 def _with_phases(responses: list[Response], phases: np.random.Generator | None, notes: list[str]) -> list[Response]:
     if phases is None:
-        notes.append("these are magnitudes, with no sign or phase, and are used as they are; channel.random_phase=true draws phases")
+        notes.append(
+            "used magnitudes, which have no sign or phase, as they are; channel.random_phase=true draws phases"
+        )
         return responses
     notes.append("gave every sample a random phase")
     return [replace(r, values=r.values * np.exp(2j * np.pi * phases.random(len(r.values)))) for r in responses]

@@ -47,7 +47,7 @@ def split_matrix(
 
 
 def _infer_layout(matrix: np.ndarray, place: str, by_convention: str | None) -> str:
-    """Energy dies away along the delay axis and stays level across responses. Anything less clear is the user's call."""
+    """Energy dies away along the delay axis and stays level across responses. If that is unclear, ask."""
     if 1 in matrix.shape or not matrix.any():
         return "columns" if matrix.shape[1] == 1 else "rows"
     power = (np.abs(matrix.astype(complex)) / np.abs(matrix.astype(complex)).max()) ** 2
@@ -71,7 +71,9 @@ def _infer_layout(matrix: np.ndarray, place: str, by_convention: str | None) -> 
 
 
 def _choose_variable(variables: dict[str, Variable], path: Path, wanted: str | None) -> str:
-    candidates = [name for name, value in variables.items() if (len(value) if isinstance(value, list) else value.size > 1)]
+    candidates = [
+        name for name, value in variables.items() if (len(value) if isinstance(value, list) else value.size > 1)
+    ]
     candidates = candidates or [name for name, value in variables.items() if np.size(value)]
     if wanted in candidates or (wanted is None and len(candidates) == 1):
         return wanted or candidates[0]

@@ -42,11 +42,15 @@ def _from_rays(amplitudes: np.ndarray, times_ns: np.ndarray, chip_ns: float, pla
     if 0 < delays.max() < 1e-3:
         raise InputError(f"{place}: its times span only {delays.max():g}, so they are not in ns; convert them")
     values = torch.from_numpy(amplitudes).to(torch.complex64 if np.iscomplexobj(amplitudes) else torch.float32)
-    rays = Rays(1, torch.zeros(1, dtype=torch.int64, device="cpu"), torch.from_numpy(delays).float()[None], values[None])
+    rays = Rays(
+        1, torch.zeros(1, dtype=torch.int64, device="cpu"), torch.from_numpy(delays).float()[None], values[None]
+    )
     return rays.to_taps(_chips(delays.max() / chip_ns + PULSE_REACH, place), chip_ns)[0].numpy()
 
 
 def _chips(last: float, place: str) -> int:
     if last >= _MAX_CHIPS:
-        raise InputError(f"{place} lasts {last:,.0f} chips, past the limit of {_MAX_CHIPS:,}; check channel.sample_period_ns")
+        raise InputError(
+            f"{place} lasts {last:,.0f} chips, past the limit of {_MAX_CHIPS:,}; check channel.sample_period_ns"
+        )
     return max(math.floor(last), 0) + 1

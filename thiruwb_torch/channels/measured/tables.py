@@ -14,7 +14,10 @@ from thiruwb_torch.files.text import Table, parse_table
 _INDEX_NAME = re.compile(r"|#|n|no\.?|nr\.?|id|idx|index|row|draw|sample|tap|unnamed: 0")
 _TIME_NAME = re.compile(r"(?:t|tau|time|delay)(?:[\W_]+(?P<unit>[a-zµμ]+)\W*)?")
 _NS_PER_UNIT = {None: 1.0, "ns": 1.0, "ps": 1e-3, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
-_REAL_NAME, _IMAG_NAME = re.compile(r"(.*[\W_])?(re|real|i)([\W_].*)?"), re.compile(r"(.*[\W_])?(im|imag\w*|q)([\W_].*)?")
+_REAL_NAME, _IMAG_NAME = (
+    re.compile(r"(.*[\W_])?(re|real|i)([\W_].*)?"),
+    re.compile(r"(.*[\W_])?(im|imag\w*|q)([\W_].*)?"),
+)
 _EWINE_PERIOD_NS = 1.0
 
 
@@ -40,9 +43,15 @@ def read_table_file(text: str, path: Path, reading: Reading) -> list[Response]:
     elif times is not None:
         reading = replace(reading, layout="columns")
     elif reading.layout == "auto" and values.shape[1] == 2 and len(values) > 2 and not np.iscomplexobj(values):
-        raise InputError(f"{path} has two columns; set channel.layout to real_imag, columns (two responses), rows or rays")
-    elif reading.layout == "auto" and len(values) > 8 and values.shape[1] > 1 and (np.diff(values[:, 0].real) > 0).all():
-        raise InputError(f"{path}: column {table.first_column} only rises; if it is a time, name it time_ns, or set channel.layout")
+        raise InputError(
+            f"{path} has two columns; set channel.layout to real_imag, columns (two responses), rows or rays"
+        )
+    elif (
+        reading.layout == "auto" and len(values) > 8 and values.shape[1] > 1 and (np.diff(values[:, 0].real) > 0).all()
+    ):
+        raise InputError(
+            f"{path}: column {table.first_column} only rises; if it is a time, name it time_ns, or set channel.layout"
+        )
 
     def name(axis: str, index: int) -> str:
         return f"line {table.lines[index]}" if axis == "row" else f"column {table.first_column + index}"
@@ -80,7 +89,9 @@ def _holds_ray_pairs(values: np.ndarray) -> bool:
 
 def _ray_pairs(table: Table, path: Path, reading: Reading) -> list[Response]:
     if table.values.shape[1] % 2:
-        raise InputError(f"layout=rays needs pairs of time and amplitude columns, but {path} has {table.values.shape[1]}")
+        raise InputError(
+            f"layout=rays needs pairs of time and amplitude columns, but {path} has {table.values.shape[1]}"
+        )
     reading.notes.append("took pairs of columns as the times in ns and the amplitudes of rays")
     columns = table.values.T
     return [
@@ -91,7 +102,10 @@ def _ray_pairs(table: Table, path: Path, reading: Reading) -> list[Response]:
 
 def _ewine(table: Table, path: Path) -> list[Response]:
     columns = sorted((int(name[3:]), at) for at, name in enumerate(table.header) if re.fullmatch(r"cir\d+", name))
-    samples, first_paths = table.values[:, [at for _, at in columns]].real, table.values[:, table.header.index("fp_idx")]
+    samples, first_paths = (
+        table.values[:, [at for _, at in columns]].real,
+        table.values[:, table.header.index("fp_idx")],
+    )
     return [
         Response(values, f"{path}, line {line}", _EWINE_PERIOD_NS, float(first_path.real), magnitudes_only=True)
         for values, first_path, line in zip(samples, first_paths, table.lines, strict=True)

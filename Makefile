@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: ber test lint paper tensorboard benchmark wheel-check
+
+ber: $(READY)
+	$(BIN)/thiruwb-eval $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+lint: $(READY)
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+paper: $(READY)
+	$(BIN)/thiruwb-paper $(ARGS)
+
+tensorboard: $(READY)
+	test -d runs/look/learned_12dB || $(BIN)/thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
+	$(BIN)/tensorboard --logdir runs/look --host 127.0.0.1 $(ARGS)
+
+benchmark: $(READY)
+	$(BIN)/python eval/benchmark.py $(ARGS)
+
+wheel-check: $(READY)
+	bash tests/check_wheel.sh
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@

@@ -1,0 +1,89 @@
+"""Speed and memory, as ratios within one run: python eval/benchmark.py [--repeats 5] [--seconds 2] [--only WORD].
+
+The cases take turns, so that a slow spell of the machine hits both sides of a ratio. Each ratio is the median over
+the repeats. Peak memory is measured apart, in a fresh process for each case.
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import torch
+from workloads import CASES
+
+# What is compared, the case, and the case that it is measured against.
+ROWS = [
+    ("paper's scenario, SIC, one SNR point / baseline", "one point", "baseline"),
+    ("eight points / baseline", "eight points", "baseline"),
+    ("eight points, compiled / baseline", "eight points compiled", "baseline"),
+    ("one point, delays and no guard / baseline", "asynchronous", "baseline"),
+    ("SIC alone / Sionna's MMSE-PIC, a general complex MIMO detector", "sic alone", "sionna"),
+    ("SIC alone, compiled / the same", "sic alone compiled", "sionna"),
+    ("time of the exact detector alone / SIC alone", "sic alone", "exact alone"),
+    ("time of the default sweep, CM1 drawn anew / fixed", "sweep cm1 fixed", "sweep cm1 anew"),
+    ("time of the default sweep, CM4 drawn anew / fixed", "sweep cm4 fixed", "sweep cm4 anew"),
+    ("time of eight SIC points, CM1 drawn anew / fixed", "eight points", "sic cm1 anew"),
+    ("time of eight SIC points, CM4 drawn anew / fixed", "sic cm4 fixed", "sic cm4 anew"),
+    ("time per bit, crowded / paper's scenario with all users scored", "5 users", "crowded"),
+    ("time per bit, a training step on crowded / evaluating it", "crowded", "training step"),
+    ("time per bit, 2000 symbols / 200", "one point", "2000 symbols"),
+    ("time per bit, 50 users / 5 at the same load", "5 users", "50 users"),
+    ("time per bit, 200 users / 20 at the same load", "20 users", "200 users"),
+    ("time per bit, 400 taps and 250 fingers / 40 and 25", "one point", "400 taps"),
+]
+
+
+def peak_megabytes(name: str) -> float:
+    """How far a case raises the resident memory of a process that has only imported the library."""
+    before = _peak_bytes()
+    CASES[name]()(0.5)
+    return (_peak_bytes() - before) / 2**20
+
+
+def _peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=2.0, help="for each case and repeat")
+    parser.add_argument("--only", default="", help="keep the rows that hold this text")
+    options = parser.parse_args()
+    rows = [row for row in ROWS if options.only in row[0]]
+    if not importlib.util.find_spec("sionna"):
+        print("Sionna is not installed, so its rows are left out: pip install '.[sionna]'")
+        rows = [row for row in rows if "sionna" not in row]
+    names = list(dict.fromkeys(name for row in rows for name in row[1:]))
+
+    # First, while this process is small: a child starts from its parent's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        eager = [name for name in names if "compiled" not in name]
+        memory = dict(zip(eager, pool.map(peak_megabytes, eager), strict=True))
+    runs = {}
+    for name in names:
+        began = time.perf_counter()
+        runs[name] = CASES[name]()
+        runs[name](0.2)
+        print(f"{name}: ready in {time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True)
+    measured = [{name: run(options.seconds) for name, run in runs.items()} for _ in range(options.repeats)]
+
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, CPU\n")
+    print("| ratio | median | range |\n|---|---|---|")
+    for label, one, other in rows:
+        ratios = [repeat[one].bits_per_second / repeat[other].bits_per_second for repeat in measured]
+        print(f"| {label} | {statistics.median(ratios):.3g} | {min(ratios):.3g} to {max(ratios):.3g} |")
+    print("\n| case | bits a second | peak MB | BER |\n|---|---|---|---|")
+    for name in names:
+        speed = statistics.median(repeat[name].bits_per_second for repeat in measured)
+        ber = statistics.mean(repeat[name].ber for repeat in measured)
+        print(f"| {name} | {speed:,.0f} | {f'{memory[name]:.0f}' if name in memory else '-'} | {ber:.2e} |")
+
+
+if __name__ == "__main__":
+    main()

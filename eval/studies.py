@@ -1,0 +1,165 @@
+"""The studies behind the docs: python eval/studies.py [NAME …]. Each prints a table; plots go to docs/images."""
+
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import thiruwb_torch as uwb
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+PAPER = uwb.Scenario(channel=uwb.Ieee3a(1).fixed(100))
+CROWDED = uwb.Scenario(
+    system=uwb.System(users=48, chips_per_frame=50, symbols=20, interferer_db=0), rake=uwb.Rake(10), score="all"
+)
+
+
+def print_table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+    names = list(header)
+    lines: list[Iterable[object]] = [names, ["---"] * len(names), *rows]
+    for row in lines:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def ber_text(results: uwb.Results, label: str, snr_db: float, iteration: int | None = None) -> str:
+    ber = results.ber(label, snr_db, iteration)
+    return f"{ber.value:.2e} ± {ber.margin / ber.value:.0%}" if ber.value else "no errors"
+
+
+def misprints() -> None:
+    """What the two misprints that can be run do to the BER."""
+    rows = []
+    cases = [("paper, 10 dB", PAPER, 10, 2, 4 * 10**6), ("crowded, 12 dB", CROWDED, 12, 5, 2 * 10**6)]
+    for name, scenario, snr_db, iterations, bits in cases:
+        pairs: dict[str, list[uwb.PulseDetector]] = {
+            "SIC": [uwb.SoftCancellation(as_printed=flag) for flag in (False, True)]
+        }
+        for threshold in (10, 0) if scenario is PAPER else ():
+            pairs[f"Gaussian, T = {threshold}"] = [
+                uwb.GaussianApproximation(threshold_db=threshold, as_printed=flag) for flag in (False, True)
+            ]
+        detectors = {
+            f"{label} {n}": uwb.TurboDetector(pair[n], iterations) for label, pair in pairs.items() for n in (0, 1)
+        }
+        results = uwb.evaluate(scenario, detectors, snr_db, stop=uwb.Stop(0, bits))
+        for label in pairs:
+            ratio = results.ber(f"{label} 1", snr_db) / results.ber(f"{label} 0", snr_db)
+            rows.append(
+                (name, label, ber_text(results, f"{label} 0", snr_db), f"{ratio.value:.3f} ± {ratio.margin:.3f}")
+            )
+    print_table(("scenario", "detector", "corrected BER", "as printed / corrected"), rows)
+
+
+def hybrid() -> None:
+    """Hybrid against the Gaussian form at equal multiplications, where a pulse has about six colliders."""
+    scenario = uwb.Scenario(
+        system=uwb.System(users=12, chips_per_frame=110, symbols=50), channel=PAPER.channel, rake=uwb.Rake(10)
+    )
+    families: dict[str, uwb.PulseDetector] = {
+        "SIC, true variance": uwb.SoftCancellation(true_variance=True),
+        **{f"hybrid, δ = {n}": uwb.Hybrid(strongest=n) for n in (1, 3)},
+        **{f"Gaussian, δ = {n}": uwb.GaussianApproximation(strongest=n) for n in (1, 3, 5)},
+    }
+    detectors = {label: uwb.TurboDetector(pulse, 4) for label, pulse in families.items()}
+    results = uwb.evaluate(scenario, detectors, 10, stop=uwb.Stop(0, 400_000))
+    observation = uwb.simulate(scenario, 100, torch.Generator().manual_seed(0)).observe(10)
+    figure, rows = Figure(figsize=(6.4, 4.6), layout="constrained"), []
+    axes = figure.add_subplot(
+        xscale="log", yscale="log", xlabel="multiplications per user and bit", ylabel="BER of user 0"
+    )
+    for label, detector in detectors.items():
+        cost = float(uwb.multiplications(detector, observation).float().mean())
+        bers = [results.ber(label, 10, n) for n in range(1, 5)]
+        style = "s--" if "Gaussian" in label else "o-"
+        axes.errorbar(
+            [cost * n for n in range(1, 5)],
+            [b.value for b in bers],
+            [b.margin for b in bers],
+            fmt=style,
+            ms=4,
+            label=label,
+        )
+        rows.append((label, f"{cost:.0f}", *(ber_text(results, label, 10, n) for n in range(1, 5))))
+    axes.axhline(results.ber("single_user", 10).value, color="black", linewidth=1, label="single-user bound")
+    axes.set_title("K = 12, Nc = 110, CM1, first 10 taps, $E_0/\\sigma^2$ = 10 dB; iterations 1 to 4", fontsize=10)
+    axes.grid(alpha=0.3)
+    figure.legend(fontsize=8, loc="outside lower center", ncols=4)
+    figure.savefig(IMAGES / "hybrid.png", dpi=130)
+    print_table(("detector", "multiplications an iteration", 1, 2, 3, 4), rows)
+
+
+def serial() -> None:
+    """The serial detector at its least delay against whole packets, with delays of up to a symbol and no guard."""
+    system = uwb.System(users=12, chips_per_frame=20, symbols=40, guard=False, max_delay=60, interferer_db=0)
+    detector, rake, variance = uwb.TurboDetector(uwb.SoftCancellation(), 3), uwb.Rake(10), 0.1
+    generator = torch.Generator().manual_seed(0)
+    lookaheads, errors = (0, 1, 2, 3), []
+    for _ in range(10):
+        link = system.draw_link(PAPER.channel, 100, generator)
+        bits = link.random_bits(generator)
+        received = link.transmit(bits) + link.random_noise(variance, generator)
+        serials = [uwb.SerialDetector(detector, link, rake, variance, step=1, lookahead=n) for n in lookaheads]
+        llrs = [detector(rake(received, link, variance)).llr, *(serial.push(received) for serial in serials)]
+        errors.append(torch.stack([(llr * bits <= 0).float().mean((1, 2)) for llr in llrs]))
+    whole, *others = torch.cat(errors, 1)
+    rows = [("whole packet", link.chips, f"{whole.mean():.2e}", "")]
+    for lookahead, one, rates in zip(lookaheads, serials, others, strict=True):
+        ratio = rates.mean() / whole.mean()
+        margin = 1.96 * (rates - ratio * whole).std() / len(whole) ** 0.5 / whole.mean()
+        rows.append((f"lookahead {lookahead}", one.latency, f"{rates.mean():.2e}", f"{ratio:.3f} ± {margin:.3f}"))
+    print_table(("detection", "delay, chips", "BER", "over whole packet"), rows)
+
+
+def estimation_error() -> None:
+    """BER at 10 dB in the paper's scenario when the receiver's taps are wrong."""
+    detectors: dict[str, uwb.Detector] = {
+        "rake": uwb.MrcRake(),
+        "lmmse": uwb.Lmmse(),
+        "sic": uwb.TurboDetector(uwb.SoftCancellation()),
+        "exact": uwb.TurboDetector(uwb.Exact()),
+    }
+    rows = []
+    for level in (None, -20, -15, -10, -5):
+        results = uwb.evaluate(replace(PAPER, estimation_error_db=level), detectors, 10, stop=uwb.Stop(0.05, 2 * 10**6))
+        rows.append(
+            ("none" if level is None else f"{level} dB", *(ber_text(results, label, 10) for label in detectors))
+        )
+    print_table(("error", *detectors), rows)
+
+
+def importance() -> None:
+    """How often the weights pass as trusted, and how often such intervals hold a long run's value, over 40 seeds."""
+    detectors, snr_db, rows = {"sic": uwb.TurboDetector(uwb.SoftCancellation())}, [10, 12, 14], []
+    counted = uwb.evaluate(PAPER, detectors, snr_db, stop=uwb.Stop(0.02, 6 * 10**7), seed=1000)
+    runs = [
+        uwb.evaluate(PAPER, detectors, snr_db, stop=uwb.Stop(0.1, 500_000), estimator="importance", seed=n)
+        for n in range(40)
+    ]
+    for iteration in (1, 2):
+        for index, snr in enumerate(snr_db):
+            truth = counted.curve("sic", iteration)[index]
+            found = [run.curve("sic", iteration)[index] for run in runs]
+            trusted = [row for row in found if row.trusted]
+            holding = sum(row.ber_low <= truth.ber <= row.ber_high for row in trusted)
+            mean = sum(row.ber for row in found) / len(found)
+            rows.append(
+                (iteration, snr, ber_text(counted, "sic", snr, iteration), f"{mean:.2e}", len(trusted), holding)
+            )
+    print_table(
+        ("iteration", "SNR dB", "counted", "mean by importance", "trusted", "of those, holding the counted BER"), rows
+    )
+
+
+STUDIES: dict[str, Callable[[], None]] = {
+    study.__name__: study for study in (misprints, hybrid, serial, estimation_error, importance)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(STUDIES):
+        sys.exit(f"there is no study {unknown.pop()}; choose from {', '.join(STUDIES)}")
+    for name in sys.argv[1:] or STUDIES:
+        print(f"\n{name}: {STUDIES[name].__doc__}\n")
+        STUDIES[name]()

@@ -1,0 +1,195 @@
+"""The benchmark's cases. Each is set up once, and then run for about a given number of seconds."""
+
+import math
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import baseline
+import numpy as np
+import torch
+from torch import Tensor
+
+import thiruwb_torch as uwb
+
+
+class Speed(NamedTuple):
+    bits_per_second: float
+    ber: float
+
+
+Run = Callable[[float], Speed]
+SNR_DB, NOISE_VARIANCE = 10, 0.1
+EIGHT_POINTS = [0, 2, 4, 6, 8, 10, 12, 14]
+SIC = uwb.TurboDetector(uwb.SoftCancellation())
+DEFAULT_DETECTORS: dict[str, uwb.Detector] = {
+    "rake": uwb.MrcRake(),
+    "gaussian": uwb.TurboDetector(uwb.GaussianApproximation(threshold_db=10)),
+    "sic": SIC,
+}
+CROWDED: dict[str, Any] = {
+    "users": 48,
+    "chips_per_frame": 50,
+    "symbols": 20,
+    "interferer_db": 0,
+    "fingers": 10,
+    "score": "all",
+    "fixed": False,
+}
+
+
+def scenario(
+    model: int = 1, taps: int | None = None, fixed: bool = True, fingers: int = 25, score: str = "first", **system: Any
+) -> uwb.Scenario:
+    channel = uwb.Ieee3a(model, taps=taps)
+    draws = max(100, system.get("users", 0))
+    return uwb.Scenario(
+        system=uwb.System(**system),
+        channel=channel.fixed(draws) if fixed else channel,
+        rake=uwb.Rake(fingers),
+        score=score,
+    )
+
+
+def chip_by_chip() -> Run:
+    # The baseline reads its channels from data/ beside its own file.
+    folder = tempfile.TemporaryDirectory()
+    (Path(folder.name) / "data").mkdir()
+    np.save(Path(folder.name) / "data/cm1_taps.npy", uwb.Ieee3a(1).fixed(1000).responses.numpy())
+
+    def run(seconds: float) -> Speed:
+        baseline.__file__ = str(Path(folder.name) / "baseline.py")
+        return Speed(*baseline.measure(seconds))
+
+    return run
+
+
+def sweep(
+    snr_db: Sequence[float] = (SNR_DB,),
+    detectors: Mapping[str, uwb.Detector] | None = None,
+    compile: bool = False,
+    **settings: Any,
+) -> Run:
+    """Simulation and detection through `evaluate`. A bit counts once for each SNR point and detector."""
+    setting, detectors = scenario(**settings), detectors or {"sic": SIC}
+    bits_per_second = 20_000.0
+
+    def run(seconds: float) -> Speed:
+        nonlocal bits_per_second
+        marks: list[tuple[float, int]] = []
+        # Enough for several rounds, of which the first is left out because it compiles.
+        while len(marks) < 3 or marks[-1][0] - marks[0][0] < seconds / 2:
+            stop, marks = uwb.Stop(0, math.ceil(bits_per_second * seconds) + 1), []
+            results = uwb.evaluate(
+                setting, detectors, snr_db, stop=stop, device="cpu", compile=compile, progress=partial(_mark, marks)
+            )
+            bits_per_second *= 2
+        if results.timing["compiled"] != compile:
+            raise RuntimeError("torch.compile did not work, so there is no compiled figure")
+        bits_per_second = (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])
+        return Speed(bits_per_second * len(snr_db) * len(detectors), results.ber("sic", SNR_DB).value)
+
+    return run
+
+
+def _mark(marks: list[tuple[float, int]], finished: int, points: int, bits: int) -> None:
+    marks.append((time.perf_counter(), bits))
+
+
+def repeated(detect: Callable[[], Tensor], bits: Tensor) -> Run:
+    """A detector on samples that are already there. All users' bits count, and the BER is that of user 0."""
+
+    @torch.no_grad()
+    def run(seconds: float) -> Speed:
+        began, calls = time.perf_counter(), 0
+        while not calls or time.perf_counter() - began < seconds:
+            llr, calls = detect(), calls + 1
+        return Speed(
+            calls * bits.numel() / (time.perf_counter() - began), float((llr * bits <= 0)[:, 0].float().mean())
+        )
+
+    return run
+
+
+def _received_packets() -> tuple[uwb.Link, Tensor, Tensor]:
+    setting, generator = scenario(), torch.Generator().manual_seed(0)
+    link = setting.system.draw_link(setting.channel, 100, generator)
+    bits = link.random_bits(generator)
+    return link, bits, link.transmit(bits) + link.random_noise(NOISE_VARIANCE, generator)
+
+
+def alone(pulse_detector: uwb.PulseDetector, compile: bool = False) -> Run:
+    link, bits, received = _received_packets()
+    seen, detector = uwb.Rake(25)(received, link, NOISE_VARIANCE), uwb.TurboDetector(pulse_detector)
+    if compile:
+        detector.compile(fullgraph=True, dynamic=False)
+    # A copy of the collisions remembers nothing, so the exact detector pays for its grouping every time.
+    return repeated(lambda: detector(replace(seen, collisions=replace(seen.collisions, _memo={}))).llr, bits)
+
+
+def sionna() -> Run:
+    """The same packets, with each symbol's chips reduced to an equivalent 5 × 5 system by a QR decomposition."""
+    from sionna.phy.mimo import MMSEPICDetector
+
+    link, bits, received = _received_packets()
+
+    def by_symbol(chips: Tensor) -> Tensor:
+        return chips[:, : link.symbols * link.frames_per_symbol * link.chips_per_frame].reshape(
+            link.batch * link.symbols, -1
+        )
+
+    masks = torch.eye(link.users)[..., None]
+    signatures = [by_symbol(replace(link, taps=link.taps * mask).transmit(torch.ones_like(bits))) for mask in masks]
+    basis, matrix = torch.linalg.qr(torch.stack(signatures, -1))
+    samples, matrix = (basis.mT @ by_symbol(received)[..., None])[..., 0].cfloat(), matrix.cfloat()
+    covariance = 2 * NOISE_VARIANCE * torch.eye(link.users, dtype=torch.complex64).expand_as(matrix)
+    detector = MMSEPICDetector("bit", "app", 2, constellation_type="pam", num_bits_per_symbol=1, device="cpu")
+    prior = torch.zeros(*samples.shape, 1)
+    return repeated(lambda: -detector(samples, matrix, covariance, prior).view(link.batch, -1, link.users).mT, bits)
+
+
+def training_step() -> Run:
+    setting, generator, detector = scenario(**CROWDED), torch.Generator().manual_seed(0), uwb.load_detector()
+    optimizer = torch.optim.Adam(detector.parameters(), lr=0)
+    ones = torch.ones(17, setting.system.users, setting.system.symbols)
+
+    @torch.enable_grad()
+    def step() -> Tensor:
+        packets = uwb.simulate(setting, len(ones), generator)
+        margin = detector(packets.observe(SNR_DB)).llr * packets.bits
+        optimizer.zero_grad()
+        torch.nn.functional.softplus(-margin).mean().backward()
+        optimizer.step()
+        return margin.detach()
+
+    return repeated(step, ones)
+
+
+CASES: dict[str, Callable[[], Run]] = {
+    "baseline": chip_by_chip,
+    "one point": sweep,
+    "eight points": partial(sweep, EIGHT_POINTS),
+    "eight points compiled": partial(sweep, EIGHT_POINTS, compile=True),
+    "asynchronous": partial(sweep, guard=False, max_delay=1249),
+    "sionna": sionna,
+    "sic alone": partial(alone, uwb.SoftCancellation()),
+    "sic alone compiled": partial(alone, uwb.SoftCancellation(), compile=True),
+    "exact alone": partial(alone, uwb.Exact()),
+    "crowded": lambda: sweep(detectors={"sic": uwb.TurboDetector(uwb.SoftCancellation(), 5)}, **CROWDED),
+    "training step": training_step,
+    "2000 symbols": partial(sweep, symbols=2000),
+    "400 taps": partial(sweep, taps=400, fingers=250, chips_per_frame=2500),
+    **{f"{n} users": partial(sweep, users=n, chips_per_frame=50 * n, score="all") for n in (5, 20, 50, 200)},
+    **{
+        f"{name} cm{model} {'fixed' if fixed else 'anew'}": partial(
+            sweep, EIGHT_POINTS, detectors, model=model, fixed=fixed
+        )
+        for name, detectors in (("sweep", DEFAULT_DETECTORS), ("sic", None))
+        for model in (1, 4)
+        for fixed in (True, False)
+    },
+}

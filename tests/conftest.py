@@ -1,0 +1,45 @@
+import importlib
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+# The tests run side by side, one process to a core.
+torch.set_num_threads(1)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    if item.get_closest_marker("reference_data") and not os.environ.get("THIRUWB_REFERENCE_DATA"):
+        pytest.skip("THIRUWB_REFERENCE_DATA is not set")
+
+
+@pytest.fixture
+def reference_data():
+    return Path(os.environ["THIRUWB_REFERENCE_DATA"]).resolve()
+
+
+@pytest.fixture
+def run_command(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in an empty folder. Returns its exit code and what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+
+    def run(name, *arguments):
+        module = {"eval": "evaluate", "inspect": "inspect_llrs"}.get(name, name)
+        monkeypatch.setattr(sys, "argv", [f"thiruwb-{name}", *map(str, arguments)])
+        code = 0
+        try:
+            importlib.import_module(f"thiruwb_torch.cli.{module}").main()
+        except SystemExit as stop:
+            code = stop.code or 0
+        return code, "".join(capsys.readouterr())
+
+    return run

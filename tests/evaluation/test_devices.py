@@ -1,0 +1,151 @@
+"""What a GPU needs, checked without one: no tensor on a default device, few waits for the host, and one compilation."""
+
+import dataclasses
+import functools
+import math
+import shutil
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounter
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import thiruwb_torch as uwb
+from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
+from thiruwb_torch.evaluation.blocks import BlockRunner
+from thiruwb_torch.evaluation.sweep import plan_sweep
+
+CPU = torch.device("cpu")
+SCENARIOS = {
+    "grid": small_scenario(estimation_error_db=-20),
+    "list": small_scenario("delays", complex_taps=True),
+    "3a": uwb.Scenario(
+        system=uwb.System(users=3, symbols=2), channel=uwb.Ieee3a(2, shadowing=True), rake=uwb.Rake(5, "strongest")
+    ),
+    "4a": uwb.Scenario(system=uwb.System(users=3, symbols=2), channel=uwb.Ieee4a(4), score="all"),
+}
+
+
+def all_detectors(iterations=2):
+    joint = {"rake": uwb.MrcRake(), "lmmse": uwb.Lmmse(), "decorrelator": uwb.Decorrelator(), "optimal": uwb.Optimal()}
+    return {**{name: turbo(name, iterations, learn=True) for name in PULSE_DETECTORS}, **joint}
+
+
+def runner_for(scenario, detectors, snr_db, estimator="counting"):
+    runner = BlockRunner(plan_sweep(scenario, detectors, snr_db, 0, estimator, CPU, 40))
+    return functools.partial(runner, 0, runner.sweep.points)
+
+
+@pytest.mark.parametrize(("name", "estimator"), [*((name, "counting") for name in SCENARIOS), ("grid", "importance")])
+def test_a_block_makes_no_tensor_on_the_default_device(name, estimator):
+    run = runner_for(SCENARIOS[name], all_detectors(), [5], estimator)
+    with torch.device("meta"):
+        block = run()
+    assert all((block[point] == errors).all() for point, errors in run().items())
+
+
+@pytest.mark.parametrize("timing", ["guard", "delays"])
+def test_the_chip_rate_path_makes_no_tensor_on_the_default_device(timing):
+    (link, bits, received), detector = small_link(timing), turbo("hybrid", 3, tolerance=0.01)
+
+    def run():
+        serial = uwb.SerialDetector(detector, link, uwb.Rake(), 0.2, step=1).push(received)
+        traced = detector(uwb.Rake(2, "strongest")(link.transmit(bits), link, 0.2), bits, trace=True)
+        return (
+            serial,
+            traced.feedback_by_iteration,
+            uwb.count_collisions(link, uwb.Rake(), 3),
+            uwb.estimate_noise_variance(received, link),
+        )
+
+    with torch.device("meta"):
+        found = run()
+    assert_close(found, run())
+
+
+class Waits(TorchDispatchMode):
+    """Counts the operations that make a GPU wait for the host, or the host for it."""
+
+    NAMES = (
+        "_local_scalar_dense",
+        "nonzero",
+        "bincount",
+        "masked_select",
+        "unique",
+        "equal",
+        "is_nonzero",
+        "lift_fresh",
+        "_linalg_check_errors",
+    )
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        masks = func.__name__.startswith("index.") and any(i is not None and i.dtype == torch.bool for i in args[1])
+        self.count += masks or func.__name__.startswith(self.NAMES)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("timing", ["guard", "delays"])
+def test_waits_do_not_grow_with_iterations_users_or_snr_points(timing, monkeypatch):
+    def waits(iterations, users, snr_db):
+        run = runner_for(small_scenario(timing, users=users, symbols=2), all_detectors(iterations), snr_db)
+        with Waits() as mode, monkeypatch.context() as patch:
+            # These read a CPU tensor without being dispatched.
+            for name in ("tolist", "numpy"):
+                read = getattr(torch.Tensor, name)
+                patch.setattr(
+                    torch.Tensor, name, lambda x, read=read: (setattr(mode, "count", mode.count + 1), read(x))[1]
+                )
+            run()
+        return mode.count
+
+    assert 0 < waits(2, 3, [5]) == waits(6, 6, [0, 5, 10, 15]) < 40
+
+
+def compiled_counts(scenario, detectors, **options):
+    results = uwb.evaluate(scenario, detectors, [0, 5, 10], stop=budget(2000), block_packets=100, **options)
+    return counts(results), results.timing["compiled"]
+
+
+@pytest.mark.parametrize(("timing", "graphs"), [("guard", 3), ("delays", 2)])
+def test_each_kernel_compiles_once_and_whole(timing, graphs, monkeypatch):
+    counter, compile_with = CompileCounter(), torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: compile_with(f, backend=counter, **rest))
+    detectors = {"rake": uwb.MrcRake(), "sic": turbo(learn=True), "exact": turbo("exact")}
+    scenario = small_scenario(timing)
+    assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
+    assert counter.frame_count == graphs
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="no C++ compiler")
+def test_compiled_code_gives_the_same_counts():
+    scenario, detectors = small_scenario(), {"sic": turbo()}
+    assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("timing", ["guard", "delays"])
+def test_cuda_gives_the_llrs_of_the_cpu(timing):
+    link, _, received = small_link(timing, complex_taps=True)
+    moved = dataclasses.replace(
+        link, **{name: getattr(link, name).cuda() for name in ("taps", "hops", "polarity", "delays")}
+    )
+    for detector in all_detectors().values():
+        expected = detector(uwb.Rake(3)(received, link, 0.2)).llr
+        assert_close(
+            detector.cuda()(uwb.Rake(3)(received.cuda(), moved, 0.2)).llr.cpu(), expected, rtol=1e-5, atol=1e-5
+        )
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("compile", [False, True])
+def test_cuda_gives_the_ber_of_the_cpu(name, compile):
+    def run(**options):
+        return uwb.evaluate(
+            SCENARIOS[name], {"sic": turbo()}, 5, stop=budget(20_000), block_packets=1000, **options
+        ).rows
+
+    for one, other in zip(run(device="cuda", compile=compile), run(device="cpu"), strict=True):
+        assert abs(one.ber - other.ber) <= SIGMAS * math.hypot(standard_error(one), standard_error(other)) + 1e-12

@@ -1,0 +1,91 @@
+import errno
+import os
+import signal
+
+import pytest
+
+import thiruwb_torch as uwb
+from tests.helpers import counts, read_csv, small_scenario, turbo
+from thiruwb_torch.files.storage import locked_folder
+
+FINE = uwb.Stop(0.08, 30_000)
+
+
+@pytest.fixture(autouse=True)
+def no_plots(request, monkeypatch):
+    if "ctrl_c" not in request.node.name:
+        monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+
+
+def run(folder=None, stop=FINE, scenario=None, detector=None, **options):
+    detectors = {"sic": detector or turbo()}
+    return uwb.evaluate(
+        scenario or small_scenario(), detectors, [0, 6, 12], stop=stop, block_packets=100, output_dir=folder, **options
+    )
+
+
+@pytest.mark.parametrize("coarse", [uwb.Stop(0.08, 1000), uwb.Stop(0.3, 30_000), FINE])
+def test_a_finished_run_is_extended(coarse, tmp_path):
+    run(tmp_path, coarse)
+    assert run(tmp_path).rows == run().rows == uwb.load_results(tmp_path).rows
+
+
+def test_ctrl_c_leaves_results_and_the_run_carries_on(tmp_path):
+    def press(finished, points, bits):
+        if bits > 2000:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(uwb.Interrupted) as interrupted:
+        run(tmp_path, progress=press)
+    assert interrupted.value.results.curve("sic")[-1].stop_reason == "interrupted"
+    assert "interrupted" in {row["stop_reason"] for row in read_csv(tmp_path / "results.csv")}
+    assert (tmp_path / "ber.png").stat().st_size
+    resumed_at = []
+    assert counts(run(tmp_path, progress=lambda *state: resumed_at.append(state[2]))) == counts(run())
+    assert resumed_at[0] > 2000
+
+
+def test_a_full_disk_keeps_the_last_state(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    run(tmp_path, uwb.Stop(0.08, 1000))
+    before = (tmp_path / "state.json").read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with pytest.raises(OSError, match=r"No space left.*state\.json"):
+            run(tmp_path)
+    assert (tmp_path / "state.json").read_bytes() == before
+    assert not list(tmp_path.glob("*.partial"))
+    assert counts(run(tmp_path)) == counts(run())
+
+
+def test_another_run_is_refused_by_its_difference(tmp_path):
+    learning = turbo(learn=True)
+    run(tmp_path, uwb.Stop(0, 300), detector=learning)
+    before = (tmp_path / "results.json").read_bytes()
+    for change, message in [
+        ({"scenario": small_scenario(users=4)}, "system.users was 3 and is now 4"),
+        ({"scenario": small_scenario(complex_taps=True)}, "channel.responses was"),
+        ({"seed": 1}, "seed was 0 and is now 1"),
+        ({"detector": turbo("sic_true", learn=True)}, "true_variance was False"),
+    ]:
+        with pytest.raises(uwb.InputError, match=message):
+            run(tmp_path, **{"detector": learning, **change})
+    learning.schedule.scale.data += 0.1
+    with pytest.raises(uwb.InputError, match=r"schedule\.scale was"):
+        run(tmp_path, detector=learning)
+    assert (tmp_path / "results.json").read_bytes() == before
+
+
+@pytest.mark.parametrize(("name", "message"), [("results.csv", "already holds"), ("state.json", "damaged")])
+def test_files_that_are_not_this_runs_are_left_alone(name, message, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(uwb.InputError, match=message):
+        run(tmp_path)
+    assert (tmp_path / name).read_text() == "mine"
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path):
+    with locked_folder(tmp_path), pytest.raises(uwb.InputError, match="in use by another run"):
+        run(tmp_path)

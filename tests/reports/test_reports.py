@@ -1,0 +1,55 @@
+import math
+
+import pytest
+
+import thiruwb_torch as uwb
+from tests.helpers import budget, read_csv, read_events, small_scenario, turbo
+
+LABELS = ["=1+1", r"_cost $\bad{ in $", "../up"]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reports") / "run"
+    detectors = dict(zip(LABELS, [turbo(), uwb.MrcRake(), uwb.Lmmse()], strict=True))
+    return folder, uwb.evaluate(
+        small_scenario(users=1), detectors, [0, 4.5, 40], stop=budget(3000), target_ber=0.1, output_dir=folder
+    )
+
+
+def test_the_csv_holds_the_results_and_no_formula(run):
+    folder, results = run
+    rows = read_csv(folder / "results.csv")
+    assert {row["detector"] for row in rows} == {"'=1+1", *LABELS[1:], "single_user"}
+    for key in ("iteration", "snr_db", "bits", "errors", "ber", "ber_low", "ber_high"):
+        assert [float(row[key]) for row in rows] == [getattr(row, key) for row in results.rows]
+    assert float(read_csv(folder / "loss.csv")[0]["loss_db"]) == results.loss_db(0.1, LABELS[0], 1).value
+
+
+def test_the_plot_shows_labels_as_typed_and_no_errors_as_a_bound(run):
+    (axes,) = uwb.plot_ber(run[1]).axes
+    texts = axes.get_legend().get_texts()
+    assert [text.get_text() for text in texts[1:4]] == ["=1+1, iteration 2", *LABELS[1:]]
+    assert not any(text.get_parse_math() for text in texts)
+    rows = run[1].curve(LABELS[0], 1)
+    assert list(axes.containers[0].lines[0].get_ydata()) == pytest.approx(
+        [rows[0].ber, rows[1].ber, math.nan], nan_ok=True
+    )
+    assert [line.get_ydata()[0] for line in axes.lines if line.get_gid() == "bound"] == 4 * [rows[2].ber_high]
+    assert "E_0" in axes.get_xlabel()
+
+
+def test_tensorboard_curves_stay_in_their_folder(run):
+    folder, results = run
+    assert [path.name for path in folder.parent.iterdir()] == ["run"]
+    curve = read_events(folder / "tensorboard/_up_iteration_1").Scalars("ber/by_snr_in_hundredths_of_db")
+    assert [point.step for point in curve] == [0, 450]
+    assert [point.value for point in curve] == pytest.approx([row.ber for row in results.curve("../up")[:2]])
+
+
+def test_stored_runs_are_drawn_together(run, tmp_path):
+    loaded = uwb.load_results(run[0])
+    assert loaded == run[1]
+    (axes,) = uwb.plot_ber({"one": loaded, "two": loaded}, tmp_path / "both.png").axes
+    assert len(axes.containers) == 8
+    assert (tmp_path / "both.png").read_bytes().startswith(b"\x89PNG")

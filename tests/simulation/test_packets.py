@@ -1,0 +1,96 @@
+"""The fast path against the chip-rate path."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import thiruwb_torch as uwb
+from tests.helpers import (
+    SIGMAS,
+    TIMINGS,
+    pulse_matrix,
+    real_rows,
+    seeded,
+    small_scenario,
+    small_system,
+    turbo,
+    with_taps,
+)
+from thiruwb_torch.link.pulses import in_time_order
+from thiruwb_torch.link.system import assemble_link
+from thiruwb_torch.rake.rake import select_fingers
+from thiruwb_torch.simulation.packets import draw_packets, synthesise
+
+SCENARIOS = {
+    **{timing: small_scenario(timing) for timing in TIMINGS},
+    "complex": small_scenario(complex_taps=True),
+    "complex_inter_frame": small_scenario("inter_frame", complex_taps=True),
+    "small_delays": small_scenario(chips_per_frame=9, guard=True, max_delay=1),
+    "sparse": small_scenario("delays", chips_per_frame=14),
+    "sparse_complex": small_scenario("inter_frame", complex_taps=True, chips_per_frame=9, symbols=6),
+    "sparse_singular": uwb.Scenario(
+        system=small_system("delays", users=4, chips_per_frame=5, symbols=8), channel=uwb.FlatChannel(), rake=uwb.Rake()
+    ),
+    "many_users": small_scenario(users=14, symbols=1),
+    "many_sparse_users": small_scenario(users=14, symbols=1, chips_per_frame=80),
+    "strongest": replace(small_scenario(), rake=uwb.Rake(2, "strongest")),
+    "singular": uwb.Scenario(
+        system=small_system(users=10, chips_per_frame=3), channel=uwb.FlatChannel(), rake=uwb.Rake()
+    ),
+    "estimated": small_scenario(estimation_error_db=-10),
+    "estimated_complex_delays": small_scenario("delays", complex_taps=True, estimation_error_db=-10),
+}
+
+
+def known_link(draw):
+    return assemble_link(draw.taps if draw.estimate is None else draw.estimate, draw.pulses, draw.delays)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_signal_and_model_equal_those_from_the_chips(name):
+    scenario = SCENARIOS[name]
+    draw = draw_packets(scenario, 3, seeded())
+    packets, link = synthesise(draw, scenario.rake), known_link(draw)
+    from_chips = scenario.rake(with_taps(link, draw.taps).transmit(draw.bits), link, 0.1)
+    fast = replace(packets, noise=0 * packets.noise).observe(snr_db=10)
+    assert_close(fast.samples, from_chips.samples, atol=1e-5, rtol=1e-5)
+    assert_close(turbo()(fast).llr, turbo()(from_chips).llr, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_noise_has_the_covariance_of_the_chips(name):
+    """The noise is linear in the white numbers, so feeding each one alone gives its covariance without sampling."""
+    scenario = SCENARIOS[name]
+    draw = draw_packets(scenario, 2, seeded())
+    white = draw.white_noise[1]
+    basis = torch.eye(white.numel(), dtype=white.dtype)
+    basis = torch.cat([basis, 1j * basis]) if white.is_complex() else basis
+    copies = replace(draw.packets([1] * len(basis)), white_noise=basis.view(-1, *white.shape))
+    packets = synthesise(copies, scenario.rake)
+    factor = in_time_order(packets.observe(snr_db=-6).samples - packets.signal).flatten(1)
+    link = known_link(draw)
+    fingers = real_rows(pulse_matrix(link, 1, select_fingers(scenario.rake, link.taps)).flatten(1))
+    assert_close(factor.T @ factor, 10**0.6 * fingers.T @ fingers, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["guard", "complex_inter_frame"])
+def test_the_drawn_noise_has_the_stated_variance(name):
+    packets = uwb.simulate(SCENARIOS[name], 4000, seeded())
+    observation = packets.observe(torch.linspace(0, 20, 4000))
+    scaled = ((observation.samples - packets.signal) / observation.noise_variance.sqrt())[1, 0, :, 0]
+    assert abs(scaled.var() - 1) < SIGMAS * math.sqrt(2 / 4000)
+    assert_close(observation.chip_noise_variance[[0, -1]], torch.tensor([1, 0.01]))
+
+
+@pytest.mark.parametrize("complex_taps", [False, True])
+def test_the_estimation_error_is_as_stated_and_changes_nothing_else(complex_taps):
+    draw, perfect = (
+        draw_packets(small_scenario(complex_taps=complex_taps, estimation_error_db=level), 2000, seeded())
+        for level in (-13, None)
+    )
+    share = ((draw.estimate - draw.taps).abs() ** 2).sum(-1) / (draw.taps.abs() ** 2).sum(-1)
+    assert abs(share.mean() - 10**-1.3) < SIGMAS * share.std() / math.sqrt(share.numel())
+    assert torch.equal(draw.white_noise, perfect.white_noise)

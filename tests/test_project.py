@@ -1,0 +1,119 @@
+"""Rules about the project as a whole: layering, stored formats, and docs that stay true."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+import thiruwb_torch as uwb
+from tests.helpers import DATA, ROOT, budget, counts, turbo
+
+LAYERS = [
+    *("checks", "settings", "sampling", "files", "channels", "link", "rake", "detectors", "captures", "simulation"),
+    *("evaluation", "training", "reports", "run", "paper", "cli"),
+]
+OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FORMATS = DATA / "formats_v1"
+STORED_COUNTS = {("sic", 1, 4.0): (500, 34), ("sic", 2, 4.0): (500, 28)}
+STORED_VALUES = {
+    "damping": [0.01702],
+    "scale": [0.94884, 0.89027],
+    "weight": [0.9369],
+    "noise": [1.0765, 1.16762],
+    "interference": [0.97826, 0.97345],
+}
+
+
+def test_imports_go_one_way():
+    package = ROOT / "thiruwb_torch"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, *rest in ((prefix + alias.name).split(".") for alias in node.names):
+                    assert OWNERS.get(top, layer) == layer, f"{path} imports {top}"
+                    if top == "thiruwb_torch":
+                        assert LAYERS.index(rest[0]) <= LAYERS.index(layer), f"{path} imports {rest[0]}"
+
+
+def test_importing_the_library_loads_only_torch_and_numpy():
+    heavy = ("hydra", "lightning", "matplotlib", "tensorboard", "scipy", "h5py", "sigmf")
+    code = f"import sys, thiruwb_torch; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_version_1_results_and_state_open(tmp_path):
+    stored = uwb.load_results(FORMATS / "sweep")
+    assert counts(stored) == STORED_COUNTS
+    shutil.copytree(FORMATS / "sweep", tmp_path / "run")
+    scenario = uwb.Scenario(system=uwb.System(symbols=10), channel=uwb.Ieee3a())
+
+    def resumed(bits):
+        return uwb.evaluate(scenario, {"sic": turbo()}, 4, stop=budget(bits), device="cpu", output_dir=tmp_path / "run")
+
+    assert counts(resumed(500)) == STORED_COUNTS
+    assert resumed(1000).rows[0].bits == 1000
+
+
+@pytest.mark.parametrize("name", ["detector.json", "training/last.ckpt"])
+def test_version_1_checkpoints_open(name):
+    detector = uwb.load_detector(FORMATS / name)
+    assert (type(detector.pulse_detector), detector.pulse_detector.strongest, detector.iterations) == (uwb.Hybrid, 1, 2)
+    assert {key: value.tolist() for key, value in detector.learned_values().items()} == {
+        key: pytest.approx(value, abs=1e-4) for key, value in STORED_VALUES.items()
+    }
+
+
+def test_version_1_training_resumes(tmp_path):
+    from thiruwb_torch.training import Recipe, train
+
+    shutil.copytree(FORMATS / "training", tmp_path / "run")
+    steps = []
+    scenario, recipe = uwb.Scenario(system=uwb.System(symbols=10)), Recipe(batch_bits=500, validate_every=1)
+    options = {"trainer": {"max_steps": 4}, "after_validation": lambda module: steps.append(module.global_step)}
+    train(scenario, turbo("hybrid", learn=True), 4, tmp_path / "run", recipe=recipe, **options)
+    assert steps == [4]
+
+
+@pytest.mark.parametrize("name", ["capture.npz", "capture.mat", "recording.sigmf-meta"])
+def test_version_1_captures_open(name):
+    capture = uwb.load_capture(FORMATS / name)
+    llr = turbo()(uwb.Rake()(capture.received(), capture.link, capture.noise_variance)).llr
+    assert (capture.link.users, capture.link.symbols) == (3, 3)
+    assert (llr * capture.bits > 0).all()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    namespace = {"__name__": "example"}
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(example, page.name, "exec"), namespace)
+    for target in re.findall(r"\]\(([^)#\s]+)[^)]*\)", text):
+        assert target.startswith("http") or (page.parent / target).exists(), target
+
+
+def test_every_config_key_and_preset_is_documented():
+    page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
+    words = {word for span in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", span)}
+
+    def keys(node):
+        for key, value in node.items():
+            if key not in ("hydra", "defaults"):
+                yield from (key, *keys(value)) if isinstance(value, dict) else [key]
+
+    for path in (ROOT / "conf").rglob("*.yaml"):
+        presets = {path.stem} if path.parent.name in ("detectors", "experiment", "quality", "cluster") else set()
+        assert {*keys(yaml.safe_load(path.read_text(encoding="utf-8"))), *presets} <= words, path
+
+
+def test_every_export_is_documented():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    assert [name for name in uwb.__all__ if f"`{name}`" not in text] == []
