@@ -51,6 +51,7 @@ SAVED = {
     "pandas": "," + ",".join(map(str, range(24))) + "\n" + indexed(text()),
     "pandas_without_index": ",".join(map(str, range(24))) + "\n" + text(),
     "row_labels": "".join(f"room {n},{line}\n" for n, line in enumerate(text().splitlines())),
+    "notes": HEADER.replace("\n", ",note\n") + text().replace("\n", ",door open\n"),
     "empty_rows": "\n" + text().replace("\n", "\n,,,\n\n"),
     "trailing_separator": text().replace("\n", ",\n"),
     "excel_hint": "sep=;\n" + text(separator=";"),
@@ -141,6 +142,8 @@ def test_ray_files(tmp_path):
     assert_loads(tmp_path / "a.csv", expected, taps=5)
     (tmp_path / "b.csv").write_text("Time (ps),gain\n" + text(zip(1000 * times[:, 1], amplitudes[:, 1], strict=True)))
     assert_loads(tmp_path / "b.csv", expected[1], taps=5)
+    (tmp_path / "c.csv").write_text((tmp_path / "b.csv").read_text().replace("Time (ps),gain", "Time,gain\nps,V"))
+    assert_loads(tmp_path / "c.csv", expected[1], taps=5)
 
 
 def smooth(time_ns):
@@ -209,6 +212,10 @@ FAULTY = {
     "nan.csv": (text().replace("0.700000", "NaN"), "line 3, column 1 is nan"),
     "word.csv": (text().replace("0.700000", "0.7x"), "line 3, column 1: '0.7x' is not a number"),
     "first_word.csv": (text().replace("0.900000", "n/a"), "line 1, column 1: 'n/a' is not a number"),
+    "div0.csv": (text().replace("0.900000", "#DIV/0!"), "line 1, column 1: '#DIV/0!' is not a number"),
+    "brackets.csv": (text().replace("-0.800000", "(0.8)"), "line 2, column 1: '(0.8)' is not a number"),
+    "grouped.csv": ("1,234;500;2,100;40\n", "may group thousands"),
+    "ewine_short.csv": ("FP_IDX,CIR0,CIR1,CIR2,CIR3,CIR4\n0,5,2,1\n", "must name every column"),
     "gap.csv": (text().replace("0.700000", ""), "line 3, column 1: '' is not a number"),
     "cut.csv": (text()[:-40], "line 6 has 20 values"),
     "zeros.csv": (text(TAPS * [[1], [0], [1], [1], [1], [1]]), "line 2: the response is all zeros"),

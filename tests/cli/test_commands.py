@@ -7,7 +7,8 @@ import thiruwb_torch as uwb
 from tests.helpers import ROOT, budget, counts, read_csv, read_events, turbo
 
 TINY = ["system.symbols=10", "stop.max_bits=500", "stop.precision=0", "snr_db=4", "output_dir=out"]
-MY_EXPERIMENT = """# @package _global_
+MY_EXPERIMENT = """---
+# @package _global_
 defaults:
   - override /detectors: [deaf, rake]
 system:

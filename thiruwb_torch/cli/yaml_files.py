@@ -1,6 +1,7 @@
 """Config files as Windows saves them. Hydra fails on UTF-16, and misses `# @package` behind a byte-order mark."""
 
 import io
+import re
 from pathlib import Path
 
 from hydra._internal.core_plugins import file_config_source
@@ -18,7 +19,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = Path(self.path) / self._normalize_file_name(config_path)
         if not path.is_file():
             return super().load_config(config_path)
-        text = read_text(path)
+        # Hydra stops looking for the header at a document marker, so that becomes an empty line.
+        text = re.sub(r"\A---[ \t]*\n", "\n", read_text(path, words_matter=True))
         stream = io.StringIO(text)
         stream.name = str(path)
         return ConfigResult(self.provider, f"file://{self.path}", OmegaConf.load(stream), self._get_header_dict(text))

@@ -128,4 +128,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     content = read_json(file, "results", _VERSION)
     with reading(file, "a results file"):
         rows = tuple(replace(Row(**row), replicates=tuple(row["replicates"])) for row in content["rows"])
+        for index, row in enumerate(rows):
+            for name in ("iteration", "snr_db", "bits", "errors", "ber", "ber_low", "ber_high", "packets"):
+                require_number(f"{file}: {name} in row {index}", getattr(row, name))
         return Results(rows, content["config"], content["versions"], content["device"], content["timing"])

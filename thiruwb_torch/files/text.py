@@ -20,12 +20,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEPARATORS = (";", "\t", "|", ",", " ")
-_COMMENTS = ("#", "%", "//")
+# A spreadsheet's #DIV/0! or #N/A is a bad value, not a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//")
 _SAMPLE_LINES = 20
 
 
-def read_text(path: Path) -> str:
-    """A file's text, with newlines as \\n."""
+def read_text(path: Path, *, words_matter: bool = False) -> str:
+    """A file's text, with newlines as \\n. Unless `words_matter`, any code page will do: all spell numbers alike."""
     require_file(path, MAX_TEXT_BYTES)
     data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
@@ -33,8 +34,10 @@ def read_text(path: Path) -> str:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Only numbers are read from these files, and every code page spells them alike.
+    except UnicodeDecodeError as error:
+        if words_matter:
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(f"{path}, line {line} is not in UTF-8 or UTF-16; save the file as UTF-8") from None
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
@@ -45,18 +48,18 @@ def read_text(path: Path) -> str:
 @dataclass(frozen=True)
 class Table:
     values: np.ndarray  # [rows, columns], real or complex
-    header: list[str]  # a name for each column, or none
+    header: list[str]  # a lower-case name for each column, or none
     lines: list[int]  # the line that each row came from
     first_column: int  # the file's column that `values` starts at, from 1
 
 
 def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
-    """The numbers in a text, without any column of row labels. `decimal` is "auto", "point" or "comma"."""
+    """The numbers in a text, without columns of labels or notes. `decimal` is "auto", "point" or "comma"."""
     numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
     numbered = [(number, line) for number, line in numbered if line.strip(" \t;,|\"'\xa0")]
-    sample = [line for _, line in numbered if not line.startswith(_COMMENTS)][-_SAMPLE_LINES:]
+    sample = [line for _, line in numbered if not _COMMENT.match(line)][-_SAMPLE_LINES:]
     separator = _separator(sample, path, decimal)
-    rows = [(number, _cells(line, separator)) for number, line in numbered if not line.startswith(_COMMENTS)]
+    rows = [(number, _cells(line, separator)) for number, line in numbered if not _COMMENT.match(line)]
     widths = Counter(len(cells) for _, cells in rows[:1000] if _is_data(cells))
     if not widths:
         raise InputError(f"{path} holds no rows of numbers; it needs one response in each row or in each column")
@@ -68,18 +71,39 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
     )
     if start + 1 < len(rows) and _numbers_the_columns(rows[start][1]):
         start += 1
-    above = [line for number, line in numbered if number < rows[start][0]]
-    header = _cells(above[-1].lstrip("#%/ "), separator) if above else []
+    header = _header([line for number, line in numbered if number < rows[start][0]], separator, width)
     rows = rows[start:]
-    skipped = 0
-    while all(len(cells) > skipped + 1 and _is_label(cells[skipped]) for _, cells in rows):
-        skipped += 1
-    values = np.array([_parse_row(cells, width, skipped, f"{path}, line {number}") for number, cells in rows])
-    _require_one_decimal_mark(rows, skipped, path, decimal)
-    # R and pandas may leave the index column without a name.
-    header = [""] * (len(header) == width - 1) + header
-    header = header[skipped:] if len(header) == width else []
-    return Table(values, header, [number for number, _ in rows], skipped + 1)
+    kept = _numeric_columns([cells for _, cells in rows], width)
+    values = np.array([_parse_row(cells, width, kept, f"{path}, line {number}") for number, cells in rows])
+    _require_one_decimal_mark([(number, cells[kept]) for number, cells in rows], path, decimal)
+    return Table(values, header[kept], [number for number, _ in rows], kept.start + 1)
+
+
+def _header(lines_above: list[str], separator: str, width: int) -> list[str]:
+    """The columns' names in lower case, each followed by its unit if a line of units comes second."""
+    names: list[str] = []
+    for line in reversed(lines_above[-2:]):
+        cells = _cells(line.lstrip("#%/ ").lower(), separator)
+        # R leaves the index column without a name.
+        cells = [""] * (len(cells) == width - 1 > 1) + cells
+        if len(cells) != width:
+            break
+        names = [" ".join(parts).strip() for parts in zip(cells, names or [""] * width, strict=True)]
+    return names
+
+
+def _numeric_columns(rows: list[list[str]], width: int) -> slice:
+    """All but the columns of labels at the left, and of notes at the right."""
+
+    def is_text(column: int) -> bool:
+        return all(len(cells) == width and _is_label(cells[column]) for cells in rows)
+
+    first, end = 0, width
+    while first + 1 < end and is_text(first):
+        first += 1
+    while first + 1 < end and len(rows) > 1 and is_text(end - 1):
+        end -= 1
+    return slice(first, end)
 
 
 def _separator(sample: list[str], path: Path, decimal: str) -> str:
@@ -124,8 +148,8 @@ def _number(cell: str) -> float | complex | None:
         return float(cell)
     except ValueError:
         pass
-    # Python would read a lone i, such as the header of an in-phase column, as √−1.
-    if not re.search(r"\d|nan|inf", cell, re.IGNORECASE):
+    # Python would read the header of an in-phase column, i, as √−1, and an accountant's (0.5) as positive.
+    if not re.search(r"(\d\.?|nan|inf)[ij]", cell, re.IGNORECASE):
         return None
     cell = re.sub(r"\s*([-+()])\s*", r"\1", cell).replace("+-", "-")
     try:
@@ -149,23 +173,28 @@ def _numbers_the_columns(cells: list[str]) -> bool:
     return len(cells) >= 3 and any(numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1))
 
 
-def _parse_row(cells: list[str], width: int, skipped: int, place: str) -> np.ndarray:
+def _parse_row(cells: list[str], width: int, kept: slice, place: str) -> np.ndarray:
     if len(cells) != width:
         raise InputError(f"{place} has {len(cells)} values where the others have {width}; complete or remove it")
-    numbers = [_number(cell) for cell in cells[skipped:]]
+    numbers = [_number(cell) for cell in cells[kept]]
     if None in numbers:
-        column = skipped + numbers.index(None)
+        column = kept.start + numbers.index(None)
         raise InputError(f"{place}, column {column + 1}: {cells[column][:40]!r} is not a number; correct it")
     return np.array(numbers)
 
 
-def _require_one_decimal_mark(rows: list[tuple[int, list[str]]], skipped: int, path: Path, decimal: str) -> None:
+def _require_one_decimal_mark(rows: list[tuple[int, list[str]]], path: Path, decimal: str) -> None:
     """With both marks in use, one of them groups thousands."""
     first = {
-        name: next((number for number, cells in rows if mark in "".join(cells[skipped:])), None)
+        name: next((number for number, cells in rows if mark in "".join(cells)), None)
         for name, mark in (("point", "."), ("comma", ","))
     }
     used = [name for name, line in first.items() if line is not None]
+    with_comma = (cell for _, cells in rows for cell in cells if "," in cell)
+    if used == ["comma"] and decimal == "auto" and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", c) for c in with_comma):
+        raise InputError(
+            f"{path}, line {first['comma']}: its commas may group thousands; remove them, or set channel.decimal=comma"
+        )
     if len(used) == 2 or (used and decimal not in ("auto", used[0])):
         wrong = used[-1] if decimal != used[-1] else used[0]
         raise InputError(

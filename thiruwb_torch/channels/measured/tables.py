@@ -23,8 +23,7 @@ _EWINE_PERIOD_NS = 1.0
 
 def read_table_file(text: str, path: Path, reading: Reading) -> list[Response]:
     table = parse_table(text, path, reading.decimal)
-    table = replace(table, header=[name.lower() for name in table.header])
-    if "fp_idx" in table.header and "cir0" in table.header:
+    if re.search(r"(?i)fp[ _-]?idx", text[:100_000]):
         return _ewine(table, path)
     while _has_index(table) and (reading.layout != "rays" or table.values.shape[1] % 2):
         reading.notes.append("dropped an index column")
@@ -35,6 +34,8 @@ def read_table_file(text: str, path: Path, reading: Reading) -> list[Response]:
     elif reading.layout == "rays" or (reading.layout == "auto" and _holds_ray_pairs(table.values)):
         return _ray_pairs(table, path, reading)
     values, names = table.values, table.header
+    if len(names) == 2 and _IMAG_NAME.fullmatch(names[0]) and _REAL_NAME.fullmatch(names[1]):
+        values, names = values[:, ::-1], names[::-1]
     named_parts = len(names) == 2 and _REAL_NAME.fullmatch(names[0]) and _IMAG_NAME.fullmatch(names[1])
     if reading.layout == "real_imag" or (named_parts and reading.layout == "auto"):
         if values.shape[1] % 2:
@@ -101,11 +102,11 @@ def _ray_pairs(table: Table, path: Path, reading: Reading) -> list[Response]:
 
 
 def _ewine(table: Table, path: Path) -> list[Response]:
-    columns = sorted((int(name[3:]), at) for at, name in enumerate(table.header) if re.fullmatch(r"cir\d+", name))
-    samples, first_paths = (
-        table.values[:, [at for _, at in columns]].real,
-        table.values[:, table.header.index("fp_idx")],
-    )
+    columns = sorted((int(m[1]), at) for at, name in enumerate(table.header) if (m := re.match(r"cir[ _]?(\d+)", name)))
+    first = [at for at, name in enumerate(table.header) if re.match(r"fp[ _-]?idx", name)]
+    if not first or not columns or [number for number, _ in columns] != list(range(len(columns))):
+        raise InputError(f"{path} names FP_IDX, so its header must name every column, with CIR0, CIR1, … among them")
+    samples, first_paths = table.values[:, [at for _, at in columns]].real, table.values[:, first[0]]
     return [
         Response(values, f"{path}, line {line}", _EWINE_PERIOD_NS, float(first_path.real), magnitudes_only=True)
         for values, first_path, line in zip(samples, first_paths, table.lines, strict=True)
