@@ -13,8 +13,8 @@ import thiruwb_torch as uwb
 from tests.helpers import DATA, ROOT, budget, counts, turbo
 
 LAYERS = [
-    *("checks", "settings", "sampling", "files", "channels", "link", "rake", "detectors", "captures", "simulation"),
-    *("evaluation", "training", "reports", "run", "paper", "cli"),
+    *("checks", "settings", "sampling", "memory", "files", "channels", "link", "rake", "detectors", "captures"),
+    *("simulation", "evaluation", "training", "reports", "run", "paper", "cli"),
 ]
 OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

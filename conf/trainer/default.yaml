@@ -1,5 +1,5 @@
 # Arguments of lightning.Trainer. Add others with +trainer.NAME=VALUE.
-max_steps: 500
+max_steps: 1000
 gradient_clip_val: 0.1
 log_every_n_steps: 1
 devices: 1

@@ -3,5 +3,5 @@ learn: [damping, scale, weight, noise, interference]
 training:
   batch_bits: 16000
   validation_batches: 8
-  validate_every: 50
+  validate_every: 100
   loss: last

@@ -20,7 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
-from thiruwb_torch.evaluation.blocks import is_out_of_memory
+from thiruwb_torch.memory import is_out_of_memory
 
 Config = dict[str, Any]
 _PACKAGE = Path(__file__).parents[1]

@@ -33,7 +33,7 @@ class SoftCancellation(PulseDetector):
 
     def without_prior(self, observation: Observation) -> Tensor:
         collisions = observation.collisions
-        power = collisions.pairs.total(collisions.gain**2) if self.true_variance else collisions.total_power
+        power = collisions.total_true_power() if self.true_variance else collisions.total_power
         return self._llr(observation, observation.samples, power)
 
     def _llr(self, observation: Observation, residual: Tensor, power: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation.sweep import Point, Sweep
+from thiruwb_torch.memory import is_out_of_memory
 from thiruwb_torch.rake.collisions import Collisions, on_first_user
 from thiruwb_torch.rake.observation import first_user
 from thiruwb_torch.rake.pairs import PairList
@@ -116,11 +117,6 @@ def _score(
         return torch.stack([errors, errors])
     wrong = wrong.gather(2, bias.user[:, None].long().expand(len(wrong), -1, -1, -1))[:, :, 0]
     return torch.stack([wrong.sum(2), (wrong * bias.weights(noise_variance)).sum(2)])
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    words = ("can't allocate memory", "out of memory", "bad_alloc")
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(text in str(error) for text in words)
 
 
 def _compiled(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:

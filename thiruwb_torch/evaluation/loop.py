@@ -14,6 +14,7 @@ from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockErrors, BlockRunner
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.sweep import Point, Stop
+from thiruwb_torch.memory import keep_freed_memory
 
 # Past this many, threads mostly wait for the interpreter; further cores are better used by more ranks.
 _MAX_THREADS = 8
@@ -74,8 +75,7 @@ def _workers(device: torch.device) -> Iterator[tuple[ThreadPoolExecutor, int]]:
     """On a CPU, one block to each core: that also shares out the serial kernels, and rounds alike on any machine."""
     before = torch.get_num_threads()
     threads = min(before, _MAX_THREADS) if device.type == "cpu" else 1
-    # Freeing one large array raises glibc's threshold for handing memory back, which spares a page fault per 4 kB.
-    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+    keep_freed_memory()
     torch.set_num_threads(1)
     pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
     try:

@@ -42,13 +42,20 @@ class Collisions:
 
     def true_power(self, variance: Tensor) -> Tensor:
         """Σₚ g²·varianceₚ."""
-        return self.pairs.total(self.gain * self.gain * self.pairs.of_other(variance))
+        squares = self.remember("squared gain", self.gain.square)
+        return self.pairs.total(squares * self.pairs.of_other(variance))
+
+    def total_true_power(self) -> Tensor:
+        """Σₚ g²."""
+        return self.remember("total true power", lambda: self.pairs.total(self.gain.square()))
 
     def remember(self, key: Hashable, compute: Callable[[], _T], *, for_any_users: bool = False) -> _T:
         """Compute something once for all iterations and SNR points that share these collisions.
 
         `for_any_users` says that it does not depend on whose pulses are being detected.
         """
+        if torch.compiler.is_compiling():
+            return compute()
         # A value made without a graph must not stand in for one that needs gradients.
         key = (key, torch.is_grad_enabled(), None if for_any_users else self.pairs.shape)
         if key not in self._memo:

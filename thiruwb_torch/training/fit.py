@@ -18,13 +18,14 @@ from thiruwb_torch.checks import InputError, require_integer, resolve_device
 from thiruwb_torch.detectors.checkpoint import load_detector, read_checkpoint
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.files.storage import atomic_write, locked_folder, require_absent
+from thiruwb_torch.memory import keep_freed_memory
 from thiruwb_torch.settings import differences
 from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.training.module import DetectorTraining, OptimizerFactory, ScheduleFactory
 from thiruwb_torch.training.recipe import Recipe
 
-_ADAM = functools.partial(torch.optim.Adam, lr=0.02)
-_TRAINER = {"max_steps": 500, "gradient_clip_val": 0.1, "log_every_n_steps": 1, "devices": 1}
+_ADAM = functools.partial(torch.optim.Adam, lr=0.03)
+_TRAINER = {"max_steps": 1000, "gradient_clip_val": 0.1, "log_every_n_steps": 1, "devices": 1}
 # These follow from the recipe, and from the way that packets are made.
 _FIXED: dict[str, Any] = {
     "max_epochs": -1,
@@ -57,6 +58,7 @@ def train(
     """
     module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed)
     folder = Path(output_dir)
+    keep_freed_memory()
     fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
     with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():
         # Resuming finds a folder that is not empty, and repeats the end of an epoch, when nothing has been logged.

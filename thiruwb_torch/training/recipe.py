@@ -13,7 +13,7 @@ from thiruwb_torch.checks import require_choice, require_integer
 class Recipe:
     batch_bits: int = 16_000  # the bits of all users in one step of one rank, rounded up to whole packets
     validation_batches: int = 8
-    validate_every: int = 50  # steps; checkpoints are written then too
+    validate_every: int = 100  # steps; checkpoints are written then too
     loss: str = "last"  # binary cross-entropy of the "last" iteration, or its mean over "all"
 
     def __post_init__(self) -> None:
