@@ -128,7 +128,7 @@ def alone(pulse_detector: uwb.PulseDetector, compile: bool = False) -> Run:
     if compile:
         detector.compile(fullgraph=True, dynamic=False)
     # A copy of the collisions remembers nothing, so the exact detector pays for its grouping every time.
-    return repeated(lambda: detector(replace(seen, collisions=replace(seen.collisions, _memo={}))).llr, bits)
+    return repeated(lambda: detector(replace(seen, collisions=replace(seen.collisions, memo={}))).llr, bits)
 
 
 def sionna() -> Run:

@@ -91,7 +91,9 @@ def evaluate(
         save()
         rows = detector_rows(sweep, stop, state)
         record = {"stop": asdict(stop), "target_ber": target_ber, **(config or {}), "resolved": sweep.describe()}
-        results = Results((*rows, *bound_rows(sweep)), record, _versions(), _name(sweep.device), _timing(runner, state))
+        results = Results(
+            (*rows, *bound_rows(sweep, stop)), record, _versions(), _name(sweep.device), _timing(runner, state)
+        )
         if folder and rows:
             save_results(results, folder)
             write_sweep_reports(results, folder, target_ber)

@@ -34,7 +34,6 @@ def presets(group):
 @pytest.fixture
 def no_plots(monkeypatch):
     monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
-    monkeypatch.setattr("thiruwb_torch.evaluation.bound._MAX_DRAWS", 32)
     monkeypatch.setattr("thiruwb_torch.evaluation.bound._DRAWS_AT_ONCE", 32)
 
 

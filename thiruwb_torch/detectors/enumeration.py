@@ -1,6 +1,6 @@
 """The sum over all signs of a pulse's colliders, which the exact, Gaussian and hybrid detectors share."""
 
-import functools
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from thiruwb_torch.checks import InputError, require_number
 from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr
+from thiruwb_torch.memory import remember
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.rake.pairs import take
@@ -16,7 +17,7 @@ from thiruwb_torch.settings import plain_settings
 
 MAX_COLLIDERS = 18
 # Temporaries of one chunk, counted in tensors of [hypotheses, pulses].
-_TEMPORARIES = 8
+_TEMPORARIES = 6
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Plan:
     count: Tensor  # per pulse
     pulses: Tensor  # flat indices of those with any, chunk after chunk
     chunks: list[_Chunk]
-    recompute: bool  # whether keeping every chunk's temporaries for the backward pass would break the budget
+    fits: bool  # whether all chunks' temporaries together fit in the budget, so that they can be kept
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,18 @@ class Enumerating(PulseDetector):
 
     def _detect(self, observation: Observation, prior: Tensor | None) -> Tensor:
         split = self.split(observation.collisions)
-        variance = observation.noise_variance + split.weak_power
-        return enumerated_llr(split.plan, observation.samples, observation.amplitude, variance, prior)
+
+        def likelihood() -> Likelihood:
+            variance = observation.noise_variance + split.weak_power
+            return Likelihood(split.plan, observation.samples, observation.amplitude, variance)
+
+        return remember(observation.memo, self._key(), likelihood).llr(prior)
 
     def split(self, collisions: Collisions) -> Split:
-        key = (type(self), self._memory_mb, *plain_settings(self).values())
-        return collisions.remember(key, lambda: self._split(collisions))
+        return remember(collisions.memo, (*self._key(), collisions.pairs.shape), lambda: self._split(collisions))
+
+    def _key(self) -> tuple[Hashable, ...]:
+        return type(self), self._memory_mb, *plain_settings(self).values()
 
     def _split(self, collisions: Collisions) -> Split:
         raise NotImplementedError
@@ -76,11 +83,13 @@ class Enumerating(PulseDetector):
     def _split_strongest(self, collisions: Collisions, count: int) -> Split:
         chosen = _strongest_pairs(collisions, count)
         weak_gain = collisions.gain.masked_fill(chosen, 0)
-        return Split(self._plan(collisions, chosen, collisions.gain), collisions.pairs.total(weak_gain**2), weak_gain)
+        return Split(
+            self._plan(collisions, chosen.float(), collisions.gain), collisions.pairs.total(weak_gain**2), weak_gain
+        )
 
     def _plan(self, collisions: Collisions, chosen: Tensor, gain: Tensor) -> Plan:
-        """Plan the enumeration of the `chosen` pairs, which have those gains."""
-        count = collisions.pairs.total(chosen.int())
+        """Plan the enumeration of the pairs where `chosen` is not zero, which have those gains."""
+        count, find = collisions.pairs.choose(chosen)
         flat_count = count.flatten()
         sizes = torch.bincount(flat_count).tolist()
         if len(sizes) - 1 > MAX_COLLIDERS:
@@ -89,42 +98,58 @@ class Enumerating(PulseDetector):
                 f"{MAX_COLLIDERS}. Detectors that work at this load: sic (SoftCancellation), hybrid (Hybrid) and "
                 "strongest (GaussianApproximation) with a small `strongest`, and lmmse"
             )
-        pair, other = collisions.pairs.listed(chosen)
-        pair_gain = take(gain, pair)
         pulses = flat_count.to(torch.uint8).argsort(stable=True)[sizes[0] :]
-        first_pair = (flat_count.cumsum(0) - flat_count).index_select(0, pulses)
         budget = self._memory_mb * 2**20 / (_TEMPORARIES * gain.element_size())
         chunks = []
-        for colliders, group in enumerate(first_pair.split(sizes[1:]), start=1):
+        for colliders, group in enumerate(pulses.split(sizes[1:]), start=1):
             for part in group.split(max(1, int(budget) >> (colliders + 1))) if len(group) else ():
-                index = part + torch.arange(colliders, device=part.device)[:, None]
-                chunks.append(_Chunk(take(other, index), take(pair_gain, index)))
-        return Plan(count, pulses, chunks, sum(size << (n + 1) for n, size in enumerate(sizes)) > budget)
+                pair, other = find(part, colliders)
+                chunks.append(_Chunk(other, take(gain, pair)))
+        return Plan(count, pulses, chunks, sum(size << (n + 1) for n, size in enumerate(sizes)) <= budget)
 
 
-def enumerated_llr(plan: Plan, samples: Tensor, amplitude: Tensor, variance: Tensor, prior: Tensor | None) -> Tensor:
-    """λ₁ for samples = amplitude·b + Σ gain·bₚ + Gaussian noise, summed over the signs bₚ with their priors."""
-    llr = gaussian_llr(samples, amplitude, variance)
-    if not plan.chunks:
-        return llr
-    sizes = [chunk.gain.shape[1] for chunk in plan.chunks]
-    columns = [take(values.expand_as(llr), plan.pulses).split(sizes) for values in (samples, amplitude, variance)]
-    marginalise = _marginalise
-    if plan.recompute and torch.is_grad_enabled():
-        marginalise = functools.partial(checkpoint, _marginalise, use_reentrant=False)
-    prior = None if prior is None else prior.contiguous()
-    parts = [marginalise(chunk, prior, *values) for chunk, *values in zip(plan.chunks, *columns, strict=True)]
-    return llr.flatten().scatter(0, plan.pulses, torch.cat(parts)).view_as(llr)
+class Likelihood:
+    """Of samples = amplitude·b + Σ gain·bₚ + Gaussian noise. It does not change from one iteration to the next."""
+
+    def __init__(self, plan: Plan, samples: Tensor, amplitude: Tensor, variance: Tensor) -> None:
+        self._plan = plan
+        self._lone_llr = gaussian_llr(samples, amplitude, variance)
+        sizes = [chunk.gain.shape[1] for chunk in plan.chunks]
+        model = (samples, amplitude, (2 * variance).rsqrt())
+        columns = [take(values.expand_as(samples), plan.pulses).split(sizes) for values in model]
+        self._parts = list(zip(plan.chunks, *columns, strict=True))
+        self._kept = [_log_likelihood(*part) for part in self._parts] if plan.fits else None
+
+    def llr(self, prior: Tensor | None) -> Tensor:
+        """λ₁, summed over the signs bₚ with their priors."""
+        if not self._parts:
+            return self._lone_llr
+        prior = None if prior is None else prior.contiguous()
+
+        def from_scratch(chunk: _Chunk, prior: Tensor | None, *model: Tensor) -> Tensor:
+            return _marginalise(chunk, _log_likelihood(chunk, *model), prior)
+
+        if self._kept is not None:
+            llrs = [_marginalise(*part, prior) for part in zip(self._plan.chunks, self._kept, strict=True)]
+        elif torch.is_grad_enabled():
+            llrs = [checkpoint(from_scratch, c, prior, *model, use_reentrant=False) for c, *model in self._parts]
+        else:
+            llrs = [from_scratch(chunk, prior, *model) for chunk, *model in self._parts]
+        return self._lone_llr.flatten().scatter(0, self._plan.pulses, torch.cat(llrs)).view_as(self._lone_llr)
 
 
-def _marginalise(chunk: _Chunk, prior: Tensor | None, samples: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
+def _log_likelihood(chunk: _Chunk, samples: Tensor, amplitude: Tensor, unit: Tensor) -> Tensor:
+    """−(y ∓ A − Σ g·b)²/2V as [own sign, colliders' signs, pulses], where unit = 1/√(2V)."""
     signs = sign_table(len(chunk.gain), samples.dtype, samples.device)
-    unit = (2 * variance).rsqrt()
-    cleaned = torch.addmm(samples, signs, chunk.gain, alpha=-1) * unit  # [hypotheses, pulses]
-    own = amplitude * unit
+    cleaned, own = torch.addmm(samples, signs, chunk.gain, alpha=-1) * unit, amplitude * unit
     residual = cleaned - torch.stack([own, -own])[:, None]
-    known = samples.new_zeros(()) if prior is None else log_prior(signs, take(prior, chunk.colliders))
-    log_weight = torch.addcmul(known, residual, residual, value=-1)
+    return (residual * residual).neg_()
+
+
+def _marginalise(chunk: _Chunk, log_weight: Tensor, prior: Tensor | None) -> Tensor:
+    if prior is not None:
+        signs = sign_table(len(chunk.gain), prior.dtype, prior.device)
+        log_weight = log_weight + log_prior(signs, take(prior, chunk.colliders))
     plus, minus = log_sum_exp(log_weight, 1)
     return plus - minus
 

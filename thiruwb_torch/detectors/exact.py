@@ -15,4 +15,4 @@ class Exact(Enumerating):
         super().__init__(memory_mb)
 
     def _split(self, collisions: Collisions) -> Split:
-        return Split(self._plan(collisions, collisions.finger_power.bool(), collisions.gain))
+        return Split(self._plan(collisions, collisions.finger_power, collisions.gain))

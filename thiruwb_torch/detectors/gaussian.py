@@ -4,6 +4,7 @@ import functools
 
 from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
 from thiruwb_torch.detectors.enumeration import Enumerating, Split
+from thiruwb_torch.memory import remember
 from thiruwb_torch.rake.collisions import Collisions, pair_gains, pair_powers
 from thiruwb_torch.rake.tables import split_tables
 
@@ -39,7 +40,7 @@ class GaussianApproximation(Enumerating):
             return self._split_strongest(collisions, self.strongest or 0)
         pairs = collisions.pairs
         tabulate = functools.partial(split_tables, collisions.fingers, collisions.taps, pairs.lags, self.threshold_db)
-        strong_gain, weak_power = collisions.remember(("split", self.threshold_db), tabulate, for_any_users=True)
+        strong_gain, weak_power = remember(collisions.memo, ("split", self.threshold_db), tabulate)
         gain = pair_gains(pairs, collisions.pulses, strong_gain)
         power = pairs.lookup(weak_power) if self.as_printed else pair_powers(pairs, weak_power)
-        return Split(self._plan(collisions, gain.bool(), gain), pairs.total(power))
+        return Split(self._plan(collisions, gain, gain), pairs.total(power))

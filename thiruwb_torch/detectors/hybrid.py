@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import require_integer
-from thiruwb_torch.detectors.enumeration import Enumerating, Split, enumerated_llr
+from thiruwb_torch.detectors.enumeration import Enumerating, Likelihood, Split
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
 
@@ -26,7 +26,7 @@ class Hybrid(Enumerating):
         soft_bits = torch.tanh(prior / 2)
         residual = observation.samples - pairs.total(split.weak_gain * pairs.of_other(soft_bits))
         variance = observation.noise_variance + pairs.total(split.weak_gain**2 * pairs.of_other(1 - soft_bits**2))
-        return enumerated_llr(split.plan, residual, observation.amplitude, variance, prior)
+        return Likelihood(split.plan, residual, observation.amplitude, variance).llr(prior)
 
     def _split(self, collisions: Collisions) -> Split:
         return self._split_strongest(collisions, self.strongest)

@@ -14,6 +14,7 @@ from torch import Tensor
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import per_user
+from thiruwb_torch.memory import remember
 from thiruwb_torch.rake.collisions import Collisions, noise_covariance
 from thiruwb_torch.rake.observation import Observation, own_amplitude
 
@@ -38,7 +39,7 @@ def coupled_bits(collisions: Collisions) -> int:
 
 
 def joint_model(collisions: Collisions) -> JointModel:
-    return collisions.remember("joint model", lambda: _build(collisions))
+    return remember(collisions.memo, "joint model", lambda: _build(collisions))
 
 
 def as_bits(values: Tensor, observation: Observation) -> Tensor:

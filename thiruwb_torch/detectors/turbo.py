@@ -84,6 +84,8 @@ class TurboDetector(Detector):
             if bool(prior.isnan().any()):
                 raise InputError("prior holds NaN; use 0 for a bit of which nothing is known")
             prior = per_bit(prior.to(observation.samples.dtype).clamp(-_CERTAIN, _CERTAIN))
+        # With a memo of its own, what the iterations share is freed on return.
+        observation = replace(observation)
         steps = self._iterate(observation, observation, prior, trace)
         used = None
         if self.tolerance is not None:

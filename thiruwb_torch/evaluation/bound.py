@@ -7,7 +7,7 @@ from thiruwb_torch import sampling
 from thiruwb_torch.channels.base import ChannelSet
 from thiruwb_torch.detectors.mrc import single_user_ber
 from thiruwb_torch.evaluation.results import Row
-from thiruwb_torch.evaluation.sweep import BOUND, Sweep
+from thiruwb_torch.evaluation.sweep import BOUND, Stop, Sweep
 from thiruwb_torch.evaluation.tally import GROUPS, Tally, averaged
 from thiruwb_torch.link.system import user_energies
 from thiruwb_torch.rake.rake import Rake, select_fingers
@@ -18,10 +18,11 @@ _MAX_DRAWS = 32 * _DRAWS_AT_ONCE
 _PRECISION = 0.02
 
 
-def bound_rows(sweep: Sweep) -> list[Row]:
+def bound_rows(sweep: Sweep, stop: Stop) -> list[Row]:
     """The mean of Q(√(captured energy/σ²)) over the scored users and the channel.
 
-    It is exact for a fixed set, and for a model is averaged over draws of its own until it is known to 2 %.
+    It is exact for a fixed set. For a model it is averaged over draws of its own, until it is known to 2 % or there
+    are as many as the budget has packets.
     """
     scenario = sweep.scenario
     energies, users = np.unique(user_energies(scenario.system)[: scored_users(scenario)], return_counts=True)
@@ -38,6 +39,7 @@ def bound_rows(sweep: Sweep) -> list[Row]:
         means = {snr_db: float(error_rates(scenario.channel.responses, snr_db).mean()) for snr_db in sweep.snr_db}
         return [row(snr_db, ber, ber, ber, [ber] * GROUPS) for snr_db, ber in means.items()]
 
+    most_draws = min(_MAX_DRAWS, sweep.budget_packets(stop))
     rows, tallies = [], {snr_db: Tally.empty(1) for snr_db in sweep.snr_db}
     generator = sampling.stream(sweep.seed, "bound", device=sweep.device)
     while tallies:
@@ -46,7 +48,7 @@ def bound_rows(sweep: Sweep) -> list[Row]:
             rates = error_rates(taps, snr_db)[None]
             tally.add(rates, rates)
             estimate = averaged(tally.packets, float(tally.errors[0]), float(tally.squares[0]))
-            if estimate.high - estimate.ber <= _PRECISION * estimate.ber or tally.packets >= _MAX_DRAWS:
+            if estimate.high - estimate.ber <= _PRECISION * estimate.ber or tally.packets >= most_draws:
                 rows.append(row(snr_db, estimate.ber, estimate.low, estimate.high, tally.replicates(1)[0].tolist()))
                 del tallies[snr_db]
     return sorted(rows, key=lambda row: row.snr_db)

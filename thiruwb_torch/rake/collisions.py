@@ -1,19 +1,18 @@
 """What the colliding pulses put into each pulse's combined sample."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import Pulses
+from thiruwb_torch.memory import remember
 from thiruwb_torch.rake import tables
 from thiruwb_torch.rake.pairs import Pairs, find_pairs
 
 MAX_TABLE_ENTRIES = 2**28
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,8 @@ class Collisions:
     gain: Tensor  # per pair, g
     finger_power: Tensor  # per pair, v
     total_power: Tensor  # per pulse, Σₚ v
-    _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    # What detectors have worked out, shared by all SNR points, and with `on_first_user`.
+    memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     def interference(self, bits: Tensor) -> Tensor:
         """Σₚ g·bitsₚ, for hard or soft bits."""
@@ -42,25 +42,12 @@ class Collisions:
 
     def true_power(self, variance: Tensor) -> Tensor:
         """Σₚ g²·varianceₚ."""
-        squares = self.remember("squared gain", self.gain.square)
+        squares = remember(self.memo, ("squared gain", self.pairs.shape), self.gain.square)
         return self.pairs.total(squares * self.pairs.of_other(variance))
 
     def total_true_power(self) -> Tensor:
         """Σₚ g²."""
-        return self.remember("total true power", lambda: self.pairs.total(self.gain.square()))
-
-    def remember(self, key: Hashable, compute: Callable[[], _T], *, for_any_users: bool = False) -> _T:
-        """Compute something once for all iterations and SNR points that share these collisions.
-
-        `for_any_users` says that it does not depend on whose pulses are being detected.
-        """
-        if torch.compiler.is_compiling():
-            return compute()
-        # A value made without a graph must not stand in for one that needs gradients.
-        key = (key, torch.is_grad_enabled(), None if for_any_users else self.pairs.shape)
-        if key not in self._memo:
-            self._memo[key] = compute()
-        return self._memo[key]
+        return remember(self.memo, ("total true power", self.pairs.shape), lambda: self.pairs.total(self.gain.square()))
 
 
 def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions:

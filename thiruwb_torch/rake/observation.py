@@ -1,6 +1,8 @@
 """What a detector sees."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +24,8 @@ class Observation:
     noise_variance: Tensor  # σ²E, the variance of a sample's noise
     chip_noise_variance: Tensor  # σ², as [batch]
     collisions: Collisions
+    # What detectors have worked out, shared by the iterations.
+    memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
 
 def own_amplitude(collisions: Collisions) -> Tensor:

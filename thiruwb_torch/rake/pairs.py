@@ -6,6 +6,7 @@ chooses; the methods move values between pulses and pairs, so the detectors need
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,6 +19,8 @@ MAX_PAIRS = 2**27
 FEW_USERS = 12
 # A listed pair costs about as much as six cells of a grid.
 _GRID_DENSITY = 1 / 6
+# For pulses with n chosen pairs each, and n: those pairs and their other pulses, as flat indices [n, pulses].
+Finder = Callable[[Tensor, int], tuple[Tensor, Tensor]]
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -55,8 +58,8 @@ class Pairs(ABC):
         """Per pulse, the maximum over its pairs."""
 
     @abstractmethod
-    def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """Flat indices of the chosen pairs and of their other pulses, ordered by the pulse they belong to."""
+    def choose(self, weight: Tensor) -> tuple[Tensor, Finder]:
+        """Choose the pairs of non-zero weight. Returns how many each pulse has, and a way to find them."""
 
     @abstractmethod
     def of_first_user(self, *values: Tensor) -> tuple["Pairs", list[Tensor]]:
@@ -86,11 +89,24 @@ class PairGrid(Pairs):
     def largest(self, values: Tensor) -> Tensor:
         return values.amax(0)
 
-    def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        pulse, other_user = chosen.flatten(1).T.nonzero().T.contiguous()
-        per_user = math.prod(self.shape[1:])
-        place = torch.arange(per_user, device=pulse.device).repeat(self.shape[0]).index_select(0, pulse)
-        return pulse.add(other_user, alpha=math.prod(self.shape)), place.add_(other_user, alpha=per_user)
+    def choose(self, weight: Tensor) -> tuple[Tensor, Finder]:
+        chosen = weight.detach().sign().abs_().flatten(1)
+        others, pulses_in_all = chosen.shape
+        per_user = pulses_in_all // self.shape[0]
+        place = torch.arange(per_user, device=chosen.device).repeat(self.shape[0])
+        # Reading a few users off the bits of one number is several times faster than searching for them.
+        masks = None
+        if others <= FEW_USERS:
+            masks = (torch.exp2(torch.arange(others, device=chosen.device, dtype=chosen.dtype)) @ chosen).int()
+
+        def find(pulses: Tensor, count: int) -> tuple[Tensor, Tensor]:
+            if masks is None:
+                user = chosen.T[pulses].to(torch.uint8).topk(count).indices.T
+            else:
+                user = _set_bits(take(masks, pulses), count)
+            return pulses.add(user, alpha=pulses_in_all), take(place, pulses).add(user, alpha=per_user)
+
+        return chosen.sum(0).int().view(self.shape), find
 
     def of_first_user(self, *values: Tensor) -> tuple[Pairs, list[Tensor]]:
         return replace(self, shape=(1, *self.shape[1:]), cell=self.cell[:, :1]), [value[:, :1] for value in values]
@@ -117,9 +133,16 @@ class PairList(Pairs):
         empty = values.new_zeros(math.prod(self.shape))
         return empty.scatter_reduce(0, self.own, values, "amax", include_self=False).view(self.shape)
 
-    def listed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        pair = chosen.nonzero()[:, 0]
-        return pair, self.other.index_select(0, pair)
+    def choose(self, weight: Tensor) -> tuple[Tensor, Finder]:
+        chosen = weight.nonzero()[:, 0]
+        counts = self.total(weight.bool().int())
+        first = counts.flatten().cumsum(0) - counts.flatten()
+
+        def find(pulses: Tensor, count: int) -> tuple[Tensor, Tensor]:
+            pair = take(chosen, take(first, pulses) + torch.arange(count, device=pulses.device)[:, None])
+            return pair, take(self.other, pair)
+
+        return counts, find
 
     def of_first_user(self, *values: Tensor) -> tuple[Pairs, list[Tensor]]:
         count = int(torch.searchsorted(self.own, math.prod(self.shape[1:])))
@@ -127,6 +150,15 @@ class PairList(Pairs):
             self, shape=(1, *self.shape[1:]), cell=self.cell[:count], own=self.own[:count], other=self.other[:count]
         )
         return first, [value[:count] for value in values]
+
+
+def _set_bits(masks: Tensor, count: int) -> Tensor:
+    """The positions [count, masks] of the bits that are set."""
+    bits = []
+    for _ in range(count):
+        bits.append(masks & -masks)
+        masks = masks - bits[-1]
+    return torch.stack(bits).float().log2_().round_().long()
 
 
 def suits_grid(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:
