@@ -28,7 +28,7 @@ class Stop:
     """
 
     precision: float = 0.1
-    max_bits: int = 10_000_000
+    max_bits: int = 5_000_000
 
     def __post_init__(self) -> None:
         require_number("precision", self.precision, 0, 1)

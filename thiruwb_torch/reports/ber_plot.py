@@ -78,7 +78,13 @@ def scenario_title(results: Results) -> str:
     fingers = "all taps" if rake["fingers"] is None else f"{rake['select']} {rake['fingers']} taps"
     scored = "user 0" if sweep["score"] == "first" else "all users"
     timing = f"Nf = {system['frames_per_symbol']}, Nc = {system['chips_per_frame']}"
-    return f"K = {system['users']}, {timing}, {channel['name']}, {fingers}\nBER of {scored} with 95 % intervals"
+    departures = {
+        "no guard": not system["guard"],
+        f"delays of up to {system['max_delay']} chips": system["max_delay"],
+        f"estimation error {sweep['estimation_error_db']} dB": sweep["estimation_error_db"] is not None,
+    }
+    second_line = [f"BER of {scored} with 95 % intervals", *(text for text, applies in departures.items() if applies)]
+    return f"K = {system['users']}, {timing}, {channel['name']}, {fingers}\n{', '.join(second_line)}"
 
 
 def _draw_curve(axes: "Axes", rows: list[Row], style: dict[str, Any]) -> Any:
