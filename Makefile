@@ -20,6 +20,7 @@ paper: $(READY)
 
 tensorboard: $(READY)
 	test -d runs/look/learned_12dB || $(BIN)/thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
+	@echo "Open http://127.0.0.1:6006/?smoothing=0"
 	$(BIN)/tensorboard --logdir runs/look --host 127.0.0.1 $(ARGS)
 
 benchmark: $(READY)

@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within one run: python eval/benchmark.py [--repeats 5] [--seconds 2] [--only WORD].
+"""Speed and memory, as ratios within one run: python eval/benchmark.py [--repeats 5] [--seconds 1.5] [--only WORD].
 
 The cases take turns, so that a slow spell of the machine hits both sides of a ratio. Each ratio is the median over
 the repeats. Peak memory is measured apart, in a fresh process for each case.
@@ -52,7 +52,7 @@ def _peak_bytes() -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=2.0, help="for each case and repeat")
+    parser.add_argument("--seconds", type=float, default=1.5, help="for each case and repeat")
     parser.add_argument("--only", default="", help="keep the rows that hold this text")
     options = parser.parse_args()
     rows = [row for row in ROWS if options.only in row[0]]

@@ -33,6 +33,7 @@ def command(config: Config, folder: Path) -> None:
                 rows.append((label, f"{snr_db:g}", iteration, f"{ber:.2e}", f"{information:.4f}", f"{size:.1f}"))
     print_table(("detector", "SNR dB", "iter.", "BER", "information", "mean |LLR|"), rows)
     say(f"The pictures are in {folder}. To explore them: tensorboard --logdir {shlex.quote(str(folder))}")
+    say("Open it with ?smoothing=0 after its address, or its curves will blend the iterations.")
 
 
 def main() -> None:

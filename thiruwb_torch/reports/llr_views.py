@@ -19,10 +19,11 @@ _MOST_ITERATIONS_DRAWN = 6
 _MOST_SYMBOLS_DRAWN = 20
 _GUIDE = """Every LLR is multiplied by its true bit, so negative means wrong.
 
-- **Scalars** `by_iteration`: BER, mutual information and mean |LLR| of the bits.
+- **Scalars** `by_iteration`: BER, mutual information and mean |LLR| of the bits. Set Smoothing to 0: the default
+  blends the iterations.
 - **Histograms** `llr_times_bit`: `bit` is Λ, `pulse` is λ₁, and `feedback` is λ₂. Iterating should move them right.
-- **Images** `views`: the EXIT chart (is there a gap between the curves?), the calibration (points above the diagonal
-  are overconfident), one packet's LLRs (red is wrong), and the scalars and histograms as pictures.
+- **Images** `views` (click to enlarge): the EXIT chart (is there a gap between the curves?), the calibration (points
+  above the diagonal are overconfident), one packet's LLRs (red is wrong), and the scalars and histograms as pictures.
 """
 
 
