@@ -1,12 +1,14 @@
 """Rules about the project as a whole: layering, stored formats, and docs that stay true."""
 
 import ast
+import functools
 import re
 import shutil
 import subprocess
 import sys
 
 import pytest
+import torch
 import yaml
 
 import thiruwb_torch as uwb
@@ -76,8 +78,9 @@ def test_version_1_training_resumes(tmp_path):
     shutil.copytree(FORMATS / "training", tmp_path / "run")
     steps = []
     scenario, recipe = uwb.Scenario(system=uwb.System(symbols=10)), Recipe(batch_bits=500, validate_every=1)
+    adam = functools.partial(torch.optim.Adam, lr=0.02)
     options = {"trainer": {"max_steps": 4}, "after_validation": lambda module: steps.append(module.global_step)}
-    train(scenario, turbo("hybrid", learn=True), 4, tmp_path / "run", recipe=recipe, **options)
+    train(scenario, turbo("hybrid", learn=True), 4, tmp_path / "run", recipe=recipe, optimizer=adam, **options)
     assert steps == [4]
 
 

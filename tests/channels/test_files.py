@@ -156,7 +156,7 @@ def decaranging(records=2, first_path=40.25):
     samples[:38] = 5000
     record = f"RX OK WInd(0735), HLP({first_path:09.4f}), PSC(0274)\r\nAccum Len 140\r\n"
     return "File: a.log\r\n\r\n" + records * (
-        record + "".join(f"{x}, {-x}\r\n" for x in samples) + "\r\nTx time = 1\r\n"
+        record + "".join(f"{x}, {-x}\r\n" for x in samples) + "\r\nRX E\0 WInd(0735)\r\n"
     )
 
 

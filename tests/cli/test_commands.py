@@ -123,7 +123,7 @@ def test_a_users_own_experiment_and_detector(encoding, run_command, tmp_path):
         ("eval", "detectors.sic._target_=nowhere.Thing", "cannot be imported"),
         ("eval", "system.users=0", "system.users must be a whole number from 1"),
         ("eval", "system.users=1000000", "system.users must be a whole number from 1 to 1,024"),
-        ("eval", "system.users=1000", "lower system.symbols or system.users"),
+        ("eval", "system.users=1000 channel.draws=null", "lower system.symbols or system.users"),
         ("eval", "system.users=many", "system.users must be a whole number"),
         ("eval", "system.guard=maybe", "system.guard must be true or false"),
         ("eval", "system=3", "system is a group of settings"),

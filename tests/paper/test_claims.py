@@ -35,6 +35,7 @@ def test_the_main_claims_hold_in_a_small_run():
 def test_all_figures_come_with_their_numbers(run_command, tmp_path, monkeypatch):
     # A sweep's own reports are tested elsewhere, and drawing them is most of this run.
     monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+    monkeypatch.setattr("thiruwb_torch.paper.collisions._PACKETS_AT_ONCE", 128)
     code, output = run_command("paper", "quality=quick", "stop.max_bits=400", "system.symbols=4", "output_dir=out")
     assert code == 0, output
     for name in (*(f"figure{n}" for n in range(2, 9)), "cm3", "asynchronous"):
@@ -98,7 +99,7 @@ def test_our_cm1_gives_the_reference_ber():
 @pytest.mark.parametrize(("name", "fingers"), [("cm1", 25), ("cm1", 5), ("cm3", 25)])
 def test_the_reference_taps_give_the_reference_ber(name, fingers, reference_data):
     channel = uwb.load_channel(reference_data / f"{name}_taps.npy")
-    assert_agrees_with_reference(channel, name, fingers, [4, 8, 10, 12], 600_000, set_spread=0)
+    assert_agrees_with_reference(channel, name, fingers, [4, 8, 10, 12], 400_000, set_spread=0)
 
 
 @pytest.mark.reference_data

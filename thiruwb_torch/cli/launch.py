@@ -101,12 +101,13 @@ def _explain(error: BaseException) -> str | None:
         return text
     if is_out_of_memory(error):
         return "out of memory; lower system.symbols, system.users or the batch size"
+    if isinstance(error, MissingConfigException):
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        options = error.options or sorted(path.stem for path in (CONFIG_DIR / group).glob("*.yaml"))
+        return f"{group}={name} does not exist; choose from {', '.join(options)}, or add yours with --config-dir"
     if isinstance(error, OSError):
         remedy = "Free some space and run again" if error.errno == errno.ENOSPC else "Check that path and run again"
         return f"{error.filename or 'a file'}: {error.strerror or text}. {remedy}"
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        return f"{group}={name} does not exist; choose from {', '.join(error.options)}"
     if unknown := re.match(r"Could not override '(\S+?)'\.\s+To append", text):
         return f"{unknown[1]} is not a setting; check its spelling against --help, and that its detector is listed"
     if missing := re.match(r"Missing mandatory value: (\S+)", text):

@@ -40,9 +40,10 @@ def read_text(path: Path, *, words_matter: bool = False) -> str:
             raise InputError(f"{path}, line {line} is not in UTF-8 or UTF-16; save the file as UTF-8") from None
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
+    # Real logs have stray NULs between their records, so only a dense run of them marks a binary file.
+    if text.count("\x00", 0, 4096) > len(text[:4096]) / 500:
         raise InputError(f"{path} is not a text file; save it as CSV, .npy, .npz or .mat")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\x00", "\ufffd"))
 
 
 @dataclass(frozen=True)

@@ -59,11 +59,12 @@ def train(
     module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed)
     folder = Path(output_dir)
     keep_freed_memory()
+    description = module.describe()
     fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
     with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():
         # Resuming finds a folder that is not empty, and repeats the end of an epoch, when nothing has been logged.
         warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec|could not find the monitored key).*")
-        fitter.fit(module, ckpt_path=_resume_point(folder, module), weights_only=True)
+        fitter.fit(module, ckpt_path=_resume_point(folder, description), weights_only=True)
         best = Path(fitter.strategy.broadcast(str(folder))) / "best.ckpt"
         return load_detector(best, pulse_detector=detector.pulse_detector) if best.exists() else detector
 
@@ -100,13 +101,13 @@ def _make_trainer(
         raise InputError(f"trainer was refused by Lightning: {error}") from None
 
 
-def _resume_point(folder: Path, module: DetectorTraining) -> Path | None:
+def _resume_point(folder: Path, current: dict[str, Any]) -> Path | None:
     # A run killed between its two first checkpoints has only the best one.
     path = next((path for path in (folder / "last.ckpt", folder / "best.ckpt") if path.exists()), None)
     if path is None:
         require_absent(folder, "results.json")
         return None
-    stored, current = read_checkpoint(path), module.describe()
+    stored = read_checkpoint(path)
     changed = list(differences(stored.get("trained_on"), current["trained_on"]))
     changed += differences(stored.get("detector"), current["detector"], "detector")
     if changed:
