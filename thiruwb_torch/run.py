@@ -23,6 +23,7 @@ from thiruwb_torch.evaluation.state import State, fresh_state, load_state, save_
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep, plan_sweep
 from thiruwb_torch.files.storage import locked_folder
 from thiruwb_torch.reports.sweep_files import write_sweep_reports
+from thiruwb_torch.settings import as_json
 from thiruwb_torch.simulation.scenario import Scenario
 
 _SAVE_SECONDS = 2.0
@@ -91,9 +92,8 @@ def evaluate(
         save()
         rows = detector_rows(sweep, stop, state)
         record = {"stop": asdict(stop), "target_ber": target_ber, **(config or {}), "resolved": sweep.describe()}
-        results = Results(
-            (*rows, *bound_rows(sweep, stop)), record, _versions(), _name(sweep.device), _timing(runner, state)
-        )
+        all_rows = (*rows, *bound_rows(sweep, stop))
+        results = Results(all_rows, as_json(record), _versions(), _name(sweep.device), _timing(runner, state))
         if folder and rows:
             save_results(results, folder)
             write_sweep_reports(results, folder, target_ber)

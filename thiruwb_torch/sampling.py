@@ -35,5 +35,17 @@ def integers(generator: torch.Generator, count: int, *shape: int) -> Tensor:
     return bits.long().mul_(count).bitwise_right_shift_(31).int()
 
 
+def distinct(generator: torch.Generator, count: int, batch: int, size: int) -> Tensor:
+    """[batch, size], where each row holds different numbers from 0 … count − 1 in a random order."""
+    if count <= 128 * size:
+        return uniform(generator, batch, count).topk(size).indices
+    # Floyd's algorithm, whose cost does not grow with the count.
+    chosen = integers(generator, count - size + 1, batch, 1)
+    for last in range(count - size + 1, count):
+        drawn = integers(generator, last + 1, batch, 1)
+        chosen = torch.cat([chosen, drawn.masked_fill((chosen == drawn).any(1, keepdim=True), last)], 1)
+    return chosen.long().gather(1, uniform(generator, batch, size).argsort())
+
+
 def signs(generator: torch.Generator, *shape: int) -> Tensor:
     return (2 * integers(generator, 2, *shape) - 1).float()

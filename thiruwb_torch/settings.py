@@ -1,21 +1,32 @@
 """Objects described as JSON values, so that runs and checkpoints can be compared with what they were made from."""
 
-from collections.abc import Iterator
+import math
+import numbers
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 
 def plain_settings(instance: object) -> dict[str, Any]:
     """An object's public attributes that are numbers, text, flags or None, or sequences of those."""
-    plain = int | float | str | None
     settings: dict[str, Any] = {}
     for name, value in vars(instance).items():
-        if name.startswith("_") or name == "training":
-            continue
-        if isinstance(value, plain):
-            settings[name] = value
-        elif isinstance(value, tuple | list) and all(isinstance(item, plain) for item in value):
-            settings[name] = list(value)
+        items = value if isinstance(value, tuple | list) else [value]
+        if name[0] != "_" and name != "training" and all(isinstance(item, numbers.Real | str | None) for item in items):
+            settings[name] = as_json(value)
     return settings
+
+
+def as_json(value: Any) -> Any:
+    """The same in JSON's types. What JSON cannot hold, such as infinity, becomes text."""
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [as_json(item) for item in value]
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else str(value)
 
 
 def differences(stored: Any, current: Any, name: str = "") -> Iterator[str]:

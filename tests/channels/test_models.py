@@ -11,6 +11,7 @@ from scipy import special
 import thiruwb_torch as uwb
 from tests.helpers import DATA, SIGMAS, seeded
 from thiruwb_torch.channels.rays import Rays
+from thiruwb_torch.sampling import distinct
 
 STATISTICS = json.loads((DATA / "channel_statistics.json").read_text())
 
@@ -113,6 +114,13 @@ def test_users_get_different_responses_from_as_many_sources_as_possible(sizes, u
 def test_user_0_meets_every_response_equally_often():
     seen = uwb.ChannelSet(torch.eye(10)).draw(5000, 4, seeded())[:, 0].sum(0)
     assert (seen - 500).abs().max() < SIGMAS * math.sqrt(5000 * 0.1 * 0.9)
+
+
+def test_a_large_set_is_dealt_evenly_and_without_repeats():
+    chosen = distinct(seeded(), 400, 200_000, 3)
+    assert (chosen.sort().values.diff() > 0).all()
+    for seat in chosen.T:
+        assert (torch.bincount(seat, minlength=400) - 500).abs().max() < SIGMAS * math.sqrt(500)
 
 
 def test_too_few_responses_are_refused():

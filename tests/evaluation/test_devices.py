@@ -45,6 +45,17 @@ def test_a_block_makes_no_tensor_on_the_default_device(name, estimator):
     assert all((block[point] == errors).all() for point, errors in run().items())
 
 
+def test_a_whole_sweep_makes_no_tensor_on_the_default_device():
+    def run():
+        return uwb.evaluate(
+            uwb.Scenario(channel=uwb.Ieee3a().fixed(9)), {"sic": turbo()}, 4, stop=budget(400), device="cpu"
+        )
+
+    with torch.device("meta"):
+        results = run()
+    assert results.rows == run().rows
+
+
 @pytest.mark.parametrize("timing", ["guard", "delays"])
 def test_the_chip_rate_path_makes_no_tensor_on_the_default_device(timing):
     (link, bits, received), detector = small_link(timing), turbo("hybrid", 3, tolerance=0.01)

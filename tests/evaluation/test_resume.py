@@ -1,7 +1,9 @@
 import errno
+import math
 import os
 import signal
 
+import numpy as np
 import pytest
 
 import thiruwb_torch as uwb
@@ -84,6 +86,15 @@ def test_files_that_are_not_this_runs_are_left_alone(name, message, tmp_path):
     with pytest.raises(uwb.InputError, match=message):
         run(tmp_path)
     assert (tmp_path / name).read_text() == "mine"
+
+
+def test_numpy_and_infinite_settings_are_recorded(tmp_path):
+    detector = turbo()
+    detector.pulse_detector.clip = math.inf
+    for _ in range(2):
+        run(tmp_path, uwb.Stop(np.float32(0.5), 300), small_scenario(interferer_db=np.float32(3)), detector)
+    with pytest.raises(uwb.InputError, match=r"interferer_db was 3\.0 and is now 4"):
+        run(tmp_path, FINE, small_scenario(interferer_db=np.int64(4)), detector)
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):

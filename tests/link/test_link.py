@@ -33,6 +33,12 @@ def test_codes(code, repeats):
         assert torch.equal(values[..., 5:], values[..., :-5]) == repeats
 
 
+def test_bits_are_balanced_and_independent():
+    bits = uwb.simulate(uwb.Scenario(), 20, seeded()).bits
+    for values in (bits, bits[:, 1:] * bits[:, :-1], bits[..., 1:] * bits[..., :-1]):
+        assert abs(values.mean()) < SIGMAS / math.sqrt(values.numel())
+
+
 def test_powers_and_delays():
     def draw(**settings):
         return uwb.System(users=3, symbols=1, **settings).draw_link(random_channel(), 50, seeded())

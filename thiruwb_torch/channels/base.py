@@ -88,7 +88,7 @@ class ChannelSet(Channel):
         self.responses = responses.to(torch.complex64 if responses.is_complex() else torch.float32).contiguous()
         self.taps = require_integer("taps", responses.shape[1], maximum=MAX_TAPS)
         self.allow_repeats = require_flag("allow_repeats", allow_repeats)
-        labels = torch.arange(len(responses)) if sources is None else torch.tensor(list(sources))
+        labels = torch.tensor(range(len(responses)) if sources is None else list(sources), device="cpu")
         sizes = labels.unique(return_counts=True)[1]
         by_source = self.responses[labels.argsort(stable=True)]
         self._on_device = {torch.device("cpu"): (by_source, sizes)}
@@ -116,7 +116,7 @@ class ChannelSet(Channel):
         # Deal like cards: the sources in a random order, each from a random place, round after round.
         sources = min(users, len(sizes))
         rounds = min(users - sources + 1, max(self._sizes))
-        source = sampling.uniform(generator, batch, len(sizes)).topk(sources).indices[:, None]
+        source = sampling.distinct(generator, len(sizes), batch, sources)[:, None]
         size, first = sizes[source], (sizes.cumsum(0) - sizes)[source]
         turn = torch.arange(rounds, device=device)[:, None]
         dealt = first + (sampling.integers(generator, 2**27, batch, 1, sources) + turn) % size

@@ -15,7 +15,7 @@ from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.evaluate import SWEEP_KEYS, run_sweep
 from thiruwb_torch.cli.launch import Config, as_data, launch, typed_overrides
 from thiruwb_torch.evaluation.sweep import Stop
-from thiruwb_torch.files.storage import header, locked_folder, read_json, write_json
+from thiruwb_torch.files.storage import header, locked_folder, read_json, reading, write_json
 from thiruwb_torch.paper.claims import judge_claims
 from thiruwb_torch.paper.collisions import count_worst_collisions, write_collision_figure
 from thiruwb_torch.paper.complexity import measure_trade, write_trade_figure
@@ -23,7 +23,7 @@ from thiruwb_torch.reports.ber_plot import plot_ber
 from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.sweep_files import result_rows
 from thiruwb_torch.reports.tables import write_csv
-from thiruwb_torch.settings import differences
+from thiruwb_torch.settings import as_json, differences
 
 PRESETS = ("figure2", "figure3", "figure4", "figure5", "figure6", "figure7", "figure8", "cm3", "asynchronous")
 # These may change when a folder is carried on.
@@ -94,17 +94,22 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
     """The folder's record of its figures' settings, with these added."""
     path = folder / "settings.json"
     stored = read_json(path, "paper", 1)["figures"] if path.exists() else {}
-    current = {
-        name: {key: value for key, value in config.items() if key not in _FREE_KEYS} for name, config in configs.items()
-    }
+    current = as_json(
+        {
+            name: {key: value for key, value in config.items() if key not in _FREE_KEYS}
+            for name, config in configs.items()
+        }
+    )
     for change in differences({name: stored[name] for name in current if name in stored}, current):
         raise InputError(f"output_dir {folder} holds another run, in which {change}. Choose another folder")
     return {**header("paper", 1), "figures": stored | current}
 
 
 def _merged(path: Path, claims: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    earlier = json.loads(path.read_bytes()) if path.exists() else []
-    return sorted({claim["number"]: claim for claim in [*earlier, *claims]}.values(), key=lambda claim: claim["number"])
+    with reading(path, "a list of claims"):
+        earlier = json.loads(path.read_bytes()) if path.exists() else []
+        by_number = {claim["number"]: claim for claim in [*earlier, *claims]}
+    return [by_number[number] for number in sorted(by_number)]
 
 
 def main() -> None:

@@ -66,7 +66,8 @@ def _build(collisions: Collisions) -> JointModel:
     if size > MAX_JOINT_PULSES:
         raise InputError(
             f"with delays or without a guard, a joint detector solves for all {size} pulses of a packet at once, past "
-            f"the limit of {MAX_JOINT_PULSES}; lower system.symbols to {max(1, MAX_JOINT_PULSES // (users * frames))}"
+            f"the limit of {MAX_JOINT_PULSES}; lower system.symbols to {max(1, MAX_JOINT_PULSES // (users * frames))}, "
+            "or for a capture set step well below that"
         )
     if total * size > _MAX_MATRIX_ENTRIES:
         raise torch.OutOfMemoryError(f"the joint model of {batch} packets is too large; detect fewer at a time")

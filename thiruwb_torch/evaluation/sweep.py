@@ -99,6 +99,8 @@ def plan_sweep(
     grids = {label: _grid(snr_db.get(label) if isinstance(snr_db, Mapping) else snr_db) for label in detectors}
     if require_choice("estimator", estimator, ("counting", "importance")) == "importance":
         require_independent_symbols(scenario)
+    # Each thread has its own current GPU, so the workers need the index spelt out.
+    device = torch.empty(0, device=device).device
     if block_packets is None:
         block_packets = default_block_packets(scenario, device)
     copies = {label: copy.deepcopy(detector).to(device).eval() for label, detector in detectors.items()}

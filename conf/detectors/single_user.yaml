@@ -1,0 +1,2 @@
+# The bound is part of every sweep, so listing it changes nothing.
+{}
