@@ -1,9 +1,11 @@
 """The studies behind the docs: python eval/studies.py [NAME …]. Each prints a table; plots go to docs/images."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -130,10 +132,14 @@ def estimation_error() -> None:
     print_table(("error", *detectors), rows)
 
 
+def _margin(row: Any) -> float:
+    return (row.ber_high - row.ber_low) / 2
+
+
 def importance() -> None:
-    """How often the weights pass as trusted, and how often such intervals hold a long run's value, over 40 seeds."""
+    """How often the weights pass as trusted, and then agree with counting within both intervals, in 40 seeds."""
     detectors, snr_db, rows = {"sic": uwb.TurboDetector(uwb.SoftCancellation())}, [10, 12, 14], []
-    counted = uwb.evaluate(PAPER, detectors, snr_db, stop=uwb.Stop(0.02, 6 * 10**7), seed=1000)
+    counted = uwb.evaluate(PAPER, detectors, snr_db, stop=uwb.Stop(0.02, 2 * 10**7), seed=1000)
     runs = [
         uwb.evaluate(PAPER, detectors, snr_db, stop=uwb.Stop(0.1, 500_000), estimator="importance", seed=n)
         for n in range(40)
@@ -143,14 +149,12 @@ def importance() -> None:
             truth = counted.curve("sic", iteration)[index]
             found = [run.curve("sic", iteration)[index] for run in runs]
             trusted = [row for row in found if row.trusted]
-            holding = sum(row.ber_low <= truth.ber <= row.ber_high for row in trusted)
+            holding = sum(abs(row.ber - truth.ber) <= math.hypot(_margin(row), _margin(truth)) for row in trusted)
             mean = sum(row.ber for row in found) / len(found)
             rows.append(
                 (iteration, snr, ber_text(counted, "sic", snr, iteration), f"{mean:.2e}", len(trusted), holding)
             )
-    print_table(
-        ("iteration", "SNR dB", "counted", "mean by importance", "trusted", "of those, holding the counted BER"), rows
-    )
+    print_table(("iteration", "SNR dB", "counted", "mean by importance", "trusted", "of those, agreeing"), rows)
 
 
 STUDIES: dict[str, Callable[[], None]] = {

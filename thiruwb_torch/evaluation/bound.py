@@ -21,8 +21,8 @@ _PRECISION = 0.02
 def bound_rows(sweep: Sweep, stop: Stop) -> list[Row]:
     """The mean of Q(√(captured energy/σ²)) over the scored users and the channel.
 
-    It is exact for a fixed set. For a model it is averaged over draws of its own, until it is known to 2 % or there
-    are as many as the budget has packets.
+    It is exact for a fixed set. For a model it is averaged over draws of its own, until it is known to 2 % or they
+    would cost about a quarter of what the budget's own channels do.
     """
     scenario = sweep.scenario
     energies, users = np.unique(user_energies(scenario.system)[: scored_users(scenario)], return_counts=True)
@@ -39,7 +39,7 @@ def bound_rows(sweep: Sweep, stop: Stop) -> list[Row]:
         means = {snr_db: float(error_rates(scenario.channel.responses, snr_db).mean()) for snr_db in sweep.snr_db}
         return [row(snr_db, ber, ber, ber, [ber] * GROUPS) for snr_db, ber in means.items()]
 
-    most_draws = min(_MAX_DRAWS, sweep.budget_packets(stop))
+    most_draws = min(_MAX_DRAWS, sweep.budget_packets(stop) * max(1, scenario.system.users // 4))
     rows, tallies = [], {snr_db: Tally.empty(1) for snr_db in sweep.snr_db}
     generator = sampling.stream(sweep.seed, "bound", device=sweep.device)
     while tallies:
