@@ -130,6 +130,7 @@ def test_each_kernel_compiles_once_and_whole(timing, graphs, monkeypatch):
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="no C++ compiler")
+@pytest.mark.skipif(" " in torch.__file__, reason="torch passes its own path to the linker without quotes")
 def test_compiled_code_gives_the_same_counts():
     scenario, detectors = small_scenario(), {"sic": turbo()}
     assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)

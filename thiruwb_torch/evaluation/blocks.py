@@ -52,7 +52,9 @@ class BlockRunner:
 
     def _recover(self, error: Exception, attempted: int) -> None:
         if self.compiled and type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
-            cause = str(error).strip().partition("\n")[0][:200]
+            cause = str(getattr(error, "inner_exception", error)).strip().partition("\n")[0][:200]
+            if " " in torch.__file__:
+                cause += " (torch cannot link from a path with a space, so move the venv to one without)"
             warnings.warn(f"compile=true failed, so the sweep runs uncompiled, only slower: {cause}", stacklevel=2)
         elif not is_out_of_memory(error):
             raise error
