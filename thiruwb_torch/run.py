@@ -56,9 +56,9 @@ def evaluate(
     """Measure each detector's BER at each SNR on shared draws, beside the single-user bound.
 
     The arguments are the config keys of `thiruwb-eval`; `snr_db` may also give each label its own points.
-    With `output_dir`, the same files are written, and a run that
-    is already there is carried on. `progress` is called with the points finished, the points in all, and the bits of
-    the longest point. `config` is recorded in the results. Under torch.distributed all ranks share the work.
+    With `output_dir`, the same files are written, and a run that is already there is carried on. `progress` is called
+    with the points finished, the points in all, and the bits of the longest point. `config` is recorded in the
+    results. Under torch.distributed all ranks share the work.
 
     >>> import thiruwb_torch as uwb
     >>> results = evaluate(Scenario(), {"rake": uwb.MrcRake()}, [4], stop=Stop(precision=0, max_bits=5000))

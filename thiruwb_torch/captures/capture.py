@@ -17,8 +17,8 @@ from thiruwb_torch.captures.samples import (
     sigmf_samples,
     write_sigmf,
 )
-from thiruwb_torch.channels.rays import CHIP_NS
-from thiruwb_torch.checks import InputError, require_integer, require_number, require_tensor
+from thiruwb_torch.channels.rays import CHIP_NS, require_chip_ns
+from thiruwb_torch.checks import InputError, require_integer, require_tensor
 from thiruwb_torch.files.arrays import read_variables
 from thiruwb_torch.files.storage import atomic_write
 from thiruwb_torch.link.link import Link, require_bits, require_variance
@@ -102,7 +102,7 @@ def load_capture(
     for given in {description} if is_sigmf else {file, description}:
         if given.suffix.lower() not in (".npz", ".mat"):
             raise InputError(f"{given} is not a capture; name a .npz, .mat or .sigmf-meta file")
-    samples = sigmf_samples(file, require_number("chip_ns", chip_ns, 0.01, 1000)) if is_sigmf else None
+    samples = sigmf_samples(file, require_chip_ns(chip_ns)) if is_sigmf else None
     variables = read_variables(description, skip=["received"])
     if samples is None and file.suffix.lower() == ".npz":
         samples = npz_samples(file)

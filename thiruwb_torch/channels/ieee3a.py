@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch import sampling
-from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays
-from thiruwb_torch.checks import require_flag, require_integer, require_number
+from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, require_chip_ns
+from thiruwb_torch.checks import require_flag, require_integer
 
 
 class _Model(NamedTuple):
@@ -44,7 +44,7 @@ class Ieee3a(RayChannel):
         self.shadowing = require_flag("shadowing", shadowing)
         self._model = m = _MODELS[self.model]
         if taps is None:
-            taps = math.ceil(m.length_ns / require_number("chip_ns", chip_ns, 0.01, 1000))
+            taps = math.ceil(m.length_ns / require_chip_ns(chip_ns))
         super().__init__(taps, chip_ns, (1 + 10 * m.cluster_decay * m.cluster_rate) * 10 * m.ray_decay * m.ray_rate)
 
     @property

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch import sampling
-from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, arrivals
-from thiruwb_torch.checks import require_integer, require_number
+from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, arrivals, require_chip_ns
+from thiruwb_torch.checks import require_integer
 
 
 class _Model(NamedTuple):
@@ -50,7 +50,7 @@ class Ieee4a(RayChannel):
         else:
             self._mean_gap = m.ray_gaps
         if taps is None:
-            taps = math.ceil(m.length_ns / require_number("chip_ns", chip_ns, 0.01, 1000))
+            taps = math.ceil(m.length_ns / require_chip_ns(chip_ns))
         super().__init__(taps, chip_ns, max(1, m.mean_clusters) * m.length_ns / self._mean_gap)
 
     @property

@@ -19,6 +19,10 @@ _KAISER_BETA = 5.0
 _PHASES = 64
 
 
+def require_chip_ns(chip_ns: float) -> float:
+    return require_number("chip_ns", chip_ns, 0.01, 1000)
+
+
 def pulse_shape(offset: Tensor) -> Tensor:
     """sinc under a Kaiser window that ends `PULSE_REACH` samples out."""
     inside = (1 - (offset / PULSE_REACH) ** 2).clamp(min=0)
@@ -75,7 +79,7 @@ class RayChannel(Channel):
 
     def __init__(self, taps: int, chip_ns: float, mean_rays: float) -> None:
         self.taps = require_integer("taps", taps, maximum=MAX_TAPS)
-        self.chip_ns = require_number("chip_ns", chip_ns, 0.01, 1000)
+        self.chip_ns = require_chip_ns(chip_ns)
         self._values_per_draw = mean_rays + _PHASES * (self.taps + PULSE_REACH) / 4
 
     @abstractmethod

@@ -15,7 +15,7 @@ from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.evaluate import SWEEP_KEYS, run_sweep
 from thiruwb_torch.cli.launch import Config, as_data, launch, typed_overrides
 from thiruwb_torch.evaluation.sweep import Stop
-from thiruwb_torch.files.storage import header, locked_folder, read_json, reading, write_json
+from thiruwb_torch.files.storage import header, locked_folder, read_json, reading, require_same_run, write_json
 from thiruwb_torch.paper.claims import judge_claims
 from thiruwb_torch.paper.collisions import count_worst_collisions, write_collision_figure
 from thiruwb_torch.paper.complexity import measure_trade, write_trade_figure
@@ -100,8 +100,7 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
             for name, config in configs.items()
         }
     )
-    for change in differences({name: stored[name] for name in current if name in stored}, current):
-        raise InputError(f"output_dir {folder} holds another run, in which {change}. Choose another folder")
+    require_same_run(folder, differences({name: stored[name] for name in current if name in stored}, current))
     return {**header("paper", 1), "figures": stored | current}
 
 

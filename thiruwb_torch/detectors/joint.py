@@ -13,7 +13,7 @@ from torch import Tensor
 
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError
-from thiruwb_torch.link.pulses import per_user
+from thiruwb_torch.link.pulses import frames_are_isolated, per_user
 from thiruwb_torch.memory import remember
 from thiruwb_torch.rake.collisions import Collisions, noise_covariance
 from thiruwb_torch.rake.observation import Observation, own_amplitude
@@ -49,7 +49,7 @@ def as_bits(values: Tensor, observation: Observation) -> Tensor:
 
 
 def _frames_are_isolated(collisions: Collisions) -> bool:
-    return collisions.pulses.reach + collisions.taps.shape[2] <= collisions.pulses.chips_per_frame
+    return frames_are_isolated(collisions.pulses.reach, collisions.taps.shape[2], collisions.pulses.chips_per_frame)
 
 
 def _by_segment(values: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -8,7 +8,7 @@ from thiruwb_torch.checks import InputError
 from thiruwb_torch.evaluation.blocks import BlockErrors
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Tally
-from thiruwb_torch.files.storage import header, read_json, reading, require_absent, write_json
+from thiruwb_torch.files.storage import header, read_json, reading, require_absent, require_same_run, write_json
 from thiruwb_torch.settings import differences
 
 STATE_FILE = "state.json"
@@ -57,10 +57,6 @@ def load_state(folder: Path, sweep: Sweep) -> State:
         return fresh_state(sweep)
     content = read_json(path, "state", _VERSION)
     with reading(path, "the state of a sweep"):
-        changed = list(differences(content["sweep"], sweep.describe()))
-        if changed:
-            raise InputError(
-                f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder"
-            )
+        require_same_run(folder, differences(content["sweep"], sweep.describe()))
         stored = {(entry["detector"], entry["snr_db"]): Tally.from_json(entry) for entry in content["tallies"]}
         return State({point: stored[point] for point in sweep.points}, float(content["seconds"]))

@@ -1,9 +1,10 @@
 """Writes that cannot leave half a file, versioned JSON, and a lock on an output folder."""
 
 import contextlib
+import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -104,6 +105,12 @@ def locked_folder(folder: Path) -> Iterator[Path]:
         yield folder
     finally:
         lock.release()
+
+
+def require_same_run(folder: Path, changes: Iterable[str]) -> None:
+    """Refuse a folder whose run differs from this one, naming the first few differences."""
+    if named := "; ".join(itertools.islice(changes, 3)):
+        raise InputError(f"output_dir {folder} holds another run, in which {named}. Choose another folder")
 
 
 def require_absent(folder: Path, *names: str) -> None:

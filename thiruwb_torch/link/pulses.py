@@ -30,6 +30,11 @@ def in_pulse_layout(values: Tensor, frames_per_symbol: int) -> Tensor:
     return values.unflatten(2, (-1, frames_per_symbol)).permute(1, 3, 0, 2).contiguous()
 
 
+def frames_are_isolated(reach: int, taps: int, chips_per_frame: int) -> bool:
+    """Whether every response dies out before a pulse of the next frame can start, given the `reach` of `Pulses`."""
+    return reach + taps <= chips_per_frame
+
+
 @dataclass(frozen=True)
 class Pulses:
     """When each pulse starts and with which sign."""

@@ -80,6 +80,11 @@ def hop_positions(system: System, taps: int) -> int:
     return system.chips_per_frame - taps
 
 
+def offset_reach(system: System, taps: int) -> int:
+    """The most by which two pulses' offsets in their frames can differ."""
+    return hop_positions(system, taps) - 1 + system.max_delay
+
+
 def user_energies(system: System) -> list[float]:
     """Each user's energy per bit. That of user 0 is 1, which fixes the SNR axis."""
     powers_db = system.powers_db or [0.0] + (system.users - 1) * [system.interferer_db]
@@ -101,7 +106,7 @@ def draw_pulses(system: System, taps: int, batch: int, generator: torch.Generato
     spreading = (code & 1).float().mul_(2 * amplitude).sub_(amplitude).expand(shape).contiguous()
     delays = sampling.integers(generator, system.max_delay + 1, batch, system.users)
     offset = (code >> 1).add_(per_user(delays)).expand(shape).contiguous()
-    return Pulses(offset, spreading, system.chips_per_frame, positions - 1 + system.max_delay), delays
+    return Pulses(offset, spreading, system.chips_per_frame, offset_reach(system, taps)), delays
 
 
 def assemble_link(taps: Tensor, pulses: Pulses, delays: Tensor) -> Link:

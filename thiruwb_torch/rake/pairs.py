@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError
-from thiruwb_torch.link.pulses import Pulses
+from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
 MAX_PAIRS = 2**27
 FEW_USERS = 12
@@ -164,7 +164,7 @@ def _set_bits(masks: Tensor, count: int) -> Tensor:
 def suits_grid(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:
     """Whether frames are isolated, and hold few users or collide often."""
     dense = (span + taps) / (reach + 1) >= _GRID_DENSITY
-    return reach + taps <= chips_per_frame and (users <= FEW_USERS or dense)
+    return frames_are_isolated(reach, taps, chips_per_frame) and (users <= FEW_USERS or dense)
 
 
 def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:

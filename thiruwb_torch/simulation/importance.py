@@ -14,8 +14,8 @@ from torch import Tensor
 from thiruwb_torch import sampling
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError
-from thiruwb_torch.link.pulses import per_bit, per_user
-from thiruwb_torch.link.system import hop_positions
+from thiruwb_torch.link.pulses import frames_are_isolated, per_bit, per_user
+from thiruwb_torch.link.system import offset_reach
 from thiruwb_torch.rake.collisions import noise_covariance
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.scenario import Scenario, scored_users
@@ -42,7 +42,7 @@ class Bias:
 
 def require_independent_symbols(scenario: Scenario) -> None:
     system, taps = scenario.system, scenario.channel.taps
-    if hop_positions(system, taps) - 1 + system.max_delay + taps > system.chips_per_frame:
+    if not frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
         raise InputError(
             "estimator=importance needs frames that do not interfere; set system.guard=true and system.max_delay=0, "
             "or use estimator=counting"

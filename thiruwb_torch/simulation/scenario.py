@@ -6,7 +6,7 @@ from typing import Any
 from thiruwb_torch.channels.base import Channel, ChannelSet
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.checks import InputError, require_choice, require_number
-from thiruwb_torch.link.system import System, hop_positions
+from thiruwb_torch.link.system import System, hop_positions, offset_reach
 from thiruwb_torch.rake.pairs import FEW_USERS, suits_grid
 from thiruwb_torch.rake.rake import Rake, finger_span
 from thiruwb_torch.settings import plain_settings
@@ -57,7 +57,7 @@ def scored_users(scenario: Scenario) -> int:
 
 def uses_grid(scenario: Scenario) -> bool:
     system, taps = scenario.system, scenario.channel.taps
-    reach = hop_positions(system, taps) - 1 + system.max_delay
+    reach = offset_reach(system, taps)
     return suits_grid(system.users, reach, system.chips_per_frame, finger_span(scenario.rake, taps), taps)
 
 

@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from thiruwb_torch.checks import InputError, require_integer, resolve_device
 from thiruwb_torch.detectors.checkpoint import load_detector, read_checkpoint
 from thiruwb_torch.detectors.turbo import TurboDetector
-from thiruwb_torch.files.storage import atomic_write, locked_folder, require_absent
+from thiruwb_torch.files.storage import atomic_write, locked_folder, require_absent, require_same_run
 from thiruwb_torch.memory import keep_freed_memory
 from thiruwb_torch.settings import differences
 from thiruwb_torch.simulation.scenario import Scenario
@@ -110,10 +110,7 @@ def _resume_point(folder: Path, current: dict[str, Any]) -> Path | None:
     stored = read_checkpoint(path)
     changed = list(differences(stored.get("trained_on"), current["trained_on"]))
     changed += differences(stored.get("detector"), current["detector"], "detector")
-    if changed:
-        raise InputError(
-            f"output_dir {folder} holds another run, in which {'; '.join(changed[:3])}. Choose another folder"
-        )
+    require_same_run(folder, changed)
     return path
 
 

@@ -14,7 +14,7 @@ from thiruwb_torch.channels.measured.matrices import read_array_file
 from thiruwb_torch.channels.measured.resample import at_chip_rate
 from thiruwb_torch.channels.measured.response import Reading, Response
 from thiruwb_torch.channels.measured.tables import read_table_file
-from thiruwb_torch.channels.rays import CHIP_NS
+from thiruwb_torch.channels.rays import CHIP_NS, require_chip_ns
 from thiruwb_torch.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch.files.arrays import ARRAY_SUFFIXES
 from thiruwb_torch.files.storage import require_size
@@ -44,7 +44,7 @@ def load_channel(
 
     The arguments are the config keys of `channel=file`. The result's `report` says what was done.
     """
-    chip_ns = require_number("chip_ns", chip_ns, 0.01, 1000)
+    chip_ns = require_chip_ns(chip_ns)
     if sample_period_ns is not None:
         require_number("sample_period_ns", sample_period_ns, 1e-3, 1e4)
     if first_path_db is not None:
