@@ -9,10 +9,14 @@ system:
   code: long
   interferer_db: 10.0
   powers_db: null
+  pilots: 0
 rake:
   fingers: 25
   select: first
 score: first
+estimation: known
+estimation_rounds: 1
+estimation_prior: true
 estimation_error_db: null
 ebn0_db: null
 seed: 0

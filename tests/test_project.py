@@ -33,6 +33,7 @@ LAYERS = [
         "chips",
         "rake",
         "detectors",
+        "estimation",
         "captures",
         "simulation",
         "evaluation",

@@ -26,6 +26,7 @@ from .detectors.serial import SerialDetector as SerialDetector
 from .detectors.soft_cancellation import SoftCancellation as SoftCancellation
 from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
+from .estimation.estimator import ChannelEstimator as ChannelEstimator
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
 from .evaluation.results import Results as Results, load_results as load_results
 from .evaluation.sweep import Stop as Stop

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, require_flag, require_integer
-from thiruwb_torch.settings import plain_settings
+from thiruwb_torch.settings import overrides, plain_settings
 from thiruwb_torch.shapes import Responses, Taps
 from thiruwb_torch.tensor_checks import require_finite, require_tensor
 
@@ -69,6 +69,13 @@ class Channel(ABC):
         draws = require_integer("draws", draws, maximum=MAX_FIXED_DRAWS)
         generator = sampling.stream(require_integer("seed", seed, 0), "fixed channels")
         return ChannelSet(self.draw(draws, 1, generator)[:, 0], name=f"{draws} draws of {self.name}", normalise=False)
+
+
+def mean_profile(channel: Channel) -> Tensor:
+    """The mean power of each tap."""
+    is_set = isinstance(channel, ChannelSet) and not overrides(channel, ChannelSet, "draw")
+    taps = channel.responses if is_set else channel.draw(512, 1, sampling.stream(0, "profile"))[:, 0]  # type: ignore[attr-defined]
+    return taps.detach().abs().square().mean(0)
 
 
 class FlatChannel(Channel):

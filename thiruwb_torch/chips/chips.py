@@ -27,8 +27,11 @@ class ChipSource(ABC):
 @dataclass(frozen=True)
 class Recorded(ChipSource):
     received: Tensor
+    starts: Tensor | None = None
 
     def read(self, collisions: Any, noise_variance: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.starts is not None:
+            return self.received, self.starts
         # A recording may stop where the last fingers do, which is before the last taps.
         missing = int(collisions.pulses.starts().max()) + collisions.taps.shape[2] - self.received.shape[1]
         if missing > 0:

@@ -24,7 +24,8 @@ from thiruwb_torch.snr import ebn0_at, snr_points
 Section = dict[str, Any]
 _T = TypeVar("_T")
 COMMON_KEYS = ("rake", "fec", "detectors", "iterations", "device", "deterministic", "output_dir")
-SCENARIO_KEYS = (*COMMON_KEYS, "system", "channel", "score", "estimation_error_db", "snr_db", "ebn0_db", "seed")
+_SCENARIO_OPTIONS = ("score", "estimation_error_db", "estimation", "estimation_rounds", "estimation_prior")
+SCENARIO_KEYS = (*COMMON_KEYS, *_SCENARIO_OPTIONS, "system", "channel", "snr_db", "ebn0_db", "seed")
 _TURBO_KEYS = ("iterations", "damping", "tolerance")
 
 
@@ -62,8 +63,8 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
     channel = _build_channel(config["channel"])
     for line in channel.report:
         say(f"channel: {line}")
-    options = {key: config[key] for key in ("score", "estimation_error_db")}
-    fec, in_loop = build_fec(config, system.symbols)
+    options = {key: config[key] for key in _SCENARIO_OPTIONS if key in config}
+    fec, in_loop = build_fec(config, system.symbols - system.pilots)
     return Scenario(system=system, channel=channel, rake=rake, fec=fec, decoder_in_loop=in_loop, **options)
 
 

@@ -60,7 +60,9 @@ class Fec(nn.Module):
 
 
 def misfit(length: int, reason: str, fitting: int) -> InputError:
-    return InputError(f"a packet of {length} symbols does not fit this code, {reason}; set system.symbols={fitting}")
+    return InputError(
+        f"a packet of {length} symbols does not fit this code, {reason}; set system.symbols={fitting}, plus any pilots"
+    )
 
 
 def as_columns(name: str, values: Tensor, size: int) -> Tensor:

@@ -14,7 +14,15 @@ from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.settings import plain_settings
-from thiruwb_torch.shapes import BitsByIteration, PerBit, PerPacket, PerPulse, PulsePriors, PulsesByIteration
+from thiruwb_torch.shapes import (
+    BitsByIteration,
+    PerBit,
+    PerPacket,
+    PerPulse,
+    PulsePriors,
+    PulsesByIteration,
+    SymbolLlrs,
+)
 from thiruwb_torch.tensor_checks import require_tensor
 
 # Stands in for the infinite prior of a known bit.
@@ -34,6 +42,7 @@ class Detection:
     pulse_llr_by_iteration: PulsesByIteration | None = None  # λ₁, if traced
     feedback_by_iteration: PulsesByIteration | None = None  # λ₂, if traced
     iterations_used: PerPacket | None = None  # if the detector stops on convergence
+    symbol_llr: SymbolLlrs | None = None  # with a decoder, its final LLRs of the symbols that were sent
 
     @property
     def llr(self) -> PerBit:

@@ -48,12 +48,13 @@ class CodedDetector(Detector):
         if self.in_loop and isinstance(self.detector, IterativeDetector):
             return self.detector.detect(observation, prior, trace, self.code)
         found = self.detector(observation, *([] if prior is None else [prior]), **({"trace": True} if trace else {}))
-        return replace(found, llr_by_iteration=self._decoded(found.llr_by_iteration, EVERYONE))
+        message, extrinsic = self._decoded(found.llr_by_iteration, EVERYONE)
+        return replace(found, llr_by_iteration=message, symbol_llr=found.llr + extrinsic[-1])
 
     def llr_of_first_user(self, observation: Observation) -> Tensor:
         if self.in_loop:
             return super().llr_of_first_user(observation)
-        return self._decoded(self.detector.llr_of_first_user(observation), slice(1))
+        return self._decoded(self.detector.llr_of_first_user(observation), slice(1))[0]
 
-    def _decoded(self, llr: Tensor, users: slice) -> Tensor:
-        return self.code(llr.flatten(0, 1), users).message.unflatten(0, llr.shape[:2])
+    def _decoded(self, llr: Tensor, users: slice) -> list[Tensor]:
+        return [values.unflatten(0, llr.shape[:2]) for values in self.code(llr.flatten(0, 1), users)]

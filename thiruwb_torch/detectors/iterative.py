@@ -67,14 +67,17 @@ class IterativeDetector(Detector):
     ) -> Detection:
         # With a memo of its own, what the iterations share is freed on return.
         steps = self._iterate(replace(observation), prior_per_bit(prior, observation), code)
-        messages: Iterator[tuple[Tensor, ...]] = (self._traced(step) if trace else (step.decided,) for step in steps)
+        messages: Iterator[tuple[Tensor, ...]] = (
+            (step.decided, step.llr, *(self._traced(step) if trace else ())) for step in steps
+        )
         used = None
         if self.tolerance is not None:
             used = torch.ones_like(observation.chip_noise_variance, dtype=torch.int64)
             messages = self._until_converged(messages, self.tolerance, used)
-        llr, *traces = zip(*messages, strict=True)
+        llr, symbol_llr, *traces = zip(*messages, strict=True)
         pulse_llr, feedback = [torch.stack(list(map(in_time_order, series))) for series in traces] or (None, None)
-        return Detection(stack_bits(llr), pulse_llr, feedback, used)
+        symbols = None if code is None else stack_bits(symbol_llr[-1:])[0]
+        return Detection(stack_bits(llr), pulse_llr, feedback, used, symbols)
 
     def _iterate(
         self, observation: Observation, prior: Tensor | None, code: InterleavedCode | None
@@ -91,7 +94,7 @@ class IterativeDetector(Detector):
         return llr + per_bit(decoded.extrinsic), per_bit(decoded.message)
 
     def _traced(self, step: Iteration) -> tuple[Tensor, ...]:
-        return step.decided, step.pulse_llr, self.symbol_detector.feedback(step.llr, step.pulse_llr, step.weight)
+        return step.pulse_llr, self.symbol_detector.feedback(step.llr, step.pulse_llr, step.weight)
 
     def _until_converged(
         self, messages: Iterator[tuple[Tensor, ...]], tolerance: float, used: Tensor

@@ -18,10 +18,11 @@ from thiruwb_torch.rake.grid import PairGrid
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
+from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.scenario import has_static_shapes, with_decoder
 from thiruwb_torch.snr import noise_variance_at
 
-# For each point, its errors, its scores and its lost blocks, as [3, iterations, packets].
+# For each point, the rows of `scoring.score`.
 BlockErrors = dict[Point, np.ndarray]
 
 
@@ -113,7 +114,7 @@ class BlockRunner:
             if self.cancelled.is_set():
                 break
             detector = self._receivers[label]
-            is_static = self.compiled and detector.is_static(collisions)
+            is_static = self.compiled and type(packets) is Packets and detector.is_static(collisions)
             if is_static and label not in ready:
                 ready.add(label)
                 self._step(scoring.prepare, isinstance(collisions.pairs, PairGrid), label)(detector, collisions)

@@ -16,6 +16,7 @@ from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.link.pulses import per_bit
+from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.simulation.packets import Packets, simulate
 from thiruwb_torch.simulation.scenario import Scenario, message_bits, scored_users, with_decoder
 from thiruwb_torch.snr import SNR_RANGE_DB
@@ -94,10 +95,11 @@ def inspect_llrs(
     transfers: list[np.ndarray] = []
     for done in range(0, packets, block):
         drawn = simulate(scenario, min(block, packets - done), generator)
-        margins.append(_margins(detector, receiver, drawn, snr_db))
+        observation = drawn.observe(snr_db, receiver)
+        margins.append(_margins(detector, receiver, drawn, observation))
         if isinstance(detector, TurboDetector) and not detector.on_chips and len(transfers) < _TRANSFER_BLOCKS:
             priors = sampling.stream(seed, "priors", done, device=device)
-            transfers.append(_transfer_curves(detector, receiver, drawn, snr_db, priors))
+            transfers.append(_transfer_curves(detector, receiver, per_bit(drawn.bits), observation, priors))
     inspection = _assembled(snr_db, scored, margins, transfers)
     if not isinstance(receiver, CodedDetector):
         return inspection
@@ -150,9 +152,8 @@ def _by_size(margins: np.ndarray) -> list[np.ndarray]:
     return [values[sums[0] > 0] for values in sums]
 
 
-def _margins(detector: Detector, receiver: Detector, packets: Packets, snr_db: float) -> list[np.ndarray]:
+def _margins(detector: Detector, receiver: Detector, packets: Packets, observation: Observation) -> list[np.ndarray]:
     """Λ, and for a turbo detector λ₁ and λ₂, as [iterations, batch, users, …]."""
-    observation = packets.observe(snr_db)
     if not isinstance(detector, TurboDetector):
         return [(receiver(observation).llr_by_iteration * packets.message).cpu().numpy()]
     result = receiver(observation, trace=True)
@@ -170,10 +171,9 @@ def _margins(detector: Detector, receiver: Detector, packets: Packets, snr_db: f
 
 
 def _transfer_curves(
-    detector: TurboDetector, receiver: Detector, packets: Packets, snr_db: float, generator: torch.Generator
+    detector: TurboDetector, receiver: Detector, bits: Tensor, observation: Observation, generator: torch.Generator
 ) -> np.ndarray:
     """Each detector's answer to calibrated Gaussian LLRs, as [2, points, 2]. Learned values play no part."""
-    observation, bits = packets.observe(snr_db), per_bit(packets.bits)
     noise = sampling.normal(generator, *observation.samples.shape)
 
     def information(llr: Tensor) -> float:

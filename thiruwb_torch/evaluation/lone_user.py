@@ -23,5 +23,10 @@ class LoneUser(Detector):
         sent = observation.source
         assert isinstance(sent, SimulatedChips)
         snr: Tensor = energy(select_fingers(self.rake, sent.taps)) / observation.chip_noise_variance[:, None]
-        noise = counters.normal(sent.keys, *sent.bits.shape[1:], lane=counters.Lane.LONE_NOISE)
-        return Detection(2 * (snr[..., None] * sent.bits + snr[..., None].sqrt() * noise)[None])
+        bits = sent.bits[..., -observation.shape[3] :]
+        noise = counters.normal(sent.keys, *bits.shape[1:], lane=counters.Lane.LONE_NOISE)
+        return Detection(2 * (snr[..., None] * bits + snr[..., None].sqrt() * noise)[None])
+
+
+def is_lone_user(receiver: Detector) -> bool:
+    return isinstance(getattr(receiver, "detector", receiver), LoneUser)

@@ -19,7 +19,7 @@ RESULTS_FILE = "results.json"
 ANALYTIC = "analytic"
 BOUND, ALL_TAPS_BOUND = "single_user", "matched_filter"
 METRICS = ("ber", "bler")
-_VERSION = 2
+_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,10 @@ class Row:
     bler: float | None = None
     bler_low: float | None = None
     bler_high: float | None = None
+    # Where the taps are estimated: the mean energy of a scored user's error in them. User 0's taps have energy 1.
+    tap_mse: float | None = None
+    tap_mse_low: float | None = None
+    tap_mse_high: float | None = None
 
     def __post_init__(self) -> None:
         if math.isnan(self.ebn0_db):
@@ -82,6 +86,11 @@ class Results:
     def values(self) -> list[float]:
         """The values that it took."""
         return sorted({row.value for row in self.rows if row.value is not None})
+
+    @property
+    def counts_blocks(self) -> bool:
+        """Whether the block error rate is of interest: the sweep has a code, or stops on it."""
+        return bool(self.config["resolved"].get("fec")) or self.config["stop"].get("metric") == "bler"
 
     def at(self, value: float) -> "Results":
         """The sweep at one value of the varied setting."""

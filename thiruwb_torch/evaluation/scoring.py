@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from thiruwb_torch.channels.base import energy
 from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.evaluation.lone_user import is_lone_user
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.neighbours import PairList
 from thiruwb_torch.simulation.draw import Seeds, grow
 from thiruwb_torch.simulation.importance.sampler import Bias
-from thiruwb_torch.simulation.packets import Packets, observe, synthesise
+from thiruwb_torch.simulation.packets import Packets, PacketsWithPilots, packets_from
 from thiruwb_torch.simulation.scenario import Scenario
 
 # By default the compiler would cut a pulse's hypotheses into several kernels, and store them in between.
@@ -22,7 +24,7 @@ WHOLE_GRAPH: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_rec
 
 
 def simulate_seeds(scenario: Scenario, seeds: Seeds) -> Packets:
-    return synthesise(grow(scenario, seeds), scenario.rake)
+    return packets_from(scenario, grow(scenario, seeds))
 
 
 def prepare(detector: Detector, collisions: Collisions) -> None:
@@ -30,10 +32,15 @@ def prepare(detector: Detector, collisions: Collisions) -> None:
 
 
 def score(detector: Detector, packets: Packets, first_only: bool, bias: Bias | None, noise_variance: Tensor) -> Tensor:
-    """Errors, scores and lost blocks, as [3, iterations, packets]. A packet with a NaN LLR has NaN errors."""
+    """Errors, scores and lost blocks, as [3, iterations, packets]. A packet with a NaN LLR has NaN errors.
+
+    Where the taps are estimated, a fourth row holds the energy of a scored user's error in them.
+    """
     if bias is not None:
         packets, weights = bias.apply(packets, noise_variance)
-    observation = observe(packets, noise_variance)
+    observation = (
+        packets.as_told(noise_variance) if is_lone_user(detector) else packets.as_received(noise_variance, detector)
+    )
     if first_only:
         llr, bits = detector.llr_of_first_user(observation), packets.message[:, :1]
     else:
@@ -44,7 +51,10 @@ def score(detector: Detector, packets: Packets, first_only: bool, bias: Bias | N
     if bias is None:
         by_user = wrong.sum(3)
         errors = by_user.sum(2)
-        return torch.stack([errors, errors, by_user.sign().sum(2)])
+        rows = [errors, errors, by_user.sign().sum(2)]
+        if isinstance(packets, PacketsWithPilots) and packets.source is not None:
+            rows.append(energy(observation.collisions.taps - packets.source.taps)[:, : bits.shape[1]].mean(1))
+        return torch.stack(torch.broadcast_tensors(*rows))
     wrong = wrong.gather(2, bias.user[:, None, None].expand(len(wrong), -1, 1, wrong.shape[3]))[:, :, 0]
     return torch.stack([wrong.sum(2), (wrong * weights).sum(2), wrong.new_zeros(wrong.shape[:2])])
 

@@ -9,7 +9,7 @@ from thiruwb_torch.counters import GENERATOR
 from thiruwb_torch.evaluation.blocks import BlockErrors
 from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
-from thiruwb_torch.evaluation.tally import Estimate, Tally
+from thiruwb_torch.evaluation.tally import Estimate, Tally, averaged
 from thiruwb_torch.simulation.scenario import code_rate, scored_users
 from thiruwb_torch.snr import ebn0_at
 
@@ -28,6 +28,7 @@ class State:
     generators: list[str] = field(default_factory=lambda: [GENERATOR])  # those that drew its packets, in order
     # Lost blocks. Release 1.0 did not count them, so these may cover fewer packets.
     lost: dict[Point, Tally] = field(default_factory=dict)
+    tap_errors: dict[Point, Tally] = field(default_factory=dict)  # where the taps are estimated
 
     def describe(self, sweep: Sweep) -> dict[str, Any]:
         grids = {label: sorted(snr for owner, snr in self.tallies if owner == label) for label in self.detectors}
@@ -66,7 +67,7 @@ class State:
     def take(self, point: Point, index: int, block: BlockErrors, sweep: Sweep, stop: Stop) -> None:
         """Add the packets of a block that the point has not yet seen and has the budget for."""
         tally, first = self.tallies[point], index * sweep.block_packets
-        errors, scores, lost = block[point][:, :, tally.packets - first : sweep.budget_packets(stop) - first]
+        errors, scores, lost, *taps = block[point][:, :, tally.packets - first : sweep.budget_packets(stop) - first]
         if math.isnan(errors.sum()):
             raise InputError(
                 f"detector {point[0]!r} gave NaN LLRs at {point[1]:g} dB, which is a fault in that detector"
@@ -74,6 +75,8 @@ class State:
         tally.add(errors, scores)
         if sweep.estimator == "counting":
             self.lost.setdefault(point, Tally.empty(len(lost))).add(lost, lost)
+        if taps:
+            self.tap_errors.setdefault(point, Tally.empty(1)).add(taps[0][:1], taps[0][:1])
         if GENERATOR not in self.generators:
             self.generators.append(GENERATOR)
 
@@ -103,6 +106,7 @@ class State:
                         replicates=tuple(replicates[index].tolist()),
                         ebn0_db=ebn0_at(point[1], code_rate(sweep.scenario)),
                         **self._block_columns(point, sweep, index),
+                        **self._tap_columns(point),
                     )
                 )
         order = list(self.detectors)
@@ -114,6 +118,12 @@ class State:
         bler, low, high, _ = self.block_estimates(point, sweep)[index]
         counts = {"blocks": lost.packets * scored_users(sweep.scenario), "block_errors": int(lost.errors[index])}
         return {**counts, "bler": bler, "bler_low": low, "bler_high": high}
+
+    def _tap_columns(self, point: Point) -> dict[str, Any]:
+        if (tally := self.tap_errors.get(point)) is None:
+            return {}
+        mean, low, high, _ = averaged(tally.packets, float(tally.errors[0]), float(tally.squares[0]))
+        return {"tap_mse": mean} | ({"tap_mse_low": low, "tap_mse_high": high} if tally.packets > 1 else {})
 
 
 def fresh_state(sweep: Sweep) -> State:

@@ -14,26 +14,23 @@ from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.evaluation.tally import Tally
 from thiruwb_torch.files.storage import header, read_json, reading, require_absent, require_same_run, write_json
 from thiruwb_torch.settings import differences
+from thiruwb_torch.simulation.scenario import with_later_settings
 
 STATE_FILE = "state.json"
-_VERSION = 2
+_VERSION = 3
+_SUMS = ("tallies", "lost", "tap_errors")
 _MAY_GROW = ("labels", "detectors", "snr_db")
 
 
 def save_state(folder: Path, sweep: Sweep, state: State) -> None:
-    tallies, lost = (
-        [{"detector": label, "snr_db": snr, **tally.to_json()} for (label, snr), tally in sums.items()]
-        for sums in (state.tallies, state.lost)
-    )
-    progress = {"generators": state.generators, "sees_more": state.sees_more, "seconds": state.seconds}
-    content = {
-        **header("state", _VERSION),
-        "sweep": state.describe(sweep),
-        **progress,
-        "tallies": tallies,
-        "lost": lost,
+    sums = {
+        name: [
+            {"detector": label, "snr_db": snr, **one.to_json()} for (label, snr), one in getattr(state, name).items()
+        ]
+        for name in _SUMS
     }
-    write_json(folder / STATE_FILE, content)
+    progress = {"generators": state.generators, "sees_more": state.sees_more, "seconds": state.seconds}
+    write_json(folder / STATE_FILE, {**header("state", _VERSION), "sweep": state.describe(sweep), **progress, **sums})
 
 
 def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, State]:
@@ -47,9 +44,7 @@ def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, Stat
         return sweep, fresh_state(sweep)
     content = read_json(path, "state", _VERSION)
     with reading(path, "the state of a sweep"):
-        stored, is_version_1 = content["sweep"], content["format_version"] == 1
-        stored["system"].setdefault("draw_link", None)
-        stored.setdefault("fec", None)
+        stored, is_version_1 = with_later_settings(content["sweep"]), content["format_version"] == 1
         if any_block:
             sweep = replace(sweep, block_packets=require_integer(f"{path}: block_packets", stored["block_packets"]))
         shared = {key: value for key, value in stored.items() if key not in _MAY_GROW}
@@ -63,8 +58,9 @@ def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, Stat
             if new not in state.detectors:
                 state.detectors[new] = stored["detectors"][old]
                 state.sees_more += [new] * (old in content.get("sees_more", _joint_in_release_1(stored)))
-        for sums, listed in ((state.tallies, content["tallies"]), (state.lost, content.get("lost", []))):
-            sums |= {(labels[t["detector"]], t["snr_db"]): Tally.from_json(t) for t in listed}
+        for name in _SUMS:
+            listed = content[name] if name == "tallies" else content.get(name, [])
+            getattr(state, name).update({(labels[t["detector"]], t["snr_db"]): Tally.from_json(t) for t in listed})
         # Release 1.0 drew from torch's own generator. New packets are independent of those, so the counts add.
         generators = ["torch"] if is_version_1 else list(content["generators"])
         return sweep, replace(state, seconds=float(content["seconds"]), generators=generators)

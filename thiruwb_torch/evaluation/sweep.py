@@ -167,6 +167,8 @@ def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: t
     """Detectors on chips and joint ones have larger arrays than the Rake's, so their blocks run in parts."""
     system, taps = scenario.system, scenario.channel.taps
     bits, on_cpu, parts = system.users * system.symbols, device.type == "cpu", [block]
+    if scenario.estimation != "known":
+        parts.append((2**21 if on_cpu else 2**25) // (bits * system.frames_per_symbol * taps))
     for detector in detectors:
         if isinstance(detector, TurboDetector) and detector.on_chips:
             parts.append((2**20 if on_cpu else 2**26) // (bits * system.frames_per_symbol * taps))

@@ -4,7 +4,7 @@
 run along contiguous memory.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -44,6 +44,11 @@ class Pulses:
     chips_per_frame: int
     reach: int  # no two offsets of a packet differ by more
     is_even: bool = True  # whether every |spreading| is 1/√frames
+
+    def after(self, symbols: int) -> "Pulses":
+        """Without the first symbols, on a time axis that starts where they end."""
+        offset, spreading = (values[..., symbols:].contiguous() for values in (self.offset, self.spreading))
+        return replace(self, offset=offset, spreading=spreading)
 
     def starts(self) -> Tensor:
         """The chip on which each pulse starts."""

@@ -31,6 +31,7 @@ _RANGES = {
     "chips_per_frame": (1, 10**6),
     "symbols": (1, 10**7),
     "max_delay": (0, 10**7),
+    "pilots": (0, 10**7),
 }
 _MAX_POWER_DB = 100
 
@@ -57,11 +58,14 @@ class System:
     code: str | os.PathLike[str] | Mapping[str, Any] = "long"
     interferer_db: float = 10.0  # the power of each other user over that of user 0
     powers_db: Sequence[float] | PerUser | None = None  # one for each user, in place of interferer_db
+    pilots: int = 0  # of each user's symbols, this many come first and are known to the receiver
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             object.__setattr__(self, name, require_integer(name, getattr(self, name), low, high))
         require_flag("guard", self.guard)
+        if self.pilots >= self.symbols:
+            raise InputError(f"pilots={self.pilots} leaves none of the {self.symbols} symbols for data; send fewer")
         if not (isinstance(self.code, str) and self.code in RANDOM_CODES):
             sizes = (self.users, self.frames_per_symbol, self.symbols, self.chips_per_frame)
             object.__setattr__(self, "_code", fixed_code(self.code, *sizes))

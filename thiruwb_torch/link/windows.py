@@ -6,7 +6,7 @@ from torch import Tensor
 
 def spread(amplitudes: Tensor, starts: Tensor, responses: Tensor, chips: int) -> Tensor:
     """The chips made by per-pulse amplitudes, through responses [batch, users, taps]."""
-    echoes = _by_packet(amplitudes.expand_as(starts))[..., None] * responses[:, :, None]
+    echoes = by_packet(amplitudes.expand_as(starts))[..., None] * responses[:, :, None]
     return responses.new_zeros(len(responses), chips).scatter_add(
         1, chips_under(starts, responses.shape[2]), echoes.flatten(1)
     )
@@ -14,25 +14,35 @@ def spread(amplitudes: Tensor, starts: Tensor, responses: Tensor, chips: int) ->
 
 def combine(chips: Tensor, starts: Tensor, responses: Tensor) -> Tensor:
     """Per pulse, Σₘ Re(response[m]* · chips[start + m])."""
+    return correlate(chips, starts, responses).real.contiguous()
+
+
+def correlate(chips: Tensor, starts: Tensor, responses: Tensor) -> Tensor:
+    """The same with its imaginary part."""
     users, frames, batch, symbols = starts.shape
-    packet = torch.arange(batch, device=chips.device)[:, None, None]
-    windows = chips.unfold(1, responses.shape[2], 1)[packet, _by_packet(starts)]
-    combined = (windows * responses.conj()[:, :, None]).real.sum(3)
-    return combined.view(batch, users, frames, symbols).permute(1, 2, 0, 3).contiguous()
+    combined = (windows_at(chips, starts, responses.shape[2]) * responses.conj()[:, :, None]).sum(3)
+    return combined.view(batch, users, frames, symbols).permute(1, 2, 0, 3)
+
+
+def windows_at(chips: Tensor, starts: Tensor, length: int) -> Tensor:
+    """The chips under each pulse, as [batch, users, pulses, length]."""
+    packet = torch.arange(len(chips), device=chips.device)[:, None, None]
+    return chips.unfold(1, length, 1)[packet, by_packet(starts)]
 
 
 def chips_under(starts: Tensor, length: int) -> Tensor:
     """For each packet, the chips that its pulses cover, one pulse after another."""
-    return (_by_packet(starts)[..., None] + torch.arange(length, device=starts.device)).flatten(1)
+    return (by_packet(starts)[..., None] + torch.arange(length, device=starts.device)).flatten(1)
 
 
 def close_gaps(starts: Tensor, length: int) -> Tensor:
     """Starts on a time axis from which the chips that no pulse of that length covers are cut."""
-    ordered, order = _by_packet(starts).flatten(1).sort(stable=True)
+    ordered, order = by_packet(starts).flatten(1).sort(stable=True)
     closed = torch.nn.functional.pad(ordered.diff().clamp_(max=length).cumsum(1), (1, 0))
     users, frames, batch, symbols = starts.shape
     return torch.empty_like(closed).scatter_(1, order, closed).view(batch, users, frames, symbols).permute(1, 2, 0, 3)
 
 
-def _by_packet(values: Tensor) -> Tensor:
+def by_packet(values: Tensor) -> Tensor:
+    """A per-pulse tensor as [batch, users, pulses]."""
     return values.permute(2, 0, 1, 3).flatten(2)

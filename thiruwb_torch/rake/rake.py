@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch.chips.chips import Recorded
 from thiruwb_torch.link.link import Link, pulses_of, require_variance
-from thiruwb_torch.link.pulses import in_time_order
+from thiruwb_torch.link.pulses import Pulses, in_time_order
 from thiruwb_torch.link.windows import combine
 from thiruwb_torch.rake.collisions import find_collisions, find_pairs
 from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
@@ -39,21 +39,21 @@ class Rake(nn.Module):
         require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
         dtype = torch.promote_types(received.dtype, link.taps.dtype)
         pulses = pulses_of(link, dtype.to_real())
-        starts = pulses.starts()
-        if received.shape[1] < int(starts.max()) + finger_span(self, link.taps.shape[2]):
+        if received.shape[1] < int(pulses.starts().max()) + finger_span(self, link.taps.shape[2]):
             raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
         require_finite("received", received)
-        taps = link.taps.to(dtype)
         variance = require_variance(link, noise_variance, dtype.to_real())
-        collisions = find_collisions(pulses, select_fingers(self, taps), taps)
-        received = received.to(dtype)
-        samples, amplitude = combine(received, starts, collisions.fingers), own_amplitude(collisions)
-        return Observation(
-            samples, amplitude, sample_variance(collisions, variance), variance, collisions, Recorded(received)
-        )
+        return observe_pulses(self, Recorded(received.to(dtype)), pulses, link.taps.to(dtype), variance)
 
     def extra_repr(self) -> str:
         return f"fingers={self.fingers}, select={self.select!r}"
+
+
+def observe_pulses(rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor) -> Observation:
+    collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
+    samples = combine(chips.received, pulses.starts() if chips.starts is None else chips.starts, collisions.fingers)
+    amplitude = own_amplitude(collisions)
+    return Observation(samples, amplitude, sample_variance(collisions, variance), variance, collisions, chips)
 
 
 def finger_span(rake: Rake, taps: int) -> int:

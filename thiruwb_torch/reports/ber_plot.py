@@ -125,6 +125,8 @@ def scenario_title(results: Results) -> str:
             "system.max_delay": system["max_delay"] and f"delays of up to {system['max_delay']} chips",
             "estimation_error_db": (error := sweep["estimation_error_db"]) is not None
             and f"estimation error {error} dB",
+            "system.pilots": system.get("pilots") and f"{system['pilots']} pilots",
+            "estimation": {"pilots": "taps from pilots", "turbo": "turbo estimation"}.get(sweep.get("estimation")),
         },
     )
     texts = (", ".join(text for key, text in line.items() if text and key != varied) for line in lines)

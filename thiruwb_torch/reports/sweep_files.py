@@ -17,8 +17,7 @@ def write_sweep_reports(results: Results, folder: Path, target_ber: float) -> No
     write_csv(folder / "loss.csv", loss_rows(results, target_ber))
     figure = plot_ber(results)
     save_figure(figure, folder / "ber.png", folder / "ber.pdf")
-    wants_blocks = results.config["resolved"]["fec"] or results.config["stop"].get("metric") == "bler"
-    if wants_blocks and any(row.blocks for row in results.rows):
+    if results.counts_blocks and any(row.blocks for row in results.rows):
         plot_ber(results, [folder / "bler.png", folder / "bler.pdf"], metric="bler")
     with event_writer(folder / "tensorboard") as writer:
         add_figure(writer, "ber_plot", figure, 0)
@@ -28,6 +27,8 @@ def write_sweep_reports(results: Results, folder: Path, target_ber: float) -> No
 def result_rows(results: Results) -> list[dict[str, Any]]:
     """A varied setting comes last, under its own key."""
     names = {name.name: name.name for name in fields(Row) if name.name not in ("replicates", "value")}
+    if all(row.tap_mse is None for row in results.rows):
+        names = {name: name for name in names if not name.startswith("tap_mse")}
     names |= {results.varied: "value"} if results.varied else {}
     return [{column: getattr(row, name) for column, name in names.items()} for row in results.rows]
 
@@ -59,9 +60,11 @@ def _write_curves(results: Results, folder: Path) -> None:
     for (label, iteration), rows in results.curves().items():
         with event_writer(folder / f"{names[label]}_iteration_{iteration}") as writer:
             for row in rows:
+                tag = (name if whole else fine) + (f"/at_snr_{row.snr_db:.4g}_db" if results.varied else "")
+                step = round(getattr(row, axis) * (1 if whole else 100))
+                if row.tap_mse is not None:
+                    writer.add_scalar(f"tap_mse/by_{tag}", row.tap_mse, step)
                 if row.ber > 0 and row.trusted:
-                    tag = (name if whole else fine) + (f"/at_snr_{row.snr_db:.4g}_db" if results.varied else "")
-                    step = round(getattr(row, axis) * (1 if whole else 100))
                     writer.add_scalar(f"ber/by_{tag}", row.ber, step)
                     writer.add_scalar(f"ber/log10_by_{tag}", math.log10(row.ber), step)
                     if row.bler:

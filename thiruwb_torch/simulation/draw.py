@@ -52,6 +52,13 @@ class Draw:
     chips: int
     message: Tensor
 
+    def after(self, symbols: int) -> "Draw":
+        """As if the first symbols had not been sent, which is what remains once they are cancelled."""
+        white = self.white_noise[..., symbols:] if self.white_noise.ndim > 2 else self.white_noise
+        chips = self.chips - symbols * self.pulses.offset.shape[1] * self.pulses.chips_per_frame
+        rest = {"pulses": self.pulses.after(symbols), "bits": self.bits[..., symbols:]}
+        return replace(self, **rest, white_noise=white if white.ndim > 2 else white[:, -chips:], chips=chips)  # type: ignore[arg-type]
+
 
 def draw_packets(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Draw:
     return grow(scenario, draw_seeds(scenario, batch, generator, message))
@@ -68,14 +75,17 @@ def draw_seeds(scenario: Scenario, batch: int, generator: torch.Generator, messa
 
 def _with_message(scenario: Scenario, seeds: Seeds, message: Tensor | None) -> Seeds:
     users, size = scenario.system.users, message_bits(scenario)
+    pilots = scenario.system.pilots
+    drawn = counters.signs(seeds.keys, counters.Lane.BITS, users, pilots + size)
     if message is None:
-        message = counters.signs(seeds.keys, counters.Lane.BITS, users, size)
+        message = drawn[..., pilots:]
     else:
         axes: dict[str, int | None] = {"batch": len(seeds.keys), "users": users, "message bits": size}
         require_signs("bits", require_tensor("bits", message, axes))
         message = message.to(seeds.keys.device, torch.float32)
     code = code_on(scenario, message.device)
-    return replace(seeds, message=message, bits=message if code is None else code.encode(message))
+    data = message if code is None else code.encode(message)
+    return replace(seeds, message=message, bits=torch.cat([drawn[..., :pilots], data], 2))
 
 
 def seeds_for(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> Seeds:
@@ -98,6 +108,6 @@ def grow(scenario: Scenario, seeds: Seeds) -> Draw:
         delays = counters.integers(keys, counters.Lane.DELAYS, system.max_delay + 1, system.users)
     pulses = coded_pulses(system, length, codes.permute(1, 2, 0, 3), delays, seeds.codes is not None)
     bits = counters.signs(keys, counters.Lane.BITS, system.users, system.symbols) if seeds.bits is None else seeds.bits
-    message = bits if seeds.message is None else seeds.message
+    message = bits[..., system.pilots :] if seeds.message is None else seeds.message
     white = white_noise(scenario, seeds.taps, keys)
     return Draw(seeds.taps, seeds.estimate, pulses, delays, bits, white, keys, packet_chips(system, length), message)

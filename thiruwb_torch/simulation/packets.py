@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import require_integer, require_number
+from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.devices import moved
+from thiruwb_torch.estimation.estimator import ChannelEstimator
+from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.rake.collisions import Collisions, find_collisions, pair_gains
 from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
@@ -17,7 +20,7 @@ from thiruwb_torch.shapes import PerBit, PerMessageBit, PerPacket, PerPulse
 from thiruwb_torch.simulation.chips import SimulatedChips
 from thiruwb_torch.simulation.draw import Draw, draw_packets
 from thiruwb_torch.simulation.noise import combined_noise
-from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.simulation.scenario import Scenario, estimator_of
 from thiruwb_torch.snr import SNR_RANGE_DB, noise_variance_at
 
 
@@ -26,6 +29,7 @@ class Packets:
     """Simulated packets: their `bits` [batch, users, symbols], and their observation at any SNR.
 
     With a code, `bits` are the symbols sent, and `message` is what they encode. Without one both are the same.
+    Neither includes the pilots.
 
     >>> packets = simulate(Scenario(), 2, torch.Generator().manual_seed(0))
     >>> packets.observe(torch.tensor([0.0, 10.0])).chip_noise_variance
@@ -48,12 +52,37 @@ class Packets:
         """On another device or in another precision, as `Tensor.to` takes them."""
         return moved(self, *args, **kwargs)
 
-    def observe(self, snr_db: float | PerPacket) -> Observation:
-        """At one SNR, or at one for each packet. Every call shares the same noise, scaled."""
+    def observe(self, snr_db: float | PerPacket, detector: Detector | None = None) -> Observation:
+        """At one SNR, or at one for each packet. Every call shares the same noise, scaled.
+
+        It has the taps that the scenario's `estimation` gives. For "turbo", pass the `detector` that refines them.
+        """
         if isinstance(snr_db, Tensor):
-            return observe(self, torch.pow(10, -snr_db.to(self.signal) / 10).expand(len(self.bits)))
+            return self.as_received(torch.pow(10, -snr_db.to(self.signal) / 10).expand(len(self.bits)), detector)
         variance = noise_variance_at(require_number("snr_db", snr_db, *SNR_RANGE_DB))
-        return observe(self, self.signal.new_full((len(self.bits),), variance))
+        return self.as_received(self.signal.new_full((len(self.bits),), variance), detector)
+
+    def as_received(self, noise_variance: Tensor, detector: Detector | None) -> Observation:
+        return self.as_told(noise_variance)
+
+    def as_told(self, noise_variance: Tensor) -> Observation:
+        samples, collisions = torch.addcmul(self.signal, noise_variance.sqrt()[:, None], self.noise), self.collisions
+        variance = sample_variance(collisions, noise_variance)
+        return Observation(samples, self.amplitude, variance, noise_variance, collisions, self.source)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PacketsWithPilots(Packets):
+    """Their receiver estimates the channel. `collisions` and `source` cover the pilots too."""
+
+    pilots: Tensor  # their pulses' amplitudes
+    estimator: ChannelEstimator
+
+    def as_received(self, noise_variance: Tensor, detector: Detector | None) -> Observation:
+        assert self.source is not None
+        chips = self.source.read(self.collisions, noise_variance)
+        reception = Reception(*chips, self.collisions.pulses, self.pilots, self.source.taps.shape[2])
+        return self.estimator.observe(reception, detector)
 
 
 def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: PerMessageBit | None = None) -> Packets:
@@ -65,7 +94,17 @@ def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: P
     >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
     (torch.Size([3, 5, 200]), torch.Size([5, 5, 3, 200]))
     """
-    return synthesise(draw_packets(scenario, require_integer("batch", batch), generator, bits), scenario.rake)
+    return packets_from(scenario, draw_packets(scenario, require_integer("batch", batch), generator, bits))
+
+
+def packets_from(scenario: Scenario, draw: Draw) -> Packets:
+    count, estimator = scenario.system.pilots, estimator_of(scenario)
+    if estimator is None:
+        return synthesise(draw.after(count) if count else draw, scenario.rake)
+    whole = synthesise(draw, scenario.rake)
+    data = (values[..., count:] for values in (whole.bits, whole.signal, whole.noise, whole.amplitude))
+    pilots = (draw.pulses.spreading * per_bit(draw.bits))[..., :count]
+    return PacketsWithPilots(*data, whole.collisions, whole.source, draw.message, pilots=pilots, estimator=estimator)  # type: ignore[call-arg, arg-type, misc]
 
 
 def synthesise(draw: Draw, rake: Rake) -> Packets:
@@ -82,18 +121,4 @@ def synthesise(draw: Draw, rake: Rake) -> Packets:
     source = SimulatedChips(draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips)
     return Packets(
         draw.bits, signal, combined_noise(collisions, draw.white_noise), amplitude, collisions, source, draw.message
-    )
-
-
-def observe(packets: Packets, noise_variance: Tensor) -> Observation:
-    """The observation for a noise variance [batch] per chip."""
-    samples = torch.addcmul(packets.signal, noise_variance.sqrt()[:, None], packets.noise)
-    collisions = packets.collisions
-    return Observation(
-        samples,
-        packets.amplitude,
-        sample_variance(collisions, noise_variance),
-        noise_variance,
-        collisions,
-        packets.source,
     )

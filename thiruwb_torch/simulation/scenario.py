@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 
-from thiruwb_torch.channels.base import Channel, ChannelSet
+from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
-from thiruwb_torch.checks import InputError, require_choice, require_flag, require_number
+from thiruwb_torch.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, require_fec
 from thiruwb_torch.detectors.base import Detector, describe
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
 from thiruwb_torch.link.system import (
     System,
     draws_own_links,
@@ -36,7 +37,8 @@ class Scenario:
 
     `score="first"` counts the errors of user 0, and `"all"` everyone's. With `estimation_error_db`, the receiver
     knows each response only up to white Gaussian errors whose total energy is that far from the response's own. With
-    `fec`, each user's packet is one codeword behind its own interleaver, and the message bits are scored.
+    `fec`, each user's packet is one codeword behind its own interleaver, and the message bits are scored. With
+    `estimation="pilots"` or `"turbo"`, a `ChannelEstimator` finds the taps and the noise from `system.pilots`.
 
     >>> Scenario(system=System(users=8), channel=Ieee3a(3), rake=Rake(10), score="all").channel.taps
     80
@@ -49,6 +51,9 @@ class Scenario:
     estimation_error_db: float | None = None
     fec: Fec | None = None
     decoder_in_loop: bool = True  # for the detectors that iterate
+    estimation: str = "known"
+    estimation_rounds: int = 1  # refinements, for "turbo"
+    estimation_prior: bool = True  # whether the estimator knows the channel's mean delay profile
 
     def __post_init__(self) -> None:
         for name, kind in (("system", System), ("channel", Channel), ("rake", Rake)):
@@ -65,8 +70,8 @@ class Scenario:
         if isinstance(self.channel, ChannelSet):
             self.channel.check_users(self.system.users)
         require_flag("decoder_in_loop", self.decoder_in_loop)
-        if self.fec is not None and require_fec(self.fec).length != self.system.symbols:
-            raise misfit(self.system.symbols, f"whose words have {self.fec.length} bits", self.fec.length)
+        if self.fec is not None and require_fec(self.fec).length != data_symbols(self):
+            raise misfit(data_symbols(self), f"whose words have {self.fec.length} bits", self.fec.length)
         require_room_for_code(self.system, self.channel.taps)
         if packet_values(self) > MAX_PACKET_VALUES:
             raise InputError(
@@ -74,6 +79,32 @@ class Scenario:
                 f"{packet_values(self):.2g} values, past the limit of {MAX_PACKET_VALUES:.2g}; lower system.symbols "
                 "or system.users"
             )
+        object.__setattr__(self, "_estimator", _build_estimator(self))
+
+
+def _build_estimator(scenario: Scenario) -> ChannelEstimator | None:
+    system, channel = scenario.system, scenario.channel
+    rounds = require_integer("estimation_rounds", scenario.estimation_rounds, maximum=MAX_ROUNDS)
+    require_flag("estimation_prior", scenario.estimation_prior)
+    if require_choice("estimation", scenario.estimation, ("known", "pilots", "turbo")) == "known":
+        return None
+    if not system.pilots:
+        raise InputError(f"estimation={scenario.estimation} needs known symbols; set system.pilots, say to 8")
+    if scenario.estimation_error_db is not None:
+        raise InputError(f"estimation={scenario.estimation} makes its own errors; set estimation_error_db to null")
+    if not scenario.estimation_prior:
+        sizes = (system.users, channel.taps, system.frames_per_symbol, system.chips_per_frame)
+        require_enough_pilots("estimation_prior=true", system.pilots, *sizes)
+    profile = mean_profile(channel) if scenario.estimation_prior else None
+    return ChannelEstimator(scenario.rake, rounds=rounds * (scenario.estimation == "turbo"), profile=profile)
+
+
+def estimator_of(scenario: Scenario) -> ChannelEstimator | None:
+    return getattr(scenario, "_estimator", None)
+
+
+def data_symbols(scenario: Scenario) -> int:
+    return scenario.system.symbols - scenario.system.pilots
 
 
 def scored_users(scenario: Scenario) -> int:
@@ -82,10 +113,11 @@ def scored_users(scenario: Scenario) -> int:
 
 def message_bits(scenario: Scenario) -> int:
     """Of one user's packet."""
-    return scenario.system.symbols if scenario.fec is None else scenario.fec.message_bits
+    return data_symbols(scenario) if scenario.fec is None else scenario.fec.message_bits
 
 
 def code_rate(scenario: Scenario) -> float:
+    """Message bits for each symbol that is sent, pilots included."""
     return message_bits(scenario) / scenario.system.symbols
 
 
@@ -124,7 +156,7 @@ def has_static_shapes(scenario: Scenario) -> bool:
     system, taps = scenario.system, scenario.channel.taps
     # Noise on the chips is drawn for all of them if the fingers could touch all.
     fills_its_frames = system.users * finger_span(scenario.rake, taps) >= system.chips_per_frame + taps
-    return uses_grid(scenario) and (noise_is_per_pulse(scenario) or fills_its_frames)
+    return uses_grid(scenario) and (noise_is_per_pulse(scenario) or fills_its_frames) and not system.pilots
 
 
 def packet_values(scenario: Scenario) -> int:
@@ -147,3 +179,9 @@ def describe_scenario(scenario: Scenario) -> dict[str, Any]:
     parts["system"]["powers_db"] = as_json(listed_powers(scenario.system))
     fec = None if scenario.fec is None else describe(scenario.fec)
     return {**parts, "channel": scenario.channel.describe(), **plain_settings(scenario), "fec": fec}
+
+
+def with_later_settings(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored description or config, with the values that an earlier release had for settings that it lacked."""
+    later = {"fec": None, "estimation": "known"}
+    return {**later, **stored, "system": {"pilots": 0, "draw_link": None, **stored["system"]}}

@@ -12,6 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
 from thiruwb_torch.files.storage import atomic_write, require_absent, require_same_run
 from thiruwb_torch.settings import differences
+from thiruwb_torch.simulation.scenario import with_later_settings
 from thiruwb_torch.training.module import DetectorTraining
 
 BEST, LAST = "best.ckpt", "last.ckpt"
@@ -31,8 +32,7 @@ def resume_point(folder: Path, current: dict[str, Any]) -> Path | None:
         return None
     stored = read_checkpoint(path)
     trained_on = stored.get("trained_on")
-    # Release 1.0 had no codes, and did not say so.
-    changed = list(differences(trained_on and {"fec": None, **trained_on}, current["trained_on"]))
+    changed = list(differences(trained_on and with_later_settings(trained_on), current["trained_on"]))
     changed += differences(stored.get("detector"), current["detector"], "detector")
     require_same_run(folder, changed)
     return path

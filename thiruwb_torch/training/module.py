@@ -158,7 +158,8 @@ class DetectorTraining(LightningModule):
             return self._loss_and_ber(*self.draw(purpose, *index))
 
     def _loss_and_ber(self, packets: Packets, snr_db: Tensor) -> tuple[Tensor, Tensor]:
-        llr = with_decoder(self.scenario, self.detector, self.device)(packets.observe(snr_db)).llr_by_iteration
+        receiver = with_decoder(self.scenario, self.detector, self.device)
+        llr = receiver(packets.observe(snr_db, receiver)).llr_by_iteration
         margin = (llr * packets.message)[:, :, : scored_users(self.scenario)]
         loss = torch.nn.functional.softplus(-(margin if self.recipe.loss == "all" else margin[-1])).mean()
         # An infinite loss can have finite gradients; this passes it on to them.

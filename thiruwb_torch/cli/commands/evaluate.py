@@ -30,7 +30,7 @@ from thiruwb_torch.settings import flattened
 from thiruwb_torch.varied import run_cases
 
 _OPTIONS = ("seed", "estimator", "target_ber", "matched_filter", "device", "compile", "block_packets")
-_VARIABLE = ("system.", "rake.", "channel.", "fec.", "detectors.", "iterations", "estimation_error_db", "seed")
+_VARIABLE = ("system.", "rake.", "channel.", "fec.", "detectors.", "iterations", "estimation_", "seed")
 SWEEP_KEYS = (*SCENARIO_KEYS, *_OPTIONS, "stop")
 
 
@@ -99,10 +99,15 @@ def _report(results: Results, folder: Path) -> None:
     axis = results.config["axis"]
     level, varied = {"snr_db": "SNR", "ebn0_db": "Eb/N0"}[axis], [results.varied] if results.varied else []
     header = ("detector", "iter.", *varied, f"{level} dB", "BER", "95 % interval", "errors", "bits", "stopped on")
-    if results.config["resolved"]["fec"] or results.config["stop"].get("metric") == "bler":
-        print_table((*header, "BLER", "lost blocks"), (_cells(row, axis) + _block_cells(row) for row in results.rows))
-    else:
-        print_table(header, (_cells(row, axis) for row in results.rows))
+    columns: list[tuple[tuple[str, ...], Callable[[Row], tuple[object, ...]]]] = [
+        (header, lambda row: _cells(row, axis))
+    ]
+    if results.counts_blocks:
+        columns.append((("BLER", "lost blocks"), _block_cells))
+    if any(row.tap_mse is not None for row in results.rows):
+        columns.append((("tap MSE",), lambda row: ("" if row.tap_mse is None else f"{row.tap_mse:.2e}",)))
+    rows = ([cell for _, cells in columns for cell in cells(row)] for row in results.rows)
+    print_table([name for names, _ in columns for name in names], rows)
     target_ber = results.config["target_ber"]
     losses = [
         (

@@ -105,7 +105,8 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
             for name, config in configs.items()
         }
     )
-    earlier = {key: value for key, value in flattened(stored) if key.partition(".")[0] in current}
+    later = {name: {"estimation": "known", "system": {"pilots": 0}} for name in stored}
+    earlier = {key: value for key, value in (*flattened(later), *flattened(stored)) if key.partition(".")[0] in current}
     # A budget of memory changes no count, and its default is not that of release 1.0.
     earlier = {key: value for key, value in earlier.items() if not key.endswith(".memory_mb")}
     require_same_run(folder, differences(earlier, dict(flattened(current))))

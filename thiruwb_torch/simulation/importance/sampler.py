@@ -42,6 +42,11 @@ def require_known_laws(scenario: Scenario) -> None:
             "estimator=importance weights each symbol alone, but a code ties a packet's symbols together; use "
             "estimator=counting"
         )
+    if system.pilots:
+        raise InputError(
+            "estimator=importance weights each symbol alone, but pilots tie a packet's symbols together; use "
+            "estimator=counting, or system.pilots=0"
+        )
     if draws_own_links(system):
         raise InputError("estimator=importance must know the law of the hops; with your own draw_link use counting")
 

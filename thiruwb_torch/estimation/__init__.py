@@ -1,0 +1,1 @@
+"""Taps and noise from symbols that are known, or already decided."""

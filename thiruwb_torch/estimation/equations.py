@@ -1,0 +1,72 @@
+"""The normal equations G·h = z for all users' taps together, from chips and the pulses on them.
+
+What tap l of one user and tap m of another share depends only on l − m. So G is a table by lag, which takes one pass
+over the pulses, and its product with any taps is a convolution whose cost does not depend on the packet's length.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.arithmetic import widest
+from thiruwb_torch.channels.base import energy
+from thiruwb_torch.link.windows import by_packet, windows_at
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Those of separate stretches of chips add."""
+
+    spectrum: Tensor  # of G's table, [batch, frequencies, users, users]
+    matched: Tensor  # z, [batch, users, taps]
+    sent: Tensor  # G's diagonal: the energy of each user's pulses, [batch, users, 1]
+    power: Tensor  # the energy of the chips that the pulses cover, [batch]
+    chips: Tensor  # and their number
+
+    def __add__(self, other: "Equations") -> "Equations":
+        return Equations(*(mine + its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def times(self, taps: Tensor) -> Tensor:
+        """G·taps."""
+        length = taps.shape[2]
+        forward, back = (torch.fft.fft, torch.fft.ifft) if taps.is_complex() else (torch.fft.rfft, torch.fft.irfft)
+        return back((self.spectrum @ forward(taps, 2 * length).mT[..., None])[..., 0].mT, 2 * length)[..., :length]
+
+    def unexplained(self, taps: Tensor) -> Tensor:
+        """The energy that these taps leave on the covered chips."""
+        return self.power - (taps.conj() * (2 * self.matched - self.times(taps))).real.sum((1, 2))
+
+
+def normal_equations(received: Tensor, starts: Tensor, amplitudes: Tensor, taps: int) -> Equations:
+    """For chips [batch, chips] and per-pulse starts and amplitudes, which are 0 where nothing is known."""
+    wide = widest(received.dtype, received.device)
+    amplitudes = by_packet(amplitudes.expand_as(starts))
+    amplitudes = amplitudes.to(wide if amplitudes.is_complex() else wide.to_real())
+    matched = (amplitudes.conj().to(wide)[:, :, None] @ windows_at(received, starts, taps).to(wide))[:, :, 0]
+    starts, sent = by_packet(starts), energy(amplitudes)
+    table = _lag_table(starts, amplitudes, taps).to(wide)
+    half = (torch.fft.fft if received.is_complex() else torch.fft.rfft)(table, 2 * taps).permute(0, 3, 1, 2)
+    spectrum = (half + half.mH + torch.diag_embed(sent)[:, None]).contiguous()
+    covered = _covered(starts.flatten(1), (amplitudes != 0).flatten(1).int(), taps, received.shape[1])
+    power = torch.linalg.vector_norm(torch.where(covered, received, 0), dim=1, dtype=wide).square()
+    return Equations(spectrum, matched, sent[..., None], power, covered.count_nonzero(1).to(sent.dtype))
+
+
+def _lag_table(starts: Tensor, amplitudes: Tensor, taps: int) -> Tensor:
+    """[batch, user, other user, lag]: Σ a*·a′ over the pairs of pulses of which the other's comes that much later."""
+    batch, users, pulses = starts.shape
+    times, order = starts.flatten(1).sort(stable=True)
+    values, user = amplitudes.flatten(1).gather(1, order), order // pulses
+    within_reach = torch.searchsorted(times, times + taps) - torch.arange(users * pulses, device=times.device)
+    row, column = user * (users * (taps + 1)), user * (taps + 1)
+    table = values.new_zeros(batch, users * users * (taps + 1))
+    for step in range(1, int(within_reach.max())):
+        cell = (times[:, step:] - times[:, :-step]).clamp_(max=taps).add_(row[:, :-step]).add_(column[:, step:])
+        table.scatter_add_(1, cell, values[:, :-step].conj() * values[:, step:])
+    return table.view(batch, users, users, -1)[..., :taps]
+
+
+def _covered(starts: Tensor, is_sent: Tensor, taps: int, chips: int) -> Tensor:
+    edges = is_sent.new_zeros(len(starts), chips + 1).scatter_add_(1, starts, is_sent)
+    return edges.scatter_add_(1, starts + taps, -is_sent).cumsum(1, dtype=torch.int32)[:, :-1] > 0

@@ -1,0 +1,106 @@
+"""The layer that stands between the chips and a detector that is not told the channel."""
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.checks import InputError, require_integer
+from thiruwb_torch.detectors.base import Detector, Layer
+from thiruwb_torch.estimation.reception import Reception
+from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
+from thiruwb_torch.link.link import Link, pulses_of
+from thiruwb_torch.link.pulses import per_bit
+from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.shapes import Pilots, Profile, Signal
+from thiruwb_torch.tensor_checks import require_finite, require_signs, require_tensor
+
+MAX_ROUNDS = 100
+# No tap is ruled out altogether, so enough evidence overcomes a wrong profile.
+_LEAST_SHARE = 1e-4
+
+
+class ChannelEstimator(Layer):
+    """Takes the place of `Rake` where the taps and the noise are unknown, and each user's first symbols are known.
+
+    With X what the known pulses put on the chips r, it finds all users' taps together:
+
+        h = (XᴴX + σ²/λ)⁻¹·Xᴴr
+
+    Without a `profile` that is least squares. With one, λ is that mean power of each tap, times a level that is
+    estimated for each user. In each of `rounds` refinements, the detector's soft bits join the pilots in X. The result
+    observes the symbols after the pilots. Its `collisions.taps` and `chip_noise_variance` are the estimates.
+
+    >>> import thiruwb_torch as uwb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> link = uwb.System(symbols=50).draw_link(uwb.Ieee3a(), 2, generator)
+    >>> bits = link.random_bits(generator)
+    >>> received = link.transmit(bits) + link.random_noise(0.01, generator)
+    >>> detector = uwb.TurboDetector(uwb.SoftCancellation())
+    >>> observation = ChannelEstimator(uwb.Rake(25), rounds=1)(received, link, bits[..., :8], detector)
+    >>> torch.equal(detector(observation).llr.sign(), bits[..., 8:])
+    True
+    """
+
+    profile: Tensor | None
+
+    def __init__(self, rake: Rake, *, rounds: int = 0, profile: Profile | None = None) -> None:
+        super().__init__()
+        if not isinstance(rake, Rake):
+            raise InputError(f"rake must be a Rake, not {rake!r}")
+        self.rake, self.rounds = rake, require_integer("rounds", rounds, 0, MAX_ROUNDS)
+        if profile is not None:
+            require_finite("profile", require_tensor("profile", profile, {"taps": None}))
+            if profile.is_complex() or bool((profile < 0).any()) or not bool(profile.any()):
+                raise InputError("profile must hold the mean power of each tap, as taps.abs().square().mean(0) does")
+            profile = (profile / profile.sum()).clamp(min=_LEAST_SHARE / len(profile))
+        self.register_buffer("profile", profile, persistent=False)
+
+    def forward(self, received: Signal, link: Link, pilots: Pilots, detector: Detector | None = None) -> Observation:
+        """Of `link.taps` only the length and the type count. `pilots` are ±1. Refinement needs the `detector`."""
+        require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
+        require_tensor("pilots", pilots, {"batch": link.batch, "users": link.users, "pilots": None}, link.device)
+        require_signs("pilots", pilots)
+        require_finite("received", received)
+        (count, taps), dtype = (
+            (pilots.shape[2], link.taps.shape[2]),
+            torch.promote_types(received.dtype, link.taps.dtype),
+        )
+        if count >= link.symbols:
+            raise InputError(f"pilots has {count} symbols of the link's {link.symbols}; leave at least one for data")
+        if received.shape[1] < link.chips:
+            raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
+        if self.profile is None:
+            require_enough_pilots("a profile", count, link.users, taps, link.frames_per_symbol, link.chips_per_frame)
+        else:
+            require_tensor("profile", self.profile, {"taps": taps})
+        pulses = pulses_of(link, dtype.to_real())
+        known = pulses.spreading[..., :count] * per_bit(pilots).to(dtype.to_real())
+        return self.observe(Reception(received.to(dtype), None, pulses, known, taps), detector)
+
+    def observe(self, reception: Reception, detector: Detector | None) -> Observation:
+        if self.rounds and not isinstance(detector, Detector):
+            raise InputError("detector is needed, since its decisions refine the taps; pass it, or refine nothing")
+        observation = self._estimated(reception, None)
+        for _ in range(self.rounds):
+            assert detector is not None
+            found = detector(observation)
+            observation = self._estimated(reception, found.llr if found.symbol_llr is None else found.symbol_llr)
+        return observation
+
+    def _estimated(self, reception: Reception, symbol_llr: Tensor | None) -> Observation:
+        equations, dtype = reception.equations(symbol_llr), reception.received.dtype
+        prior = None if self.profile is None else scaled_profile(self.profile.to(equations.sent))
+        taps, variance = solve_taps(equations, prior)
+        # A detector squares the variance's scale, which must not underflow.
+        variance = variance.to(dtype.to_real()).clamp(min=torch.finfo(dtype).tiny ** 0.4)
+        return reception.observe(self.rake, taps.to(dtype), variance)
+
+
+def require_enough_pilots(prior: str, pilots: int, users: int, taps: int, frames: int, chips_per_frame: int) -> None:
+    """For least squares, which needs more chips than taps."""
+    needed = users * taps // (frames * min(chips_per_frame, users * taps)) + 1
+    if pilots < needed:
+        raise InputError(
+            f"{pilots} pilots cover too few chips to find {users * taps:,} taps and the noise by least squares; send "
+            f"at least {needed}, or use {prior}"
+        )
