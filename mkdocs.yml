@@ -20,6 +20,7 @@ nav:
   - choosing.md
   - evaluating.md
   - coding.md
+  - estimation.md
   - training.md
   - detectors.md
   - data.md

@@ -15,6 +15,8 @@ rake:
   select: first
 step: null
 lookahead: null
+response_chips: 64
+max_offset_khz: 200
 output_dir: runs/detect/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:
@@ -28,6 +30,7 @@ hydra:
 
       A capture holds received [chips], taps [users, taps], hops and polarity [users, symbols * frames],
       frames_per_symbol and chips_per_frame; and if known delays [users], noise_variance and bits [users, symbols].
+      With pilots [users, pilots], the taps may be left out too: each user's start, carrier and response are found.
       Hops count from 0; polarities and bits are -1 or +1. Long captures are detected serially.
 
       ${presets:detectors,fec}

@@ -70,7 +70,7 @@ def test_a_long_capture_without_bits_or_noise_variance(run_command, tmp_path, mo
         ("bits", lambda x: x > 0, "bits must hold only"),
         ("received", lambda x: x[:, :-5], "but received has"),
         ("received", lambda x: np.where(np.arange(x.size) == 7, np.nan, x), "at chip 7"),
-        ("format_version", lambda x: x + 1, "upgrade"),
+        ("format_version", lambda x: x + 2, "upgrade"),
     ],
 )
 def test_faulty_captures(name, change, message, tmp_path):

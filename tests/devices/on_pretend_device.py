@@ -8,9 +8,11 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from eval.air import detect, on_air
 from tests.devices import pretend
-from tests.helpers import PULSE_DETECTORS, budget, counts, small_link, small_scenario, turbo
+from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
 from thiruwb_torch.captures.detect import detect_capture
+from thiruwb_torch.captures.pilots.acquire import Search
 from thiruwb_torch.training import DetectorTraining, Recipe
 
 SCENARIOS = {
@@ -149,3 +151,32 @@ def test_captures(tmp_path):
     capture = uwb.load_capture(tmp_path / "a.npz")
     found, expected = on_both(lambda device: detect_capture(capture, detectors(), uwb.Rake(), device, step=2))
     assert_close(found.llr, expected.llr)
+
+
+def assert_same_work(scenario, chosen, learner):
+    def run(device):
+        module = DetectorTraining(scenario, learner, 4, Recipe(batch_bits=60), torch.optim.SGD).to(device)
+        gradients = torch.autograd.grad(module._step("training", 0)[0], list(module.parameters()))
+        results = uwb.evaluate(scenario, chosen, 4, stop=budget(60), block_packets=5, device=device)
+        llr = uwb.inspect_llrs(scenario, learner, 4, bits=20, device=device).llr
+        return [gradient.cpu() for gradient in gradients], [row.errors for row in results.rows], llr
+
+    assert_close(*on_both(run), rtol=1e-3, atol=1e-3)
+
+
+def test_estimation(monkeypatch):
+    monkeypatch.setattr("thiruwb_torch.estimation.solve._MOST_STEPS", 4)
+    scenario = replace(small_scenario("delays", True, symbols=8, pilots=4), estimation="turbo")
+    assert_same_work(scenario, {"mine": learners()["mine"]}, learners()["sic"])
+
+
+def test_captures_with_pilots(tmp_path, monkeypatch):
+    monkeypatch.setattr("thiruwb_torch.estimation.solve._MOST_STEPS", 4)
+    air = on_air(random_channel(4, True), powers_db=[0, 3], symbols=16, chips_per_frame=20, spread=100)
+    path, chosen = (
+        air.save(tmp_path / "a.npz", air.samples(20)),
+        {name: detectors()[name] for name in ("mine", "chip_sic")},
+    )
+    found, expected = on_both(lambda device: detect(path, chosen, Search(8), device=device))
+    assert all(user.present for user in found.users)
+    assert_close(found.llr, expected.llr, rtol=1e-3, atol=1e-3)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.captures.capture import Capture, as_double
+from thiruwb_torch.captures.findings import Finding
 from thiruwb_torch.captures.fit import Fit, measure_fit
 from thiruwb_torch.captures.noise import estimate_noise_variance
 from thiruwb_torch.checks import InputError
@@ -33,6 +34,7 @@ class CaptureDetection:
     noise_variance: Tensor  # [packets]
     serial: bool  # whether the packets were too long for one window
     fits: list[Fit]
+    users: list[Finding] | None = None  # of all packets, if the capture has pilots
 
 
 def detect_capture(
@@ -49,15 +51,8 @@ def detect_capture(
     """A packet that fits one window is detected whole, and a longer one serially. A code's message is what it finds."""
     link = capture.link
     period = link.frames_per_symbol * link.chips_per_frame
-    overlapping = link.users * max(1, 2 * link.taps.shape[2] / link.chips_per_frame)
-    per_symbol = max(period, link.frames_per_symbol * link.users * max(overlapping, link.taps.shape[2]))
-    window = math.ceil(_WINDOW_VALUES / per_symbol)
-    if code is not None and in_loop and any(isinstance(one, IterativeDetector) for one in detectors.values()):
-        if step is not None or link.symbols > _WINDOWS_IN_A_LOOP * window:
-            raise InputError(
-                f"a decoder in the loop needs whole packets, here of up to {_WINDOWS_IN_A_LOOP * window:,} symbols and "
-                "without a step; set fec.in_loop=false to detect serially and decode afterwards"
-            )
+    window = window_symbols(link, link.taps.shape[2])
+    if needs_whole_packets(detectors, code, in_loop, step, link.symbols, window):
         step = link.symbols
     step = window if step is None else step
     # MPS has no double precision.
@@ -106,30 +101,61 @@ def detect_capture(
             if code is not None and not isinstance(detectors[label], CodedDetector):
                 found = code(found.to(device)).message.detach().cpu()
             llrs[label].append(found)
-            if bool(llrs[label][-1].isnan().any()):
-                raise InputError(
-                    f"detector {label!r} gave NaN LLRs in packet {packet}, which is a fault in that detector"
-                )
+            require_no_nan(found, label, packet)
     llr = {label: torch.cat(packets) for label, packets in llrs.items()}
     used = torch.tensor(variances, dtype=torch.float64)
     fits = measure_fit(capture, None if noise_variance is None and capture.noise_variance is None else used)
+    warn_of_misfits(fits)
+    return CaptureDetection(llr, used, step < link.symbols, fits)
+
+
+def needs_whole_packets(
+    detectors: Mapping[str, Detector],
+    code: InterleavedCode | None,
+    in_loop: bool,
+    step: int | None,
+    symbols: int,
+    window: int,
+) -> bool:
+    if code is None or not in_loop or not any(isinstance(one, IterativeDetector) for one in detectors.values()):
+        return False
+    if step is not None or symbols > _WINDOWS_IN_A_LOOP * window:
+        raise InputError(
+            f"a decoder in the loop needs whole packets, here of up to {_WINDOWS_IN_A_LOOP * window:,} symbols and "
+            "without a step; set fec.in_loop=false to detect serially and decode afterwards"
+        )
+    return True
+
+
+def require_no_nan(llr: Tensor, label: str, packet: int) -> None:
+    if bool(llr.isnan().any()):
+        raise InputError(f"detector {label!r} gave NaN LLRs in packet {packet}, which is a fault in that detector")
+
+
+def warn_of_misfits(fits: list[Fit]) -> None:
     if misfits := [fit for fit in fits if fit.problem]:
         worst = misfits[0]
         warnings.warn(
             f"the link does not fit the capture in {len(misfits)} of the {len(fits)} stretches checked, so its bits "
             f"and LLRs may be wrong. The likely cause is the {worst.problem}: in packet {worst.packet} from symbol "
             f"{worst.first_symbol}, {worst.advice}",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return CaptureDetection(llr, used, step < link.symbols, fits)
+
+
+def window_symbols(link: Link, taps: int, samples_per_chip: int = 1) -> int:
+    frame = link.chips_per_frame * samples_per_chip
+    overlapping = link.users * max(1, 2 * taps / frame)
+    return math.ceil(_WINDOW_VALUES / (link.frames_per_symbol * max(frame, link.users * max(overlapping, taps))))
 
 
 @torch.no_grad()
 def message_of(capture: Capture, code: InterleavedCode | None) -> Tensor | None:
     """What the capture's true symbols encode."""
-    if code is None or capture.bits is None:
-        return capture.bits
-    message = torch.where(code(30 * capture.bits.float()).message < 0, -1.0, 1.0)
-    if not bool((code.encode(message) == capture.bits).all()):
+    symbols = None if capture.bits is None else capture.bits[..., -capture.data_symbols :]
+    if code is None or symbols is None:
+        return symbols
+    message = torch.where(code(30 * symbols.float()).message < 0, -1.0, 1.0)
+    if not bool((code.encode(message) == symbols).all()):
         raise InputError("the capture's bits are no codewords of this fec; check its settings and the interleavers")
     return message

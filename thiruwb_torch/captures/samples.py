@@ -19,6 +19,7 @@ _CHUNK = 2**20
 class Samples:
     shape: tuple[int, int]  # packets, chips
     read: Callable[[int, int, int], np.ndarray]  # from a packet, a first chip and a count
+    rate: float | None = None  # samples a second, if the file says
 
     def chunks(self, packet: int, chips: int) -> Iterator[np.ndarray]:
         """A packet's first chips."""

@@ -37,13 +37,13 @@ def sigmf_base(path: Path) -> Path | None:
     return path.with_name(_SUFFIX.sub("", path.name)) if _SUFFIX.search(path.name) else None
 
 
-def sigmf_samples(path: Path, chip_ns: float) -> Samples:
+def sigmf_samples(path: Path) -> Samples:
     """Integers are scaled to ±1. Samples that `core:global_index` shows to be lost are zeros."""
     require_file(path, math.inf)
     with reading(path, _WHAT):
         meta, data, size = _open(path)
         fields = meta["global"]
-        _require_one_sample_a_chip(fields, chip_ns, path)
+        rate = _sample_rate(fields, path)
         if not (kind := _DATATYPE.fullmatch(fields["core:datatype"])):
             raise InputError(f"{path} has the datatype {fields['core:datatype']!r}, which SigMF does not define")
         part = np.dtype(f"{'>' if kind[3] == '_be' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
@@ -68,15 +68,15 @@ def sigmf_samples(path: Path, chip_ns: float) -> Samples:
                     samples[low - start : high - start] = values.view(samples.dtype)
         return samples
 
-    return Samples((1, segments[-1].first + segments[-1].count), read)
+    return Samples((1, segments[-1].first + segments[-1].count), read, rate)
 
 
-def write_sigmf(path: Path, chips: np.ndarray, chip_ns: float) -> None:
+def write_sigmf(path: Path, chips: np.ndarray, period_ns: float) -> None:
     from sigmf import SigMFFile
 
     is_complex = np.iscomplexobj(chips)
     chips.astype("<c8" if is_complex else "<f4").tofile(path.with_suffix(_DATA))
-    fields = {"core:datatype": "cf32_le" if is_complex else "rf32_le", "core:sample_rate": 1e9 / chip_ns}
+    fields = {"core:datatype": "cf32_le" if is_complex else "rf32_le", "core:sample_rate": 1e9 / period_ns}
     recording = SigMFFile(data_file=path.with_suffix(_DATA), global_info=fields)
     recording.add_capture(0)
     path.write_text(recording.dumps(), encoding="utf-8")
@@ -117,16 +117,12 @@ def _dataset_name(meta: dict[str, Any], usual: str, path: Path) -> str:
     return name
 
 
-def _require_one_sample_a_chip(fields: dict[str, Any], chip_ns: float, path: Path) -> None:
+def _sample_rate(fields: dict[str, Any], path: Path) -> float | None:
     if (channels := fields.get("core:num_channels", 1)) != 1:
         raise InputError(f"{path} has {channels} channels; record one")
-    if "core:sample_rate" in fields:
-        period_ns = 1e9 / require_number(f"{path}: core:sample_rate", fields["core:sample_rate"], 1e-3, 1e15)
-        if not math.isclose(period_ns, chip_ns, rel_tol=1e-3):
-            raise InputError(
-                f"{path} has a sample every {period_ns:.5g} ns, but a chip is {chip_ns:g} ns; resample it to one "
-                f"sample a chip, or set chip_ns={period_ns:.5g} if that is your chip"
-            )
+    if "core:sample_rate" not in fields:
+        return None
+    return require_number(f"{path}: core:sample_rate", fields["core:sample_rate"], 1e-3, 1e15)
 
 
 def _segments(meta: dict[str, Any], size: int, width: int, path: Path) -> list[_Segment]:

@@ -77,6 +77,9 @@ def observe_chips(
         if kept == taps.shape[2]:
             return signatures, None
         rest = taps[..., kept:]
+        if pulses.carrier is not None:
+            # A turning pulse shares its power evenly between the two dimensions.
+            rest = rest.abs() * (1 + 1j) / 2**0.5
         rest = rest.real**2 + 1j * rest.imag**2 if rest.is_complex() else rest**2
         return signatures, signatures.on_axis(spread(pulses.spreading**2, at + kept, rest, length))
 

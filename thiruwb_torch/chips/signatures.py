@@ -68,7 +68,7 @@ def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, ma
         width = min(frames * length, period - 1 + length)
     tap = torch.arange(length, device=device)[:, None, None]
     place = (within[:, :, None] + tap).flatten(1, 2)
-    echoes = (pulses.spreading[:, :, None] * taps.permute(1, 2, 0)[:, None, :, :, None]).flatten(1, 2)
+    echoes = (pulses.amplitudes[:, :, None] * taps.permute(1, 2, 0)[:, None, :, :, None]).flatten(1, 2)
     amplitude = echoes.new_zeros(users, width, batch, symbols).scatter_add(1, place, echoes)
     index = None
     if not dense:

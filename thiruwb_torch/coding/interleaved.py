@@ -12,7 +12,15 @@ from thiruwb_torch.tensor_checks import require_signs, require_tensor
 EVERYONE = slice(None)
 
 
-class InterleavedCode(nn.Module):
+class SymbolCode(nn.Module):
+    """What a turbo loop asks about all users' symbols."""
+
+    def forward(self, llr: Tensor, users: slice = EVERYONE) -> Decoded:
+        """From a detector's LLRs [batch, users, …], which may be those of some `users` only."""
+        raise NotImplementedError
+
+
+class InterleavedCode(SymbolCode):
     """Each user sends one codeword, of which its symbol j is code bit `interleavers[user, j]`.
 
     The default interleavers are random, and depend only on the user's number and the length.

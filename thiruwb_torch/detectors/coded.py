@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError, require_flag
-from thiruwb_torch.coding.interleaved import EVERYONE, InterleavedCode
+from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.rake.observation import Observation
@@ -29,11 +29,11 @@ class CodedDetector(Detector):
     (torch.Size([2, 5, 98]), True)
     """
 
-    def __init__(self, detector: Detector, code: InterleavedCode, in_loop: bool = True) -> None:
+    def __init__(self, detector: Detector, code: SymbolCode, in_loop: bool = True) -> None:
         super().__init__()
         if not isinstance(detector, Detector) or isinstance(detector, CodedDetector):
             raise InputError("detector must be a Detector without a decoder: a scenario's fec adds its own")
-        if not isinstance(code, InterleavedCode):
+        if not isinstance(code, SymbolCode):
             raise InputError("code must be an InterleavedCode, as in InterleavedCode(fec, users)")
         self.detector, self.code, self.iterations = detector, code, detector.iterations
         self.in_loop = require_flag("in_loop", in_loop) and isinstance(detector, IterativeDetector)

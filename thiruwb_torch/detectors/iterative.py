@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import require_integer, require_number
-from thiruwb_torch.coding.interleaved import EVERYONE, InterleavedCode
+from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector, prior_per_bit
 from thiruwb_torch.detectors.schedule import LEARNABLE, Schedule, learnable_names
 from thiruwb_torch.detectors.symbol import SymbolDetector
@@ -62,9 +62,7 @@ class IterativeDetector(Detector):
         """Detect, with optional LLRs [batch, users, symbols] known beforehand. `trace` also returns λ₁ and λ₂."""
         return self.detect(observation, prior, trace, None)
 
-    def detect(
-        self, observation: Observation, prior: Tensor | None, trace: bool, code: InterleavedCode | None
-    ) -> Detection:
+    def detect(self, observation: Observation, prior: Tensor | None, trace: bool, code: SymbolCode | None) -> Detection:
         # With a memo of its own, what the iterations share is freed on return.
         steps = self._iterate(replace(observation), prior_per_bit(prior, observation), code)
         messages: Iterator[tuple[Tensor, ...]] = (
@@ -79,13 +77,11 @@ class IterativeDetector(Detector):
         symbols = None if code is None else stack_bits(symbol_llr[-1:])[0]
         return Detection(stack_bits(llr), pulse_llr, feedback, used, symbols)
 
-    def _iterate(
-        self, observation: Observation, prior: Tensor | None, code: InterleavedCode | None
-    ) -> Iterator[Iteration]:
+    def _iterate(self, observation: Observation, prior: Tensor | None, code: SymbolCode | None) -> Iterator[Iteration]:
         raise NotImplementedError
 
     def decide(
-        self, pulse_llr: Tensor, prior: Tensor | None, code: InterleavedCode | None, users: slice = EVERYONE
+        self, pulse_llr: Tensor, prior: Tensor | None, code: SymbolCode | None, users: slice = EVERYONE
     ) -> tuple[Tensor, Tensor]:
         llr = self.symbol_detector(pulse_llr, prior)
         if code is None:

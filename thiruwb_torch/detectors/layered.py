@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError, require_integer
-from thiruwb_torch.coding.interleaved import InterleavedCode
+from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation, chip_llr, expected_chips
 from thiruwb_torch.detectors.iterative import Iteration
 from thiruwb_torch.detectors.turbo import TurboDetector
@@ -44,7 +44,7 @@ class LayeredDetector(TurboDetector):
         self,
         observation: Observation,
         prior: Tensor | None,
-        code: InterleavedCode | None,
+        code: SymbolCode | None,
         last: Observation | None = None,
     ) -> Iterator[Iteration]:
         assert isinstance(self.pulse_detector, ChipCancellation)

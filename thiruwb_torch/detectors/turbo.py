@@ -6,7 +6,7 @@ from torch import Tensor
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.chips.chips import Chips
-from thiruwb_torch.coding.interleaved import InterleavedCode
+from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, stack_bits
 from thiruwb_torch.rake.collisions import Collisions
@@ -56,7 +56,7 @@ class TurboDetector(IterativeDetector):
         self,
         observation: Observation,
         prior: Tensor | None,
-        code: InterleavedCode | None,
+        code: SymbolCode | None,
         last: Observation | None = None,
     ) -> Iterator[Iteration]:
         """The paper's loop. Its final iteration may be given `last`, which observes fewer users."""

@@ -10,7 +10,7 @@ from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
 from thiruwb_torch.link.link import Link, pulses_of
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.rake.rake import Rake, working_type
 from thiruwb_torch.shapes import Pilots, Profile, Signal
 from thiruwb_torch.tensor_checks import require_finite, require_signs, require_tensor
 
@@ -56,15 +56,12 @@ class ChannelEstimator(Layer):
         self.register_buffer("profile", profile, persistent=False)
 
     def forward(self, received: Signal, link: Link, pilots: Pilots, detector: Detector | None = None) -> Observation:
-        """Of `link.taps` only the length and the type count. `pilots` are ±1. Refinement needs the `detector`."""
+        """Of `link.taps` only the length counts. `pilots` are ±1. Refinement needs the `detector`."""
         require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
         require_tensor("pilots", pilots, {"batch": link.batch, "users": link.users, "pilots": None}, link.device)
         require_signs("pilots", pilots)
         require_finite("received", received)
-        (count, taps), dtype = (
-            (pilots.shape[2], link.taps.shape[2]),
-            torch.promote_types(received.dtype, link.taps.dtype),
-        )
+        count, taps, dtype = pilots.shape[2], link.taps.shape[2], working_type(received, received)
         if count >= link.symbols:
             raise InputError(f"pilots has {count} symbols of the link's {link.symbols}; leave at least one for data")
         if received.shape[1] < link.chips:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, require_integer, require_number
+from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.detectors.base import Detector, error_share
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
@@ -101,11 +102,10 @@ def inspect_llrs(
             priors = sampling.stream(seed, "priors", done, device=device)
             transfers.append(_transfer_curves(detector, receiver, per_bit(drawn.bits), observation, priors))
     inspection = _assembled(snr_db, scored, margins, transfers)
-    if not isinstance(receiver, CodedDetector):
+    if scenario.fec is None:
         return inspection
-    return replace(
-        inspection, decoder_transfer=_decoder_curve(receiver, sampling.stream(seed, "decoder", device=device))
-    )
+    fec = copy.deepcopy(scenario.fec).to(device).eval()
+    return replace(inspection, decoder_transfer=_decoder_curve(fec, sampling.stream(seed, "decoder", device=device)))
 
 
 def _assembled(snr_db: float, scored: int, margins: list[list[np.ndarray]], transfers: list[np.ndarray]) -> Inspection:
@@ -190,8 +190,7 @@ def _transfer_curves(
     return np.array(curves).transpose(1, 0, 2)
 
 
-def _decoder_curve(receiver: CodedDetector, generator: torch.Generator) -> np.ndarray:
-    fec = receiver.code.fec
+def _decoder_curve(fec: Fec, generator: torch.Generator) -> np.ndarray:
     words = fec.encode(sampling.signs(generator, -(-_DECODER_BITS // fec.length), 1, fec.message_bits).float())
     noise, points = sampling.normal(generator, *words.shape), []
     for spread in _DECODER_SPREADS:

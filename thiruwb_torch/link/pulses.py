@@ -44,6 +44,12 @@ class Pulses:
     chips_per_frame: int
     reach: int  # no two offsets of a packet differ by more
     is_even: bool = True  # whether every |spreading| is 1/√frames
+    carrier: Tensor | None = None  # where users have carrier offsets, the unit factor that turns each pulse
+
+    @property
+    def amplitudes(self) -> Tensor:
+        """For bits of +1."""
+        return self.spreading if self.carrier is None else self.spreading * self.carrier
 
     def after(self, symbols: int) -> "Pulses":
         """Without the first symbols, on a time axis that starts where they end."""

@@ -11,6 +11,7 @@ from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 from thiruwb_torch.memory import remember
 from thiruwb_torch.rake import tables
+from thiruwb_torch.rake.carriers import look_up, turned
 from thiruwb_torch.rake.grid import FEW_USERS, pair_grid
 from thiruwb_torch.rake.neighbours import pair_list
 from thiruwb_torch.rake.pairs import Pairs
@@ -85,30 +86,31 @@ def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions
     pairs = find_pairs(pulses, span, taps.shape[2])
     if batch * users**2 * len(pairs.lags) > MAX_TABLE_ENTRIES:
         raise InputError(f"the tables for {batch} packets of {users} users are too large; use fewer packets or users")
-    gain = pair_gains(pairs, pulses, tables.gain_table(fingers, taps, pairs.lags))
+    gain = pair_gains(pairs, pulses, tables.gain_table(*turned(pulses, fingers, taps), pairs.lags))
     return Collisions(pairs, pulses, fingers, taps, gain, torch.finfo(gain.dtype).eps)
 
 
 def pair_gains(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
     """A table of gains for each pair, times the other pulse's spreading amplitude."""
-    return pairs.lookup(table).mul_(pairs.of_other(pulses.spreading))
+    return look_up(pairs, pulses, table).mul_(pairs.of_other(pulses.spreading))
 
 
 def pair_powers(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
     """A table of powers for each pair, times the square of that amplitude."""
     if pulses.is_even:
-        return pairs.lookup(table / pairs.shape[1])
-    return pairs.lookup(table) * pairs.of_other(pulses.spreading.square())
+        return look_up(pairs, pulses, table / pairs.shape[1])
+    return look_up(pairs, pulses, table) * pairs.of_other(pulses.spreading.square())
 
 
 def noise_covariance(collisions: Collisions) -> Tensor:
     """Per pair, the covariance of the two combined samples' noise, for a chip noise variance of 1."""
-    fingers, pairs = collisions.fingers, collisions.pairs
-    return pairs.lookup(tables.gain_table(fingers, fingers, pairs.lags))
+    fingers, pairs, pulses = collisions.fingers, collisions.pairs, collisions.pulses
+    return look_up(pairs, pulses, tables.gain_table(*turned(pulses, fingers, fingers), pairs.lags))
 
 
 def _finger_power(whole: Collisions) -> Tensor:
-    return pair_powers(whole.pairs, whole.pulses, tables.power_table(whole.fingers, whole.taps, whole.pairs.lags))
+    table = tables.power_table(*turned(whole.pulses, whole.fingers, whole.taps), whole.pairs.lags)
+    return pair_powers(whole.pairs, whole.pulses, table)
 
 
 def _squared_gain(whole: Collisions) -> Tensor:

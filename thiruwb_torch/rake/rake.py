@@ -3,16 +3,19 @@
 import torch
 from torch import Tensor, nn
 
+from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch.chips.chips import Recorded
 from thiruwb_torch.link.link import Link, pulses_of, require_variance
 from thiruwb_torch.link.pulses import Pulses, in_time_order
-from thiruwb_torch.link.windows import combine
+from thiruwb_torch.link.windows import correlate
 from thiruwb_torch.rake.collisions import find_collisions, find_pairs
 from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
 from thiruwb_torch.rake.tables import overlap_table
 from thiruwb_torch.shapes import InTimeOrder, PerPacket, Signal
 from thiruwb_torch.tensor_checks import require_finite, require_tensor
+
+_SAFE_LEVEL = 1e6
 
 
 class Rake(nn.Module):
@@ -37,7 +40,7 @@ class Rake(nn.Module):
     def forward(self, received: Signal, link: Link, noise_variance: float | PerPacket) -> Observation:
         """Observe received chips [batch, chips], given the noise variance per chip and real dimension."""
         require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
-        dtype = torch.promote_types(received.dtype, link.taps.dtype)
+        dtype = working_type(received, link.taps)
         pulses = pulses_of(link, dtype.to_real())
         if received.shape[1] < int(pulses.starts().max()) + finger_span(self, link.taps.shape[2]):
             raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
@@ -49,9 +52,17 @@ class Rake(nn.Module):
         return f"fingers={self.fingers}, select={self.select!r}"
 
 
+def working_type(received: Tensor, taps: Tensor) -> torch.dtype:
+    """That of the inputs, unless their level is so far from 1 that its fourth power would leave single precision."""
+    dtype = torch.promote_types(torch.promote_types(received.dtype, taps.dtype), torch.float32)
+    level = float(taps.detach().abs().max())
+    return dtype if not level or 1 / _SAFE_LEVEL < level < _SAFE_LEVEL else widest(dtype, taps.device)
+
+
 def observe_pulses(rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor) -> Observation:
     collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
-    samples = combine(chips.received, pulses.starts() if chips.starts is None else chips.starts, collisions.fingers)
+    samples = correlate(chips.received, pulses.starts() if chips.starts is None else chips.starts, collisions.fingers)
+    samples = (samples if pulses.carrier is None else samples * pulses.carrier.conj()).real.contiguous()
     amplitude = own_amplitude(collisions)
     return Observation(samples, amplitude, sample_variance(collisions, variance), variance, collisions, chips)
 

@@ -12,23 +12,28 @@ from torch import Tensor
 from thiruwb_torch.captures.detect import CaptureDetection
 from thiruwb_torch.detectors.base import error_share
 from thiruwb_torch.files.storage import atomic_write, header, write_json
+from thiruwb_torch.reports.figures import save_figure
+from thiruwb_torch.reports.response_plot import plot_responses
 from thiruwb_torch.reports.tables import write_csv
 
 CAPTURE_FILES = ("detections.csv", "detections.npz", "summary.json")
+RESPONSES_FILE = "responses.png"
 _VERSION = 1
 
 
 def write_capture_reports(detection: CaptureDetection, bits: Tensor | None, folder: Path) -> dict[str, dict[str, Any]]:
     """Write the files, and return each detector's counts."""
-    summary: dict[str, dict[str, Any]] = {
-        label: {"bits": llr.numel(), "ties": int((llr == 0).sum())} for label, llr in detection.llr.items()
-    }
-    if bits is not None:
-        for label, llr in detection.llr.items():
-            by_user = error_share(llr * bits).double().sum((0, 2)).tolist()
+    summary: dict[str, dict[str, Any]] = {}
+    for label, llr in detection.llr.items():
+        # An absent user has no bits to count.
+        found = [user.present for user in detection.users] if detection.users else [True] * llr[..., 0].numel()
+        scored = torch.tensor(found).view(*llr.shape[:2], 1).expand_as(llr)
+        summary[label] = {"bits": int(scored.sum()), "ties": int((scored & (llr == 0)).sum())}
+        if bits is not None and scored.any():
+            by_user = (error_share(llr * bits) * scored).double().sum((0, 2)).tolist()
             summary[label] |= {
                 "errors": _count(sum(by_user)),
-                "ber": sum(by_user) / llr.numel(),
+                "ber": sum(by_user) / int(scored.sum()),
                 "errors_by_user": list(map(_count, by_user)),
             }
     table, arrays, record = (folder / name for name in CAPTURE_FILES)
@@ -39,6 +44,9 @@ def write_capture_reports(detection: CaptureDetection, bits: Tensor | None, fold
     write_csv(table, _rows(detection))
     details = {"noise_variance": detection.noise_variance.tolist(), "serial": detection.serial, "detectors": summary}
     details["fit"] = [asdict(fit) for fit in detection.fits]
+    if detection.users is not None:
+        details["users"] = [user.to_json() for user in detection.users]
+        save_figure(plot_responses(detection.users), folder / RESPONSES_FILE)
     write_json(record, {**header("detections", _VERSION), **details})
     return summary
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from thiruwb_torch.coding.interleaved import InterleavedCode
+from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector
 from thiruwb_torch.detectors.joint.choice import joint_model
 from thiruwb_torch.rake.observation import Observation
@@ -18,9 +18,7 @@ Belief = tuple[Tensor, Tensor]
 class _GaussianBeliefs(IterativeDetector):
     _learnable = ("damping", "scale", "noise")
 
-    def _iterate(
-        self, observation: Observation, prior: Tensor | None, code: InterleavedCode | None
-    ) -> Iterator[Iteration]:
+    def _iterate(self, observation: Observation, prior: Tensor | None, code: SymbolCode | None) -> Iterator[Iteration]:
         model = joint_model(observation.collisions)
         observed, variance = (
             model.observe(observation.samples),

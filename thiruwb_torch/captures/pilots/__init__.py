@@ -1,0 +1,1 @@
+"""Captures of which only the hops, the polarities and the pilots are known. Times here count samples."""

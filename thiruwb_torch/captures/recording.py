@@ -1,0 +1,31 @@
+"""Any stretch of a recording, on a device and at a level that does not depend on the recorder's gain."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thiruwb_torch.arithmetic import widest
+from thiruwb_torch.captures.samples import Samples
+
+
+class Recording:
+    """Its samples are divided by `scale`, the largest of them. Before its start and after its end they are zeros."""
+
+    def __init__(self, samples: Samples, packet: int, device: torch.device, dtype: torch.dtype | None = None) -> None:
+        self._samples, self._packet, self.device = samples, packet, device
+        self.length = samples.shape[1]
+        peaks = [float(np.abs(_wide(chunk)).max()) for chunk in samples.chunks(packet, self.length)]
+        self.scale = max(peaks, default=0.0) or 1.0
+        self.is_complex = np.iscomplexobj(samples.read(packet, 0, 1))
+        self.dtype = dtype or widest(torch.complex64 if self.is_complex else torch.float32, device)
+
+    def read(self, first: int, count: int) -> Tensor:
+        low, high = max(first, 0), min(first + count, self.length)
+        if low >= high:
+            return torch.zeros(count, dtype=self.dtype, device=self.device)
+        values = torch.from_numpy(_wide(self._samples.read(self._packet, low, high - low)) / self.scale)
+        return torch.nn.functional.pad(values.to(self.dtype).to(self.device), (low - first, first + count - high))
+
+
+def _wide(values: np.ndarray) -> np.ndarray:
+    return values.astype(complex if np.iscomplexobj(values) else float, copy=False)

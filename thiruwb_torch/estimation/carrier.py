@@ -1,0 +1,38 @@
+"""A carrier's frequency and phase, from evenly spaced samples of it in noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_PADDING = 16
+
+
+def turning_rate(samples: Tensor, most: float = math.pi) -> float:
+    """In radians a sample: the peak of their spectrum, within ± `most`."""
+    size = 1 << (_PADDING * len(samples)).bit_length()
+    rates = 2 * math.pi * torch.fft.fftfreq(size, dtype=samples.real.dtype, device=samples.device)
+    power = torch.fft.fft(samples, size).abs()
+    peak = int(torch.where(rates.abs() <= most, power, -1).argmax())
+    before, at, after = power.roll(1 - peak)[:3].tolist()
+    between = (after - before) / (2 * (2 * at - before - after)) if at > max(before, after) else 0.0
+    return float(rates[peak]) + 2 * math.pi * between / size
+
+
+def track_phase(samples: Tensor, reach: int, most: float = math.pi) -> tuple[Tensor, float]:
+    """The phase at each sample, unwrapped: a line, and about it the mean within `reach`. Also the line's slope."""
+    rate = turning_rate(samples, most)
+    line = rate * torch.arange(len(samples), dtype=samples.real.dtype, device=samples.device)
+    level = moving_sum(samples * turn(-line), reach)
+    steps = (level[1:] * level[:-1].conj()).angle()
+    return line + torch.cat([level[:1].angle(), steps]).cumsum(0), rate
+
+
+def moving_sum(values: Tensor, reach: int) -> Tensor:
+    """Of the values within `reach` of each, along the last axis."""
+    totals = torch.nn.functional.pad(values, (reach + 1, reach)).cumsum(-1)
+    return totals[..., 2 * reach + 1 :] - totals[..., : values.shape[-1]]
+
+
+def turn(phase: Tensor) -> Tensor:
+    return torch.polar(torch.ones_like(phase), phase)
