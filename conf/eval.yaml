@@ -5,6 +5,7 @@ defaults:
   - _self_
   - channel: cm1
   - fec: none
+  - modulation: bpsk
   - detectors: [rake, gaussian, sic]
   - experiment: paper
   - cluster: null
@@ -14,6 +15,8 @@ defaults:
 vary:
   key: null
   values: null
+  second_key: null
+  second_values: null
 output_dir: runs/eval/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:
@@ -34,5 +37,5 @@ hydra:
       Each point stops at stop.precision (half-width over BER) or at stop.max_bits. Run the same command with the
       same output_dir to resume, or to add a larger budget, more points or more detectors.
 
-      ${presets:channel,fec,detectors,experiment,cluster}
+      ${presets:channel,modulation,fec,detectors,experiment,cluster}
       ${settings:}

@@ -3,6 +3,7 @@ defaults:
   - scenario
   - channel: cm1
   - fec: none
+  - modulation: bpsk
   - detectors: [gaussian, sic]
   - experiment: paper
   # Last, because an experiment's SNR points are those of its sweep.
@@ -24,5 +25,5 @@ hydra:
         thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
         tensorboard --logdir runs/look
 
-      ${presets:channel,fec,detectors,experiment}
+      ${presets:channel,modulation,fec,detectors,experiment}
       ${settings:}

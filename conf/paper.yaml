@@ -5,6 +5,7 @@ defaults:
   - _self_
   - channel: cm1
   - fec: none
+  - modulation: bpsk
   - detectors: [rake, gaussian, sic]
   - quality: full
   - experiment: null

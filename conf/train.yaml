@@ -7,6 +7,7 @@ defaults:
   - schedule: cosine
   - channel: cm1
   - fec: none
+  - modulation: bpsk
   - detectors: [sic]
   - experiment: crowded
   # Last, because an experiment's detectors and SNR points are those of its sweep.
@@ -30,5 +31,5 @@ hydra:
         thiruwb-train trainer.devices=2                         data-parallel
         thiruwb-eval experiment=crowded detectors=[sic,learned] detectors.learned.checkpoint=runs/mine/best.ckpt
 
-      ${presets:channel,fec,detectors,experiment,optimizer,schedule}
+      ${presets:channel,modulation,fec,detectors,experiment,optimizer,schedule}
       ${settings:}

@@ -30,6 +30,7 @@ LAYERS = [
         "coding",
         "channels",
         "link",
+        "modulation",
         "chips",
         "rake",
         "detectors",

@@ -24,6 +24,7 @@ from .detectors.layered import LayeredDetector as LayeredDetector
 from .detectors.mrc import MrcRake as MrcRake, single_user_ber as single_user_ber
 from .detectors.serial import SerialDetector as SerialDetector
 from .detectors.soft_cancellation import SoftCancellation as SoftCancellation
+from .detectors.subtraction import FrameSubtraction as FrameSubtraction
 from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
 from .estimation.estimator import ChannelEstimator as ChannelEstimator
@@ -32,6 +33,8 @@ from .evaluation.results import Results as Results, load_results as load_results
 from .evaluation.sweep import Stop as Stop
 from .link.link import Link as Link
 from .link.system import System as System
+from .modulation.bursts import BpmBpsk as BpmBpsk
+from .modulation.ppm import Ppm as Ppm
 from .rake.observation import Observation as Observation
 from .rake.rake import Rake as Rake, count_collisions as count_collisions
 from .reports.ber_plot import plot_ber as plot_ber

@@ -28,6 +28,7 @@ class Lane(enum.IntEnum):
     NOISE_MIXTURE = 8
     CHIP_NOISE = 9
     LONE_NOISE = 10
+    PILOTS = 11
 
 
 def draw_keys(generator: torch.Generator, batch: int) -> Tensor:

@@ -75,8 +75,9 @@ def test_the_command_is_the_function(run_command, tmp_path):
         *(f"experiment={name}" for name in presets("experiment") if name != "coded"),
         "experiment=coded snr_db=-2",
         *(f"fec={name} system.symbols=12 snr_db=-2" for name in presets("fec")),
+        *(f"modulation={name} system.symbols=24 snr_db=2 detectors=[rake,chip_sic]" for name in presets("modulation")),
         *(f"channel={name}" for name in presets("channel") if name != "file"),
-        f"detectors=[{','.join(presets('detectors'))}]",
+        f"detectors=[{','.join(name for name in presets('detectors') if name != 'subtract')}]",
         "detectors=sic",
     ],
 )

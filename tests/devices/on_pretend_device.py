@@ -180,3 +180,10 @@ def test_captures_with_pilots(tmp_path, monkeypatch):
     found, expected = on_both(lambda device: detect(path, chosen, Search(8), device=device))
     assert all(user.present for user in found.users)
     assert_close(found.llr, expected.llr, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("modulation", [uwb.Ppm(4, 1), uwb.BpmBpsk()])
+def test_modulations(modulation):
+    scenario = replace(small_scenario("inter_frame", True, chips_per_frame=8, symbols=20), modulation=modulation)
+    chosen = {"rake": uwb.MrcRake()} | ({"subtract": uwb.FrameSubtraction()} if modulation == uwb.BpmBpsk() else {})
+    assert_same_work(scenario, chosen, learners()["chip_sic"])

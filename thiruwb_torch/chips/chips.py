@@ -9,6 +9,8 @@ from torch import Tensor
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.chips.signatures import Signatures, find_signatures, stays_in_its_frames
+from thiruwb_torch.chips.waveforms import find_waveforms
+from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.windows import spread
 
@@ -72,8 +74,11 @@ def observe_chips(
 
     def describe_link() -> tuple[Signatures, Tensor | None]:
         at = pulses.starts() if starts is None else starts
-        may_be_dense = starts is None and stays_in_its_frames(pulses, taps.shape[2])
-        signatures = find_signatures(pulses, at, taps[..., :kept], length, may_be_dense)
+        if isinstance(pulses, Alphabet):
+            signatures: Signatures = find_waveforms(pulses, at, taps[..., :kept], length)
+        else:
+            may_be_dense = starts is None and stays_in_its_frames(pulses, taps.shape[2])
+            signatures = find_signatures(pulses, at, taps[..., :kept], length, may_be_dense)
         if kept == taps.shape[2]:
             return signatures, None
         rest = taps[..., kept:]
@@ -81,7 +86,7 @@ def observe_chips(
             # A turning pulse shares its power evenly between the two dimensions.
             rest = rest.abs() * (1 + 1j) / 2**0.5
         rest = rest.real**2 + 1j * rest.imag**2 if rest.is_complex() else rest**2
-        return signatures, signatures.on_axis(spread(pulses.spreading**2, at + kept, rest, length))
+        return signatures, signatures.on_axis(spread(pulses.mean_power, at + kept, rest, length))
 
     signatures, ignored = remember(("signatures", kept), describe_link)
     variance = signatures.on_axis(noise_variance[:, None].expand(-1, signatures.length))

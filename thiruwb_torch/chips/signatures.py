@@ -5,7 +5,8 @@ a bit's own pulses overlap they add, and a complex chip is two real ones.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
 # A chip without an index costs about this much less than one with.
 _DENSE_GAIN = 1.6
+_Index = TypeVar("_Index", bound=Tensor | None)
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class Signatures:
 
     def of_users(self, users: slice) -> "Signatures":
         index = None if self.index is None else self.index[users]
-        return Signatures(self.amplitude[users], self.negated[users], self.power[users], index, self.length)
+        return replace(
+            self, amplitude=self.amplitude[users], negated=self.negated[users], power=self.power[users], index=index
+        )
 
     def on_axis(self, chips: Tensor) -> Tensor:
         """From [batch, chips]."""
@@ -74,10 +78,15 @@ def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, ma
     if not dense:
         chip = starts[:, :, None] + tap + chips * torch.arange(batch, device=device)[:, None]
         index = chip[:, :1, 0].repeat(1, width, 1, 1).scatter_(1, place, chip.flatten(1, 2))
-    if amplitude.is_complex():
-        amplitude, chips = torch.view_as_real(amplitude).movedim(-1, 2).flatten(1, 2), 2 * chips
-        index = None if index is None else torch.stack([2 * index, 2 * index + 1], 2).flatten(1, 2)
+    amplitude, index, chips = as_real_chips(amplitude, index, chips)
     return Signatures(amplitude, -amplitude, amplitude * amplitude, index, chips)
+
+
+def as_real_chips(amplitude: Tensor, index: _Index, chips: int) -> tuple[Tensor, _Index, int]:
+    if not amplitude.is_complex():
+        return amplitude, index, chips
+    both = index if index is None else torch.stack([2 * index, 2 * index + 1], 2).flatten(1, 2)
+    return torch.view_as_real(amplitude).movedim(-1, 2).flatten(1, 2), cast(_Index, both), 2 * chips
 
 
 def stays_in_its_frames(pulses: Pulses, taps: int) -> bool:

@@ -18,14 +18,14 @@ from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.link.system import System
 from thiruwb_torch.rake.rake import Rake
-from thiruwb_torch.simulation.scenario import Scenario, code_rate
+from thiruwb_torch.simulation.scenario import Scenario, carried_bits, code_rate
 from thiruwb_torch.snr import ebn0_at, snr_points
 
 Section = dict[str, Any]
 _T = TypeVar("_T")
 COMMON_KEYS = ("rake", "fec", "detectors", "iterations", "device", "deterministic", "output_dir")
 _SCENARIO_OPTIONS = ("score", "estimation_error_db", "estimation", "estimation_rounds", "estimation_prior")
-SCENARIO_KEYS = (*COMMON_KEYS, *_SCENARIO_OPTIONS, "system", "channel", "snr_db", "ebn0_db", "seed")
+SCENARIO_KEYS = (*COMMON_KEYS, *_SCENARIO_OPTIONS, "system", "channel", "modulation", "snr_db", "ebn0_db", "seed")
 _TURBO_KEYS = ("iterations", "damping", "tolerance")
 
 
@@ -64,8 +64,11 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
     for line in channel.report:
         say(f"channel: {line}")
     options = {key: config[key] for key in _SCENARIO_OPTIONS if key in config}
-    fec, in_loop = build_fec(config, system.symbols - system.pilots)
-    return Scenario(system=system, channel=channel, rake=rake, fec=fec, decoder_in_loop=in_loop, **options)
+    modulation = build_target("modulation", config["modulation"]) if config.get("modulation") else None
+    fec, in_loop = build_fec(config, carried_bits(system, modulation))
+    return Scenario(
+        system=system, channel=channel, rake=rake, modulation=modulation, fec=fec, decoder_in_loop=in_loop, **options
+    )
 
 
 def build_fec(config: Config, symbols: int) -> tuple[Fec | None, bool]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError, require_flag, require_integer
-from thiruwb_torch.coding.base import Decoded, Fec, as_columns, as_words, decode_in_chunks, misfit
+from thiruwb_torch.coding.base import CERTAIN, Decoded, Fec, as_columns, as_words, decode_in_chunks, misfit
 from thiruwb_torch.shapes import Messages, Words
 
 _MOST_MEMORY, _MOST_OUTPUTS = 10, 8
@@ -91,18 +91,41 @@ class Convolutional(Fec):
         branches = len(self._class) * self.length // len(self._taps)
         return decode_in_chunks(self._decode, llr, self.length, max(16, _BRANCHES_AT_ONCE // branches))
 
+    def decode_steps(self, metrics: Tensor) -> Decoded:
+        """From a log-likelihood for each value of each step's code bits, read as a binary number: […, values * steps].
+
+        The extrinsic ones are laid out in the same way. All values must be equally common in the trellis.
+        """
+        outputs = len(self._taps)
+        size = self.length // outputs << outputs
+        return decode_in_chunks(self._decode_steps, metrics, size, max(16, _BRANCHES_AT_ONCE // size))
+
+    def _decode_steps(self, metrics: Tensor) -> Decoded:
+        outputs = len(self._taps)
+        value = ((1 - self._signs[:, :-1]) // 2 << torch.arange(outputs - 1, -1, -1, device=metrics.device)).sum(1)
+        by_value = metrics.unflatten(0, (1 << outputs, -1)).transpose(0, 1)
+        metric = (by_value - by_value.detach().amax(1, keepdim=True)).index_select(1, value)
+        paths = self._paths(metric)
+        extrinsic = self._total(paths.index_select(1, value.argsort(stable=True)).unflatten(1, (1 << outputs, -1)))
+        extrinsic = (extrinsic - extrinsic.detach().amax(1, keepdim=True)).clamp(min=-CERTAIN)
+        return Decoded(self._llr(paths + metric, outputs)[: self.message_bits], extrinsic.transpose(0, 1).flatten(0, 1))
+
+    def _paths(self, metric: Tensor) -> Tensor:
+        """For each class of branches, what the other steps say of it."""
+        alpha, beta = self._recursions(metric)
+        paths = alpha.index_select(1, self._by_class % (1 << self._memory)) + beta.index_select(1, self._by_class >> 1)
+        return self._total(paths.unflatten(1, (len(self._signs), -1)))
+
     def _delays(self, taps: int) -> list[int]:
         return [delay for delay in range(self._memory + 1) if taps >> (self._memory - delay) & 1]
 
     def _decode(self, llr: Tensor) -> Decoded:
-        outputs, states = len(self._taps), 1 << self._memory
+        outputs = len(self._taps)
         # A bit that agrees with its LLR costs nothing, so a certain one does not round the others away.
         by_output = llr.unflatten(0, (-1, outputs, 1)).unbind(1)
         costs = [_cost(values, signs[:, None]) for values, signs in zip(by_output, self._signs.T, strict=False)]
         metric = _added(costs)
-        alpha, beta = self._recursions(metric)
-        paths = alpha.index_select(1, self._by_class % states) + beta.index_select(1, self._by_class >> 1)
-        paths = self._total(paths.unflatten(1, (len(self._signs), -1)))
+        paths = self._paths(metric)
         extrinsic = [self._llr(_added([paths, *costs[:at], *costs[at + 1 :]]), at) for at in range(outputs)]
         return Decoded(self._llr(paths + metric, outputs)[: self.message_bits], torch.stack(extrinsic, 1).flatten(0, 1))
 

@@ -15,6 +15,10 @@ EVERYONE = slice(None)
 class SymbolCode(nn.Module):
     """What a turbo loop asks about all users' symbols."""
 
+    def encode(self, message: Tensor) -> Tensor:
+        """The symbols that the users send."""
+        raise NotImplementedError
+
     def forward(self, llr: Tensor, users: slice = EVERYONE) -> Decoded:
         """From a detector's LLRs [batch, users, …], which may be those of some `users` only."""
         raise NotImplementedError

@@ -55,6 +55,8 @@ class Layer(nn.Module):
 
     # Whether the forward pass has no data-dependent shapes, so that torch.compile can take it whole.
     compilable = False
+    # Whether it works on the symbols of a position modulation.
+    takes_alphabets = False
 
     def is_static(self, collisions: Collisions) -> bool:
         """The same, for a layer in which that depends on the scenario."""
@@ -85,7 +87,7 @@ class Detector(Layer):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _drop_inherited_shortcuts(cls, Detector, "llr_of_first_user", "own_fingers_only")
+        _drop_inherited_shortcuts(cls, Detector, "llr_of_first_user", "own_fingers_only", "takes_alphabets")
 
     def llr_of_first_user(self, observation: Observation) -> Tensor:
         """User 0's LLRs [iterations, batch, 1, symbols]."""
@@ -113,7 +115,7 @@ class PulseDetector(Layer):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _drop_inherited_shortcuts(cls, PulseDetector, "without_prior", "separable")
+        _drop_inherited_shortcuts(cls, PulseDetector, "without_prior", "separable", "takes_alphabets")
 
     def front_end(self, observation: Observation) -> Observation | Chips:
         """What `forward` is given: the combined samples, or `observation.chips()`."""

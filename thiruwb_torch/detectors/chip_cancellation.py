@@ -8,6 +8,7 @@ from torch import Tensor
 from thiruwb_torch.checks import require_integer
 from thiruwb_torch.chips.chips import Chips
 from thiruwb_torch.chips.signatures import Signatures
+from thiruwb_torch.chips.waveforms import Waveforms
 from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.rake.observation import Observation
 
@@ -23,12 +24,16 @@ class ChipCancellation(PulseDetector):
     `SoftCancellation` stalls. The cost is pulses × taps at any load. It ignores the Rake and uses all taps, or the
     first `taps`, with the rest counted as noise. Messages are [users, chips of a bit, batch, symbols].
 
+    With a position modulation each value of a symbol has its own a, and λ₁ = (a·residual − a²/2)/variance for each.
+
     >>> import thiruwb_torch as uwb
     >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
     >>> detector = uwb.TurboDetector(ChipCancellation(), iterations=4, damping=0.3)
     >>> bool((detector(packets.observe(snr_db=20)).llr * packets.bits > 0).all())
     True
     """
+
+    takes_alphabets = True
 
     def __init__(self, *, taps: int | None = None) -> None:
         super().__init__()
@@ -55,6 +60,8 @@ class Expected(NamedTuple):
 
 
 def expected_chips(signatures: Signatures, prior: Tensor | None) -> Expected:
+    if isinstance(signatures, Waveforms):
+        return _expected_waveforms(signatures, prior)
     if prior is None:
         power = signatures.total(signatures.power)
         return Expected(signatures, None, signatures.power, torch.stack([0 * power, power]))
@@ -64,10 +71,28 @@ def expected_chips(signatures: Signatures, prior: Tensor | None) -> Expected:
     return Expected(signatures, mean, variance, torch.stack([signatures.total(mean), signatures.total(variance)]))
 
 
+def _expected_waveforms(waveforms: Waveforms, prior: Tensor | None) -> Expected:
+    amplitude, power = waveforms.by_value(waveforms.amplitude), waveforms.by_value(waveforms.power)
+    if prior is None:
+        mean, square = amplitude.mean(3), power.mean(3)
+    else:
+        prior = waveforms.by_value(prior)
+        # The clamp keeps exp off its slow path for results that underflow.
+        odds = (prior - prior.detach().amax(3, keepdim=True)).clamp_(min=-40).exp_()
+        total = odds.sum(3)
+        mean, square = (odds * amplitude).sum(3) / total, (odds * power).sum(3) / total
+    variance = torch.addcmul(square, mean, mean, value=-1)
+    return Expected(waveforms, mean, variance, torch.stack([waveforms.total(mean), waveforms.total(variance)]))
+
+
 def chip_llr(chips: Chips, own: Expected, totals: Tensor) -> Tensor:
     """λ₁ of some bits, given the totals of all. A sum over the others is the sum over all, less the bit's own term."""
     signatures, scale = own.signatures, 0.5 / chips.own_gain
     residual = signatures.at(chips.samples - totals[0])
     disturbance = signatures.at((chips.noise_variance.maximum(chips.signatures.rounding) + totals[1]) * scale)
     others = torch.addcmul(disturbance, own.variance, own.variance.new_full((), -1) * scale)
-    return signatures.amplitude * (residual if own.mean is None else residual + own.mean) / others
+    residual = residual if own.mean is None else residual + own.mean
+    if not isinstance(signatures, Waveforms):
+        return signatures.amplitude * residual / others
+    each, weight = signatures.by_value(signatures.amplitude), (0.5 / others)[:, :, :, None]
+    return (each * torch.addcmul(residual[:, :, :, None] * weight, each, weight * (-0.5 * chips.own_gain))).flatten(3)

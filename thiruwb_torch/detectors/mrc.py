@@ -22,6 +22,7 @@ class MrcRake(Detector):
 
     compilable = True
     own_fingers_only = True
+    takes_alphabets = True
 
     def forward(self, observation: Observation) -> Detection:
         llr = gaussian_llr(observation.samples, observation.amplitude, observation.noise_variance).sum(1)

@@ -101,6 +101,10 @@ class TurboDetector(IterativeDetector):
         return not self.on_chips
 
     @property
+    def takes_alphabets(self) -> bool:  # type: ignore[override]
+        return self.pulse_detector.takes_alphabets
+
+    @property
     def compilable(self) -> bool:  # type: ignore[override]
         return self.pulse_detector.compilable and self.tolerance is None
 

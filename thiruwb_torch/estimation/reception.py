@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.chips.chips import Recorded
-from thiruwb_torch.detectors.base import soft_bits_of
 from thiruwb_torch.estimation.equations import Equations, normal_equations
-from thiruwb_torch.link.pulses import Pulses, per_bit
+from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.windows import spread
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.rake.rake import Rake, observe_pulses
@@ -29,14 +28,10 @@ class Reception:
     def equations(self, symbol_llr: Tensor | None) -> Equations:
         """From the pilots alone, or with the LLRs of the other symbols too."""
         if symbol_llr is not None:
-            amplitudes = torch.cat([self.pilots, self.expected(symbol_llr)], 3)
+            amplitudes = torch.cat([self.pilots, self.pulses.after(self.pilots.shape[3]).expected(symbol_llr)], 3)
             return normal_equations(self.received, self.starts, amplitudes, self.taps)
         starts = self.starts[..., : self.pilots.shape[3]]
         return normal_equations(self.received[:, : int(starts.max()) + self.taps], starts, self.pilots, self.taps)
-
-    def expected(self, symbol_llr: Tensor) -> Tensor:
-        """The mean amplitudes of the pulses after the pilots."""
-        return self.pulses.spreading[..., self.pilots.shape[3] :] * per_bit(soft_bits_of(symbol_llr))
 
     def observe(self, rake: Rake, taps: Tensor, noise_variance: Tensor) -> Observation:
         """The symbols after the pilots, with the pilots cancelled."""
@@ -47,4 +42,4 @@ class Reception:
         rest = self.received - spread(self.pilots, starts[..., :count], taps, self.received.shape[1])
         if self.cut_starts is not None:
             return Recorded(rest, starts[..., count:]), pulses.after(count)
-        return Recorded(rest[:, count * starts.shape[1] * pulses.chips_per_frame :]), pulses.after(count)
+        return Recorded(rest[:, count * pulses.period :]), pulses.after(count)

@@ -17,7 +17,7 @@ from thiruwb_torch.evaluation.tally import Tally, averaged
 from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
 from thiruwb_torch.rake.rake import Rake, select_fingers
 from thiruwb_torch.settings import overrides
-from thiruwb_torch.simulation.scenario import Scenario, scored_users
+from thiruwb_torch.simulation.scenario import Scenario, is_decoded, scored_users
 from thiruwb_torch.snr import noise_variance_at
 
 _DRAWS_AT_ONCE = 1024
@@ -32,7 +32,7 @@ def with_bounds(
     detectors = [label for label, described in state.detectors.items() if described["kind"] != LoneUser.__name__]
     all_taps = all_taps_label(detectors)
     holds = {label: all_taps if label in state.sees_more else BOUND for label in detectors}
-    if sweep.scenario.fec is not None:
+    if is_decoded(sweep.scenario):
         return sorted(rows, key=lambda row: row.detector not in holds), holds
     rakes = {BOUND: sweep.scenario.rake} | ({all_taps: Rake()} if asked or state.sees_more else {})
     points = sorted({snr_db for _, snr_db in state.tallies})

@@ -38,7 +38,7 @@ class Inspection:
     """LLRs of the scored users, each multiplied by its true bit, so that the negative ones are wrong.
 
     Only a turbo detector has λ₁ and λ₂, and only one on the Rake's samples has an EXIT chart. With a code, Λ is
-    that of the message bits.
+    that of the message bits. With a position modulation there is only that.
 
     >>> import thiruwb_torch as uwb
     >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
@@ -154,7 +154,7 @@ def _by_size(margins: np.ndarray) -> list[np.ndarray]:
 
 def _margins(detector: Detector, receiver: Detector, packets: Packets, observation: Observation) -> list[np.ndarray]:
     """Λ, and for a turbo detector λ₁ and λ₂, as [iterations, batch, users, …]."""
-    if not isinstance(detector, TurboDetector):
+    if not isinstance(detector, TurboDetector) or observation.collisions.pulses.values > 1:
         return [(receiver(observation).llr_by_iteration * packets.message).cpu().numpy()]
     result = receiver(observation, trace=True)
     signed, (_, frames, _, symbols) = [result.llr_by_iteration * packets.message], observation.shape

@@ -10,7 +10,7 @@ from thiruwb_torch.evaluation.blocks import BlockErrors
 from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Estimate, Tally, averaged
-from thiruwb_torch.simulation.scenario import code_rate, scored_users
+from thiruwb_torch.simulation.scenario import code_rate, is_decoded, scored_users
 from thiruwb_torch.snr import ebn0_at
 
 # Fewer packets than this say too little about their own spread to stop on.
@@ -50,7 +50,7 @@ class State:
             system.code == "short" or (system.code != "long" and system.max_delay > 0)
         )
         estimates = self.tallies[point].estimates(sweep.packet_bits, sweep.estimator == "importance", whole_packets)
-        if sweep.scenario.fec is None:
+        if not is_decoded(sweep.scenario):
             return estimates
         # A decoder's errors never come singly. With none seen, half the bits of each unseen lost block may be wrong.
         both = zip(estimates, self.block_estimates(point, sweep), strict=True)

@@ -30,6 +30,7 @@ from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.scenario import (
     Scenario,
     describe_scenario,
+    is_decoded,
     message_bits,
     packet_values,
     scored_users,
@@ -77,7 +78,8 @@ class Sweep:
     block_packets: int
 
     def sees_more_than_its_fingers(self, label: str) -> bool:
-        fingers = self.scenario.rake.fingers
+        # The lone user of a position modulation has all its taps.
+        fingers = self.scenario.rake.fingers if self.scenario.modulation is None else None
         return not self.detectors[label].own_fingers_only and fingers not in (None, self.scenario.channel.taps)
 
     @property
@@ -145,7 +147,7 @@ def plan_sweep(
     copies = {label: copy.deepcopy(detector).to(device).eval() for label, detector in detectors.items()}
     block_packets = require_integer("block_packets", block_packets, maximum=10**6)
     sweep = Sweep(scenario, copies, grids, require_integer("seed", seed, 0), estimator, device, block_packets)
-    return sweep if scenario.fec is None else _with_lone_users(sweep, matched_filter)
+    return _with_lone_users(sweep, matched_filter) if is_decoded(scenario) else sweep
 
 
 def _with_lone_users(sweep: Sweep, matched_filter: bool) -> Sweep:
@@ -167,6 +169,8 @@ def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: t
     """Detectors on chips and joint ones have larger arrays than the Rake's, so their blocks run in parts."""
     system, taps = scenario.system, scenario.channel.taps
     bits, on_cpu, parts = system.users * system.symbols, device.type == "cpu", [block]
+    if scenario.modulation is not None:
+        parts.append((2**20 if on_cpu else 2**25) // packet_values(scenario))
     if scenario.estimation != "known":
         parts.append((2**21 if on_cpu else 2**25) // (bits * system.frames_per_symbol * taps))
     for detector in detectors:

@@ -51,6 +51,28 @@ class Pulses:
         """For bits of +1."""
         return self.spreading if self.carrier is None else self.spreading * self.carrier
 
+    @property
+    def values(self) -> int:
+        """How many numbers a detector gives for each symbol."""
+        return 1
+
+    @property
+    def period(self) -> int:
+        """Chips in a symbol."""
+        return self.offset.shape[1] * self.chips_per_frame
+
+    @property
+    def mean_power(self) -> Tensor:
+        return self.spreading**2
+
+    def sent(self, symbols: Tensor) -> Tensor:
+        """The pulses' amplitudes for symbols [batch, users, symbols]."""
+        return self.spreading * per_bit(symbols)
+
+    def expected(self, llr: Tensor) -> Tensor:
+        """Their mean, given what a detector says of the symbols."""
+        return self.spreading * per_bit(torch.tanh(llr / 2))
+
     def after(self, symbols: int) -> "Pulses":
         """Without the first symbols, on a time axis that starts where they end."""
         offset, spreading = (values[..., symbols:].contiguous() for values in (self.offset, self.spreading))

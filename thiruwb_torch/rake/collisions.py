@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError
+from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 from thiruwb_torch.memory import remember
 from thiruwb_torch.rake import tables
@@ -17,6 +18,7 @@ from thiruwb_torch.rake.neighbours import pair_list
 from thiruwb_torch.rake.pairs import Pairs
 
 MAX_TABLE_ENTRIES = 2**28
+NO_ALPHABETS = "{} takes only antipodal symbols; with this modulation use detectors=[rake,chip_sic], or chip_layered"
 # A listed pair costs about as much as six cells of a grid.
 _GRID_DENSITY = 1 / 6
 _T = TypeVar("_T")
@@ -69,6 +71,27 @@ class Collisions:
         return replace(self, pairs=pairs, gain=pairs.narrow(self.gain), whole=self.whole or self)
 
 
+@dataclass(frozen=True)
+class _Unlisted:
+    """Stands in for the collisions of an alphabet. No detector of one reads pairs, so none are looked for."""
+
+    pulses: Pulses
+    fingers: Tensor
+    taps: Tensor
+    memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    def shared(self, key: Hashable, compute: Callable[[Any], _T]) -> _T:
+        return remember(self.memo, key, lambda: compute(self))
+
+    def on_first_user(self) -> "_Unlisted":
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("pairs", "gain", "interference", "power", "true_power", "total_power", "rounding"):
+            raise InputError(NO_ALPHABETS.format("this detector"))
+        raise AttributeError(name)
+
+
 def suits_grid(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:
     """Whether frames are isolated, and hold few users or collide often."""
     dense = (span + taps) / (reach + 1) >= _GRID_DENSITY
@@ -82,6 +105,8 @@ def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
 
 
 def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions:
+    if isinstance(pulses, Alphabet):
+        return cast(Collisions, _Unlisted(pulses, fingers, taps))
     batch, users, span = fingers.shape
     pairs = find_pairs(pulses, span, taps.shape[2])
     if batch * users**2 * len(pairs.lags) > MAX_TABLE_ENTRIES:

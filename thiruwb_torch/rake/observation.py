@@ -12,6 +12,7 @@ from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.chips.chips import Chips, ChipSource, observe_chips
 from thiruwb_torch.devices import moved
+from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import per_user
 from thiruwb_torch.memory import remember
 from thiruwb_torch.rake.collisions import Collisions
@@ -75,6 +76,9 @@ class Observation:
 
 
 def own_amplitude(collisions: Collisions) -> Tensor:
+    if isinstance(collisions.pulses, Alphabet):
+        # With this, the LLR of an antipodal bit is a value's log-likelihood: its correlation over σ².
+        return per_user(energy(collisions.fingers)) / 2
     return collisions.pulses.spreading * per_user(energy(collisions.fingers))
 
 

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch.chips.chips import Recorded
+from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.link import Link, pulses_of, require_variance
 from thiruwb_torch.link.pulses import Pulses, in_time_order
 from thiruwb_torch.link.windows import correlate
@@ -63,6 +64,7 @@ def observe_pulses(rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, va
     collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
     samples = correlate(chips.received, pulses.starts() if chips.starts is None else chips.starts, collisions.fingers)
     samples = (samples if pulses.carrier is None else samples * pulses.carrier.conj()).real.contiguous()
+    samples = pulses.matched(samples) if isinstance(pulses, Alphabet) else samples
     amplitude = own_amplitude(collisions)
     return Observation(samples, amplitude, sample_variance(collisions, variance), variance, collisions, chips)
 

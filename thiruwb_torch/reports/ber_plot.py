@@ -119,6 +119,7 @@ def scenario_title(results: Results) -> str:
             "snr_db": varied and len(points) == 1 and f"{level} dB",
         },
         {
+            "modulation.order": _modulation(sweep.get("modulation"), varied),
             "fec": sweep.get("fec") and _code(sweep["fec"], sweep["decoder_in_loop"], varied is None),
             "system.code": system["code"] != "long" and f"{system['code'].split()[0]} code",
             "system.guard": not system["guard"] and "no guard",
@@ -131,6 +132,13 @@ def scenario_title(results: Results) -> str:
     )
     texts = (", ".join(text for key, text in line.items() if text and key != varied) for line in lines)
     return "\n".join(filter(None, texts))
+
+
+def _modulation(modulation: dict[str, Any] | None, varied: str | None) -> str | None:
+    if modulation is None or modulation["kind"] != "Ppm":
+        return modulation and "BPM-BPSK"  # type: ignore[return-value]
+    shift = modulation["shift"] if varied != "modulation.shift" else None
+    return f"{modulation['order']}-PPM" + f" with a shift of {shift}" * (shift is not None)
 
 
 def _code(fec: dict[str, Any], in_loop: bool, has_one_size: bool) -> str:

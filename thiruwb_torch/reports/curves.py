@@ -145,7 +145,7 @@ def _settings(results: Results) -> dict[str, Any]:
     """Under their config keys, where a pulse detector's stand with its detector's."""
     settings = {key.replace(".pulse_detector.", "."): value for key, value in flattened(results.config["resolved"])}
     settings["iterations"] = results.config.get("iterations")
-    settings = {"fec.kind": None, "estimation": "known", "system.pilots": 0} | settings
+    settings = {"fec.kind": None, "modulation.kind": None, "estimation": "known", "system.pilots": 0} | settings
     return {key: value for key, value in settings.items() if not key.startswith(_NO_SETTINGS) and key != results.varied}
 
 

@@ -17,6 +17,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _PRESETS = (
     *("rake", "gaussian", "sic", "learned", "lmmse", "chip_sic", "exact", "ep", "mmse_pic", "gaussian_0db"),
     *("gaussian_minus_10db", "chip_layered", "optimal", "hybrid", "decorrelator", "strongest", "sic_true_variance"),
+    "subtract",
 )
 # It goes on with Paul Tol's.
 _PALETTE = (
@@ -31,6 +32,7 @@ _PALETTE = (
     "#EE3377",
     "#6699CC",
     "#CC6677",
+    "#0077BB",
 )
 
 

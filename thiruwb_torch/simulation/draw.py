@@ -18,7 +18,7 @@ from thiruwb_torch.link.system import (
     packet_chips,
 )
 from thiruwb_torch.simulation.noise import white_noise
-from thiruwb_torch.simulation.scenario import Scenario, code_on, message_bits
+from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits, occupied_chips
 from thiruwb_torch.tensor_checks import require_signs, require_tensor
 
 
@@ -47,7 +47,7 @@ class Draw:
     pulses: Pulses
     delays: Tensor
     bits: Tensor
-    white_noise: Tensor
+    white_noise: Tensor  # empty for an alphabet, whose noise is drawn on the chips
     keys: Tensor
     chips: int
     message: Tensor
@@ -55,7 +55,7 @@ class Draw:
     def after(self, symbols: int) -> "Draw":
         """As if the first symbols had not been sent, which is what remains once they are cancelled."""
         white = self.white_noise[..., symbols:] if self.white_noise.ndim > 2 else self.white_noise
-        chips = self.chips - symbols * self.pulses.offset.shape[1] * self.pulses.chips_per_frame
+        chips = self.chips - symbols * self.pulses.period
         rest = {"pulses": self.pulses.after(symbols), "bits": self.bits[..., symbols:]}
         return replace(self, **rest, white_noise=white if white.ndim > 2 else white[:, -chips:], chips=chips)  # type: ignore[arg-type]
 
@@ -70,7 +70,7 @@ def draw_seeds(scenario: Scenario, batch: int, generator: torch.Generator, messa
         seeds = replace(seeds_for(scenario, taps, generator), codes=codes, delays=delays)
     else:
         seeds = seeds_for(scenario, draw_taps(scenario.system, scenario.channel, batch, generator), generator)
-    return seeds if message is None and scenario.fec is None else _with_message(scenario, seeds, message)
+    return seeds if message is None and not is_decoded(scenario) else _with_message(scenario, seeds, message)
 
 
 def _with_message(scenario: Scenario, seeds: Seeds, message: Tensor | None) -> Seeds:
@@ -85,6 +85,8 @@ def _with_message(scenario: Scenario, seeds: Seeds, message: Tensor | None) -> S
         message = message.to(seeds.keys.device, torch.float32)
     code = code_on(scenario, message.device)
     data = message if code is None else code.encode(message)
+    if scenario.modulation is not None and pilots:
+        drawn = counters.integers(seeds.keys, counters.Lane.PILOTS, scenario.modulation.order, users, pilots).float()
     return replace(seeds, message=message, bits=torch.cat([drawn[..., :pilots], data], 2))
 
 
@@ -101,7 +103,7 @@ def seeds_for(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> S
 
 def grow(scenario: Scenario, seeds: Seeds) -> Draw:
     """A packet's numbers depend on its own seeds alone."""
-    system, keys, length = scenario.system, seeds.keys, seeds.taps.shape[2]
+    system, keys, length = scenario.system, seeds.keys, occupied_chips(scenario)
     codes, delays = seeds.codes, seeds.delays
     if codes is None or delays is None:
         codes = counters.integers(keys, counters.Lane.CODES, 2 * hop_positions(system, length), *code_shape(system))
@@ -109,5 +111,8 @@ def grow(scenario: Scenario, seeds: Seeds) -> Draw:
     pulses = coded_pulses(system, length, codes.permute(1, 2, 0, 3), delays, seeds.codes is not None)
     bits = counters.signs(keys, counters.Lane.BITS, system.users, system.symbols) if seeds.bits is None else seeds.bits
     message = bits[..., system.pilots :] if seeds.message is None else seeds.message
-    white = white_noise(scenario, seeds.taps, keys)
+    if scenario.modulation is None:
+        white = white_noise(scenario, seeds.taps, keys)
+    else:
+        pulses, white = scenario.modulation.alphabet(system, seeds.taps.shape[2], pulses, delays), bits[:, 0, :0]
     return Draw(seeds.taps, seeds.estimate, pulses, delays, bits, white, keys, packet_chips(system, length), message)

@@ -11,12 +11,14 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.devices import moved
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
+from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import per_bit, per_user
+from thiruwb_torch.link.windows import combine
 from thiruwb_torch.rake.collisions import Collisions, find_collisions, pair_gains
 from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
 from thiruwb_torch.rake.rake import Rake, select_fingers
 from thiruwb_torch.rake.tables import gain_table
-from thiruwb_torch.shapes import PerBit, PerMessageBit, PerPacket, PerPulse
+from thiruwb_torch.shapes import PerMessageBit, PerPacket, PerPulse, Sent
 from thiruwb_torch.simulation.chips import SimulatedChips
 from thiruwb_torch.simulation.draw import Draw, draw_packets
 from thiruwb_torch.simulation.noise import combined_noise
@@ -29,14 +31,14 @@ class Packets:
     """Simulated packets: their `bits` [batch, users, symbols], and their observation at any SNR.
 
     With a code, `bits` are the symbols sent, and `message` is what they encode. Without one both are the same.
-    Neither includes the pilots.
+    Neither includes the pilots. With a `modulation`, the symbols are values from 0, and not ±1.
 
     >>> packets = simulate(Scenario(), 2, torch.Generator().manual_seed(0))
     >>> packets.observe(torch.tensor([0.0, 10.0])).chip_noise_variance
     tensor([1.0000, 0.1000])
     """
 
-    bits: PerBit
+    bits: Sent
     signal: PerPulse
     noise: PerPulse  # for σ = 1
     amplitude: PerPulse
@@ -102,14 +104,22 @@ def packets_from(scenario: Scenario, draw: Draw) -> Packets:
     if estimator is None:
         return synthesise(draw.after(count) if count else draw, scenario.rake)
     whole = synthesise(draw, scenario.rake)
-    data = (values[..., count:] for values in (whole.bits, whole.signal, whole.noise, whole.amplitude))
-    pilots = (draw.pulses.spreading * per_bit(draw.bits))[..., :count]
-    return PacketsWithPilots(*data, whole.collisions, whole.source, draw.message, pilots=pilots, estimator=estimator)  # type: ignore[call-arg, arg-type, misc]
+    signal, noise = (
+        part.unflatten(3, (draw.pulses.values, -1))[..., count:].flatten(3) for part in (whole.signal, whole.noise)
+    )
+    data = (draw.bits[..., count:], signal, noise, whole.amplitude[..., -signal.shape[3] :])
+    pilots = draw.pulses.sent(draw.bits)[..., :count]
+    return PacketsWithPilots(*data, whole.collisions, whole.source, draw.message, pilots=pilots, estimator=estimator)
 
 
 def synthesise(draw: Draw, rake: Rake) -> Packets:
     known = draw.taps if draw.estimate is None else draw.estimate
     collisions = find_collisions(draw.pulses, select_fingers(rake, known), known)
+    if isinstance(draw.pulses, Alphabet):
+        source = SimulatedChips(draw.taps, draw.bits, draw.keys, None, draw.chips)
+        *chips, starts, _ = source.parts(collisions)
+        signal, noise = (draw.pulses.matched(combine(part, starts, collisions.fingers)) for part in chips)
+        return Packets(draw.bits, signal, noise, own_amplitude(collisions), collisions, source, draw.message)
     pairs, amplitude = collisions.pairs, own_amplitude(collisions)
     true_amplitude, true_gain = amplitude, collisions.gain
     if draw.estimate is not None:

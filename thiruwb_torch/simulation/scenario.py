@@ -10,10 +10,12 @@ from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch.coding.base import Fec, misfit
-from thiruwb_torch.coding.interleaved import InterleavedCode, require_fec
+from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
 from thiruwb_torch.detectors.base import Detector, describe
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.detectors.subtraction import NEEDS_A_CHECK, FrameSubtraction
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
+from thiruwb_torch.link.alphabet import covered_chips
 from thiruwb_torch.link.system import (
     System,
     draws_own_links,
@@ -23,7 +25,9 @@ from thiruwb_torch.link.system import (
     offset_reach,
     require_room_for_code,
 )
-from thiruwb_torch.rake.collisions import suits_grid
+from thiruwb_torch.modulation.base import Modulation
+from thiruwb_torch.modulation.bursts import BpmBpsk
+from thiruwb_torch.rake.collisions import NO_ALPHABETS, suits_grid
 from thiruwb_torch.rake.grid import FEW_USERS
 from thiruwb_torch.rake.rake import Rake, finger_span
 from thiruwb_torch.settings import as_json, overrides, plain_settings
@@ -51,6 +55,7 @@ class Scenario:
     estimation_error_db: float | None = None
     fec: Fec | None = None
     decoder_in_loop: bool = True  # for the detectors that iterate
+    modulation: Modulation | None = None  # in place of the paper's antipodal one
     estimation: str = "known"
     estimation_rounds: int = 1  # refinements, for "turbo"
     estimation_prior: bool = True  # whether the estimator knows the channel's mean delay profile
@@ -70,9 +75,14 @@ class Scenario:
         if isinstance(self.channel, ChannelSet):
             self.channel.check_users(self.system.users)
         require_flag("decoder_in_loop", self.decoder_in_loop)
-        if self.fec is not None and require_fec(self.fec).length != data_symbols(self):
-            raise misfit(data_symbols(self), f"whose words have {self.fec.length} bits", self.fec.length)
-        require_room_for_code(self.system, self.channel.taps)
+        if self.modulation is not None:
+            _require_modulation(self)
+        if self.fec is not None and require_fec(self.fec).length != (
+            carried := carried_bits(self.system, self.modulation)
+        ):
+            each = carried // data_symbols(self)
+            raise misfit(data_symbols(self), f"whose words have {self.fec.length} bits", -(-self.fec.length // each))
+        require_room_for_code(self.system, occupied_chips(self))
         if packet_values(self) > MAX_PACKET_VALUES:
             raise InputError(
                 f"one packet of {self.system.users} users and {self.system.symbols} symbols needs arrays of "
@@ -80,6 +90,39 @@ class Scenario:
                 "or system.users"
             )
         object.__setattr__(self, "_estimator", _build_estimator(self))
+
+    def receiver(self, detector: Detector, device: str | torch.device = "cpu") -> Detector:
+        """The detector with what turns its LLRs into those of the message: the decoder, and a modulation's labels."""
+        return with_decoder(self, detector, torch.device(device))
+
+
+def _require_modulation(scenario: Scenario) -> None:
+    system, modulation = scenario.system, scenario.modulation
+    if not isinstance(modulation, Modulation):
+        raise InputError(f"modulation must be a Ppm, a BpmBpsk or None, not {modulation!r}")
+    modulation.check(system, scenario.fec is not None)
+    if system.guard and system.chips_per_frame <= (needed := occupied_chips(scenario)):
+        raise InputError(
+            f"a guard needs system.chips_per_frame above {needed}, the last position's last tap; raise it, lower "
+            "modulation.shift, or set system.guard=false"
+        )
+
+
+def occupied_chips(scenario: Scenario) -> int:
+    """How far from its hop a pulse's echoes can reach."""
+    taps = scenario.channel.taps
+    return taps if scenario.modulation is None else taps + scenario.modulation.overhang(taps)
+
+
+def carried_bits(system: System, modulation: Modulation | None) -> int:
+    """By the symbols after the pilots: the length of a codeword, or of a message without one."""
+    symbols = system.symbols - system.pilots
+    return symbols if modulation is None else modulation.bits(symbols)
+
+
+def is_decoded(scenario: Scenario) -> bool:
+    """Whether the message is other than the symbols."""
+    return scenario.fec is not None or scenario.modulation is not None
 
 
 def _build_estimator(scenario: Scenario) -> ChannelEstimator | None:
@@ -113,7 +156,7 @@ def scored_users(scenario: Scenario) -> int:
 
 def message_bits(scenario: Scenario) -> int:
     """Of one user's packet."""
-    return data_symbols(scenario) if scenario.fec is None else scenario.fec.message_bits
+    return carried_bits(scenario.system, scenario.modulation) if scenario.fec is None else scenario.fec.message_bits
 
 
 def code_rate(scenario: Scenario) -> float:
@@ -121,15 +164,20 @@ def code_rate(scenario: Scenario) -> float:
     return message_bits(scenario) / scenario.system.symbols
 
 
-def code_on(scenario: Scenario, device: torch.device) -> InterleavedCode | None:
-    if scenario.fec is None:
-        return None
-    code = InterleavedCode(copy.deepcopy(scenario.fec), scenario.system.users)
-    return code.to(device).eval().requires_grad_(False)
+def code_on(scenario: Scenario, device: torch.device) -> SymbolCode | None:
+    outer = None if scenario.fec is None else InterleavedCode(copy.deepcopy(scenario.fec), scenario.system.users)
+    code = outer if scenario.modulation is None else scenario.modulation.code(data_symbols(scenario), outer)
+    return None if code is None else code.to(device).eval().requires_grad_(False)
 
 
 def with_decoder(scenario: Scenario, detector: Detector, device: torch.device) -> Detector:
     """What finds the scenario's message bits."""
+    if isinstance(detector, FrameSubtraction) and not (
+        isinstance(scenario.modulation, BpmBpsk) and scenario.decoder_in_loop
+    ):
+        raise InputError(NEEDS_A_CHECK)
+    if scenario.modulation is not None and not detector.takes_alphabets:
+        raise InputError(NO_ALPHABETS.format(type(getattr(detector, "pulse_detector", detector)).__name__))
     if (code := code_on(scenario, device)) is not None:
         return CodedDetector(detector, code, scenario.decoder_in_loop)
     if isinstance(detector, CodedDetector):
@@ -156,13 +204,21 @@ def has_static_shapes(scenario: Scenario) -> bool:
     system, taps = scenario.system, scenario.channel.taps
     # Noise on the chips is drawn for all of them if the fingers could touch all.
     fills_its_frames = system.users * finger_span(scenario.rake, taps) >= system.chips_per_frame + taps
-    return uses_grid(scenario) and (noise_is_per_pulse(scenario) or fills_its_frames) and not system.pilots
+    return (
+        uses_grid(scenario)
+        and (noise_is_per_pulse(scenario) or fills_its_frames)
+        and not system.pilots
+        and scenario.modulation is None
+    )
 
 
 def packet_values(scenario: Scenario) -> int:
     """Roughly the length of the largest array that one packet needs: its pairs, its tables or its finger noise."""
     system, taps = scenario.system, scenario.channel.taps
     span, positions = finger_span(scenario.rake, taps), hop_positions(system, taps)
+    if scenario.modulation is not None:
+        width = covered_chips(*scenario.modulation.runs(system, taps), taps)
+        return system.users * system.symbols * scenario.modulation.order * width
     pulses = system.users * system.frames_per_symbol * system.symbols
     tables = system.users * max(system.users, span) * (span + taps)
     if uses_grid(scenario):
@@ -178,10 +234,12 @@ def describe_scenario(scenario: Scenario) -> dict[str, Any]:
         parts["system"]["code"] = code.name
     parts["system"]["powers_db"] = as_json(listed_powers(scenario.system))
     fec = None if scenario.fec is None else describe(scenario.fec)
+    if scenario.modulation is not None:
+        parts["modulation"] = {"kind": type(scenario.modulation).__name__, **plain_settings(scenario.modulation)}
     return {**parts, "channel": scenario.channel.describe(), **plain_settings(scenario), "fec": fec}
 
 
 def with_later_settings(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored description or config, with the values that an earlier release had for settings that it lacked."""
-    later = {"fec": None, "estimation": "known"}
+    later = {"fec": None, "modulation": None, "estimation": "known"}
     return {**later, **stored, "system": {"pilots": 0, "draw_link": None, **stored["system"]}}

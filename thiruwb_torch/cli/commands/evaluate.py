@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch.checks import InputError, require_numbers
 from thiruwb_torch.cli.build import (
     SCENARIO_KEYS,
     build,
@@ -30,7 +30,7 @@ from thiruwb_torch.settings import flattened
 from thiruwb_torch.varied import run_cases
 
 _OPTIONS = ("seed", "estimator", "target_ber", "matched_filter", "device", "compile", "block_packets")
-_VARIABLE = ("system.", "rake.", "channel.", "fec.", "detectors.", "iterations", "estimation_", "seed")
+_VARIABLE = ("system.", "rake.", "channel.", "modulation.", "fec.", "detectors.", "iterations", "estimation_", "seed")
 SWEEP_KEYS = (*SCENARIO_KEYS, *_OPTIONS, "stop")
 
 
@@ -52,7 +52,20 @@ def _arguments(config: Config, tell: Callable[[str], None]) -> dict[str, Any]:
     return {**built, "scenario": scenario, **build_grids(config, scenario), **{key: config[key] for key in _OPTIONS}}
 
 
-def _varied_setting(config: Config, key: str | None = None, values: Any = None) -> tuple[str | None, Any]:
+def _sweeps(config: Config, folder: Path) -> list[tuple[Config, Path]]:
+    """A second varied setting is a sweep of its own, in a subfolder of its name."""
+    vary = config.get("vary") or {}
+    if not isinstance(vary, dict) or vary.get("second_key") is None:
+        return [(config, folder)]
+    second = config.replacing("vary.key", vary["second_key"]).replacing("vary.values", vary.get("second_values"))
+    build("vary", _varied_setting, second["vary"], config=second)
+    require_numbers("vary.second_values", second["vary"]["values"], -1e18, 1e18)
+    return [(config, folder), (second, folder / vary["second_key"])]
+
+
+def _varied_setting(
+    config: Config, key: str | None = None, values: Any = None, second_key: Any = None, second_values: Any = None
+) -> tuple[str | None, Any]:
     if (key is None) != (values is None):
         raise InputError("key and vary.values go together, as in vary.key=system.users vary.values=[2,4,8]")
     numeric = [
@@ -69,12 +82,14 @@ def _varied_setting(config: Config, key: str | None = None, values: Any = None) 
 
 def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*SWEEP_KEYS, "vary"))
+    sweeps, place = _sweeps(config, folder), folder
     with _joined_ranks(resolve_device(config["device"])):
         try:
-            _report(run_sweep(config, folder), folder)
+            for own, place in sweeps:
+                _report(run_sweep(own, place), place)
         except Interrupted as interrupted:
             if any(row.bits for row in interrupted.results.rows):
-                _report(interrupted.results, folder)
+                _report(interrupted.results, place)
                 say(f"To carry on, run the same command with output_dir={folder}")
             raise
 

@@ -105,7 +105,9 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
             for name, config in configs.items()
         }
     )
-    later = {name: {"estimation": "known", "system": {"pilots": 0}} for name in stored}
+    later = {
+        name: {"estimation": "known", "modulation": {"_target_": None}, "system": {"pilots": 0}} for name in stored
+    }
     earlier = {key: value for key, value in (*flattened(later), *flattened(stored)) if key.partition(".")[0] in current}
     # A budget of memory changes no count, and its default is not that of release 1.0.
     earlier = {key: value for key, value in earlier.items() if not key.endswith(".memory_mb")}

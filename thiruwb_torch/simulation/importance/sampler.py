@@ -32,6 +32,10 @@ class Bias:
 
 def require_known_laws(scenario: Scenario) -> None:
     system, taps = scenario.system, scenario.channel.taps
+    if scenario.modulation is not None:
+        raise InputError(
+            "estimator=importance tilts antipodal symbols only; with this modulation use estimator=counting"
+        )
     if not frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
         raise InputError(
             "estimator=importance needs frames that do not interfere; set system.guard=true and system.max_delay=0, "

@@ -1,0 +1,2 @@
+# The paper's: a bit is the sign of its pulses.
+{}

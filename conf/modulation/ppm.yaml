@@ -1,0 +1,4 @@
+_target_: thiruwb_torch.Ppm
+order: 2
+shift: null
+polarity: false
