@@ -36,6 +36,7 @@ LAYERS = [
         "detectors",
         "estimation",
         "captures",
+        "hrp",
         "simulation",
         "evaluation",
     ),
@@ -82,7 +83,7 @@ def test_every_imported_package_is_declared():
 
 
 @pytest.mark.parametrize("arguments", ["--help", "sed=3"])
-@pytest.mark.parametrize("command", ["evaluate", "paper", "train", "inspect_llrs", "detect", "plot"])
+@pytest.mark.parametrize("command", ["evaluate", "paper", "train", "inspect_llrs", "detect", "frames", "plot"])
 def test_help_and_mistyped_settings_are_answered_without_torch(command, arguments):
     line = [sys.executable, "-X", "importtime", "-m", f"thiruwb_torch.cli.{command}", arguments]
     process = subprocess.run(line, capture_output=True, text=True, check=False)
@@ -91,7 +92,7 @@ def test_help_and_mistyped_settings_are_answered_without_torch(command, argument
 
 
 def test_importing_the_library_loads_only_torch_and_numpy():
-    heavy = ("hydra", "lightning", "matplotlib", "tensorboard", "scipy", "h5py", "sigmf", "skrf")
+    heavy = ("hydra", "lightning", "matplotlib", "tensorboard", "scipy", "h5py", "sigmf", "skrf", "reedsolo")
     code = f"import sys; from thiruwb_torch import *; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
 
@@ -161,7 +162,11 @@ def test_every_config_key_and_preset_is_documented():
                 yield from (key, *keys(value)) if isinstance(value, dict) else [key]
 
     for path in (ROOT / "conf").rglob("*.yaml"):
-        presets = {path.stem} if path.parent.name in ("detectors", "fec", "experiment", "quality", "cluster") else set()
+        presets = (
+            {path.stem}
+            if path.parent.name in ("detectors", "fec", "modulation", "experiment", "quality", "cluster")
+            else set()
+        )
         assert {*keys(yaml.safe_load(path.read_text(encoding="utf-8"))), *presets} <= words, path
 
 
@@ -170,14 +175,17 @@ def test_every_export_is_documented():
     assert [name for name in uwb.__all__ if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize("command", ["eval", "paper", "train", "inspect", "detect", "plot"])
+@pytest.mark.parametrize("command", ["eval", "paper", "train", "inspect", "detect", "frames", "plot"])
 def test_help_explains_every_key_of_its_own_command(command, run_command):
     shown = run_command(command, "--help")[1]
     path, known = [], meanings(f"thiruwb-{command}")
     for indent, key, value in re.findall(r"(?m)^( +)(\w+):(.*)", shown.partition("Settings, changed")[2]):
         path[len(indent) // 2 - 1 :] = [key]
         assert not value or any(fnmatch.fnmatchcase(".".join(path), pattern) for pattern in known), path
-    assert ("optimizer:" in shown, "channel:" in shown) == (command == "train", command not in ("detect", "plot"))
+    assert ("optimizer:" in shown, "channel:" in shown) == (
+        command == "train",
+        command not in ("detect", "frames", "plot"),
+    )
 
 
 def test_every_export_has_an_example():

@@ -31,6 +31,9 @@ from .estimation.estimator import ChannelEstimator as ChannelEstimator
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
 from .evaluation.results import Results as Results, load_results as load_results
 from .evaluation.sweep import Stop as Stop
+from .hrp.fields import with_fcs as with_fcs
+from .hrp.find import FoundFrame as FoundFrame, find_frames as find_frames
+from .hrp.frame import HrpFrame as HrpFrame
 from .link.link import Link as Link
 from .link.system import System as System
 from .modulation.bursts import BpmBpsk as BpmBpsk

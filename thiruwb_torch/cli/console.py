@@ -43,18 +43,25 @@ def with_margin(value: float, high: float) -> str:
 
 @contextlib.contextmanager
 def sweep_progress(max_bits: int) -> Iterator[Callable[[int, int, int], None]]:
+    with show_progress(max_bits) as show:
+        yield lambda done, points, bits: show(
+            bits, f"{done} of {points} points done, {bits:,} of at most {max_bits:,} bits"
+        )
+
+
+@contextlib.contextmanager
+def show_progress(total: float) -> Iterator[Callable[[float, str], None]]:
     console, began = _console(stderr=True), time.monotonic()
     columns = (BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn())
     live = console.is_terminal and not console.quiet
     logged = -math.inf
     with Progress(*columns, console=console, transient=True) if live else contextlib.nullcontext() as bar:
-        task = bar.add_task("starting", total=max_bits) if bar else None
+        task = bar.add_task("starting", total=total) if bar else None
 
-        def update(finished: int, points: int, bits: int) -> None:
+        def update(completed: float, text: str) -> None:
             nonlocal logged
-            text = f"{finished} of {points} points done, {bits:,} of at most {max_bits:,} bits"
             if bar and task is not None:
-                bar.update(task, completed=bits, description=text)
+                bar.update(task, completed=completed, description=text)
             elif time.monotonic() - logged >= _LOG_SECONDS:
                 logged = time.monotonic()
                 console.print(f"[{logged - began:4.0f} s] {text}")

@@ -111,3 +111,9 @@ class _ThroughInverse(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         return ctx.inverse(gradients[0], torch.zeros_like(gradients[0])), None
+
+
+def best_span(power: Tensor, taps: int) -> int:
+    """Where the span with the most energy starts. Of equals, the one with its energy a quarter of the way in."""
+    weights = 1 - 0.3 * (torch.arange(taps, dtype=power.dtype, device=power.device) / taps - 0.25) ** 2
+    return int((power.unfold(0, taps, 1) * weights).sum(1).argmax())

@@ -11,6 +11,7 @@ from torch import Tensor
 from thiruwb_torch.captures.pilots.track import Residual, Sender, Track
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.carrier import moving_sum, turn, turning_rate
+from thiruwb_torch.estimation.solve import best_span
 
 _SYMBOLS = 256
 _SAMPLES_AT_ONCE = 2**21
@@ -57,7 +58,7 @@ class _Look:
             offset = max(self._offsets(matched, offset, most_offset), key=lambda one: self._decide(matched, one)[0])
             bits = self._decide(matched, offset)[1]
             response = _without_noise((bits[:, None] * self._added(self._pulses, offset)).mean(0))
-        first = _best_span(response.abs().square(), self._taps)
+        first = best_span(response.abs().square(), self._taps)
         phase = offset * sender.period * torch.arange(sender.symbols, dtype=bits.dtype, device=bits.device)
         soft_bits = torch.nn.functional.pad(sender.pilots, (0, sender.symbols - len(sender.pilots)))
         taps = response[first : first + self._taps]
@@ -114,9 +115,3 @@ def _without_noise(response: Tensor) -> Tensor:
     """Half of the span holds noise alone, and each tap is shrunk by that."""
     power = moving_sum(response.abs().square(), 2)
     return response * (1 - 1.5 * power.quantile(0.25) / power.clamp(min=_TINY)).clamp(min=0)
-
-
-def _best_span(power: Tensor, taps: int) -> int:
-    """Where the span with the most energy starts. Of equals, the one with its energy a quarter of the way in."""
-    weights = 1 - 0.3 * (torch.arange(taps, dtype=power.dtype, device=power.device) / taps - 0.25) ** 2
-    return int((power.unfold(0, taps, 1) * weights).sum(1).argmax())
