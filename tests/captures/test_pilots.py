@@ -19,6 +19,7 @@ from thiruwb_torch.link.pulses import in_pulse_layout, in_time_order
 from thiruwb_torch.rake.rake import observe_pulses
 
 COMPLEX, REAL, SHORT = random_channel(6, True), random_channel(6), Search(response_chips=24)
+REPEATING = {"hops": torch.randint(100, (3, 80), generator=seeded()).repeat(1, 4), "polarity": torch.ones(3, 320)}
 SIC = {"sic": turbo(iterations=3)}
 
 
@@ -51,7 +52,8 @@ def test_turning_pulses_meet_as_their_chips_do(timing):
         (COMPLEX, {"per_chip": 3, "powers_db": [0]}),
         (COMPLEX, {"spread": 150_000, "symbols": 30, "powers_db": [0, 0]}),
         (COMPLEX, {"frames_per_symbol": 1, "chips_per_frame": 300}),
-        (COMPLEX, {"code": "short", "powers_db": [0, 3]}),
+        (COMPLEX, {"code": "short", "powers_db": [0], "pilots": 1, "symbols": 300, "most_khz": 20}),
+        (COMPLEX, {"code": REPEATING, "symbols": 64}),
         (COMPLEX, {"pilots": 1, "most_khz": 20}),
         (COMPLEX, {"symbols": 12}),
         (COMPLEX, {"symbols": 700, "chips_per_frame": 30}),
@@ -205,6 +207,11 @@ def test_bad_pilots_are_refused(extra, message, tmp_path):
     air = on_air(REAL)
     with pytest.raises(uwb.InputError, match=message):
         uwb.load_capture(air.save(tmp_path / "a.npz", air.noise, **extra))
+
+
+def test_users_with_short_codes_are_refused(tmp_path):
+    with pytest.raises(uwb.InputError, match="repeats every 1 symbols"):
+        found_in(on_air(COMPLEX, code="short"), tmp_path)
 
 
 @pytest.mark.reference_data

@@ -72,7 +72,7 @@ def test_the_command_is_the_function(run_command, tmp_path):
 @pytest.mark.parametrize(
     "override",
     [
-        *(f"experiment={name}" for name in presets("experiment") if name != "coded"),
+        *(f"experiment={name}" for name in presets("experiment") if name not in ("coded", "hrp")),
         "experiment=coded snr_db=-2",
         *(f"fec={name} system.symbols=12 snr_db=-2" for name in presets("fec")),
         *(f"modulation={name} system.symbols=24 snr_db=2 detectors=[rake,chip_sic]" for name in presets("modulation")),

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from eval import frames
 from eval.air import detect, on_air
 from tests.devices import pretend
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
@@ -187,3 +188,12 @@ def test_modulations(modulation):
     scenario = replace(small_scenario("inter_frame", True, chips_per_frame=8, symbols=20), modulation=modulation)
     chosen = {"rake": uwb.MrcRake()} | ({"subtract": uwb.FrameSubtraction()} if modulation == uwb.BpmBpsk() else {})
     assert_same_work(scenario, chosen, learners()["chip_sic"])
+
+
+def test_frames(monkeypatch):
+    monkeypatch.setattr("thiruwb_torch.estimation.solve._MOST_STEPS", 2)
+    sent = frames.made_frame(0, 3, sync_symbols=16)
+    air = frames.on_air(sent, 45_000, 200, offset_khz=40, rate=8e8) + frames.noise(45_000, -10)
+    (found,), (expected,) = on_both(lambda device: uwb.find_frames(air, 8e8, codes=9, device=device))
+    assert found.psdu == sent.psdu
+    assert_close(found.response, expected.response, rtol=1e-3, atol=1e-3)

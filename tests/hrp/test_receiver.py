@@ -72,11 +72,18 @@ def test_no_frames_in_anything_else(kind):
     assert uwb.find_frames(samples[kind], RATE) == []
 
 
-@pytest.mark.parametrize(("kept", "rate"), [(30_000, None), (85_000, None), (105_000, 6810)])
+@pytest.mark.parametrize(("kept", "rate"), [(30_000, None), (85_000, None), (97_000, None), (105_000, 6810)])
 def test_a_cut_off_frame_is_reported_as_one(kept, rate):
     (found,) = uwb.find_frames(alone(made_frame(1, 30))[:kept], RATE, codes=9)
     assert (found.status, found.psdu, found.fcs_ok, abs(found.start - 3000) < 3) == ("cut off", None, False, True)
     assert rate is None or found.rate_kbps == rate
+
+
+def test_a_gap_of_zeros_does_not_pass_for_a_payload():
+    air = alone(made_frame(1, 30))
+    air[98_000:] = 0
+    (found,) = uwb.find_frames(air, RATE, codes=9)
+    assert (found.status, found.psdu) == ("bad FCS", None)
 
 
 def test_a_frame_whose_start_is_missing_still_decodes():

@@ -29,6 +29,8 @@ from thiruwb_torch.rake.rake import Rake, observe_pulses
 
 _ITERATIONS = 4
 _PHASE_REACH = 48
+# The tail, and what the Reed–Solomon code can restore.
+_MOST_MISSING = 26
 # No model of a real radio is better than this, as a share of its signal's power.
 _LEAST_NOISE = 1e-2
 
@@ -40,11 +42,12 @@ def decode(trace: Trace, source: Readable) -> None:
     device, first = trace.taps.device, (trace.sync_symbols + len(SFDS[trace.sfd])) * symbol_length(trace.code)
     trace.pulses = trace.pulses[:first]
     section = sections(trace.code, HEADER_RATE_KBPS, HEADER_SYMBOLS, PER_CHIP, device)[0]
-    metrics = TurboDetector(ChipCancellation(), 2)(_observe(trace, source, section)).llr
+    observation = _observe(trace, source, section)
+    metrics = TurboDetector(ChipCancellation(), 2)(observation).llr
     found = BurstCode(HEADER_SYMBOLS, terminated=False).to(device)(metrics)
     trace.pulses = torch.cat([trace.pulses, laid_out(section, section.expected(metrics + found.extrinsic))])
     trace.header, trace.length = fields.read_header(_decided(found.message)[: fields.HEADER_BITS]), len(trace.pulses)
-    trace.psdu = trace.corrected = None
+    trace.header, trace.psdu, trace.corrected = None if _missing(observation) else trace.header, None, None
     if trace.header is None or trace.header.rate_kbps not in DECODED_RATES_KBPS:
         return
     symbols = fields.HEADER_BITS + fields.coded_length(trace.header.octets) + TAIL_BITS
@@ -59,6 +62,8 @@ def decode(trace: Trace, source: Readable) -> None:
     for detector in (MrcRake(), TurboDetector(ChipCancellation(), _ITERATIONS, damping=0.2)):
         result = CodedDetector(detector, code)(observation)
         bits = _decided(result.llr)
+        if _missing(observation) > _MOST_MISSING:
+            break
         trace.psdu, trace.corrected = fields.read_payload(bits[fields.HEADER_BITS :])
         if trace.corrected == 0 or (trace.corrected is not None and fields.fcs_holds(trace.psdu)):
             trace.is_decoded, bits[fields.HEADER_BITS :] = True, fields.payload_bits(trace.psdu)
@@ -82,6 +87,12 @@ class _AfterHeader(BurstCode):
         header = self._header.expand(len(llr), -1, -1, -1)
         message, extrinsic = super().forward(torch.cat([header, llr.unflatten(2, shape)], 3).flatten(2))
         return Decoded(message, extrinsic.unflatten(2, shape)[..., HEADER_SYMBOLS:].flatten(2))
+
+
+def _missing(observation: Observation) -> int:
+    """Symbols that lie past the recording or in a gap. They would decode as zeros, which pass every check."""
+    by_value = observation.samples.view(observation.collisions.pulses.values, -1)
+    return int((by_value == 0).all(0).sum())
 
 
 def _decided(llr: Tensor) -> np.ndarray:

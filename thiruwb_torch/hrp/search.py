@@ -35,7 +35,7 @@ def symbol_length(code: int) -> int:
 
 def candidates(samples: Tensor, first: int, codes: Sequence[int], most_offset: float) -> list[Candidate]:
     """The strongest of each block and code that stands out from the other lags, the strongest first."""
-    thresholds, found = _thresholds(samples), []
+    thresholds, found = _thresholds(samples), list[Candidate]()
     for high in (False, True):
         if family := tuple(code for code in codes if has_high_prf(code) == high):
             found += _of_one_length(samples, first, family, most_offset, thresholds)

@@ -14,22 +14,27 @@ from thiruwb_torch.hrp.trace import Trace
 
 _MOST_SYMBOLS = 4096 + 64
 _LEAST_SYMBOLS = 6
+_MOST_STEPS = 12
 _LONGEST_SFD = max(map(len, SFDS.values()))
 
 
 def synchronise(source: Readable, recorded: int, candidate: Candidate, taps: int) -> Trace | None:
     """The stretch that is taken for the SYNC grows from the block, as far each time as its fit can be trusted."""
-    length, (trace, symbols) = symbol_length(candidate.code), (_first_look(source, candidate, taps), BLOCK_SYMBOLS)
-    for _ in range(12):
+    length, trace = symbol_length(candidate.code), _first_look(source, candidate, taps)
+    symbols, is_whole = BLOCK_SYMBOLS, False
+    for _ in range(_MOST_STEPS):
         trace.pulses = preamble_pulses(trace.code, np.ones(symbols), trace.taps.device)
         trace.fit(source, recorded)
         levels = _levels(trace, source, -symbols, 3 * symbols + _LONGEST_SFD)
-        first, last = _run(levels[: 3 * symbols])
+        # A weak frame's fit holds some of the stretch's own noise, which makes the symbols outside it look weaker.
+        first, last = _run(levels[: 3 * symbols], 0.5 if is_whole else 0.3)
         if last - first < _LEAST_SYMBOLS:
             return None
         trace.start_at((first - symbols) * length)
-        is_whole, symbols = first > symbols // 4 and last < 3 * symbols - symbols // 4, last - first
-        if is_whole or symbols >= _MOST_SYMBOLS:
+        is_final = is_whole or (first, last) == (symbols, 2 * symbols)
+        is_whole = (first > symbols // 2 and last < 3 * symbols - symbols // 2) or last - first >= _MOST_SYMBOLS
+        symbols = last - first
+        if is_final and is_whole:
             break
     inside = int((recorded - trace.origin) / (length * (1 + trace.drift)) + 0.5)
     trace.sync_symbols, trace.sfd = _delimiter(levels[first:], symbols, inside)
@@ -75,9 +80,9 @@ def _levels(trace: Trace, source: Readable, first: int, count: int) -> np.ndarra
     return levels / max(np.quantile(np.abs(fitted), 0.6), 1e-30)
 
 
-def _run(levels: np.ndarray) -> tuple[int, int]:
-    """The stretch that is most like ones among zeros, of those that reach into the middle third."""
-    totals, third = np.concatenate([[0], np.cumsum(levels.clip(-1, 1.5) - 0.5)]), len(levels) // 3
+def _run(levels: np.ndarray, threshold: float) -> tuple[int, int]:
+    """The stretch that passes the threshold by the most, of those that reach into the middle third."""
+    totals, third = np.concatenate([[0], np.cumsum(levels.clip(-1, 1.5) - threshold)]), len(levels) // 3
     middle = third + int(np.convolve(levels, np.ones(5), "same")[third : 2 * third].argmax())
     return int(totals[: middle + 1].argmin()), middle + int(totals[middle:].argmax())
 

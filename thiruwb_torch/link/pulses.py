@@ -5,6 +5,7 @@ run along contiguous memory.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -73,7 +74,7 @@ class Pulses:
         """Their mean, given what a detector says of the symbols."""
         return self.spreading * per_bit(torch.tanh(llr / 2))
 
-    def after(self, symbols: int) -> "Pulses":
+    def after(self, symbols: int) -> Self:
         """Without the first symbols, on a time axis that starts where they end."""
         offset, spreading = (values[..., symbols:].contiguous() for values in (self.offset, self.spreading))
         return replace(self, offset=offset, spreading=spreading)

@@ -17,6 +17,7 @@ from thiruwb_torch.checks import InputError, require_integer, require_number
 _PRESENT, _PRESENT_AT_ITS_DELAY = 7.0, 4.5
 _MOST_ROUNDS = 8
 _MOST_OFFSETS = 65
+_LEAST_CYCLE = 16
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,11 @@ class Acquisition:
         if (offsets := len(coarse_offsets(senders[0].period, self._most_offset))) > _MOST_OFFSETS:
             limit = search.max_offset_khz * (_MOST_OFFSETS - 1) / offsets
             raise InputError(f"max_offset_khz is too large to search with symbols this long; lower it to {limit:.2g}")
+        if len(senders) > 1 and (cycle := min(one.cycle or _LEAST_CYCLE for one in senders)) < _LEAST_CYCLE:
+            raise InputError(
+                f"a user's code repeats every {cycle} symbols, so through an unknown response it looks like any other "
+                f"user; use codes of {_LEAST_CYCLE} symbols or more, or give taps and delays in place of pilots"
+            )
         step = window_symbols(capture.link, self._taps, self._per_chip)
         self.tracks: dict[int, Track] = {}
         self.scores: list[float] = []

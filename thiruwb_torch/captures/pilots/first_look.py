@@ -23,18 +23,31 @@ _TINY = 1e-30
 
 def first_look(residual: Residual, sender: Sender, peak: int, offset: float, most_offset: float, taps: int) -> Track:
     """At a response of `taps` samples whose strongest part starts near `peak`."""
-    slips = range(-_MOST_SLIP, _MOST_SLIP + 1) if sender.repeats and sender.delay is None else [0]
-    looks = (_Look(residual, sender, peak + slip * sender.period, offset, taps) for slip in slips)
-    return max((look.track(most_offset) for look in looks), key=lambda track: float(energy(track.taps)))
+    cycle = sender.cycle if sender.delay is None else None
+    slips = [0] if cycle is None else [cycle * step for step in range(-_MOST_SLIP // cycle, 1 - -_MOST_SLIP // cycle)]
+    symbols = torch.arange(sender.symbols, device=sender.hops.device)
+    head, tail = symbols[:_SYMBOLS], symbols[_SYMBOLS:][-4 * _MOST_SLIP :]
+
+    def explained(track: Track) -> float:
+        """The energy at both ends of the packet, of which a start that has slipped loses some."""
+        own = energy(track.taps).clamp(min=_TINY)
+        if cycle is None or not len(tail):
+            return float(own)
+        rows = _Look(residual, sender, tail, track.start + taps, track.offset, taps).rows[:, :taps]
+        return float(len(head) * own + energy((rows * track.taps.conj()).sum(1)) / own)
+
+    looks = (_Look(residual, sender, head, peak + slip * sender.period, offset, taps) for slip in slips)
+    return max((look.track(most_offset) for look in looks), key=explained)
 
 
 class _Look:
-    def __init__(self, residual: Residual, sender: Sender, peak: int, offset: float, taps: int) -> None:
+    def __init__(
+        self, residual: Residual, sender: Sender, symbols: Tensor, peak: int, offset: float, taps: int
+    ) -> None:
         self._residual, self._sender, self._offset, self._taps = residual, sender, offset, taps
-        self._symbols = torch.arange(min(sender.symbols, _SYMBOLS), device=sender.hops.device)
-        self._first = peak - taps
+        self._symbols, self._first = symbols, peak - taps
         self._pulses = self._under_pulses(self._first, 2 * taps)
-        self._rows = self._added(self._pulses, offset)
+        self.rows = self._added(self._pulses, offset)
 
     def _under_pulses(self, first: int, length: int) -> Tensor:
         """[frames, symbols, length], with the polarities taken off."""
@@ -52,7 +65,7 @@ class _Look:
 
     def track(self, most_offset: float) -> Track:
         sender, offset, count = self._sender, self._offset, len(self._symbols)
-        response = _common_row(self._rows)
+        response = _common_row(self.rows)
         for _ in range(2):
             matched = (self._pulses * response.conj()).sum(2, keepdim=True)
             offset = max(self._offsets(matched, offset, most_offset), key=lambda one: self._decide(matched, one)[0])
@@ -88,7 +101,7 @@ class _Look:
         Logarithms keep a few collisions from counting for much. The other times also give the noise variance.
         """
         length = 2 * self._taps
-        filters = torch.stack([_common_row(self._rows[half::2]) for half in (1, 0)])[self._symbols % 2].conj()
+        filters = torch.stack([_common_row(self.rows[half::2]) for half in (1, 0)])[self._symbols % 2].conj()
         elsewhere = self._under_pulses(self._first + length, _BASELINES * length).split(length, 2)
         here, *others = (
             (self._added(one, self._offset) * filters).sum(1).abs().square() for one in (self._pulses, *elsewhere)

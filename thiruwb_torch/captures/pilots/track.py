@@ -1,5 +1,6 @@
 """One user: what is known beforehand, and what is believed of it so far."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from torch import Tensor
 from thiruwb_torch.captures.recording import Recording
 from thiruwb_torch.estimation.carrier import turn
 from thiruwb_torch.link.windows import spread
+
+_CYCLES_TRIED = 1024
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,12 @@ class Sender:
     def period(self) -> int:
         return len(self.hops) * self.frame
 
-    @property
-    def repeats(self) -> bool:
-        """Whether all symbols have one code, which then says nothing of which is the first."""
-        return all(bool((values == values[:, :1]).all()) for values in (self.hops, self.spreading))
+    @functools.cached_property
+    def cycle(self) -> int | None:
+        """After how many symbols the code repeats, if it does. It then says little of which symbol is the first."""
+        code = torch.cat([self.hops, self.spreading.sign().long()])
+        again = (code == code[:, :1]).all(0)[1 : self.symbols // 2 + 1].nonzero()[:_CYCLES_TRIED, 0] + 1
+        return next((step for step in again.tolist() if torch.equal(code[:, step:], code[:, :-step])), None)
 
     def within(self, symbols: Tensor) -> Tensor:
         """When those symbols' pulses start, from the start of their symbol."""
