@@ -21,6 +21,7 @@ nav:
   - evaluating.md
   - coding.md
   - estimation.md
+  - frames.md
   - training.md
   - detectors.md
   - data.md

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.captures.recording import Recording
 from thiruwb_torch.captures.samples import Samples
 from thiruwb_torch.captures.sigmf import sigmf_base, sigmf_samples
@@ -37,6 +36,8 @@ class Source:
     """Its samples are divided by `scale`. `step` of the recording's own make one of them."""
 
     def __init__(self, recording: RecordingLike, sample_rate: float | None, device: torch.device) -> None:
+        if device.type == "mps":
+            raise InputError("device=mps has no double precision, which following a carrier needs; use device=cpu")
         samples = _open(recording)
         self.rate = _rate(sample_rate, samples.rate)
         if not np.iscomplexobj(samples.read(0, 0, 1)):
@@ -75,8 +76,8 @@ def read_between(source: Readable, first: float, step: float, count: int) -> Ten
     width = step if step > 1.001 else 1.0
     reach, whole, parts = math.ceil(PULSE_REACH * width), math.floor(first), []
     samples = source.read(whole - reach, math.ceil(count * step) + 2 * reach + 2)
-    kernel, real = _kernel(width, samples.device), widest(torch.float32, samples.device)
-    for steps in torch.arange(count, dtype=real, device=samples.device).split(max(1, 2**19 // reach)):
+    kernel = _kernel(width, samples.device)
+    for steps in torch.arange(count, dtype=torch.float64, device=samples.device).split(max(1, 2**19 // reach)):
         place = ((first - whole + steps * step) * _PHASES).round().long()
         parts.append((samples.unfold(0, 2 * reach + 1, 1)[place // _PHASES] * kernel[place % _PHASES]).sum(1))
     return torch.cat(parts)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.carrier import moving_sum, turn, turning_rate
 from thiruwb_torch.estimation.equations import normal_equations
@@ -53,7 +52,7 @@ class Trace:
     def carrier(self, first: int, count: int) -> Tensor:
         low, device = first // BLOCK, self.taps.device
         blocks = torch.arange(low, (first + count - 1) // BLOCK + 1, device=device)
-        coarse = turn(self.offset * BLOCK * blocks.to(widest(torch.float32, device))).to(torch.complex64)
+        coarse = turn(self.offset * BLOCK * blocks.double()).to(torch.complex64)
         coarse = coarse * self.gain[blocks.clamp(0, len(self.gain) - 1)]
         fine = turn(self.offset * torch.arange(BLOCK, device=device))
         return (coarse[:, None] * fine).flatten()[first - low * BLOCK :][:count]
