@@ -79,6 +79,13 @@ def test_a_cut_off_frame_is_reported_as_one(kept, rate):
     assert rate is None or found.rate_kbps == rate
 
 
+@pytest.mark.parametrize("turn", [1j, -1])
+def test_the_zeros_that_end_a_delimiter_do_not_lose_the_carrier(turn):
+    sent = made_frame(4, sfd="decawave", sync_symbols=128)
+    air = alone(sent, -30, offset_khz=-3) * turn
+    assert [found.psdu for found in uwb.find_frames(air, RATE, codes=9, max_offset_khz=0)] == [sent.psdu]
+
+
 def test_a_gap_of_zeros_does_not_pass_for_a_payload():
     air = alone(made_frame(1, 30))
     air[98_000:] = 0

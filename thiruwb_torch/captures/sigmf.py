@@ -7,6 +7,7 @@ import math
 import re
 import tarfile
 import warnings
+import weakref
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -68,6 +69,7 @@ def sigmf_samples(path: Path) -> Samples:
                     samples[low - start : high - start] = values.view(samples.dtype)
         return samples
 
+    weakref.finalize(read, data.close)
     return Samples((1, segments[-1].first + segments[-1].count), read, rate)
 
 

@@ -52,7 +52,8 @@ def decode(trace: Trace, source: Readable) -> None:
         return
     symbols = fields.HEADER_BITS + fields.coded_length(trace.header.octets) + TAIL_BITS
     if symbols == HEADER_SYMBOLS:
-        trace.psdu, trace.corrected, trace.is_decoded = b"", 0, True
+        # With no payload to check, it does not count as decoded: a third of all random headers are valid.
+        trace.psdu = b""
         return
     parts = sections(trace.code, trace.header.rate_kbps, symbols, PER_CHIP, device)
     trace.length += parts[1].offset.shape[3] * parts[1].period

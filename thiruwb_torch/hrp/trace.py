@@ -113,10 +113,11 @@ class Trace:
         matches = (samples * expected.conj()).sum(1) * self.gain[blocks.clamp(max=len(self.gain) - 1)]
         rate = turning_rate(matches, max(0.3, 2 * math.pi / len(matches)))
         reach = math.ceil((_GAIN_SNR * self.noise / max(float(weights.mean()), 1e-30) - 1) / 2)
-        reach, wide = min(max(reach, 1), len(matches)), matches.to(torch.complex128)
-        gain = moving_sum(wide * turn(-rate * (blocks.double() + 0.5)), reach) / moving_sum(weights, reach).clamp(
-            min=1e-30
-        )
+        reach, level = min(max(reach, 1), len(matches)), matches * turn(-rate * (blocks.double() + 0.5))
+        # A delimiter's zeros say nothing of the gain, so a wider mean stands in for them.
+        wider, stand_in = 4 * reach + 4, 0.2 * weights.mean()
+        usual = moving_sum(level, wider) / moving_sum(weights, wider).clamp(min=1e-30)
+        gain = (moving_sum(level, reach) + stand_in * usual) / (moving_sum(weights, reach) + stand_in).clamp(min=1e-30)
         size = (gain.abs() * weights).sum() / weights.sum().clamp(min=1e-30)
         # Where a frame is silent, dividing by its gain must not blow up the noise.
         self.gain = torch.polar((gain.abs() / size.clamp(min=1e-30)).clamp(0.25, 4), gain.angle()).to(torch.complex64)
