@@ -155,6 +155,7 @@ def test_pilots_are_not_scored_and_count_in_eb_n0(timing):
     results = uwb.evaluate(estimating("known", timing), {"sic": turbo()}, ebn0_db=5, stop=budget(1))
     assert (results.rows[0].bits, results.rows[0].tap_mse) == (3 * 12, None)
     assert results.rows[0].snr_db == pytest.approx(5 + 10 * torch.tensor(2 * 12 / 20).log10().item())
+    assert {row.ebn0_db for row in results.rows} == {5}
     # The modes share their draws, so they can be compared pair by pair.
     known, blind = (uwb.simulate(estimating(mode, timing), 4, seeded()) for mode in ("known", "pilots"))
     assert torch.equal(known.message, blind.message)

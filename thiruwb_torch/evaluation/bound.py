@@ -17,8 +17,8 @@ from thiruwb_torch.evaluation.tally import Tally, averaged
 from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
 from thiruwb_torch.rake.rake import Rake, select_fingers
 from thiruwb_torch.settings import overrides
-from thiruwb_torch.simulation.scenario import Scenario, is_decoded, scored_users
-from thiruwb_torch.snr import noise_variance_at
+from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded, scored_users
+from thiruwb_torch.snr import ebn0_at, noise_variance_at
 
 _DRAWS_AT_ONCE = 1024
 _MAX_DRAWS = 32 * _DRAWS_AT_ONCE
@@ -74,7 +74,8 @@ def _lone_user_rows(sweep: Sweep, stop: Stop, points: list[float], label: str, r
         return np.average(rates, axis=1, weights=None if own_links else users)
 
     def row(snr_db: float, ber: float, low: float, high: float, replicates: list[float]) -> Row:
-        return Row(label, 1, snr_db, 0, 0, ber, low, high, ANALYTIC, 0, ANALYTIC, True, tuple(replicates))
+        ebn0_db = ebn0_at(snr_db, code_rate(scenario))
+        return Row(label, 1, snr_db, 0, 0, ber, low, high, ANALYTIC, 0, ANALYTIC, True, tuple(replicates), ebn0_db)
 
     if isinstance(channel, ChannelSet) and not overrides(channel, ChannelSet, "draw") and not own_links:
         means = {
