@@ -144,6 +144,11 @@ def test_training_and_inspection(modulation):
     assert last < first
 
 
+@pytest.mark.parametrize("setting", ["modulation=ppm", "system.pilots=8"])
+def test_the_papers_figures_keep_to_its_model(setting, run_command):
+    assert "use thiruwb-eval" in run_command("paper", "experiment=figure4", setting)[1]
+
+
 def test_the_hrp_preset_plots_against_both_settings(run_command, tmp_path):
     small = ["vary.values=[1,2]", "vary.second_values=[20]", "stop.max_bits=100", "system.symbols=30", "channel.taps=8"]
     code, output = run_command("eval", "experiment=hrp", *small, "output_dir=out")

@@ -33,6 +33,8 @@ _FREE_KEYS = ("stop", "compile", "device", "deterministic", "output_dir")
 
 
 def command(config: Config, folder: Path) -> None:
+    if config.get("modulation") or (isinstance(config["system"], dict) and config["system"].get("pilots")):
+        raise InputError("the paper's figures and claims have antipodal symbols and no pilots; use thiruwb-eval")
     chosen = HydraConfig.get().runtime.choices["experiment"]
     configs = {Path(chosen).name: config} if chosen else {name: _compose(name) for name in PRESETS}
     jobs = {name: _prepare(name, preset, folder) for name, preset in configs.items()}
@@ -105,10 +107,7 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
             for name, config in configs.items()
         }
     )
-    later = {
-        name: {"estimation": "known", "modulation": {"_target_": None}, "system": {"pilots": 0}} for name in stored
-    }
-    earlier = {key: value for key, value in (*flattened(later), *flattened(stored)) if key.partition(".")[0] in current}
+    earlier = {key: value for key, value in flattened(stored) if key.partition(".")[0] in current}
     # A budget of memory changes no count, and its default is not that of release 1.0.
     earlier = {key: value for key, value in earlier.items() if not key.endswith(".memory_mb")}
     require_same_run(folder, differences(earlier, dict(flattened(current))))
