@@ -149,6 +149,19 @@ def test_the_command_writes_its_files_from_either_format(written, run_command, t
     assert "already holds" in run_command("frames", "capture=air.sigmf-meta", "output_dir=b")[1]
 
 
+def test_an_interrupted_search_keeps_its_frames_and_says_so(run_command, tmp_path, monkeypatch):
+    def search(self, first, search=receiver.Receiver._search):
+        if first > 200_000:
+            raise KeyboardInterrupt
+        search(self, first)
+
+    monkeypatch.setattr(receiver.Receiver, "_search", search)
+    np.pad(alone(made_frame(0, **SHORT)), (0, 300_000)).astype(np.complex64).tofile(tmp_path / "air.cfile")
+    assert run_command("frames", "capture=air.cfile", "sample_rate=998.4e6", "codes=9", "output_dir=out")[0] == 130
+    record = json.loads((tmp_path / "out/frames.json").read_text())
+    assert (record["complete"], len(record["frames"])) == (False, 1)
+
+
 @pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 def test_wireshark_reads_the_pcap(written, tmp_path):
     columns = [part for name in ("frame.time_epoch", "wpan.seq_no", "wpan.fcs_ok") for part in ("-e", name)]

@@ -21,9 +21,11 @@ _PCAP_IN_NANOSECONDS, _IEEE_802_15_4_WITH_FCS = 0xA1B23C4D, 195
 _MOST_LABELS = 30
 
 
-def write_frame_reports(frames: list[FoundFrame], sample_rate: float, samples: int, folder: Path) -> None:
+def write_frame_reports(
+    frames: list[FoundFrame], sample_rate: float, samples: int, is_complete: bool, folder: Path
+) -> None:
     record, packets, picture = (folder / name for name in FRAME_FILES)
-    recording = {"sample_rate": sample_rate, "samples": samples, "response_rate": RATE}
+    recording = {"sample_rate": sample_rate, "samples": samples, "complete": is_complete, "response_rate": RATE}
     write_json(record, {**header("frames", _VERSION), **recording, "frames": list(map(_as_json, frames))})
     with atomic_write(packets) as file:
         file.write(struct.pack("<IHHiIII", _PCAP_IN_NANOSECONDS, 2, 4, 0, 0, 65535, _IEEE_802_15_4_WITH_FCS))

@@ -18,16 +18,18 @@ def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*_SEARCH_KEYS, "capture", "sample_rate", "device", "output_dir"))
     search = Search(*(config[key] for key in _SEARCH_KEYS))
     source, frames = Source(str(config["capture"]), config["sample_rate"], resolve_device(config["device"])), []
+    is_complete = False
     with locked_folder(folder):
         require_absent(folder, *FRAME_FILES)
         try:
             with show_progress(1.0) as show:
                 for frame in search.frames(source, lambda share: show(share, f"{share:.0%} searched")):
                     frames.append(frame)
+            is_complete = True
         finally:
             # Ctrl-C keeps the frames so far.
             frames.sort(key=lambda frame: frame.start)
-            write_frame_reports(frames, source.rate, source.recorded, folder)
+            write_frame_reports(frames, source.rate, source.recorded, is_complete, folder)
     if frames:
         header = ("status", "start", "code", "kb/s", "offset, kHz", "power, dB", "octets", "PSDU")
         print_table(header, map(_cells, frames))
