@@ -16,7 +16,7 @@ CASES = DATA / "cases"
 
 
 def chips(path):
-    samples = sigmf_samples(path)
+    samples = sigmf_samples(path, 2)
     return samples.read(0, 0, samples.shape[1])
 
 
@@ -60,7 +60,7 @@ def test_segments_follow_the_specification(tmp_path):
     ]
     path = recording(tmp_path, [99, 99, 1, 2, 99, 3, 4, 5, 99], captures, offset=1000, trailing_bytes=1)
     with pytest.warns(UserWarning, match="lost 2 samples"):
-        samples = sigmf_samples(path)
+        samples = sigmf_samples(path, 2)
     expected = [1, 2, 0, 0, 3, 4, 5]
     for start in range(7):
         for end in range(start + 1, 8):

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.captures.capture import Capture, as_double
+from thiruwb_torch.captures.capture import Capture
 from thiruwb_torch.captures.findings import Finding
 from thiruwb_torch.captures.fit import Fit, measure_fit
 from thiruwb_torch.captures.noise import estimate_noise_variance
+from thiruwb_torch.captures.variables import as_double
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.coding.interleaved import InterleavedCode
 from thiruwb_torch.detectors.base import Detector

@@ -38,13 +38,14 @@ def sigmf_base(path: Path) -> Path | None:
     return path.with_name(_SUFFIX.sub("", path.name)) if _SUFFIX.search(path.name) else None
 
 
-def sigmf_samples(path: Path) -> Samples:
-    """Integers are scaled to ±1. Samples that `core:global_index` shows to be lost are zeros."""
+def sigmf_samples(path: Path, chip_ns: float | None = None) -> Samples:
+    """Integers are scaled to ±1, and lost samples are zeros. With `chip_ns`, there must be one sample a chip."""
     require_file(path, math.inf)
     with reading(path, _WHAT):
         meta, data, size = _open(path)
         fields = meta["global"]
-        rate = _sample_rate(fields, path)
+        if (rate := _sample_rate(fields, path)) is not None and chip_ns is not None:
+            samples_in_a_chip(rate, chip_ns, path, False)
         if not (kind := _DATATYPE.fullmatch(fields["core:datatype"])):
             raise InputError(f"{path} has the datatype {fields['core:datatype']!r}, which SigMF does not define")
         part = np.dtype(f"{'>' if kind[3] == '_be' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
@@ -71,6 +72,17 @@ def sigmf_samples(path: Path) -> Samples:
 
     weakref.finalize(read, data.close)
     return Samples((1, segments[-1].first + segments[-1].count), read, rate)
+
+
+def samples_in_a_chip(rate: float, chip_ns: float, path: Path, has_pilots: bool) -> int:
+    period_ns = 1e9 / rate
+    ratio = max(1, round(chip_ns / period_ns)) if has_pilots else 1
+    if not math.isclose(period_ns * ratio, chip_ns, rel_tol=1e-3):
+        raise InputError(
+            f"{path} has a sample every {period_ns:.5g} ns, but a chip is {chip_ns:g} ns; resample it to one sample a "
+            f"chip (with pilots, to any whole number), or set chip_ns={period_ns * ratio:.5g} if that is your chip"
+        )
+    return ratio
 
 
 def write_sigmf(path: Path, chips: np.ndarray, period_ns: float) -> None:

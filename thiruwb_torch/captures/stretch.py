@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch import counters, sampling
-from thiruwb_torch.captures.capture import Capture, as_double
+from thiruwb_torch.captures.capture import Capture
+from thiruwb_torch.captures.variables import as_double
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.link.link import Link, packets_of, pulses_of, superpose, symbols_of
 from thiruwb_torch.link.pulses import in_time_order
