@@ -14,7 +14,7 @@ from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.evaluation.tally import Tally
 from thiruwb_torch.files.storage import header, read_json, reading, require_absent, require_same_run, write_json
 from thiruwb_torch.settings import differences
-from thiruwb_torch.simulation.scenario import with_later_settings
+from thiruwb_torch.simulation.description import with_later_settings
 
 STATE_FILE = "state.json"
 _VERSION = 3

@@ -26,10 +26,10 @@ from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import offset_reach
 from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.simulation.description import describe_scenario
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.scenario import (
     Scenario,
-    describe_scenario,
     is_decoded,
     message_bits,
     packet_values,

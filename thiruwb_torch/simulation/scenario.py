@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 
@@ -11,17 +10,14 @@ from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
-from thiruwb_torch.detectors.base import Detector, describe
+from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.subtraction import NEEDS_A_CHECK, FrameSubtraction
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
 from thiruwb_torch.link.alphabet import covered_chips
 from thiruwb_torch.link.system import (
     System,
-    draws_own_links,
-    given_code,
     hop_positions,
-    listed_powers,
     offset_reach,
     require_room_for_code,
 )
@@ -30,7 +26,7 @@ from thiruwb_torch.modulation.bursts import BpmBpsk
 from thiruwb_torch.rake.collisions import NO_ALPHABETS, suits_grid
 from thiruwb_torch.rake.grid import FEW_USERS
 from thiruwb_torch.rake.rake import Rake, finger_span
-from thiruwb_torch.settings import as_json, overrides, plain_settings
+from thiruwb_torch.settings import overrides
 
 MAX_PACKET_VALUES = 2**26
 
@@ -77,9 +73,8 @@ class Scenario:
         require_flag("decoder_in_loop", self.decoder_in_loop)
         if self.modulation is not None:
             _require_modulation(self)
-        if self.fec is not None and require_fec(self.fec).length != (
-            carried := carried_bits(self.system, self.modulation)
-        ):
+        carried = carried_bits(self.system, self.modulation)
+        if self.fec is not None and require_fec(self.fec).length != carried:
             each = carried // data_symbols(self)
             raise misfit(data_symbols(self), f"whose words have {self.fec.length} bits", -(-self.fec.length // each))
         require_room_for_code(self.system, occupied_chips(self))
@@ -225,21 +220,3 @@ def packet_values(scenario: Scenario) -> int:
         return max(pulses * system.users, tables // 2)
     noise = 4 if noise_is_per_pulse(scenario) else span / 4
     return max(int(pulses * max(noise, 2 * system.users * (span + taps) / positions)), tables // 2)
-
-
-def describe_scenario(scenario: Scenario) -> dict[str, Any]:
-    parts = {"system": plain_settings(scenario.system), "rake": plain_settings(scenario.rake)}
-    parts["system"]["draw_link"] = type(scenario.system).__name__ if draws_own_links(scenario.system) else None
-    if code := given_code(scenario.system):
-        parts["system"]["code"] = code.name
-    parts["system"]["powers_db"] = as_json(listed_powers(scenario.system))
-    fec = None if scenario.fec is None else describe(scenario.fec)
-    if scenario.modulation is not None:
-        parts["modulation"] = {"kind": type(scenario.modulation).__name__, **plain_settings(scenario.modulation)}
-    return {**parts, "channel": scenario.channel.describe(), **plain_settings(scenario), "fec": fec}
-
-
-def with_later_settings(stored: dict[str, Any]) -> dict[str, Any]:
-    """A stored description or config, with the values that an earlier release had for settings that it lacked."""
-    later = {"fec": None, "modulation": None, "estimation": "known"}
-    return {**later, **stored, "system": {"pilots": 0, "draw_link": None, **stored["system"]}}

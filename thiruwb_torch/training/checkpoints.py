@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
 from thiruwb_torch.files.storage import atomic_write, require_absent, require_same_run
 from thiruwb_torch.settings import differences
-from thiruwb_torch.simulation.scenario import with_later_settings
+from thiruwb_torch.simulation.description import with_later_settings
 from thiruwb_torch.training.module import DetectorTraining
 
 BEST, LAST = "best.ckpt", "last.ckpt"

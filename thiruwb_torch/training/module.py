@@ -16,8 +16,9 @@ from thiruwb_torch.checks import InputError, require_integer, require_numbers
 from thiruwb_torch.detectors.base import Detector, error_share
 from thiruwb_torch.detectors.checkpoint import checkpoint_header
 from thiruwb_torch.detectors.iterative import IterativeDetector
+from thiruwb_torch.simulation.description import describe_scenario
 from thiruwb_torch.simulation.packets import Packets, simulate
-from thiruwb_torch.simulation.scenario import Scenario, describe_scenario, scored_users, with_decoder
+from thiruwb_torch.simulation.scenario import Scenario, scored_users, with_decoder
 from thiruwb_torch.snr import SNR_RANGE_DB
 from thiruwb_torch.training.recipe import Recipe
 
