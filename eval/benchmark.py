@@ -53,6 +53,11 @@ ROWS = [
     ("time per bit, 2000 symbols / 200", "one point", "2000 symbols"),
     ("time per bit, 50 users / 5 at the same load", "5 users", "50 users"),
     ("time per bit, 200 users / 20 at the same load", "20 users", "200 users"),
+    ("unknown channel: time with taps from pilots / known taps", "one point", "pilots"),
+    ("unknown channel: time with turbo estimation / known taps", "one point", "turbo estimation"),
+    ("unknown channel: time per bit, 2000 symbols / 200", "turbo estimation", "turbo estimation, 2000 symbols"),
+    ("unknown channel: time per sample to find users, 10 M / 1 M", "users in 1 M samples", "users in 10 M samples"),
+    ("unknown channel: time per sample to find frames, 20 M / 2 M", "frames in 2 M samples", "frames in 20 M samples"),
     ("time per bit, 400 taps and 250 fingers / 40 and 25", "one point", "400 taps"),
 ]
 

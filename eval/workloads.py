@@ -9,7 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import air
 import baseline
+import frames
 import numpy as np
 import torch
 from decoders import DECODERS
@@ -45,7 +47,13 @@ CROWDED: dict[str, Any] = {
 
 
 def scenario(
-    model: int = 1, taps: int | None = None, fixed: bool = True, fingers: int = 25, score: str = "first", **system: Any
+    model: int = 1,
+    taps: int | None = None,
+    fixed: bool = True,
+    fingers: int = 25,
+    score: str = "first",
+    estimation: str = "known",
+    **system: Any,
 ) -> uwb.Scenario:
     channel = uwb.Ieee3a(model, taps=taps)
     draws = max(100, system.get("users", 0))
@@ -54,6 +62,7 @@ def scenario(
         channel=channel.fixed(draws) if fixed else channel,
         rake=uwb.Rake(fingers),
         score=score,
+        estimation=estimation,
     )
 
 
@@ -190,6 +199,38 @@ def training_step() -> Run:
     return repeated(step, ones)
 
 
+def recorded(prepare: Callable[[Path, int], Callable[[], bool]], millions: int) -> Run:
+    """A recording on disk. Its samples count as bits, and the BER is 1 if anything in it is missed."""
+    folder = tempfile.TemporaryDirectory()
+    search = prepare(Path(folder.name), millions)
+
+    def run(_: float, kept: object = folder) -> Speed:
+        began, found = time.perf_counter(), search()
+        return Speed(millions * 1e6 / (time.perf_counter() - began), 1.0 - found)
+
+    return run
+
+
+def frames_in(folder: Path, millions: int) -> Callable[[], bool]:
+    """One frame in each million samples, searched for with its code."""
+    sent, path = frames.made_frame(0), folder / "air.cfile"
+    piece = np.pad(frames.on_air(sent, 10**5, 100).astype(np.complex64), (0, 9 * 10**5))
+    with path.open("wb") as file:
+        for seed in range(millions):
+            (piece + frames.noise(len(piece), -10, seed)).astype(np.complex64).tofile(file)
+    return lambda: len(uwb.find_frames(path, frames.RATE, codes=sent.code, device=DEVICE)) == millions
+
+
+def users_in(folder: Path, millions: int) -> Callable[[], bool]:
+    """Two users with pilots, and then noise."""
+    made = air.on_air(uwb.Ieee4a(1, taps=20), powers_db=[0, 3])
+    path = made.save(folder / "air.sigmf-meta", made.samples(20))
+    with path.with_suffix(".sigmf-data").open("ab") as file:
+        for seed in range(10 * millions):
+            frames.noise(10**5, 70, seed).view(float).astype("<i2").tofile(file)
+    return lambda: not any(made.errors(air.detect(path, {"sic": SIC}, device=DEVICE).llr["sic"]))
+
+
 def gpu_blocks() -> dict[str, tuple[uwb.Scenario, Mapping[str, uwb.Detector], Sequence[float], bool]]:
     """Scenario, detectors, SNR points, and whether it compiles whole."""
     return {
@@ -222,6 +263,11 @@ CASES: dict[str, Callable[[], Run]] = {
     "crowded chip_sic alone": partial(under_load, uwb.ChipCancellation()),
     "crowded chip_sic": lambda: sweep(detectors={"chip_sic": uwb.TurboDetector(uwb.ChipCancellation(), 5)}, **CROWDED),
     "2000 symbols": partial(sweep, symbols=2000),
+    "pilots": partial(sweep, pilots=8, estimation="pilots"),
+    "turbo estimation": partial(sweep, pilots=8, estimation="turbo"),
+    "turbo estimation, 2000 symbols": partial(sweep, pilots=8, estimation="turbo", symbols=2000),
+    **{f"frames in {n} M samples": partial(recorded, frames_in, n) for n in (2, 20)},
+    **{f"users in {n} M samples": partial(recorded, users_in, n) for n in (1, 10)},
     "400 taps": partial(sweep, taps=400, fingers=250, chips_per_frame=2500),
     **{f"{n} users": partial(sweep, users=n, chips_per_frame=50 * n, score="all") for n in (5, 20, 50, 200)},
     **{

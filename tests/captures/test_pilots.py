@@ -97,6 +97,8 @@ def test_the_gain_and_phase_of_the_recording_change_nothing(tmp_path):
     plain = detect(air.save(tmp_path / "a.npz", samples), SIC, SHORT)
     for scaled in ((samples * 1e10 * np.exp(2j)).astype(np.complex64), samples * -1e-100):
         assert_close(detect(air.save(tmp_path / "a.npz", scaled), SIC, SHORT).llr, plain.llr, rtol=1e-3, atol=1e-3)
+    shifted = detect(air.save(tmp_path / "a.npz", samples + 5), SIC, SHORT)
+    assert_close(shifted.llr, plain.llr, rtol=0.05, atol=0.3)
     integers = detect(air.save(tmp_path / "b.sigmf-meta", samples), SIC, SHORT)
     assert_close(integers.llr, plain.llr, rtol=1e-2, atol=1e-2)
 

@@ -86,6 +86,11 @@ def test_the_zeros_that_end_a_delimiter_do_not_lose_the_carrier(turn):
     assert [found.psdu for found in uwb.find_frames(air, RATE, codes=9, max_offset_khz=0)] == [sent.psdu]
 
 
+def test_a_recorders_dc_offset_is_removed():
+    (found,) = uwb.find_frames(alone(made_frame(5, **SHORT)) + 3 - 2j, RATE, codes=9)
+    assert (found.status, found.snr_db) == ("ok", pytest.approx(10, abs=0.5))
+
+
 def test_a_gap_of_zeros_does_not_pass_for_a_payload():
     air = alone(made_frame(1, 30))
     air[98_000:] = 0

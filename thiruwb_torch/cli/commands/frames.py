@@ -33,8 +33,8 @@ def command(config: Config, folder: Path) -> None:
     if frames:
         header = ("status", "start", "code", "kb/s", "offset, kHz", "power, dB", "octets", "PSDU")
         print_table(header, map(_cells, frames))
-    else:
-        say(f"No frame was found in {1e3 * source.recorded / source.rate:.3g} ms. If there is one, check sample_rate.")
+    if all(frame.psdu is None for frame in frames):
+        say(f"No payload was read in {1e3 * source.recorded / source.rate:.3g} ms. If there is one, check sample_rate.")
     say(f"{', '.join(FRAME_FILES)} are in {folder}")
 
 
