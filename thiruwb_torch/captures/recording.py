@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.arithmetic import widest
-from thiruwb_torch.captures.samples import Samples
+from thiruwb_torch.captures.samples import Samples, unpacked
 
 _DC_SAMPLES, _DC_BLOCK = 2**21, 1024
 
@@ -14,6 +14,7 @@ class Recording:
     """Its samples are divided by `scale`, the largest of them, and lose any DC. Outside it they are zeros."""
 
     def __init__(self, samples: Samples, packet: int, device: torch.device, dtype: torch.dtype | None = None) -> None:
+        samples, packet = (unpacked(samples, packet), 0) if samples.is_packed else (samples, packet)
         self._samples, self._packet, self.device = samples, packet, device
         self.length = samples.shape[1]
         peaks = [float(np.abs(_wide(chunk)).max()) for chunk in samples.chunks(packet, self.length)]

@@ -1,6 +1,8 @@
 """The received chips of a capture, read piece by piece where the file's format allows."""
 
 import math
+import tempfile
+import weakref
 import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,6 +22,7 @@ class Samples:
     shape: tuple[int, int]  # packets, chips
     read: Callable[[int, int, int], np.ndarray]  # from a packet, a first chip and a count
     rate: float | None = None  # samples a second, if the file says
+    is_packed: bool = False  # whether stepping back means unpacking from the start
 
     def chunks(self, packet: int, chips: int) -> Iterator[np.ndarray]:
         """A packet's first chips."""
@@ -29,6 +32,21 @@ class Samples:
                 chip = start + int(np.flatnonzero(~np.isfinite(chunk))[0])
                 raise InputError(f"received holds NaN or infinity at chip {chip} of packet {packet}; replace it")
             yield chunk
+
+
+def unpacked(samples: Samples, packet: int) -> Samples:
+    """One packet, copied to a temporary file that can be read in any order."""
+    file = tempfile.TemporaryFile()  # noqa: SIM115 (the samples are read later)
+    for chunk in samples.chunks(packet, samples.shape[1]):
+        file.write(chunk.tobytes())
+    dtype = chunk.dtype
+
+    def read(_: int, start: int, count: int) -> np.ndarray:
+        file.seek(start * dtype.itemsize)
+        return np.frombuffer(file.read(count * dtype.itemsize), dtype)
+
+    weakref.finalize(read, file.close)
+    return Samples((1, samples.shape[1]), read, samples.rate)
 
 
 def array_samples(values: np.ndarray, path: Path) -> Samples:
@@ -56,7 +74,7 @@ def npz_samples(path: Path) -> Samples:
             member.seek(origin + (packet * shape[1] + start) * dtype.itemsize)
             return np.frombuffer(member.read(count * dtype.itemsize), dtype, count)
 
-    return Samples(shape, read)
+    return Samples(shape, read, is_packed=True)
 
 
 def _as_packets(shape: tuple[int, ...], path: Path) -> tuple[int, int]:

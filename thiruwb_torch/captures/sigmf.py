@@ -71,7 +71,9 @@ def sigmf_samples(path: Path, chip_ns: float | None = None) -> Samples:
         return samples
 
     weakref.finalize(read, data.close)
-    return Samples((1, segments[-1].first + segments[-1].count), read, rate)
+    return Samples(
+        (1, segments[-1].first + segments[-1].count), read, rate, path.suffix.lower() in (".gz", ".xz", ".zip")
+    )
 
 
 def samples_in_a_chip(rate: float, chip_ns: float, path: Path, has_pilots: bool) -> int:
