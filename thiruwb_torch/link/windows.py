@@ -27,7 +27,12 @@ def correlate(chips: Tensor, starts: Tensor, responses: Tensor) -> Tensor:
 def windows_at(chips: Tensor, starts: Tensor, length: int) -> Tensor:
     """The chips under each pulse, as [batch, users, pulses, length]."""
     packet = torch.arange(len(chips), device=chips.device)[:, None, None]
-    return chips.unfold(1, length, 1)[packet, by_packet(starts)]
+    starts = by_packet(starts)
+    if chips.device.type != "cpu" or torch.compiler.is_compiling():
+        return chips.unfold(1, length, 1)[packet, starts]
+    # A CPU copies whole rows several times faster than it indexes their elements.
+    rows = (starts + chips.shape[1] * packet).flatten()
+    return chips.flatten().unfold(0, length, 1).index_select(0, rows).view(*starts.shape, length)
 
 
 def chips_under(starts: Tensor, length: int) -> Tensor:
