@@ -214,11 +214,12 @@ def recorded(prepare: Callable[[Path, int], Callable[[], bool]], millions: int) 
 def frames_in(folder: Path, millions: int) -> Callable[[], bool]:
     """One frame in each million samples, searched for with its code."""
     sent, path = frames.made_frame(0), folder / "air.cfile"
-    piece = np.pad(frames.on_air(sent, 10**5, 100).astype(np.complex64), (0, 9 * 10**5))
+    piece = np.pad(frames.on_air(sent, 2 * 10**5, 100).astype(np.complex64), (0, 8 * 10**5))
     with path.open("wb") as file:
         for seed in range(millions):
             (piece + frames.noise(len(piece), -10, seed)).astype(np.complex64).tofile(file)
-    return lambda: len(uwb.find_frames(path, frames.RATE, codes=sent.code, device=DEVICE)) == millions
+    expected = [sent.psdu] * millions
+    return lambda: [one.psdu for one in uwb.find_frames(path, frames.RATE, codes=sent.code, device=DEVICE)] == expected
 
 
 def users_in(folder: Path, millions: int) -> Callable[[], bool]:

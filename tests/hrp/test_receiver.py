@@ -91,6 +91,12 @@ def test_a_recorders_dc_offset_is_removed():
     assert (found.status, found.snr_db) == ("ok", pytest.approx(10, abs=0.5))
 
 
+def test_what_is_left_of_a_broken_frame_is_no_second_frame():
+    air = np.pad(on_air(made_frame(0), 100_000, 100), (0, 30_000))
+    for seed in range(4):
+        assert [one.status for one in uwb.find_frames(air + noise(len(air), -25, seed), RATE, codes=9)] == ["bad FCS"]
+
+
 def test_a_gap_of_zeros_does_not_pass_for_a_payload():
     air = alone(made_frame(1, 30))
     air[98_000:] = 0

@@ -110,6 +110,11 @@ class Receiver:
         for other in self._held:
             if other is not trace and other.overlaps(trace) and own < (strength := float(energy(other.taps))):
                 is_copy = (other.code, other.psdu) == (trace.code, trace.psdu) and abs(other.end - trace.end) < 1024
+                is_copy |= (
+                    other.code == trace.code
+                    and abs(other.origin - trace.origin) < len(trace.taps)
+                    and not trace.is_decoded
+                )
                 if is_copy or (not trace.is_decoded and own < strength * _RESIDUE ** (1 + (trace.header is not None))):
                     return True
         return False
