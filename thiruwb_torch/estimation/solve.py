@@ -13,6 +13,8 @@ from thiruwb_torch.estimation.equations import Equations
 Prior = Callable[[Tensor, Tensor], Tensor]
 _ROUNDS = 5
 _MOST_STEPS, _TOLERANCE = 64, 1e-12
+# Rounds before the last only set levels, so they stop at this share of one chip's noise.
+_SLACK = 1e-6
 # With more taps than chips nothing shows how small the noise is. This much of the prediction error is taken for it.
 _LEAST_SPARE = 0.05
 
@@ -49,7 +51,7 @@ def solve_taps(equations: Equations, prior: Prior | None) -> Estimate:
     floor = (equations.power / chips * (64 * precision.eps)).clamp(min=tiny)
     taps = equations.matched / torch.where(is_heard, sent, 1)
     error, share = (equations.power / chips).clamp(min=tiny), is_heard.to(sent.dtype).expand(-1, -1, length)
-    for _ in range(1 if prior is None else _ROUNDS):
+    for left in reversed(range(1 if prior is None else _ROUNDS)):
         if prior is None:
             spare = (1 - share.sum((1, 2)) / chips).maximum(1 / chips)
             ridge = precision.eps * sent + ~is_heard
@@ -58,26 +60,29 @@ def solve_taps(equations: Equations, prior: Prior | None) -> Estimate:
             share = variance * sent / (variance * sent + error[:, None, None])
             spare = (1 - share.sum((1, 2)) / chips).clamp(min=_LEAST_SPARE)
             ridge = (error * spare)[:, None, None] / variance
-        taps = _solved(equations, ridge, taps)
+        taps = _solved(equations, ridge, taps, _SLACK * error.detach() * (left > 0))
         error = (equations.unexplained(taps) / (chips * spare**2)).maximum(floor)
     return Estimate(taps, error / (2 if taps.is_complex() else 1))
 
 
-def _solved(equations: Equations, ridge: Tensor, guess: Tensor) -> Tensor:
+def _solved(equations: Equations, ridge: Tensor, guess: Tensor, slack: Tensor) -> Tensor:
     """(G + ridge)⁻¹·z. The gradient comes from one more solve, not from the steps of this one."""
 
     @torch.no_grad()
-    def inverse(right: Tensor, start: Tensor) -> Tensor:
-        return _conjugate_gradients(lambda x: equations.times(x) + ridge * x, equations.sent + ridge, right, start)
+    def inverse(right: Tensor, start: Tensor, slack: Tensor | float = 0.0) -> Tensor:
+        diagonal = equations.sent + ridge
+        return _conjugate_gradients(lambda x: equations.times(x) + ridge * x, diagonal, right, start, slack)
 
-    taps = inverse(equations.matched, guess.detach())
+    taps = inverse(equations.matched, guess.detach(), slack)
     if not any(values.requires_grad for values in (equations.matched, equations.spectrum, ridge)):
         return taps
     return taps + _ThroughInverse.apply(equations.matched - equations.times(taps) - ridge * taps, inverse)
 
 
-def _conjugate_gradients(times: Callable[[Tensor], Tensor], diagonal: Tensor, right: Tensor, start: Tensor) -> Tensor:
-    """Each packet stops by itself, so its answer does not depend on the others in its batch."""
+def _conjugate_gradients(
+    times: Callable[[Tensor], Tensor], diagonal: Tensor, right: Tensor, start: Tensor, slack: Tensor | float
+) -> Tensor:
+    """It may leave `slack` of energy unfitted. Each packet stops by itself, whatever else is in its batch."""
 
     def inner(one: Tensor, other: Tensor) -> Tensor:
         return (one.conj() * other).real.sum((1, 2), keepdim=True)
@@ -86,8 +91,9 @@ def _conjugate_gradients(times: Callable[[Tensor], Tensor], diagonal: Tensor, ri
     direction = residual / diagonal
     size = inner(residual, direction)
     enough = max(_TOLERANCE, 4 * torch.finfo(size.dtype).eps) ** 2 * energy((right / diagonal.sqrt()).flatten(1))
+    enough = (enough + slack)[:, None, None]
     for _ in range(_MOST_STEPS):
-        moving = size > enough[:, None, None]
+        moving = size > enough
         # Asking whether all have converged would stall an accelerator, so only a CPU skips the work.
         if size.device.type == "cpu" and not bool(moving.any()):
             break
