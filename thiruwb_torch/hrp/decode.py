@@ -46,8 +46,9 @@ def decode(trace: Trace, source: Readable) -> None:
     metrics = TurboDetector(ChipCancellation(), 2)(observation).llr
     found = BurstCode(HEADER_SYMBOLS, terminated=False).to(device)(metrics)
     trace.pulses = torch.cat([trace.pulses, laid_out(section, section.expected(metrics + found.extrinsic))])
-    trace.header, trace.length = fields.read_header(_decided(found.message)[: fields.HEADER_BITS]), len(trace.pulses)
-    trace.header, trace.psdu, trace.corrected = None if _missing(observation) else trace.header, None, None
+    header = _decided(found.message)[: fields.HEADER_BITS]
+    trace.header = None if _missing(observation) else fields.read_header(header)
+    trace.length, trace.psdu, trace.corrected = len(trace.pulses), None, None
     if trace.header is None or trace.header.rate_kbps not in DECODED_RATES_KBPS:
         return
     symbols = fields.HEADER_BITS + fields.coded_length(trace.header.octets) + TAIL_BITS

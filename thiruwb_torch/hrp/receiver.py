@@ -39,6 +39,7 @@ class Receiver:
     def __init__(self, source: Source, codes: Sequence[int], most_offset: float, taps: int) -> None:
         self._source, self._codes, self._most_offset, self._taps = source, codes, most_offset, taps
         self._held: list[Trace] = []
+        self._released: list[Trace] = []  # those that still overlap a held one, which may be their residue
 
     def traces(self, progress: Callable[[float], None]) -> Iterator[Trace]:
         for first in range(-_OVERLAP // 4, self._source.length, _SEGMENT):
@@ -48,6 +49,7 @@ class Receiver:
             done = [trace for trace in self._held if is_last or trace.end < first]
             yield from [trace for trace in done if not self._is_residue(trace)]
             self._held = [trace for trace in self._held if trace not in done]
+            self._released = [one for one in (*self._released, *done) if any(map(one.overlaps, self._held))]
             progress(min(1.0, (first + _SEGMENT) / self._source.length))
 
     def _search(self, first: int) -> None:
@@ -105,16 +107,17 @@ class Receiver:
         return Residual(self._source, [other for other in self._held if other is not trace])
 
     def _is_residue(self, trace: Trace) -> bool:
-        """Whether it is only an echo of a stronger frame, or what the cancelling of one has left."""
-        own = float(energy(trace.taps))
-        for other in self._held:
-            if other is not trace and other.overlaps(trace) and own < (strength := float(energy(other.taps))):
-                is_copy = (other.code, other.psdu) == (trace.code, trace.psdu) and abs(other.end - trace.end) < 1024
-                is_copy |= (
-                    other.code == trace.code
-                    and abs(other.origin - trace.origin) < len(trace.taps)
-                    and not trace.is_decoded
-                )
-                if is_copy or (not trace.is_decoded and own < strength * _RESIDUE ** (1 + (trace.header is not None))):
-                    return True
+        return any(_is_left_by(other, trace) for other in (*self._held, *self._released))
+
+
+def _is_left_by(stronger: Trace, trace: Trace) -> bool:
+    """Whether a trace is only an echo of a stronger frame, or what the cancelling of that has left."""
+    share = float(energy(trace.taps)) / max(float(energy(stronger.taps)), 1e-30)
+    if stronger is trace or share >= 1 or not stronger.overlaps(trace):
         return False
+    if stronger.code == trace.code:
+        if stronger.psdu == trace.psdu and abs(stronger.end - trace.end) < symbol_length(trace.code):
+            return True
+        if not trace.is_decoded and abs(stronger.origin - trace.origin) < len(trace.taps):
+            return True
+    return not trace.is_decoded and share < (_RESIDUE if trace.header is None else _RESIDUE**2)

@@ -1,5 +1,6 @@
 """One frame as it lies in a recording: its pulses, through a response, under a carrier, on a clock of its own."""
 
+import cmath
 import math
 from dataclasses import dataclass, field
 
@@ -139,15 +140,12 @@ class Trace:
             return False
         self.drift, self.origin = self.drift + change, self.origin - change * middle
         # The carrier stays where it was in the recording.
-        self.gain, self.offset = (
-            self.gain * complex(math.cos(moved := -self.offset * change * middle), math.sin(moved)),
-            self.offset * (1 + change),
-        )
+        self.gain = self.gain * cmath.exp(-1j * self.offset * change * middle)
+        self.offset *= 1 + change
         return True
 
     def start_at(self, first: int) -> None:
         """Count its own time from there."""
         blocks = torch.arange(max(1, len(self.gain) - first // BLOCK), device=self.gain.device) + round(first / BLOCK)
-        turned = complex(math.cos(self.offset * first), math.sin(self.offset * first))
-        self.gain = self.gain[blocks.clamp(0, len(self.gain) - 1)] * turned
+        self.gain = self.gain[blocks.clamp(0, len(self.gain) - 1)] * cmath.exp(1j * self.offset * first)
         self.origin += first * (1 + self.drift)
