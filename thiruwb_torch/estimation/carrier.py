@@ -19,13 +19,13 @@ def turning_rate(samples: Tensor, most: float = math.pi) -> float:
     return float(rates[peak]) + 2 * math.pi * between / size
 
 
-def track_phase(samples: Tensor, reach: int, most: float = math.pi) -> tuple[Tensor, float]:
-    """The phase at each sample, unwrapped: a line, and about it the mean within `reach`. Also the line's slope."""
+def track_phase(samples: Tensor, reach: int, most: float = math.pi) -> Tensor:
+    """The phase at each sample, unwrapped: a line, and about it the mean within `reach`."""
     rate = turning_rate(samples, most)
     line = rate * torch.arange(len(samples), dtype=samples.real.dtype, device=samples.device)
     level = moving_sum(samples * turn(-line), reach)
     steps = (level[1:] * level[:-1].conj()).angle()
-    return line + torch.cat([level[:1].angle(), steps]).cumsum(0), rate
+    return line + torch.cat([level[:1].angle(), steps]).cumsum(0)
 
 
 def moving_sum(values: Tensor, reach: int) -> Tensor:

@@ -130,6 +130,6 @@ def _follow_carrier(trace: Trace, source: Readable, section: Alphabet) -> None:
     squares = (samples * expected.conj()).sum(1).square() / energy(expected).maximum(energy(trace.taps))
     squares = torch.nn.functional.pad(squares, (0, len(blocks) - len(squares)))
     squares.index_add_(0, (known + starts[0, 0, 0]) // BLOCK, bursts)
-    phase = track_phase(squares, _PHASE_REACH, 0.2)[0]
+    phase = track_phase(squares, _PHASE_REACH, 0.2)
     phase = phase - 2 * math.pi * torch.round(phase[len(expected) // 2] / (2 * math.pi))
     trace.gain = trace.gain[blocks.clamp(max=len(trace.gain) - 1)] * turn(phase / 2)

@@ -57,7 +57,7 @@ class Pass:
             equations = found if equations is None else equations + found
         assert equations is not None
         for track, taps in zip(tracks, solve_taps(equations, smooth_profile(2 * per_chip)).taps[0], strict=True):
-            track.taps = taps if track.sender.taps is None else fitted(track.sender.taps, taps)[1]
+            track.taps = taps if track.sender.taps is None else _fitted(track.sender.taps, taps)
         self._settle_noise()
 
     def _match(self, window: Window, core: Tensor, starts: Tensor) -> None:
@@ -113,13 +113,13 @@ class Pass:
         return fits
 
 
-def fitted(given: Tensor, estimate: Tensor) -> tuple[int, Tensor]:
-    """The place in an estimate that some given taps fit best, and those taps there, at its gain and phase."""
+def _fitted(given: Tensor, estimate: Tensor) -> Tensor:
+    """Given taps, at the place, gain and phase that fit an estimate best."""
     padding = len(given) - 1
     matches = (torch.nn.functional.pad(estimate, (padding, padding)).unfold(0, len(given), 1) * given.conj()).sum(1)
     at = int(matches.abs().argmax()) - padding
     placed = torch.nn.functional.pad(given, (len(estimate), len(estimate)))[len(estimate) - at :][: len(estimate)]
-    return at, placed * (matches[at + padding] / energy(placed).clamp(min=1e-30))
+    return placed * (matches[at + padding] / energy(placed).clamp(min=1e-30))
 
 
 def _follow_carrier(track: Track, matches: Tensor, decided: range) -> float:
@@ -127,7 +127,7 @@ def _follow_carrier(track: Track, matches: Tensor, decided: range) -> float:
     recent, period = slice(max(0, decided.start - 2 * _PHASE_REACH), decided.stop), track.sender.period
     if (count := recent.stop - recent.start) < min(_PHASE_REACH, len(matches)):
         return 0.0
-    correction = track_phase(matches[recent], _PHASE_REACH, 2 * math.pi / count)[0]
+    correction = track_phase(matches[recent], _PHASE_REACH, 2 * math.pi / count)
     track.phase[recent] += correction
     matches[recent] *= turn(-correction)
     track.offset = float(track.phase[recent.stop - 1] - track.phase[recent.start]) / ((count - 1) * period)
