@@ -12,12 +12,12 @@ import torch
 
 from thiruwb_torch.captures.samples import Samples, array_samples, npz_samples
 from thiruwb_torch.captures.sigmf import samples_in_a_chip, sigmf_base, sigmf_samples, write_sigmf
-from thiruwb_torch.captures.variables import VERSION, as_double, assemble, require_pilots
+from thiruwb_torch.captures.variables import VERSION, as_double, assemble
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch.files.arrays import read_variables
 from thiruwb_torch.files.storage import atomic_write, require_file
-from thiruwb_torch.link.link import Link, require_bits, require_variance
+from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
 from thiruwb_torch.shapes import Interleavers, PerBit, PerPacket, Pilots, Signal
 from thiruwb_torch.tensor_checks import require_tensor
 

@@ -8,20 +8,11 @@ from torch import Tensor
 
 from thiruwb_torch.captures.samples import Samples
 from thiruwb_torch.checks import InputError, require_integer
-from thiruwb_torch.link.link import Link, pulses_of, require_bits, require_variance
-from thiruwb_torch.tensor_checks import require_signs, require_tensor
+from thiruwb_torch.link.link import Link, pulses_of, require_bits, require_pilots, require_variance
+from thiruwb_torch.tensor_checks import require_tensor
 
 VERSION = 2
 _REQUIRED = ("hops", "polarity", "frames_per_symbol", "chips_per_frame")
-
-
-def require_pilots(link: Link, pilots: Tensor) -> Tensor:
-    require_signs(
-        "pilots", require_tensor("pilots", pilots, {"batch": link.batch, "users": link.users, "pilots": None})
-    )
-    if pilots.shape[2] >= link.symbols:
-        raise InputError(f"pilots has {pilots.shape[2]} of the link's {link.symbols} symbols; give only the known ones")
-    return pilots
 
 
 def as_double(values: np.ndarray) -> Tensor:

@@ -7,12 +7,12 @@ from thiruwb_torch.checks import InputError, require_integer
 from thiruwb_torch.detectors.base import Detector, Layer
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
-from thiruwb_torch.link.link import Link, pulses_of
+from thiruwb_torch.link.link import Link, pulses_of, require_pilots
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.rake.rake import Rake, working_type
 from thiruwb_torch.shapes import Pilots, Profile, Signal
-from thiruwb_torch.tensor_checks import require_finite, require_signs, require_tensor
+from thiruwb_torch.tensor_checks import require_finite, require_tensor
 
 MAX_ROUNDS = 100
 # No tap is ruled out altogether, so enough evidence overcomes a wrong profile.
@@ -58,12 +58,9 @@ class ChannelEstimator(Layer):
     def forward(self, received: Signal, link: Link, pilots: Pilots, detector: Detector | None = None) -> Observation:
         """Of `link.taps` only the length counts. `pilots` are ±1. Refinement needs the `detector`."""
         require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
-        require_tensor("pilots", pilots, {"batch": link.batch, "users": link.users, "pilots": None}, link.device)
-        require_signs("pilots", pilots)
+        require_pilots(link, pilots)
         require_finite("received", received)
         count, taps, dtype = pilots.shape[2], link.taps.shape[2], working_type(received, received)
-        if count >= link.symbols:
-            raise InputError(f"pilots has {count} symbols of the link's {link.symbols}; leave at least one for data")
         if received.shape[1] < link.chips:
             raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
         if self.profile is None:

@@ -136,6 +136,14 @@ def require_bits(link: Link, bits: Tensor) -> Tensor:
     return bits
 
 
+def require_pilots(link: Link, pilots: Tensor) -> Tensor:
+    axes: dict[str, int | None] = {"batch": link.batch, "users": link.users, "pilots": None}
+    require_signs("pilots", require_tensor("pilots", pilots, axes, link.device))
+    if pilots.shape[2] >= link.symbols:
+        raise InputError(f"pilots has {pilots.shape[2]} of the link's {link.symbols} symbols; give only the known ones")
+    return pilots
+
+
 def require_variance(link: Link, noise_variance: float | Tensor, dtype: torch.dtype) -> Tensor:
     """One noise variance for each packet."""
     if isinstance(noise_variance, Tensor) and noise_variance.numel() > 1:
