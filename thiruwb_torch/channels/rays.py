@@ -62,9 +62,10 @@ class Rays:
         grid[:-1].index_add_(0, cell, (self.amplitude - later).flatten())
         grid[1:].index_add_(0, cell, later.flatten())
         spread = single_matmul(grid[:-1].view(self.draws, rows, _PHASES), _polyphase_filter(grid.device))
-        width = 2 * PULSE_REACH
-        overlapped = torch.nn.functional.fold(spread.mT, (1, rows + width - 1), (1, width))
-        return overlapped[:, 0, 0, PULSE_REACH - 1 : PULSE_REACH - 1 + taps]
+        overlapped = spread.new_zeros(rows + 2 * PULSE_REACH - 1, self.draws)
+        for shift, part in enumerate(spread.permute(2, 1, 0).contiguous()):
+            overlapped[shift : shift + rows].add_(part)
+        return overlapped[PULSE_REACH - 1 : PULSE_REACH - 1 + taps].T.contiguous()
 
 
 def arrivals(draw_gaps: Callable[[int], Tensor], limit: Tensor, mean_gap: float) -> Tensor:
