@@ -8,6 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, budget, counts, seeded, turbo
+from thiruwb_torch.channels.base import unit_energy
+from thiruwb_torch.rake.tables import gain_table
 
 CHANNEL = uwb.Ieee3a().fixed(100)
 
@@ -85,3 +87,12 @@ def test_a_sweep_runs_a_users_network_without_autocast():
     with MODES["autocast"]():
         found = run()
     assert found == run()
+
+
+@pytest.mark.parametrize("taps", [8, 25, 32, 33, 400])
+def test_a_table_stays_well_inside_the_margins_that_cover_singular_groups(taps):
+    """The least of those margins is 16 roundings. Energy that comes early is the worst case for a running sum."""
+    responses = torch.randn(2000 // taps, 12, taps, generator=seeded()) * torch.linspace(0, -5, taps).exp()
+    responses, lags = unit_energy(responses), range(-2, 3)
+    exact = gain_table(responses.double(), responses.double(), lags)
+    assert (gain_table(responses, responses, lags) - exact).abs().max() < 5 * torch.finfo(torch.float32).eps

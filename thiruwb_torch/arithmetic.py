@@ -29,7 +29,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def single_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """The same, but single precision on a CPU: stored runs know their channels by the bytes that this gives."""
+    """The same, but not widened on a CPU. It is faster, and stored runs know their channels by its bytes."""
     if left.device.type != "cpu":
         return matmul(left, right)
     switch = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]

@@ -4,6 +4,7 @@ A table is [batch, user, other user, lag]. The lag is the start of the user's pu
 finger m meets the other user's tap m + lag.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,9 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thiruwb_torch.arithmetic import matmul, widest
+from thiruwb_torch.arithmetic import matmul, single_matmul, widest
+from thiruwb_torch.memory import stored
 
 _ROWS = 32
+# Up to this many terms, a sum in single precision stays within a few roundings.
+_SHORT_SUM = 32
+_Products = list[tuple[Tensor, Tensor]]
 
 
 def gain_table(fingers: Tensor, taps: Tensor, lags: range) -> Tensor:
@@ -31,28 +36,27 @@ def overlap_table(fingers: Tensor, taps: Tensor, lags: range, threshold_db: floa
     """How many non-zero taps land on non-zero fingers; with a threshold, only the strong ones."""
     if threshold_db is None:
         return gain_table((fingers != 0).float(), (taps != 0).float(), lags)
-    return _sums_over_fingers(fingers, taps, lags, threshold_db, lambda _, is_strong: [is_strong])[0]
+    return _sums_over_fingers(fingers, taps, lags, threshold_db, lambda _, is_strong: [(is_strong, is_strong)])[0]
 
 
 def split_tables(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float) -> list[Tensor]:
     """The gain of the strong terms, and the power of the weak ones."""
 
-    def parts(term: Tensor, is_strong: Tensor) -> list[Tensor]:
-        strong = term * is_strong
-        weak = term - strong
-        return [strong, weak * weak]
+    def products(term: Tensor, is_strong: Tensor) -> _Products:
+        weak = torch.addcmul(term, term, is_strong, value=-1)
+        return [(term, is_strong), (weak, weak)]
 
-    return _sums_over_fingers(fingers, taps, lags, threshold_db, parts)
+    return _sums_over_fingers(fingers, taps, lags, threshold_db, products)
 
 
 def _sums_over_fingers(
-    fingers: Tensor, taps: Tensor, lags: range, threshold_db: float, parts: Callable[[Tensor, Tensor], list[Tensor]]
+    fingers: Tensor, taps: Tensor, lags: range, threshold_db: float, products: Callable[[Tensor, Tensor], _Products]
 ) -> list[Tensor]:
-    """Tables of the sums of `parts`, which is given one finger's terms and 1 where they are strong."""
+    """Tables of the sums of `products`, which is given one finger's terms and 1 where they are strong."""
     (batch, users, span), length = fingers.shape, taps.shape[2]
     # The pairs of users go last, as [fingers or taps, pairs], so that every step runs along contiguous memory.
-    own = fingers.conj().permute(2, 0, 1)[..., None].expand(-1, -1, -1, users).flatten(1)
-    other = taps.permute(2, 0, 1)[:, :, None].expand(-1, -1, users, -1).flatten(1)
+    own = fingers.conj().permute(2, 1, 0).contiguous()[:, :, None].expand(-1, -1, users, -1).flatten(1)
+    other = taps.permute(2, 1, 0).contiguous()[:, None].expand(-1, users, -1, -1).flatten(1)
     # The paper's threshold is 10·log₁₀ of a ratio of amplitudes, not of powers.
     size, least = other.detach().abs(), own.detach().abs() * 10 ** (-threshold_db / 10)
     least = torch.where(least > 0, least, torch.inf)
@@ -60,17 +64,18 @@ def _sums_over_fingers(
         shifted = [
             pad(x, (0, 0, -lags.start, lags.stop - 1 + span - length)).unfold(0, span, 1).mT for x in (other, size)
         ]
-        tables = [part.sum(1) for part in parts((own * shifted[0]).real, shifted[1] >= least)]
+        found = products((own * shifted[0]).real, (shifted[1] >= least).to(size.dtype))
+        tables = [(left * right).sum(1) for left, right in found]
     else:
         tables = []
-        for finger in range(span):
+        for finger, (weight, bar) in enumerate(zip(own, least, strict=True)):
             low, high = max(0, finger + lags.start), min(length, finger + lags.stop)
-            term = (own[finger] * other[low:high]).real
-            found = parts(term, torch.ge(size[low:high], least[finger], out=size.new_empty(term.shape)))
+            term = (weight * other[low:high]).real
+            found = products(term, torch.ge(size[low:high], bar, out=size.new_empty(term.shape)))
             tables = tables or [size.new_zeros(len(lags), size.shape[1]) for _ in found]
-            for table, part in zip(tables, found, strict=True):
-                table[low - finger - lags.start : high - finger - lags.start].add_(part)
-    return [table.T.reshape(batch, users, users, len(lags)).contiguous() for table in tables]
+            for table, factors in zip(tables, found, strict=True):
+                table[low - finger - lags.start : high - finger - lags.start].addcmul_(*factors)
+    return [table.view(-1, users, users, batch).permute(3, 1, 2, 0).contiguous() for table in tables]
 
 
 def _real_parts(fingers: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,6 +92,15 @@ def _pad_for_lags(taps: Tensor, span: int, lags: range) -> Tensor:
 
 def _correlate(fingers: Tensor, taps: Tensor, lags: range) -> Tensor:
     batch, users, span, parts = fingers.shape
+    if span * parts <= _SHORT_SUM and torch.compiler.is_compiling():
+        own, other = fingers[:, :, None, None], stored(_pad_for_lags(taps, span, lags).mT)[:, None]
+        terms = (own[..., m, n] * other[..., n, m : m + len(lags)] for m in range(span) for n in range(parts))
+        return functools.reduce(torch.add, terms)
+    # Only `matmul` keeps its precision in a backward pass.
+    if span * parts <= _SHORT_SUM and taps.device.type == "cpu" and not (fingers.requires_grad or taps.requires_grad):
+        windows = _pad_for_lags(taps, span, lags).unfold(2, len(lags), 1).permute(0, 2, 3, 1, 4)
+        products = single_matmul(fingers.flatten(2), windows.reshape(batch, span * parts, -1))
+        return products.view(batch, users, -1, len(lags))
     # With few users the matrices would be thin. Shifted copies of the fingers fill them, and give several lags at once.
     shifts = min(max(1, _ROWS // users), math.isqrt(len(lags)))
     steps, width, wide = -(-len(lags) // shifts), (span + shifts - 1) * parts, widest(taps.dtype, taps.device)

@@ -29,7 +29,7 @@ class JointModel(ABC):
         rounding = max(collisions.rounding, torch.finfo(gain.dtype).eps)
         self._jitter = max(64 * rounding, _LEAST_JITTER)
         # R is singular too where users share a signature, and its rounding must not make it indefinite.
-        self._lift = 1 + 8 * rounding
+        self._lift = 1 + 16 * rounding
         self._spreading = collisions.pulses.spreading
         self._has_all_taps = collisions.fingers is collisions.taps
 
