@@ -55,12 +55,14 @@ def words(keys: Tensor, lane: Lane, *shape: int) -> Tensor:
 
 def integers(keys: Tensor, lane: Lane, count: int, *shape: int) -> Tensor:
     """Uniform on 0 … count − 1, evenly to count / 2³²."""
+    if count == 1:
+        return keys.new_zeros(len(keys), *shape, dtype=torch.int32)
     word = words(keys, lane, *shape)
     if count >= 2**15:
         return word.long().add_(2**31).mul_(count).bitwise_right_shift_(32).int()
     # The same product by halves, which stays in the faster 32 bits.
     low = (word & 0xFFFF).mul_(count).bitwise_right_shift_(16)
-    return (word >> 16).add_(2**15).mul_(count).add_(low).bitwise_right_shift_(16)
+    return low.add_(word.bitwise_right_shift_(16).add_(2**15), alpha=count).bitwise_right_shift_(16)
 
 
 def signs(keys: Tensor, lane: Lane, *shape: int) -> Tensor:

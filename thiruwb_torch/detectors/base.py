@@ -27,6 +27,8 @@ from thiruwb_torch.tensor_checks import require_tensor
 
 # Stands in for the infinite prior of a known bit.
 _CERTAIN = 1e30
+# From here on a soft bit is ±1 even in double precision, and an exponential would only be slow to underflow.
+_SATURATED = 40
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
@@ -153,12 +155,18 @@ def prior_per_bit(prior: Tensor | None, observation: Observation) -> Tensor | No
 
 def gaussian_llr(residual: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
     """The LLR of b, given residual = amplitude·b + Gaussian noise."""
-    return amplitude * residual / (variance / 2)
+    return torch.addcdiv(variance.new_zeros(()), amplitude * residual, variance, value=2)
 
 
 def soft_bits_of(llr: Tensor) -> Tensor:
     """tanh(llr/2), in a spelling that takes half the time."""
-    return torch.sigmoid(llr).mul(2).sub_(1)
+    likely = torch.sigmoid(nn.functional.hardtanh(llr, -_SATURATED, _SATURATED))
+    return torch.add(likely.new_full((), -1), likely, alpha=2)
+
+
+def variance_of(soft_bits: Tensor) -> Tensor:
+    """1 − m²."""
+    return torch.addcmul(soft_bits.new_ones(()), soft_bits, soft_bits, value=-1)
 
 
 def error_share(margin: _Array) -> _Array:

@@ -1,7 +1,7 @@
 """Enumeration of the strongest colliders, with soft cancellation of the rest."""
 
 from thiruwb_torch.checks import require_integer
-from thiruwb_torch.detectors.base import soft_bits_of
+from thiruwb_torch.detectors.base import soft_bits_of, variance_of
 from thiruwb_torch.detectors.enumeration import Enumerating, Split, split_strongest
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
@@ -33,7 +33,7 @@ class Hybrid(Enumerating):
         assert weak_gain is not None
         soft_bits = soft_bits_of(prior)
         residual = observation.samples - pairs.weighted_total(weak_gain, soft_bits)
-        variance = observation.noise_variance + pairs.weighted_total(weak_gain**2, 1 - soft_bits**2)
+        variance = observation.noise_variance + pairs.weighted_total(weak_gain**2, variance_of(soft_bits))
         return self._likelihood(observation, residual, variance).llr(prior)
 
     def _key(self) -> tuple:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from thiruwb_torch.checks import require_flag
-from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr, soft_bits_of
+from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr, soft_bits_of, variance_of
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.shapes import PerPulse, PulsePriors
@@ -37,7 +37,7 @@ class SoftCancellation(PulseDetector):
         power = collisions.true_power if self.true_variance else collisions.power
         soft_bits = soft_bits_of(prior)
         residual = observation.samples - collisions.interference(soft_bits)
-        return self._llr(observation, residual, power(1 - soft_bits * soft_bits))
+        return self._llr(observation, residual, power(variance_of(soft_bits)))
 
     def without_prior(self, observation: Observation) -> PerPulse:
         return self._llr(observation, observation.samples, observation.collisions.total_power(self.true_variance))

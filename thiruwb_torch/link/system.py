@@ -154,8 +154,8 @@ def coded_pulses(system: System, taps: int, codes: Tensor, delays: Tensor, drawn
         return Pulses(offset.expand(shape).contiguous(), spreading.expand(shape).contiguous(), *timing, code.is_even)
     codes, amplitude = stored(codes.contiguous()), 1 / math.sqrt(system.frames_per_symbol)
     spreading = (codes & 1).float().mul_(2 * amplitude).sub_(amplitude).expand(shape).contiguous()
-    offset = (codes >> 1).add_(stored(per_user(delays))).expand(shape).contiguous()
-    return Pulses(offset, spreading, *timing)
+    offset = (codes >> 1).add_(stored(per_user(delays))) if system.max_delay else codes >> 1
+    return Pulses(offset.expand(shape).contiguous(), spreading, *timing)
 
 
 def assemble_link(taps: Tensor, pulses: Pulses, delays: Tensor) -> Link:
