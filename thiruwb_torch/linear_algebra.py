@@ -1,59 +1,52 @@
 """Very many small symmetric systems at once, and long block-tridiagonal ones."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from thiruwb_torch.arithmetic import matmul
 
 # Up to this size, steps that each cover the whole batch beat a LAPACK call for each matrix.
 MOST_UNROLLED = 12
+Entries = Tensor | dict[tuple[int, int], Tensor]
 
 
 class Cholesky:
     """The factors L of a batch of covariances. Members come first, as in [members, …], so the batch is contiguous.
 
-    `with_later(j)` gives member j's covariance with those after it. `jitter`, a share of each variance, covers singular
-    ones.
+    `upper[i, j − 1]` is the covariance of members i < j, as in a matrix without its last row and first column.
+    `jitter`, a share of each variance, covers singular ones.
     """
 
-    def __init__(
-        self, variance: Tensor, with_later: Callable[[int], Tensor], jitter: float, unrolled: int = MOST_UNROLLED
-    ) -> None:
+    def __init__(self, variance: Tensor, upper: Entries, jitter: float, unrolled: int = MOST_UNROLLED) -> None:
         # A silent member's floor must be large enough for the gradient of its root to stay finite.
         floor, size = (jitter * variance).clamp(min=torch.finfo(variance.dtype).tiny ** 0.5), len(variance)
-        self._columns: list[Tensor] = []  # column j holds the rows below j
-        self._pivots: list[tuple[Tensor, Tensor]] = []  # the diagonal, and its inverse
+        self._rows: list[list[Tensor]] = [[] for _ in range(size)]  # the entries left of the diagonal
+        self._pivots: list[tuple[Tensor, Tensor]] = []  # the diagonal's square, and its inverse
         self._dense = None
         if size > unrolled:
-            columns = [with_later(member) for member in range(size)]
-            own = (variance + floor).expand(size, *columns[0].shape[1:])
-            rows = [torch.cat([own[: n + 1], column]) for n, column in enumerate(columns)]
-            # Only the lower triangle is read, so what stands above each diagonal entry does not matter.
-            lower = torch.stack(rows, 1).movedim((0, 1), (-2, -1))
-            self._dense = torch.linalg.cholesky_ex(lower.tril() + lower.tril(-1).mT).L
+            assert isinstance(upper, Tensor)
+            above = pad(upper.movedim((0, 1), (-2, -1)).triu(), (1, 0, 0, 1))
+            diagonal = torch.diag_embed((variance + floor).movedim(0, -1))
+            self._dense = torch.linalg.cholesky_ex(above + above.mT + diagonal).L
             return
-        for member in range(size):
-            pivot, below = variance[member] + floor[member], with_later(member)
-            for earlier, column in enumerate(self._columns):
-                entry = column[member - earlier - 1]
-                pivot = torch.addcmul(pivot, entry, entry, value=-1)
-                below = torch.addcmul(below, entry, column[member - earlier :], value=-1)
-            pivot = torch.maximum(pivot, floor[member])
-            inverse_root = pivot.rsqrt()
-            self._pivots.append((pivot * inverse_root, inverse_root))
-            self._columns.append(below * inverse_root)
+        for member, (pivot, least) in enumerate(zip(variance + floor, floor, strict=True)):
+            own = self._rows[member]
+            pivot = torch.maximum(_less_products(pivot, own, own), least) if own else pivot
+            self._pivots.append((pivot, inverse_root := pivot.rsqrt()))
+            for column, row in enumerate(self._rows[member + 1 :], member):
+                row.append(_less_products(upper[member, column], own, row) * inverse_root)
 
     def times(self, values: Tensor) -> Tensor:
         """L·values."""
         if self._dense is not None:
             return (self._dense * values.movedim(0, -1)[..., None, :]).sum(-1).movedim(-1, 0)
-        rows = [root * value for (root, _), value in zip(self._pivots, values, strict=True)]
-        for member, row in enumerate(rows):
-            for earlier in range(member):
-                row.addcmul_(self._columns[earlier][member - earlier - 1], values[earlier])
-        return torch.stack(rows)
+        members, totals = values.unbind(), []
+        for (pivot, inverse_root), row, value in zip(self._pivots, self._rows, members, strict=True):
+            totals.append(pivot * inverse_root * value)
+            for entry, earlier in zip(row, members, strict=False):
+                totals[-1].addcmul_(entry, earlier)
+        return torch.stack(totals)
 
     def solve(self, values: Tensor, transposed: bool = False) -> Tensor:
         """L⁻¹·values or L⁻ᵀ·values, for values [members, columns, …]."""
@@ -64,9 +57,15 @@ class Cholesky:
         for member in reversed(range(len(values))) if transposed else range(len(values)):
             row = values[member]
             for other, known in solved.items():
-                row = torch.addcmul(row, self._columns[min(member, other)][abs(member - other) - 1], known, value=-1)
+                row = torch.addcmul(row, self._rows[max(member, other)][min(member, other)], known, value=-1)
             solved[member] = row * self._pivots[member][1]
         return torch.stack([solved[member] for member in range(len(values))])
+
+
+def _less_products(start: Tensor, left: list[Tensor], right: list[Tensor]) -> Tensor:
+    for one, other in zip(left, right, strict=True):
+        start = torch.addcmul(start, one, other, value=-1)
+    return start
 
 
 def gram(columns: Tensor) -> Tensor:
@@ -88,7 +87,7 @@ def solve_with_diagonal(matrix: Tensor, added: Tensor, right: Tensor) -> tuple[T
         solution = (inverse * right.movedim(0, -1)[..., None, :]).sum(-1)
         return solution.movedim(-1, 0), inverse.diagonal(dim1=-2, dim2=-1).movedim(-1, 0)
     variance = matrix.diagonal().movedim(-1, 0) + added
-    factor = Cholesky(variance, lambda member: matrix[member, member + 1 :], 4 * torch.finfo(matrix.dtype).eps)
+    factor = Cholesky(variance, matrix[:-1, 1:], 4 * torch.finfo(matrix.dtype).eps)
     identity = torch.eye(size, dtype=right.dtype, device=right.device).view(size, size, *[1] * (right.ndim - 1))
     root = factor.solve(identity.expand(size, *right.shape))
     return (root * (root * right).sum(1, keepdim=True)).sum(0), (root * root).sum(0)

@@ -38,10 +38,12 @@ def count_block(
     """How it ran, its scored bits, its launches and its bytes: eager, and compiled if Triton is installed."""
     packets = default_block_packets(scenario, torch.device("cuda"))
     sweep = plan_sweep(scenario, detectors, snr_db, 0, "counting", torch.device("cpu"), packets)
-    # The two places where a GPU takes another path than a CPU.
+    # The places where a GPU takes another path than a CPU.
     with (
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
         mock.patch("thiruwb_torch.detectors.enumeration.budget_bytes", return_value=_GPU_BUDGET),
+        mock.patch("thiruwb_torch.rake.tables._SHORT_SUM", 0),
+        mock.patch("thiruwb_torch.rake.indexing._on_the_host", return_value=None),
         _Counter() as counter,
     ):
         BlockRunner(sweep)(0, sweep.points)

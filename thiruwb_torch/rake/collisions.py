@@ -67,8 +67,9 @@ class Collisions:
 
     def on_first_user(self) -> "Collisions":
         """What collides with the pulses of user 0. The arguments of its methods still cover all users."""
-        pairs = self.pairs.of_first_user()
-        return replace(self, pairs=pairs, gain=pairs.narrow(self.gain), whole=self.whole or self)
+        whole = self.whole or self
+        pairs = whole.pairs.of_first_user()
+        return replace(self, pairs=pairs, gain=pairs.narrow(whole.gain), whole=whole)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.memory import stored
-from thiruwb_torch.rake.pairs import Finder, Pairs, take
+from thiruwb_torch.rake.indexing import take
+from thiruwb_torch.rake.pairs import Finder, Pairs
 
 FEW_USERS = 12
 
@@ -22,7 +23,8 @@ class PairGrid(Pairs):
         # An accelerator wants few calls, and the compiler fuses the two itself.
         if weights.device.type != "cpu" or torch.compiler.is_compiling() or not len(weights):
             return super().weighted_total(weights, values)
-        return _WeightedTotal.apply(weights, values.expand(-1, *self.shape[1:]).to(weights.dtype))
+        total = _WeightedTotal.apply if torch.is_grad_enabled() else _WeightedTotal.forward
+        return total(weights, values.to(weights.dtype))
 
     def of_other(self, values: Tensor) -> Tensor:
         return _others(values, len(self.cell), self.shape[0])
@@ -39,24 +41,21 @@ class PairGrid(Pairs):
         return values.amax(0) if len(values) else self.total(values)
 
     def choose(self, weight: Tensor) -> tuple[Tensor, Finder]:
-        chosen = torch.ne(weight.detach(), 0, out=torch.empty(weight.shape, device=weight.device)).flatten(1)
+        chosen = weight.detach().bool().flatten(1).view(torch.uint8)
         others, pulses_in_all = chosen.shape
         if others >= FEW_USERS:
-            return chosen.sum(0).int().view(self.shape), lambda pulses, count: pulses.add(
-                chosen.T[pulses].topk(count).indices.T, alpha=pulses_in_all
-            )
+            return chosen.sum(0, dtype=torch.int16).view(self.shape), functools.partial(_search, chosen)
         # A few users fit in the bits of one number, and a table then lists them several times faster than a search.
-        masks = chosen.new_zeros(pulses_in_all)
+        masks = chosen.new_zeros(pulses_in_all, dtype=torch.uint8 if others <= 8 else torch.int16)
         for other, row in enumerate(chosen):
             masks.add_(row, alpha=2**other)
-        masks = masks.int()
-        counts, set_bits = _bit_tables(others, chosen.device)
+        rows = _set_bits(others, chosen.device) * pulses_in_all
 
         def find(pulses: Tensor, count: int) -> Tensor:
-            mask = take(masks, pulses)
-            return torch.stack([take(places, mask) for places in set_bits[:count] * pulses_in_all]).add_(pulses)
+            mask = take(masks, pulses).int()
+            return torch.stack([take(row, mask) for row in rows[:count]]).add_(pulses.int())
 
-        return take(counts, masks).view(self.shape), find
+        return chosen.sum(0, dtype=torch.uint8).view(self.shape), find
 
     def of_first_user(self) -> Pairs:
         return replace(self, shape=(1, *self.shape[1:]), cell=self.cell[:, :1])
@@ -94,11 +93,22 @@ def _others(values: Tensor, others: int, users: int) -> Tensor:
     return wrapped.as_strided((others, users, *values.shape[1:]), (wrapped.stride(0), *wrapped.stride()))
 
 
+def _search(chosen: Tensor, pulses: Tensor, count: int) -> Tensor:
+    """A `Finder` for chosen [others, pulses] of 0 and 1."""
+    others, pulses_in_all = chosen.shape
+    row = torch.arange(others, device=chosen.device, dtype=torch.float32)[:, None]
+    left, found = torch.stack([take(one, pulses) for one in chosen]) * (row + 1), []
+    for _ in range(count):
+        found.append(left.amax(0))
+        left.mul_((found[-1] - left).sign_())
+    return pulses.add(torch.stack(found).long() - 1, alpha=pulses_in_all)
+
+
 @functools.cache
-def _bit_tables(bits: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """For each number of that many bits: how many are set, and their places [bits, numbers], those first."""
+def _set_bits(bits: int, device: torch.device) -> Tensor:
+    """For each number of that many bits, the places [bits, numbers] of its bits, with those that are set first."""
     is_set = (torch.arange(2**bits, device=device) >> torch.arange(bits, device=device)[:, None]) & 1
-    return is_set.sum(0).to(torch.uint8), (1 - is_set).argsort(dim=0, stable=True).contiguous()
+    return (1 - is_set).argsort(dim=0, stable=True).int().contiguous()
 
 
 class _WeightedTotal(torch.autograd.Function):
@@ -126,7 +136,7 @@ class _WeightedTotal(torch.autograd.Function):
         of_weights = gradient * _others(values, others, users) if ctx.needs_input_grad[0] else None
         if not ctx.needs_input_grad[1]:
             return of_weights, None
-        twice_round = gradient.new_zeros(2, *values.shape).flatten(0, 1)
+        twice_round = gradient.new_zeros(2 * len(values), *gradient.shape[1:])
         for other, weight in enumerate(weights, 1):
             twice_round[other : other + users].addcmul_(weight, gradient)
         return of_weights, twice_round[: others + 1] + twice_round[others + 1 :]

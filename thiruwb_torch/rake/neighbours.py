@@ -8,22 +8,25 @@ from torch import Tensor
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import Pulses
-from thiruwb_torch.rake.pairs import Finder, Pairs, take
+from thiruwb_torch.rake.indexing import places_of, take
+from thiruwb_torch.rake.pairs import Finder, Pairs
 
 MAX_PAIRS = 2**27
-# Finer bins list fewer pairs that just miss, and take longer to count.
-_BINS_PER_PULSE = 3
+# A pulse's first few followers are compared with it in turn. The rare pulses that are close to all need a search.
+_FOLLOWERS = 4
 
 
 @dataclass(frozen=True)
 class PairList(Pairs):
     """[pairs]."""
 
-    own: Tensor  # flat pulse indices, ascending
+    own: Tensor  # flat pulse indices
     other: Tensor
-    first_users: Tensor  # the part of `own` that is user 0's
+    first_users: Tensor  # the pairs whose own pulse is user 0's
     order: Tensor  # all users' pulses by start time, packet after packet
-    times: Tensor  # in that order
+    times: Tensor  # these two in that order
+    senders: Tensor  # as `table_cells` takes them
+    is_whole: bool = True
 
     def of_other(self, values: Tensor) -> Tensor:
         return take(values.expand(-1, *self.shape[1:]), self.other)
@@ -39,8 +42,9 @@ class PairList(Pairs):
         return empty.scatter_reduce(0, self.own, values, "amax", include_self=False).view(self.shape)
 
     def choose(self, weight: Tensor) -> tuple[Tensor, Finder]:
-        chosen = weight.nonzero()[:, 0]
-        counts = torch.bincount(take(self.own, chosen), minlength=math.prod(self.shape))
+        chosen = places_of(is_chosen := weight.detach().bool())
+        chosen = take(chosen, take(self.own, chosen).int().argsort(stable=True))
+        counts = self.total(is_chosen.int()).flatten()
         first = counts.cumsum(0) - counts
 
         def find(pulses: Tensor, count: int) -> Tensor:
@@ -49,55 +53,70 @@ class PairList(Pairs):
         return counts.view(self.shape), find
 
     def of_first_user(self) -> Pairs:
-        first = replace(self, shape=(1, *self.shape[1:]), own=self.first_users)
-        return replace(first, cell=first.narrow(self.cell), other=first.narrow(self.other))
+        cell, own, other = (take(values, self.first_users) for values in (self.cell, self.own, self.other))
+        return replace(self, shape=(1, *self.shape[1:]), cell=cell, own=own, other=other, is_whole=False)
 
     def narrow(self, values: Tensor) -> Tensor:
-        return values[: self.own.shape[0]]
+        return values if self.is_whole else take(values, self.first_users)
 
 
 def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
     shape, device = tuple(pulses.offset.shape), pulses.offset.device
-    # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
-    lags = range(-span, taps + 1)
-    time, end = end_to_end(pulses.starts(), span + taps)
-    # One sort puts each pulse's colliders next to it, and counting by bins of time says which they are.
-    times, order = time.sort(stable=True)
-    place = torch.arange(len(time), device=device, dtype=torch.int32)
-    shift = (end // (_BINS_PER_PULSE * len(time))).bit_length()
-    before = torch.bincount((times >> shift) + 1, minlength=(end >> shift) + 2).cumsum(0, dtype=torch.int32)
-    first = take(before, (time - (taps - 1)).clamp_(min=0) >> shift)
-    count = take(before[1:], (time + (span - 1)) >> shift) - first - 1
-    ends = count.cumsum(0)
-    first_users, total = ends.view(shape[0], -1)[:: max(1, shape[0] - 1), -1].expand(2).tolist()
-    if total > MAX_PAIRS:
-        raise InputError(
-            f"{total:,} pairs of pulses overlap, past the limit of {MAX_PAIRS:,}; use fewer packets or symbols"
-        )
-    own = torch.bincount(ends, minlength=total + 1)[:total].cumsum(0)
-    neighbour = torch.arange(total, device=device, dtype=torch.int32).add_(take(first + count - ends.int(), own))
-    # From its own place on, a pulse's neighbours are one further.
-    rank = torch.empty_like(place).scatter_(0, order, place)
-    neighbour.sub_((take(rank - 1, own) - neighbour) >> 31)
-    own_row, other_row = table_rows(shape, device)
-    other = take(order, neighbour)
-    lag = (take(time, own) - take(times, neighbour)).clamp_(lags.start, lags.stop - 1).int()
-    cell = lag.add_(take(own_row * len(lags) - lags.start, own)).add_(take(other_row * len(lags), other))
-    return PairList(shape, lags, cell, own, other, own[:first_users], order, times)
-
-
-def end_to_end(starts: Tensor, gap: int) -> tuple[Tensor, int]:
-    """Flat start times with the packets laid one after another, at least `gap` chips apart; and the end of the last."""
-    length, batch = int(starts.max()) + gap, starts.shape[2]
-    dtype = torch.int32 if length * batch < 2**31 else torch.int64
-    return (
-        starts.to(dtype) + length * torch.arange(batch, device=starts.device, dtype=dtype)[:, None]
-    ).flatten(), length * batch
-
-
-def table_rows(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tensor]:
-    """For each pulse, flat: a pair's row in a table is its own pulse's first value plus the other's second."""
     users, _, batch, _ = shape
+    lags = range(1 - span, taps)
+    time = end_to_end(pulses.starts(), span + taps)
+    # One sort puts each pulse's colliders next to it.
+    times, order = time.sort(stable=True)
     user = torch.arange(users, device=device, dtype=torch.int32)[:, None, None, None]
     packet = torch.arange(batch, device=device, dtype=torch.int32)[:, None]
-    return ((packet * users + user) * users).expand(shape).flatten(), user.expand(shape).flatten()
+    senders = take(((packet * users + user) << user_bits(users) | user).expand(shape), order)
+    early, late, gap = _close_pairs(times, taps, MAX_PAIRS * taps // (span + taps))
+    (early, early_sender), (late, late_sender) = ((take(order, part), take(senders, part)) for part in (early, late))
+    # The echoes of the early pulse reach the late one's fingers. Only in a closer pair is the reverse true too.
+    mutual = places_of(gap < span)
+    reverse = table_cells(take(early_sender, mutual), take(late_sender, mutual), -take(gap, mutual), users, lags)
+    cell = torch.cat([table_cells(late_sender, early_sender, gap, users, lags), reverse])
+    own, other = torch.cat([late, take(early, mutual)]), torch.cat([early, take(late, mutual)])
+    first_users = places_of(own < len(time) // users)
+    return PairList(shape, lags, cell, own, other, first_users, order, times, senders)
+
+
+def _close_pairs(times: Tensor, reach: int, most: int) -> list[Tensor]:
+    """Among ascending times, the pairs that are less than `reach` apart: their earlier and later places, and gaps."""
+    padded = torch.cat([times, (times[-1:] + reach).expand(_FOLLOWERS)])
+    early = places_of((gap := padded[1 : len(times) + 1] - times) < reach)
+    found = [(early, early + 1, take(gap, early))]
+    for step in range(2, _FOLLOWERS + 1):
+        close = places_of((gap := take(padded[step:], early) - take(times, early)) < reach)
+        early = take(early, close)
+        found.append((early, early + step, take(gap, close)))
+    last = torch.searchsorted(times, take(times, early) + reach) - 1
+    count = last - early - _FOLLOWERS
+    further = int(count.sum())
+    if (total := further + sum(len(part[0]) for part in found)) > most:
+        raise InputError(f"{total:,} pairs of pulses overlap, past the limit of {most:,}; use fewer packets or symbols")
+    group = torch.repeat_interleave(count, output_size=further)
+    early, late = (
+        take(early, group),
+        take(last - count.cumsum(0), group) + torch.arange(1, further + 1, device=gap.device),
+    )
+    found.append((early, late, take(times, late) - take(times, early)))
+    return [torch.cat(parts) for parts in zip(*found, strict=True)]
+
+
+def end_to_end(starts: Tensor, gap: int) -> Tensor:
+    """Flat start times with the packets laid one after another, at least `gap` chips apart."""
+    length, batch = int(starts.max()) + gap, starts.shape[2]
+    dtype = torch.int32 if length * batch < 2**31 else torch.int64
+    return (starts.to(dtype) + length * torch.arange(batch, device=starts.device, dtype=dtype)[:, None]).flatten()
+
+
+def user_bits(users: int) -> int:
+    return (users - 1).bit_length()
+
+
+def table_cells(own: Tensor, other: Tensor, lag: Tensor, users: int, lags: range) -> Tensor:
+    """Places in a table. A sender has packet·users + user in its high bits, and the user in its `user_bits`."""
+    bits = user_bits(users)
+    row = torch.add(other & (2**bits - 1), own >> bits, alpha=users)
+    return torch.add(lag.int(), row, alpha=len(lags)).sub_(lags.start)

@@ -8,20 +8,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from thiruwb_torch.memory import stored
+from thiruwb_torch.rake.indexing import take
 
 # For pulses with n chosen pairs each, and n: those pairs, as flat indices [n, pulses].
 Finder = Callable[[Tensor, int], Tensor]
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """values.flatten()[index], in whichever spelling is faster."""
-    if torch.compiler.is_compiling():
-        return stored(values).flatten().gather(0, index.flatten()).reshape(index.shape)
-    return values.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
 @dataclass(frozen=True)

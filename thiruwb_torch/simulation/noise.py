@@ -1,6 +1,5 @@
 """The noise in the combined samples, with the covariance that shared chips give it."""
 
-import functools
 from collections.abc import Callable
 
 import torch
@@ -13,8 +12,8 @@ from thiruwb_torch.link.pulses import per_user
 from thiruwb_torch.link.system import packet_chips
 from thiruwb_torch.link.windows import close_gaps, combine
 from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.neighbours import PairList, table_rows
-from thiruwb_torch.rake.pairs import take
+from thiruwb_torch.rake.indexing import places_by_value, places_of, take
+from thiruwb_torch.rake.neighbours import PairList, table_cells, user_bits
 from thiruwb_torch.rake.rake import finger_span
 from thiruwb_torch.rake.tables import gain_table
 from thiruwb_torch.simulation.scenario import Scenario, noise_is_per_pulse
@@ -55,32 +54,27 @@ def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor
     if isinstance(pairs, PairList):
         return _by_runs(fingers, pairs, variance, values.contiguous(), step)
     table, users = gain_table(fingers, fingers, pairs.lags), len(variance)
-    factor = Cholesky(variance, lambda user: take(table, pairs.cell[: users - 1 - user, user]), _JITTER * precision)
-    return step(factor, values.transpose(0, 1))
+    upper = {(i, j): take(table, pairs.cell[j - i, i]) for j in range(users - 1) for i in range(j + 1)}
+    return step(Cholesky(variance, upper, _JITTER * precision), values.transpose(0, 1))
 
 
 def _by_runs(fingers: Tensor, pairs: PairList, variance: Tensor, values: Tensor, step: GroupStep) -> Tensor:
     """The groups are runs of pulses whose fingers overlap. Those of one length are factorised together."""
     span, device, precision = fingers.shape[2], values.device, torch.finfo(values.dtype).eps
-    table = gain_table(fingers, fingers, range(-span, span + 1))
-    alone = Cholesky(variance[None], lambda _: variance[None][:0], 0)
-    result, variance = step(alone, values[None]).flatten(), variance.expand(pairs.shape).flatten()
-    own_row, other_row = (rows * table.shape[3] for rows in table_rows(pairs.shape, device))
+    # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
+    lags = range(-span, 1)
+    table = gain_table(fingers, fingers, lags)
+    result = step(Cholesky(variance[None], {}, 0), values[None]).flatten()
     joins = torch.nn.functional.pad(pairs.times.diff() < span, (1, 1))
-    heads, tails = (joins[1:] != joins[:-1]).nonzero().view(-1, 2).T
-    lengths = (tails - heads + 1).int()
-    runs = take(heads, lengths.argsort(stable=True))
-    for length, group in enumerate(runs.split(torch.bincount(lengths, minlength=1).tolist())):
-        if len(group):
-            place = group + torch.arange(length, device=device)[:, None]
-            pulse, time = take(pairs.order, place), take(pairs.times, place)
-            later = functools.partial(_with_later, table, time, take(own_row, pulse) + span, take(other_row, pulse))
-            factor = Cholesky(take(variance, pulse), later, (_JITTER + 4 * length) * precision, _LONGEST_UNROLLED)
-            found = step(factor, torch.stack([take(column, pulse) for column in values], 1))
-            result = result.scatter_(0, pulse.flatten(), found.flatten())
+    heads, tails = places_of(joins[1:] != joins[:-1]).view(-1, 2).T.contiguous()
+    users, variance = pairs.shape[0], variance[:, 0, :, 0].T.flatten()
+    for length, runs in places_by_value((tails - heads).int().add_(1)).items():
+        place = take(heads, runs) + torch.arange(length, device=device)[:, None]
+        pulse, time, sender = (take(known, place) for known in (pairs.order, pairs.times, pairs.senders))
+        lag = (time[:-1, None] - time[1:]).clamp_(-span, 0)
+        upper = take(table, table_cells(sender[:-1, None], sender[1:], lag, users, lags))
+        own = take(variance, sender >> user_bits(users))
+        factor = Cholesky(own, upper, (_JITTER + 4 * length) * precision, _LONGEST_UNROLLED)
+        found = step(factor, torch.stack([take(column, pulse) for column in values], 1))
+        result = result.scatter_(0, pulse.flatten(), found.flatten())
     return result.view(pairs.shape)
-
-
-def _with_later(table: Tensor, time: Tensor, own: Tensor, other: Tensor, member: int) -> Tensor:
-    lag = (time[member] - time[member + 1 :]).clamp_(min=-(table.shape[3] // 2))
-    return take(table, lag.add_(own[member]).add_(other[member + 1 :]))

@@ -91,7 +91,7 @@ class SymbolModel(JointModel):
             return
         covariance = matrix(None, noise_covariance(collisions))
         variance = torch.where(self.energy > 0, self.energy, 1)
-        self._factor = Cholesky(variance, lambda member: covariance[member, member + 1 :], self._jitter)
+        self._factor = Cholesky(variance, covariance[:-1, 1:], self._jitter)
         self._whitened = self._factor.solve(signatures)
         self._gram = gram(self._whitened).sum(2)
 

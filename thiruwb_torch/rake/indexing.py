@@ -1,0 +1,49 @@
+"""Gathering and searching, each in whichever spelling is fastest where it runs."""
+
+import contextlib
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from thiruwb_torch.memory import stored
+
+# Past this many values, one sort beats a search for each.
+_FEW_VALUES = 8
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values.flatten()[index]."""
+    if torch.compiler.is_compiling():
+        return stored(values).flatten().gather(0, index.flatten()).reshape(index.shape)
+    if values.dtype == torch.float32 and not values.requires_grad and unpack_dual(values).tangent is None:
+        # The same bits, through a loop of torch's that is a quarter faster.
+        return take(values.view(torch.int32), index).view(torch.float32)
+    return values.flatten().index_select(0, index.flatten()).view(index.shape)
+
+
+def places_of(mask: Tensor) -> Tensor:
+    """The flat indices at which it is true. NumPy's search has no branches, which makes it several times faster."""
+    array = _on_the_host(mask)
+    return mask.flatten().nonzero()[:, 0] if array is None else torch.from_numpy(np.flatnonzero(array))
+
+
+def places_by_value(counts: Tensor) -> dict[int, Tensor]:
+    """The flat indices of each positive value that occurs, both ascending."""
+    array = _on_the_host(counts)
+    if array is not None and (most := int(array.max(initial=0))) <= _FEW_VALUES:
+        found = {value: np.flatnonzero(array == value) for value in range(1, most + 1)}
+        return {value: torch.from_numpy(places) for value, places in found.items() if len(places)}
+    sizes = torch.bincount(counts.flatten(), minlength=1).tolist()
+    keys = counts.flatten().to(torch.uint8) if len(sizes) <= 2**8 else counts.flatten()
+    groups = enumerate(keys.argsort(stable=True).split(sizes))
+    return {value: places for value, places in groups if value and len(places)}
+
+
+def _on_the_host(values: Tensor) -> np.ndarray | None:
+    if values.device.type == "cpu":
+        # Inside a torch.func transform, a tensor has no memory to show.
+        with contextlib.suppress(RuntimeError):
+            return values.numpy()
+    return None
