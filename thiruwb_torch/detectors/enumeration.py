@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.checks import InputError, require_number
 from thiruwb_torch.detectors import hypotheses
 from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr
 from thiruwb_torch.memory import budget_bytes, remember
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.grid import PairGrid
+from thiruwb_torch.rake.indexing import places_by_value, take
 from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.pairs import Pairs, take
+from thiruwb_torch.rake.pairs import Pairs
 from thiruwb_torch.shapes import PerPulse, PulsePriors
 
 MAX_COLLIDERS = 18
@@ -39,7 +41,7 @@ class _Plan:
     pulses: Tensor  # flat indices of those with any, chunk after chunk
     pairs: list[Tensor]  # for each chunk, flat indices [colliders, pulses]
     gains: list[Tensor]
-    fits: bool  # whether all chunks' temporaries together fit in the budget, so that they can be kept
+    levels: list[Tensor] | None  # of the interference, kept if all chunks' temporaries together fit in the budget
 
 
 class Enumerating(PulseDetector):
@@ -95,80 +97,84 @@ class Enumerating(PulseDetector):
     def _plan(self, pairs: Pairs, gain: Tensor) -> _Plan:
         gain = gain.contiguous()
         count, find = pairs.choose(gain)
-        sizes = torch.bincount(count.flatten()).tolist()
-        if len(sizes) - 1 > MAX_COLLIDERS:
+        groups = places_by_value(count)
+        if (most := max(groups, default=0)) > MAX_COLLIDERS:
             raise InputError(
-                f"{type(self).__name__} would enumerate {len(sizes) - 1} colliders of one pulse, past the limit of "
+                f"{type(self).__name__} would enumerate {most} colliders of one pulse, past the limit of "
                 f"{MAX_COLLIDERS}. Detectors that work at this load: sic (SoftCancellation), hybrid (Hybrid) and "
                 "strongest (GaussianApproximation) with a small `strongest`, and lmmse"
             )
-        pulses = count.flatten().to(torch.uint8).argsort(stable=True)[sizes[0] :]
         budget = budget_bytes(self._memory_mb, gain.device) // (_TEMPORARIES * gain.element_size())
         chunks = [
             find(part, colliders)
-            for colliders, group in enumerate(pulses.split(sizes[1:]), start=1)
-            for part in (group.split(max(1, budget >> (colliders + 1))) if len(group) else ())
+            for colliders, group in groups.items()
+            for part in group.split(max(1, budget >> (colliders + 1)))
         ]
-        fits = sum(size << (n + 1) for n, size in enumerate(sizes)) <= budget
-        return _Plan(pulses, chunks, [take(gain, chunk) for chunk in chunks], fits)
+        fits = sum(len(group) << (colliders + 1) for colliders, group in groups.items()) <= budget
+        pulses = torch.cat([count.new_zeros(0, dtype=torch.int64), *groups.values()])
+        gains = [take(gain, chunk) for chunk in chunks]
+        return _Plan(pulses, chunks, gains, list(map(hypotheses.levels, gains)) if fits else None)
 
 
 class Likelihood:
     """Of samples = amplitude·b + Σ gain·bₚ + Gaussian noise. It does not change from one iteration to the next."""
 
     def __init__(
-        self, pairs: Pairs, gain: Tensor, plan: _Plan | None, samples: Tensor, amplitude: Tensor, variance: Tensor
+        self,
+        pairs: Pairs,
+        gain: Tensor,
+        plan: _Plan | None,
+        samples: Tensor,
+        amplitude: Tensor,
+        variance: Tensor,
     ) -> None:
         self._pairs, self._plan = pairs, plan
-        unit = hypotheses.unit_of(variance)
         if plan is None:
+            unit = hypotheses.unit_of(variance)
             self._static = (samples * unit, amplitude * unit, gain * unit)
             return
-        self._lone_llr = gaussian_llr(samples, amplitude, variance)
-        sizes = [chunk.shape[1] for chunk in plan.pairs]
-        columns = [take(values.expand_as(samples), plan.pulses).split(sizes) for values in (samples, amplitude, unit)]
-        self._parts = list(zip(*columns, plan.gains, strict=True)) if sizes else []
-        self._kept = [_costs(*part) for part in self._parts] if plan.fits else None
+        self._alone, sizes = (samples, amplitude, variance), [chunk.shape[1] for chunk in plan.pairs]
+        samples, amplitude, variance = (take(values.expand_as(samples), plan.pulses) for values in self._alone)
+        unit = hypotheses.unit_of(variance)
+        residuals = hypotheses.residuals(samples, amplitude, unit)
+        self._parts = list(zip(residuals.split(sizes, 2), unit.split(sizes), strict=True)) if sizes else []
 
     def llr(self, prior: Tensor | None) -> Tensor:
         """λ₁, summed over the signs bₚ with their priors."""
-        prior = None if prior is None else self._pairs.of_other(prior)
-        if self._plan is None:
+        prior, plan = None if prior is None else self._pairs.of_other(prior), self._plan
+        if plan is None:
             return hypotheses.unrolled_llr(*self._static, prior)
-        if not self._parts:
-            return self._lone_llr
-        flat = None if prior is None else prior.expand(self._pairs.cell.shape).flatten()
-        priors = [None if flat is None else take(flat, chunk) for chunk in self._plan.pairs]
-        if self._kept is not None:
-            llrs = list(map(hypotheses.marginalise, self._kept, priors))
-        elif torch.is_grad_enabled():
-            llrs = [
-                checkpoint(_llr, p, *part, use_reentrant=False) for p, part in zip(priors, self._parts, strict=True)
-            ]
-        else:
-            llrs = [_llr(p, *part) for p, part in zip(priors, self._parts, strict=True)]
-        return self._lone_llr.flatten().scatter(0, self._plan.pulses, torch.cat(llrs)).view_as(self._lone_llr)
+        flat, llrs = None if prior is None else prior.expand(self._pairs.cell.shape).flatten(), []
+        for chunk, part in enumerate(self._parts):
+            priors = None if flat is None else take(flat, plan.pairs[chunk])
+            if plan.levels is not None:
+                llrs.append(hypotheses.marginalise(*part, plan.levels[chunk], priors))
+            elif torch.is_grad_enabled():
+                llrs.append(checkpoint(_llr, *part, plan.gains[chunk], priors, use_reentrant=False))
+            else:
+                llrs.append(_llr(*part, plan.gains[chunk], priors))
+        alone = gaussian_llr(*self._alone)
+        return alone.flatten().scatter_(0, plan.pulses, torch.cat(llrs)).view_as(alone) if llrs else alone
 
 
-def _costs(samples: Tensor, amplitude: Tensor, unit: Tensor, gains: Tensor) -> Tensor:
-    return hypotheses.costs(samples * unit, amplitude * unit, gains * unit)
-
-
-def _llr(priors: Tensor | None, *part: Tensor) -> Tensor:
-    return hypotheses.marginalise(_costs(*part), priors)
+def _llr(residuals: Tensor, unit: Tensor, gains: Tensor, priors: Tensor | None) -> Tensor:
+    return hypotheses.marginalise(residuals, unit, hypotheses.levels(gains), priors)
 
 
 def split_strongest(collisions: Collisions, count: int) -> Split:
     """Enumerate each pulse's `count` largest |gain|. Ties go by user, then by time."""
-    pairs, starts = collisions.pairs, collisions.pulses.starts()
-    size = collisions.gain.detach().abs()
-    users_after = torch.arange(len(starts), 0, -1, device=size.device)[:, None, None, None]
-    precedence = pairs.of_other(users_after * (starts.max() + 1) - starts)
-    chosen = torch.zeros_like(size, dtype=torch.bool)
+    pairs, gain = collisions.pairs, collisions.gain
+    users, frames, _, symbols = pairs.shape
+    # Signs of differences stand in for comparisons, since arithmetic is several times faster than masks.
+    dtype = gain.dtype if users * frames * symbols <= 2**24 else widest(gain.dtype, gain.device)
+    countdown = torch.arange(users * symbols * frames, 0, -1, device=gain.device, dtype=dtype)
+    precedence = pairs.of_other(countdown.view(users, symbols, 1, frames).transpose(1, 3).contiguous())
+    size = left = gain.detach().abs()
     # One round past the limit is enough for the plan to refuse.
     for _ in range(min(count, MAX_COLLIDERS + 1, len(size) if isinstance(pairs, PairGrid) else count)):
-        tied = precedence * ((size > 0) & (size == pairs.of_own(pairs.largest(size))))
-        pick = (tied > 0) & (tied == pairs.of_own(pairs.largest(tied)))
-        chosen, size = chosen | pick, size.masked_fill(pick, 0)
-    weak_gain = collisions.gain.masked_fill(chosen, 0)
-    return Split(collisions.gain - weak_gain, pairs.total(weak_gain**2), weak_gain)
+        is_smaller = (pairs.of_own(pairs.largest(left)) - left).sign_()
+        tied = is_smaller.neg_().add_(1) * precedence
+        left = left * (pairs.of_own(pairs.largest(tied)) - tied).sign_()
+    strong_gain = gain * (size - left).sign_().to(gain.dtype)
+    weak_gain = gain - strong_gain
+    return Split(strong_gain, pairs.total(weak_gain**2), weak_gain)

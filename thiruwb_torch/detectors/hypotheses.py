@@ -21,23 +21,30 @@ def unit_of(variance: Tensor) -> Tensor:
     return (variance * (2 * _LN2)).rsqrt()
 
 
-def costs(samples: Tensor, amplitude: Tensor, gains: Tensor) -> Tensor:
-    """(y ∓ A − Σ g·b)² as [own sign, colliders' signs, pulses], for gains [colliders, pulses]."""
-    signs = _signs(samples.dtype, samples.device)
-    residual = samples
-    for term in (*gains, amplitude):
-        residual = torch.addcmul(residual, signs, term, value=-1).flatten(0, 1)
-    return (residual * residual).view(2, -1, len(samples))
+def residuals(samples: Tensor, amplitude: Tensor, unit: Tensor) -> Tensor:
+    """y ∓ A in that unit, as [own sign, 1, pulses]."""
+    signs = torch.arange(1, -2, -2, dtype=unit.dtype, device=unit.device)[:, None, None]
+    return torch.addcmul(samples, signs, amplitude, value=-1).mul_(unit)
 
 
-def marginalise(cost: Tensor, priors: Tensor | None) -> Tensor:
+def levels(gains: Tensor) -> Tensor:
+    """Σ g·b as [colliders' signs, pulses], for gains [colliders, pulses]."""
+    return _all_sums(torch.stack([gains, -gains], 1))
+
+
+def marginalise(residuals: Tensor, unit: Tensor, levels: Tensor, priors: Tensor | None) -> Tensor:
     """The pulses' LLRs, given their colliders' priors [colliders, pulses]."""
-    if priors is not None:
-        by_sign = torch.stack(_prior_costs(priors), 1)
-        cost = cost + functools.reduce(lambda low, high: (low + high[:, None]).flatten(0, 1), by_sign)
-    least = cost.detach().amin(1, keepdim=True)
-    plus, minus = (least - cost).clamp_(min=_LEAST_EXPONENT).exp2_().sum(1)
-    return torch.add((plus / minus).log(), least[1, 0] - least[0, 0], alpha=_LN2)
+    residual = torch.addcmul(residuals, levels, unit, value=-1)
+    known = unit.new_zeros(()) if priors is None else _all_sums(torch.stack(_log_priors(priors), 1))
+    exponent = torch.addcmul(known, residual, residual, value=-1)
+    most = exponent.detach().amax(1, keepdim=True)
+    plus, minus = exponent.sub_(most).clamp_(min=_LEAST_EXPONENT).exp2_().sum(1)
+    return torch.add((plus / minus).log_(), torch.sub(*most[:, 0]), alpha=_LN2)
+
+
+def _all_sums(choices: Tensor) -> Tensor:
+    """With one of its two values from each collider: [colliders, 2, pulses] gives [2^colliders, pulses]."""
+    return functools.reduce(lambda low, high: (low + high[:, None]).flatten(0, 1), choices)
 
 
 def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tensor | None) -> Tensor:
@@ -48,8 +55,8 @@ def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tens
         priors = None if priors is None else stored(priors.expand_as(gains))
     hypotheses: list[tuple[Tensor, Tensor | float]] = [(samples, 0.0)]
     for index, gain in enumerate(gains):
-        plus, minus = (0.0, 0.0) if priors is None else _prior_costs(priors[index])
-        hypotheses = [pair for r, cost in hypotheses for pair in ((r - gain, cost + plus), (r + gain, cost + minus))]
+        plus, minus = (0.0, 0.0) if priors is None else _log_priors(priors[index])
+        hypotheses = [pair for r, cost in hypotheses for pair in ((r - gain, cost - plus), (r + gain, cost - minus))]
     sides = []
     for own in (amplitude, -amplitude):
         totals = [(residual - own) * (residual - own) + cost for residual, cost in hypotheses]
@@ -63,12 +70,8 @@ def _is_for_a_cpu(values: Tensor) -> bool:
     return values.device.type == "cpu"
 
 
-def _prior_costs(prior: Tensor) -> tuple[Tensor, Tensor]:
-    """Of +1 and of −1. The likelier costs exactly 0, so that a huge LLR does not round away the other terms."""
+def _log_priors(prior: Tensor) -> tuple[Tensor, Tensor]:
+    """Of +1 and of −1. That of the likelier is exactly 0, so that a huge LLR does not round away the other terms."""
     bits = prior / _LN2
     shift = bits.detach().clamp(min=0)
-    return shift - bits, shift
-
-
-def _signs(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.arange(1, -2, -2, dtype=dtype, device=device)[:, None, None]
+    return bits - shift, -shift
