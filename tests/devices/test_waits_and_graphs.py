@@ -134,6 +134,15 @@ def test_each_kernel_compiles_once_and_whole(timing, graphs, monkeypatch):
     assert counter.frame_count == graphs
 
 
+def test_a_coded_sweep_compiles_and_gives_the_same_counts(monkeypatch):
+    counter, compile_with = CompileCounter(), torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: compile_with(f, backend=counter, **rest))
+    scenario = dataclasses.replace(small_scenario(symbols=12), fec=uwb.Convolutional(12))
+    eager = compiled_counts(scenario, {"sic": turbo()})[0]
+    assert compiled_counts(scenario, {"sic": turbo()}, compile=True) == (eager, True)
+    assert counter.frame_count
+
+
 def test_a_block_that_is_halved_stays_compiled(monkeypatch):
     def cramped(step, device):
         def run(*arguments):
@@ -155,6 +164,13 @@ def test_a_block_that_is_halved_stays_compiled(monkeypatch):
 def test_compiled_code_gives_the_same_counts():
     scenario, detectors = small_scenario(), {"sic": turbo(), "gaussian": turbo("threshold")}
     assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
+
+
+@pytest.mark.parametrize(("compiler", "is_known"), [("true", True), ("false", False), ("no such compiler", False)])
+def test_a_compiler_is_given_only_the_flags_that_it_knows(compiler, is_known, monkeypatch):
+    monkeypatch.setenv("CXX", compiler)
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2")
+    assert ("cpp.march" in scoring._whole_vector_moves.__wrapped__()) == is_known
 
 
 @pytest.mark.cuda

@@ -1,5 +1,8 @@
 """The steps of a block, each of which compiles into one graph: simulate, prepare a detector, and score it at an SNR."""
 
+import functools
+import os
+import subprocess
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -61,9 +64,29 @@ def score(detector: Detector, packets: Packets, first_only: bool, bias: Bias | N
 
 def compiled(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
     # The C++ wrapper lets go of the interpreter lock, without which threads would run their blocks in turn.
-    cpu_options = {"cpp_wrapper": True, "assert_indirect_indexing": False}
-    options: dict[str, Any] = FUSION | (cpu_options if device.type == "cpu" else {})
+    cpu_options = {
+        "cpp_wrapper": True,
+        "assert_indirect_indexing": False,
+        "cpp.enable_floating_point_contract_flag": "fast",
+    }
+    options: dict[str, Any] = FUSION | (cpu_options | _whole_vector_moves() if device.type == "cpu" else {})
     return torch.compile(function, options=options, **WHOLE_GRAPH)
+
+
+@functools.cache
+def _whole_vector_moves() -> dict[str, str]:
+    """With AVX2, torch loads integers through a copy. GCC makes it in halves unless told, and each load then stalls."""
+    from torch._inductor import config
+
+    flags = ["-mmove-max=256", "-mstore-max=256"]
+    if torch.backends.cpu.get_cpu_capability() != "AVX2" or getattr(config.cpp, "march", "") is not None:
+        return {}
+    try:
+        probe = [os.environ.get("CXX", "g++"), *flags, "-Werror", "-fsyntax-only", "-x", "c++", os.devnull]
+        subprocess.run(probe, check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        return {}
+    return {"cpp.march": " ".join(["native", *flags])}
 
 
 def warn_of_failed_compilation(error: Exception) -> None:
