@@ -9,6 +9,7 @@ import pytest
 
 import thiruwb_torch as uwb
 from tests.helpers import counts, read_csv, small_scenario, turbo
+from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.files.storage import locked_folder
 
 FINE = uwb.Stop(0.08, 30_000)
@@ -112,3 +113,21 @@ def test_numpy_and_infinite_settings_are_recorded(tmp_path):
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with locked_folder(tmp_path), pytest.raises(uwb.InputError, match="in use by another run"):
         run(tmp_path)
+
+
+@pytest.mark.parametrize("first_bits", [None, 700, 2000])
+def test_blocks_that_run_in_twos_give_the_counts_of_single_ones(first_bits, tmp_path, monkeypatch):
+    """A block has 300 bits. The first run ends inside the first block of a pair, and the whole inside the second."""
+
+    def sweep(bits, folder=None):
+        return uwb.evaluate(small_scenario(), {"sic": turbo()}, [0, 6, 12], stop=uwb.Stop(0.2, bits), output_dir=folder)
+
+    monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
+    sizes, simulate = [], scoring.simulate_seeds
+    monkeypatch.setattr(scoring, "simulate_seeds", lambda *given: sizes.append(len(given[1].keys)) or simulate(*given))
+    if first_bits:
+        sweep(first_bits, tmp_path)
+    in_twos = sweep(4000, tmp_path)
+    assert max(sizes) == 200
+    monkeypatch.setattr("thiruwb_torch.evaluation.blocks.blocks_at_once", lambda _: 1)
+    assert in_twos.rows == sweep(4000).rows

@@ -1,6 +1,7 @@
 """The errors in one block of packets. A block is seeded by its index, so any worker gets the same answer."""
 
 import functools
+import math
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,9 +14,9 @@ from torch import Tensor
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, is_out_of_memory
 from thiruwb_torch.evaluation import scoring
-from thiruwb_torch.evaluation.sweep import Point, Sweep, packets_at_once
+from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once
 from thiruwb_torch.rake.grid import PairGrid
-from thiruwb_torch.simulation.draw import Seeds, draw_seeds
+from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
 from thiruwb_torch.simulation.packets import Packets
@@ -31,8 +32,9 @@ class BlockRunner:
         self.sweep = sweep
         self.compiled = compile
         self.cancelled = threading.Event()
+        self.together = blocks_at_once(sweep)
         self._most_packets = packets_at_once(
-            sweep.scenario, sweep.detectors.values(), sweep.device, sweep.block_packets
+            sweep.scenario, sweep.detectors.values(), sweep.device, self.together * sweep.block_packets
         )
         self._receivers = {
             label: with_decoder(sweep.scenario, one, sweep.device) for label, one in sweep.detectors.items()
@@ -40,14 +42,16 @@ class BlockRunner:
         self._graph = functools.cache(lambda step, label: scoring.compiled(step, sweep.device))
 
     def __call__(self, index: int, points: Sequence[Point], packets: int | None = None) -> BlockErrors | None:
-        """The errors in the block's first `packets` packets at least, or None if the run was cancelled meanwhile."""
+        """The errors in at least `packets` packets from this block on, or None if the run was cancelled meanwhile."""
         if self.cancelled.is_set():
             return None
         # Compiled code keeps to one shape.
-        packets = self.sweep.block_packets if packets is None or self.compiled else packets
+        packets = self.together * self.sweep.block_packets if packets is None or self.compiled else packets
         # Autocast is on or off for each thread, so a user's network would round by where its block ran.
         with torch.no_grad(), torch.autocast("cpu" if self.sweep.device.type != "cuda" else "cuda", enabled=False):
             seeds, choice = self._draw(index)
+            if later := range(index + 1, index + math.ceil(packets / self.sweep.block_packets)):
+                seeds = joined([seeds, *(self._draw(number)[0] for number in later)])
             while True:
                 attempted = min(self._most_packets, packets)
                 try:

@@ -28,7 +28,7 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
     `after_round` is given the points that are still open.
     """
     sweep = runner.sweep
-    size, budget = sweep.block_packets, sweep.budget_packets(stop)
+    size, together, budget = sweep.block_packets, runner.together, sweep.budget_packets(stop)
     open_points = [point for point in sweep.points if state.is_open(point, sweep, stop)]
 
     def next_block(point: Point) -> int:
@@ -36,17 +36,18 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
 
     def compute(index: int, points: list[Point]) -> BlockErrors | InputError | None:
         try:
-            return runner(index, points, min(size, budget - index * size)) if points else {}
+            return runner(index, points, min(together * size, budget - index * size)) if points else {}
         # A refusal counts only if its turn comes, and then on every rank.
         except InputError as error:
             return error
 
     def start_round(after: int, count: int) -> tuple[range, dict[int, Future]]:
-        first = max(after, min(map(next_block, open_points), default=after))
-        indices = range(first, min(first + count, -(-budget // size)))
+        # Which blocks run together depends on their indices alone, so they round alike however a run is shared out.
+        first = max(after, min(map(next_block, open_points), default=after) // together * together)
+        indices = range(first, min(first + count * together, -(-budget // size)))
         return indices, {
-            index: pool.submit(compute, index, [point for point in open_points if next_block(point) <= index])
-            for index in indices[ranks.rank() :: ranks.world_size()]
+            index: pool.submit(compute, index, [point for point in open_points if next_block(point) < index + together])
+            for index in indices[::together][ranks.rank() :: ranks.world_size()]
         }
 
     with _cancel_on_signal(runner.cancelled), _workers(sweep.device, runner.cancelled) as (pool, threads):
@@ -60,13 +61,15 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
             blocks = {index: block for share in ranks.gather(computed) for index, block in share.items()}
             for index in indices:
                 due = [point for point in open_points if next_block(point) == index]
-                if (block := blocks[index]) is None:
+                if (block := blocks[index - index % together]) is None:
                     return False
                 if isinstance(block, InputError) and due:
                     raise block
                 for point in due:
                     assert isinstance(block, dict)
-                    state.take(point, index, block, sweep, stop)
+                    state.take(
+                        point, index, {point: block[point][..., index % together * size :][..., :size]}, sweep, stop
+                    )
                     if not state.is_open(point, sweep, stop):
                         open_points.remove(point)
             done += len(indices)

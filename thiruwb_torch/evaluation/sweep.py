@@ -30,6 +30,7 @@ from thiruwb_torch.simulation.description import describe_scenario
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.scenario import (
     Scenario,
+    has_static_shapes,
     is_decoded,
     message_bits,
     packet_values,
@@ -163,6 +164,14 @@ def _grid(snr_db: Any) -> tuple[float, ...]:
     if len(points) > MAX_SNR_POINTS:
         raise InputError(f"snr_db has {len(points)} points, past the limit of {MAX_SNR_POINTS}; use a coarser grid")
     return points
+
+
+def blocks_at_once(sweep: Sweep) -> int:
+    """A CPU's default blocks on a grid are so quick that the calls take a fifth of their time, so they run in twos."""
+    scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
+    is_default = device.type == "cpu" and block == default_block_packets(scenario, device)
+    is_whole = packets_at_once(scenario, sweep.detectors.values(), device, 2 * block) == 2 * block
+    return 2 if is_default and is_whole and has_static_shapes(scenario) and sweep.estimator == "counting" else 1
 
 
 def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: torch.device, block: int) -> int:

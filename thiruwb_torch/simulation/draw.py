@@ -1,5 +1,6 @@
 """The random part of a simulation, in two steps: a few numbers for each packet, and all that follows from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -36,6 +37,11 @@ class Seeds:
 
     def packets(self, part: slice) -> "Seeds":
         return replace(self, **{name: values[part] for name, values in vars(self).items() if values is not None})
+
+
+def joined(parts: Sequence[Seeds]) -> Seeds:
+    given = [name for name, values in vars(parts[0]).items() if values is not None]
+    return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in given})
 
 
 @dataclass(frozen=True)
