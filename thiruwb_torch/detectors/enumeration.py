@@ -169,12 +169,11 @@ def split_strongest(collisions: Collisions, count: int) -> Split:
     dtype = gain.dtype if users * frames * symbols <= 2**24 else widest(gain.dtype, gain.device)
     countdown = torch.arange(users * symbols * frames, 0, -1, device=gain.device, dtype=dtype)
     precedence = pairs.of_other(countdown.view(users, symbols, 1, frames).transpose(1, 3).contiguous())
-    size = left = gain.detach().abs()
+    left = gain.detach().abs().to(dtype)
     # One round past the limit is enough for the plan to refuse.
-    for _ in range(min(count, MAX_COLLIDERS + 1, len(size) if isinstance(pairs, PairGrid) else count)):
-        is_smaller = (pairs.of_own(pairs.largest(left)) - left).sign_()
-        tied = is_smaller.neg_().add_(1) * precedence
-        left = left * (pairs.of_own(pairs.largest(tied)) - tied).sign_()
-    strong_gain = gain * (size - left).sign_().to(gain.dtype)
+    for _ in range(min(count, MAX_COLLIDERS + 1, len(left) if isinstance(pairs, PairGrid) else count)):
+        tied = (left - pairs.of_own(pairs.largest(left))).sign_().add_(1).mul_(precedence)
+        left.mul_(tied.sub_(pairs.of_own(pairs.largest(tied))).sign_()).abs_()
+    strong_gain = gain * left.sub_(gain.detach().abs()).sign_().abs_().to(gain.dtype)
     weak_gain = gain - strong_gain
     return Split(strong_gain, pairs.total(weak_gain**2), weak_gain)
