@@ -49,8 +49,8 @@ def normal_equations(received: Tensor, starts: Tensor, amplitudes: Tensor, taps:
     half = (torch.fft.fft if received.is_complex() else torch.fft.rfft)(table, 2 * taps).permute(0, 3, 1, 2)
     spectrum = (half + half.mH + torch.diag_embed(sent)[:, None]).contiguous()
     covered = _covered(starts.flatten(1), (amplitudes != 0).flatten(1).int(), taps, received.shape[1])
-    power = torch.linalg.vector_norm(torch.where(covered, received, 0), dim=1, dtype=wide).square()
-    return Equations(spectrum, matched, sent[..., None], power, covered.count_nonzero(1).to(sent.dtype))
+    power = torch.linalg.vector_norm((received * covered).to(wide), dim=1).square()
+    return Equations(spectrum, matched, sent[..., None], power, covered.sum(1, dtype=torch.int32).to(sent.dtype))
 
 
 def _lag_table(starts: Tensor, amplitudes: Tensor, taps: int) -> Tensor:
@@ -68,5 +68,6 @@ def _lag_table(starts: Tensor, amplitudes: Tensor, taps: int) -> Tensor:
 
 
 def _covered(starts: Tensor, is_sent: Tensor, taps: int, chips: int) -> Tensor:
+    """1 on the chips that a sent pulse covers, and 0 on the others."""
     edges = is_sent.new_zeros(len(starts), chips + 1).scatter_add_(1, starts, is_sent)
-    return edges.scatter_add_(1, starts + taps, -is_sent).cumsum(1, dtype=torch.int32)[:, :-1] > 0
+    return edges.scatter_add_(1, starts + taps, -is_sent).cumsum(1, dtype=torch.int32)[:, :-1].clamp(max=1)
