@@ -22,7 +22,7 @@ class Cholesky:
         # A silent member's floor must be large enough for the gradient of its root to stay finite.
         floor, size = (jitter * variance).clamp(min=torch.finfo(variance.dtype).tiny ** 0.5), len(variance)
         self._rows: list[list[Tensor]] = [[] for _ in range(size)]  # the entries left of the diagonal
-        self._pivots: list[tuple[Tensor, Tensor]] = []  # the diagonal's square, and its inverse
+        self._pivots: list[tuple[Tensor, Tensor]] = []  # for each diagonal entry, its square and its inverse
         self._dense = None
         if size > unrolled:
             assert isinstance(upper, Tensor)

@@ -10,6 +10,7 @@ import pytest
 import thiruwb_torch as uwb
 from tests.helpers import counts, read_csv, small_scenario, turbo
 from thiruwb_torch.evaluation import scoring
+from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.files.storage import locked_folder
 
 FINE = uwb.Stop(0.08, 30_000)
@@ -131,3 +132,17 @@ def test_blocks_that_run_in_twos_give_the_counts_of_single_ones(first_bits, tmp_
     assert max(sizes) == 200
     monkeypatch.setattr("thiruwb_torch.evaluation.blocks.blocks_at_once", lambda _: 1)
     assert in_twos.rows == sweep(4000).rows
+
+
+def test_a_refusal_counts_only_if_the_run_reaches_its_block(monkeypatch):
+    def draw(runner, index):
+        if index:
+            raise uwb.InputError("a later block")
+        return first_draw(runner, index)
+
+    first_draw = BlockRunner._draw
+    monkeypatch.setattr(BlockRunner, "_draw", draw)
+    monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
+    assert uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0.5, 4000)).rows[0].bits == 300
+    with pytest.raises(uwb.InputError, match="a later block"):
+        uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0, 4000))

@@ -20,6 +20,7 @@ from thiruwb_torch.memory import keep_freed_memory
 # Past this many, threads mostly wait for the interpreter; further cores are better used by more ranks.
 _MAX_THREADS = 8
 _MAX_BLOCKS_PER_ROUND = 4
+_Computed = dict[int, BlockErrors | InputError | None]
 
 
 def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Callable[[list[Point]], None]) -> bool:
@@ -34,21 +35,28 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
     def next_block(point: Point) -> int:
         return state.tallies[point].packets // size
 
-    def compute(index: int, points: list[Point]) -> BlockErrors | InputError | None:
+    def compute(indices: range, points: list[Point]) -> _Computed:
         try:
-            return runner(index, points, min(together * size, budget - index * size)) if points else {}
-        # A refusal counts only if its turn comes, and then on every rank.
+            found = runner(indices[0], points, min(len(indices) * size, budget - indices[0] * size)) if points else {}
+        # A refusal counts only if its own block's turn comes, and then on every rank.
         except InputError as error:
-            return error
+            if len(indices) == 1:
+                return {indices[0]: error}
+            return {index: compute(range(index, index + 1), points)[index] for index in indices}
+        return {
+            index: found and {point: errors[..., n * size : (n + 1) * size] for point, errors in found.items()}
+            for n, index in enumerate(indices)
+        }
 
-    def start_round(after: int, count: int) -> tuple[range, dict[int, Future]]:
+    def start_round(after: int, count: int) -> tuple[range, list[Future[_Computed]]]:
         # Which blocks run together depends on their indices alone, so they round alike however a run is shared out.
         first = max(after, min(map(next_block, open_points), default=after) // together * together)
         indices = range(first, min(first + count * together, -(-budget // size)))
-        return indices, {
-            index: pool.submit(compute, index, [point for point in open_points if next_block(point) < index + together])
-            for index in indices[::together][ranks.rank() :: ranks.world_size()]
-        }
+        tasks = [indices[start : start + together] for start in range(0, len(indices), together)]
+        return indices, [
+            pool.submit(compute, task, [point for point in open_points if next_block(point) < task.stop])
+            for task in tasks[ranks.rank() :: ranks.world_size()]
+        ]
 
     with _cancel_on_signal(runner.cancelled), _workers(sweep.device, runner.cancelled) as (pool, threads):
         workers = min(ranks.gather(threads)) * ranks.world_size()
@@ -57,19 +65,17 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
         while open_points:
             began = time.perf_counter()
             indices, futures = rounds.popleft()
-            computed = {index: future.result() for index, future in futures.items()}
+            computed = {index: block for future in futures for index, block in future.result().items()}
             blocks = {index: block for share in ranks.gather(computed) for index, block in share.items()}
             for index in indices:
                 due = [point for point in open_points if next_block(point) == index]
-                if (block := blocks[index - index % together]) is None:
+                if (block := blocks[index]) is None:
                     return False
                 if isinstance(block, InputError) and due:
                     raise block
                 for point in due:
                     assert isinstance(block, dict)
-                    state.take(
-                        point, index, {point: block[point][..., index % together * size :][..., :size]}, sweep, stop
-                    )
+                    state.take(point, index, block, sweep, stop)
                     if not state.is_open(point, sweep, stop):
                         open_points.remove(point)
             done += len(indices)

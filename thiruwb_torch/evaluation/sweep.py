@@ -33,6 +33,7 @@ from thiruwb_torch.simulation.scenario import (
     has_static_shapes,
     is_decoded,
     message_bits,
+    noise_is_per_pulse,
     packet_values,
     scored_users,
     with_decoder,
@@ -167,11 +168,12 @@ def _grid(snr_db: Any) -> tuple[float, ...]:
 
 
 def blocks_at_once(sweep: Sweep) -> int:
-    """A CPU's default blocks on a grid are so quick that the calls take a fifth of their time, so they run in twos."""
+    """With few users on a grid, the calls take a fifth of the time of a CPU's default block, so those run in twos."""
     scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
     is_default = device.type == "cpu" and block == default_block_packets(scenario, device)
+    is_quick = has_static_shapes(scenario) and noise_is_per_pulse(scenario) and sweep.estimator == "counting"
     is_whole = packets_at_once(scenario, sweep.detectors.values(), device, 2 * block) == 2 * block
-    return 2 if is_default and is_whole and has_static_shapes(scenario) and sweep.estimator == "counting" else 1
+    return 2 if is_default and is_quick and is_whole else 1
 
 
 def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: torch.device, block: int) -> int:

@@ -96,10 +96,8 @@ def _close_pairs(times: Tensor, reach: int, most: int) -> list[Tensor]:
     if (total := further + sum(len(part[0]) for part in found)) > most:
         raise InputError(f"{total:,} pairs of pulses overlap, past the limit of {most:,}; use fewer packets or symbols")
     group = torch.repeat_interleave(count, output_size=further)
-    early, late = (
-        take(early, group),
-        take(last - count.cumsum(0), group) + torch.arange(1, further + 1, device=gap.device),
-    )
+    late = take(last - count.cumsum(0), group) + torch.arange(1, further + 1, device=times.device)
+    early = take(early, group)
     found.append((early, late, take(times, late) - take(times, early)))
     return [torch.cat(parts) for parts in zip(*found, strict=True)]
 
