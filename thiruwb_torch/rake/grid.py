@@ -44,7 +44,9 @@ class PairGrid(Pairs):
         chosen = weight.detach().bool().flatten(1).view(torch.uint8)
         others, pulses_in_all = chosen.shape
         if others >= FEW_USERS:
-            return chosen.sum(0, dtype=torch.int16).view(self.shape), functools.partial(_search, chosen)
+            return chosen.sum(0, dtype=torch.int16).view(self.shape), lambda pulses, count: pulses.add(
+                chosen.T[pulses].topk(count).indices.T, alpha=pulses_in_all
+            )
         # A few users fit in the bits of one number, and a table then lists them several times faster than a search.
         masks = chosen.new_zeros(pulses_in_all, dtype=torch.uint8 if others <= 8 else torch.int16)
         for other, row in enumerate(chosen):
@@ -91,17 +93,6 @@ def _others(values: Tensor, others: int, users: int) -> Tensor:
         return wrapped[:, None]
     wrapped = stored(wrapped)
     return wrapped.as_strided((others, users, *values.shape[1:]), (wrapped.stride(0), *wrapped.stride()))
-
-
-def _search(chosen: Tensor, pulses: Tensor, count: int) -> Tensor:
-    """A `Finder` for chosen [others, pulses] of 0 and 1."""
-    others, pulses_in_all = chosen.shape
-    row = torch.arange(others, device=chosen.device, dtype=torch.float32)[:, None]
-    left, found = torch.stack([take(one, pulses) for one in chosen]) * (row + 1), []
-    for _ in range(count):
-        found.append(left.amax(0))
-        left.mul_((found[-1] - left).sign_())
-    return pulses.add(torch.stack(found).long() - 1, alpha=pulses_in_all)
 
 
 @functools.cache
