@@ -46,3 +46,10 @@ def run_command(tmp_path, monkeypatch, capsys):
         return code, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(params=["numpy", "torch"])
+def either_spelling(request, monkeypatch):
+    """Where a CPU calls NumPy, other devices and compiled code take torch's spelling."""
+    if request.param == "torch":
+        monkeypatch.setattr("thiruwb_torch.devices.on_the_host", lambda _: None)

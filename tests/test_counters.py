@@ -13,11 +13,13 @@ from thiruwb_torch.simulation.draw import draw_seeds, grow
 KEYS = counters.draw_keys(seeded(), 100)
 
 
-def test_splitmix64_gives_its_known_answers():
+def test_splitmix64_gives_its_known_answers(either_spelling):
     """The first outputs of the reference implementation for the seed 1234567."""
     steps_to_seed = 1234567 * pow(0x9E3779B97F4A7C15, -1, 2**64)
     counter = torch.tensor([(steps_to_seed + n + 2**63) % 2**64 - 2**63 for n in range(1, 6)])
-    assert [word % 2**64 for word in counters.splitmix64(counter).tolist()] == [
+    outputs = counters.words(counter[:1], Lane.NOISE, 10).view(torch.int64)[0]
+    assert torch.equal(outputs, counters.splitmix64(counter))
+    assert [word % 2**64 for word in outputs.tolist()] == [
         6457827717110365317,
         3203168211198807973,
         9817491932198370423,

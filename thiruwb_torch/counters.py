@@ -7,12 +7,16 @@ can be made for any subset of the packets, and compile into the graph that uses 
 import enum
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from thiruwb_torch import devices
 
 GENERATOR = "splitmix64"
 # The published constants, as signed integers.
 _STEP, _FIRST, _SECOND = (value - 2**64 for value in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_ROUNDS = ((30, _FIRST), (27, _SECOND), (31, None))
 _LANE_LENGTH = 2**48
 
 
@@ -39,18 +43,30 @@ def draw_keys(generator: torch.Generator, batch: int) -> Tensor:
 def splitmix64(counter: Tensor) -> Tensor:
     """The generator's output after `counter` steps from a state of zero. It overwrites its argument."""
     word = counter.mul_(_STEP)
-    for shift, factor in ((30, _FIRST), (27, _SECOND), (31, None)):
+    for shift, factor in _ROUNDS:
         # torch shifts the sign in, so the mask makes that a logical shift.
         word = word.bitwise_xor_((word >> shift).bitwise_and_(2 ** (64 - shift) - 1))
         word = word if factor is None else word.mul_(factor)
     return word
 
 
+def _rows_of_outputs(starts: Tensor, count: int) -> Tensor:
+    """`count` successive outputs from each start. With its unsigned integers, NumPy takes half the time."""
+    if (array := devices.on_the_host(starts)) is None:
+        return splitmix64(starts[:, None] + torch.arange(count, device=starts.device))
+    word = (array[:, None] * _STEP + np.arange(count, dtype=np.int64) * _STEP).view(np.uint64)
+    for shift, factor in _ROUNDS:
+        word ^= word >> shift
+        if factor is not None:
+            word *= factor % 2**64
+    return torch.from_numpy(word.view(np.int64))
+
+
 def words(keys: Tensor, lane: Lane, *shape: int) -> Tensor:
     """32 random bits each, as int32 [keys, *shape]."""
     count = math.prod(shape)
-    counter = (keys + int(lane) * _LANE_LENGTH)[:, None] + torch.arange((count + 1) // 2, device=keys.device)
-    return splitmix64(counter).view(torch.int32)[:, :count].unflatten(1, shape)
+    outputs = _rows_of_outputs(keys + int(lane) * _LANE_LENGTH, (count + 1) // 2)
+    return outputs.view(torch.int32)[:, :count].unflatten(1, shape)
 
 
 def integers(keys: Tensor, lane: Lane, count: int, *shape: int) -> Tensor:

@@ -1,10 +1,12 @@
 """Choosing a device, and saying early why one cannot work."""
 
+import contextlib
 import dataclasses
 import os
 import re
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from thiruwb_torch.checks import InputError
@@ -27,6 +29,15 @@ def resolve_device(device: str | torch.device) -> torch.device:
     if resolved.type == "cuda":
         _require_kernels(resolved)
     return resolved
+
+
+def on_the_host(values: torch.Tensor) -> np.ndarray | None:
+    """The same memory as an array, if NumPy may work on it: on a CPU, and outside compiled code."""
+    if values.device.type == "cpu" and not torch.compiler.is_compiling():
+        # Inside a torch.func transform, a tensor has no memory to show.
+        with contextlib.suppress(RuntimeError):
+            return values.numpy()
+    return None
 
 
 def require_a_gpu_for_each(ranks: int, device: torch.device) -> None:

@@ -43,7 +43,7 @@ def count_block(
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
         mock.patch("thiruwb_torch.detectors.enumeration.budget_bytes", return_value=_GPU_BUDGET),
         mock.patch("thiruwb_torch.rake.tables._SHORT_SUM", 0),
-        mock.patch("thiruwb_torch.rake.indexing._on_the_host", return_value=None),
+        mock.patch("thiruwb_torch.devices.on_the_host", return_value=None),
         _Counter() as counter,
     ):
         BlockRunner(sweep)(0, sweep.points)

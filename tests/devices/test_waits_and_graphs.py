@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
+from thiruwb_torch import devices
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import plan_sweep
-from thiruwb_torch.rake import indexing
 
 CPU = torch.device("cpu")
 SCENARIOS = {
@@ -110,7 +110,7 @@ def test_waits_do_not_grow_with_iterations_users_or_snr_points(timing, monkeypat
                 patch.setattr(
                     torch.Tensor, name, lambda x, read=read: (setattr(mode, "count", mode.count + 1), read(x))[1]
                 )
-            patch.setattr(indexing, "_on_the_host", lambda _: None)
+            patch.setattr(devices, "on_the_host", lambda _: None)
             run()
         return mode.count
 

@@ -14,12 +14,6 @@ from thiruwb_torch.rake import indexing, neighbours
 from thiruwb_torch.rake.grid import pair_grid
 
 
-@pytest.fixture(params=["numpy", "torch"])
-def either_spelling(request, monkeypatch):
-    if request.param == "torch":
-        monkeypatch.setattr(indexing, "_on_the_host", lambda _: None)
-
-
 @pytest.mark.parametrize("most", [0, 1, 8, 9, 255, 256, 700])
 def test_places_are_grouped_by_value(most, either_spelling):
     counts = torch.randint(most + 1, (3, 40), generator=seeded()).index_fill(1, torch.tensor([7]), most)

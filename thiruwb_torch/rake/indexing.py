@@ -1,12 +1,11 @@
 """Gathering and searching, each in whichever spelling is fastest where it runs."""
 
-import contextlib
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from thiruwb_torch import devices
 from thiruwb_torch.memory import stored
 
 # Past this many values, one sort beats a search for each.
@@ -25,13 +24,13 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def places_of(mask: Tensor) -> Tensor:
     """The flat indices at which it is true. NumPy's search has no branches, which makes it several times faster."""
-    array = _on_the_host(mask)
+    array = devices.on_the_host(mask)
     return mask.flatten().nonzero()[:, 0] if array is None else torch.from_numpy(np.flatnonzero(array))
 
 
 def places_by_value(counts: Tensor) -> dict[int, Tensor]:
     """The flat indices of each positive value that occurs, both ascending."""
-    array = _on_the_host(counts)
+    array = devices.on_the_host(counts)
     if array is not None and (most := int(array.max(initial=0))) <= _FEW_VALUES:
         found = {value: np.flatnonzero(array == value) for value in range(1, most + 1)}
         return {value: torch.from_numpy(places) for value, places in found.items() if len(places)}
@@ -39,11 +38,3 @@ def places_by_value(counts: Tensor) -> dict[int, Tensor]:
     keys = counts.flatten().to(torch.uint8) if len(sizes) <= 2**8 else counts.flatten()
     groups = enumerate(keys.argsort(stable=True).split(sizes))
     return {value: places for value, places in groups if value and len(places)}
-
-
-def _on_the_host(values: Tensor) -> np.ndarray | None:
-    if values.device.type == "cpu":
-        # Inside a torch.func transform, a tensor has no memory to show.
-        with contextlib.suppress(RuntimeError):
-            return values.numpy()
-    return None
