@@ -2,7 +2,7 @@
 
 from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
 from thiruwb_torch.detectors.enumeration import Enumerating, Split, split_strongest
-from thiruwb_torch.rake.carriers import look_up, turned
+from thiruwb_torch.rake.carriers import look_up
 from thiruwb_torch.rake.collisions import Collisions, pair_gains, pair_powers
 from thiruwb_torch.rake.tables import split_tables
 
@@ -47,7 +47,6 @@ class GaussianApproximation(Enumerating):
         if self.threshold_db is None:
             return split_strongest(collisions, self.strongest or 0)
         pairs, pulses = collisions.pairs, collisions.pulses
-        responses = turned(pulses, collisions.fingers, collisions.taps)
-        strong_gain, weak_power = split_tables(*responses, pairs.lags, self.threshold_db)
+        strong_gain, weak_power = collisions.table(split_tables, pairs.lags, self.threshold_db)
         power = (look_up if self.as_printed else pair_powers)(pairs, pulses, weak_power)
         return Split(pair_gains(pairs, pulses, strong_gain), pairs.total(power))

@@ -20,7 +20,7 @@ from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
 from thiruwb_torch.simulation.packets import Packets
-from thiruwb_torch.simulation.scenario import has_static_shapes, with_decoder
+from thiruwb_torch.simulation.scenario import catalogue_of, has_static_shapes, with_decoder
 from thiruwb_torch.snr import noise_variance_at
 
 # For each point, the rows of `scoring.score`.
@@ -39,6 +39,8 @@ class BlockRunner:
         self._receivers = {
             label: with_decoder(sweep.scenario, one, sweep.device) for label, one in sweep.detectors.items()
         }
+        # A GPU or a compiled graph makes its tables in a few kernels.
+        self._catalogue = catalogue_of(sweep.scenario) if sweep.device.type == "cpu" and not compile else None
         self._graph = functools.cache(lambda step, label: scoring.compiled(step, sweep.device))
 
     def __call__(self, index: int, points: Sequence[Point], packets: int | None = None) -> BlockErrors | None:
@@ -109,7 +111,8 @@ class BlockRunner:
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         scenario, first_only = self.sweep.scenario, self.sweep.scenario.score == "first"
         if choice is None:
-            packets, bias = self._step(scoring.simulate_seeds, has_static_shapes(scenario))(scenario, seeds), None
+            simulate = self._step(scoring.simulate_seeds, has_static_shapes(scenario))
+            packets, bias = simulate(scenario, seeds, self._catalogue), None
         else:
             packets, bias = tilted_packets(scenario, seeds, choice)
         collisions, scores, ready = packets.collisions, [], set()

@@ -13,6 +13,7 @@ from torch import Tensor
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation.lone_user import is_lone_user
+from thiruwb_torch.rake.catalogue import Catalogue
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.neighbours import PairList
 from thiruwb_torch.simulation.draw import Seeds, grow
@@ -26,8 +27,8 @@ FUSION = {"max_fusion_size": 512}
 WHOLE_GRAPH: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_recompiles": True}
 
 
-def simulate_seeds(scenario: Scenario, seeds: Seeds) -> Packets:
-    return packets_from(scenario, grow(scenario, seeds))
+def simulate_seeds(scenario: Scenario, seeds: Seeds, catalogue: Catalogue | None = None) -> Packets:
+    return packets_from(scenario, grow(scenario, seeds), catalogue)
 
 
 def prepare(detector: Detector, collisions: Collisions) -> None:

@@ -132,13 +132,17 @@ def user_energies(system: System) -> list[float]:
     return [10 ** ((power - powers_db[0]) / 10) for power in powers_db]
 
 
-def draw_taps(system: System, channel: Channel, batch: int, generator: torch.Generator) -> Tensor:
+def user_amplitudes(system: System, device: torch.device) -> Tensor:
     if isinstance(system.powers_db, Tensor):
         powers_db = system.powers_db.flatten().double()
-        energies = (10 ** ((powers_db - powers_db[0]) / 10)).float().to(generator.device)
+        energies = (10 ** ((powers_db - powers_db[0]) / 10)).float().to(device)
     else:
-        energies = torch.tensor(user_energies(system), device=generator.device, dtype=torch.float32)
-    return channel.draw(batch, system.users, generator) * energies.sqrt()[:, None]
+        energies = torch.tensor(user_energies(system), device=device, dtype=torch.float32)
+    return energies.sqrt()
+
+
+def draw_taps(system: System, channel: Channel, batch: int, generator: torch.Generator) -> Tensor:
+    return channel.draw(batch, system.users, generator) * user_amplitudes(system, generator.device)[:, None]
 
 
 def code_shape(system: System) -> tuple[int, int, int]:

@@ -13,6 +13,7 @@ from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 from thiruwb_torch.memory import remember
 from thiruwb_torch.rake import tables
 from thiruwb_torch.rake.carriers import look_up, turned
+from thiruwb_torch.rake.catalogue import Catalogue, Maker
 from thiruwb_torch.rake.grid import FEW_USERS, pair_grid
 from thiruwb_torch.rake.neighbours import pair_list
 from thiruwb_torch.rake.pairs import Pairs
@@ -21,6 +22,8 @@ MAX_TABLE_ENTRIES = 2**28
 NO_ALPHABETS = "{} takes only antipodal symbols; with this modulation use detectors=[rake,chip_sic], or chip_layered"
 # A listed pair costs about as much as six cells of a grid.
 _GRID_DENSITY = 1 / 6
+# The key under which a memo holds its way to a catalogue.
+_CATALOGUED = "catalogued"
 _T = TypeVar("_T")
 
 
@@ -65,6 +68,10 @@ class Collisions:
         """Something about all users' collisions, worked out once for all iterations, detectors and SNR points."""
         return remember(self.memo, key, lambda: compute(self.whole or self))
 
+    def table(self, make: Maker, lags: range, *settings: Hashable) -> Any:
+        """What a function of `tables` gives for these users."""
+        return _table(self.memo, self.pulses, self.fingers, self.taps, make, lags, *settings)
+
     def on_first_user(self) -> "Collisions":
         """What collides with the pulses of user 0. The arguments of its methods still cover all users."""
         whole = self.whole or self
@@ -105,15 +112,24 @@ def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
     return pair_grid(pulses, span, taps) if on_grid else pair_list(pulses, span, taps)
 
 
-def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions:
+def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor, catalogue: Catalogue | None = None) -> Collisions:
     if isinstance(pulses, Alphabet):
         return cast(Collisions, _Unlisted(pulses, fingers, taps))
     batch, users, span = fingers.shape
     pairs = find_pairs(pulses, span, taps.shape[2])
     if batch * users**2 * len(pairs.lags) > MAX_TABLE_ENTRIES:
         raise InputError(f"the tables for {batch} packets of {users} users are too large; use fewer packets or users")
-    gain = pair_gains(pairs, pulses, tables.gain_table(*turned(pulses, fingers, taps), pairs.lags))
-    return Collisions(pairs, pulses, fingers, taps, gain, torch.finfo(gain.dtype).eps)
+    memo: dict[Hashable, Any] = {} if catalogue is None else {_CATALOGUED: catalogue.tabulator(taps)}
+    gain = pair_gains(pairs, pulses, _table(memo, pulses, fingers, taps, tables.gain_table, pairs.lags))
+    return Collisions(pairs, pulses, fingers, taps, gain, torch.finfo(gain.dtype).eps, memo=memo)
+
+
+def _table(
+    memo: dict[Hashable, Any], pulses: Pulses, fingers: Tensor, taps: Tensor, make: Maker, *settings: Hashable
+) -> Any:
+    if (catalogued := memo.get(_CATALOGUED)) is None or pulses.carrier is not None:
+        return make(*turned(pulses, fingers, taps), *settings)
+    return catalogued(make, *settings)
 
 
 def pair_gains(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
@@ -135,8 +151,7 @@ def noise_covariance(collisions: Collisions) -> Tensor:
 
 
 def _finger_power(whole: Collisions) -> Tensor:
-    table = tables.power_table(*turned(whole.pulses, whole.fingers, whole.taps), whole.pairs.lags)
-    return pair_powers(whole.pairs, whole.pulses, table)
+    return pair_powers(whole.pairs, whole.pulses, whole.table(tables.power_table, whole.pairs.lags))
 
 
 def _squared_gain(whole: Collisions) -> Tensor:

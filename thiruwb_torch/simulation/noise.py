@@ -15,7 +15,7 @@ from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.indexing import places_by_value, places_of, take
 from thiruwb_torch.rake.neighbours import PairList, table_cells, user_bits
 from thiruwb_torch.rake.rake import finger_span
-from thiruwb_torch.rake.tables import gain_table
+from thiruwb_torch.rake.tables import noise_table
 from thiruwb_torch.simulation.scenario import Scenario, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
@@ -52,18 +52,18 @@ def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor
     fingers, pairs = collisions.fingers, collisions.pairs
     variance, precision = per_user(energy(fingers)), torch.finfo(values.dtype).eps
     if isinstance(pairs, PairList):
-        return _by_runs(fingers, pairs, variance, values.contiguous(), step)
-    table, users = gain_table(fingers, fingers, pairs.lags), len(variance)
+        return _by_runs(collisions, pairs, variance, values.contiguous(), step)
+    table, users = collisions.table(noise_table, pairs.lags), len(variance)
     upper = {(i, j): take(table, pairs.cell[j - i, i]) for j in range(users - 1) for i in range(j + 1)}
     return step(Cholesky(variance, upper, _JITTER * precision), values.transpose(0, 1))
 
 
-def _by_runs(fingers: Tensor, pairs: PairList, variance: Tensor, values: Tensor, step: GroupStep) -> Tensor:
+def _by_runs(collisions: Collisions, pairs: PairList, variance: Tensor, values: Tensor, step: GroupStep) -> Tensor:
     """The groups are runs of pulses whose fingers overlap. Those of one length are factorised together."""
-    span, device, precision = fingers.shape[2], values.device, torch.finfo(values.dtype).eps
+    span, device, precision = collisions.fingers.shape[2], values.device, torch.finfo(values.dtype).eps
     # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
     lags = range(-span, 1)
-    table = gain_table(fingers, fingers, lags)
+    table = collisions.table(noise_table, lags)
     result = step(Cholesky(variance[None], {}, 0), values[None]).flatten()
     joins = torch.nn.functional.pad(pairs.times.diff() < span, (1, 1))
     heads, tails = places_of(joins[1:] != joins[:-1]).view(-1, 2).T.contiguous()

@@ -14,6 +14,7 @@ from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.link.windows import combine
+from thiruwb_torch.rake.catalogue import Catalogue
 from thiruwb_torch.rake.collisions import Collisions, find_collisions, pair_gains
 from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
 from thiruwb_torch.rake.rake import Rake, select_fingers
@@ -99,11 +100,11 @@ def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: P
     return packets_from(scenario, draw_packets(scenario, require_integer("batch", batch), generator, bits))
 
 
-def packets_from(scenario: Scenario, draw: Draw) -> Packets:
+def packets_from(scenario: Scenario, draw: Draw, catalogue: Catalogue | None = None) -> Packets:
     count, estimator = scenario.system.pilots, estimator_of(scenario)
     if estimator is None:
-        return synthesise(draw.after(count) if count else draw, scenario.rake)
-    whole = synthesise(draw, scenario.rake)
+        return synthesise(draw.after(count) if count else draw, scenario.rake, catalogue)
+    whole = synthesise(draw, scenario.rake, catalogue)
     signal, noise = (
         part.unflatten(3, (draw.pulses.values, -1))[..., count:].flatten(3) for part in (whole.signal, whole.noise)
     )
@@ -112,9 +113,9 @@ def packets_from(scenario: Scenario, draw: Draw) -> Packets:
     return PacketsWithPilots(*data, whole.collisions, whole.source, draw.message, pilots=pilots, estimator=estimator)
 
 
-def synthesise(draw: Draw, rake: Rake) -> Packets:
+def synthesise(draw: Draw, rake: Rake, catalogue: Catalogue | None = None) -> Packets:
     known = draw.taps if draw.estimate is None else draw.estimate
-    collisions = find_collisions(draw.pulses, select_fingers(rake, known), known)
+    collisions = find_collisions(draw.pulses, select_fingers(rake, known), known, catalogue)
     if isinstance(draw.pulses, Alphabet):
         source = SimulatedChips(draw.taps, draw.bits, draw.keys, None, draw.chips)
         *chips, starts, _ = source.parts(collisions)

@@ -20,12 +20,14 @@ from thiruwb_torch.link.system import (
     hop_positions,
     offset_reach,
     require_room_for_code,
+    user_amplitudes,
 )
 from thiruwb_torch.modulation.base import Modulation
 from thiruwb_torch.modulation.bursts import BpmBpsk
+from thiruwb_torch.rake.catalogue import Catalogue, fits_a_catalogue
 from thiruwb_torch.rake.collisions import NO_ALPHABETS, suits_grid
 from thiruwb_torch.rake.grid import FEW_USERS
-from thiruwb_torch.rake.rake import Rake, finger_span
+from thiruwb_torch.rake.rake import Rake, finger_span, select_fingers
 from thiruwb_torch.settings import overrides
 
 MAX_PACKET_VALUES = 2**26
@@ -178,6 +180,18 @@ def with_decoder(scenario: Scenario, detector: Detector, device: torch.device) -
     if isinstance(detector, CodedDetector):
         raise InputError("detector has a decoder; pass the one inside it, and give its code to the Scenario as fec")
     return detector
+
+
+def catalogue_of(scenario: Scenario) -> Catalogue | None:
+    """Of a small set of channels at each of the users' powers, if the receiver is told those very taps."""
+    channel, rake = scenario.channel, scenario.rake
+    if not isinstance(channel, ChannelSet) or scenario.estimation_error_db is not None:
+        return None
+    amplitudes = user_amplitudes(scenario.system, torch.device("cpu")).detach().unique()
+    if not fits_a_catalogue(len(channel.responses) * len(amplitudes), finger_span(rake, channel.taps), channel.taps):
+        return None
+    taps = (channel.responses * amplitudes[:, None, None]).flatten(0, 1)
+    return Catalogue(select_fingers(rake, taps), taps)
 
 
 def uses_grid(scenario: Scenario) -> bool:
