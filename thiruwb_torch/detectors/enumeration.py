@@ -1,6 +1,8 @@
 """What the exact, Gaussian and hybrid detectors share: which colliders to enumerate, and in what groups."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +43,12 @@ class _Plan:
     pulses: Tensor  # flat indices of those with any, chunk after chunk
     pairs: list[Tensor]  # for each chunk, flat indices [colliders, pulses]
     gains: list[Tensor]
-    levels: list[Tensor] | None  # of the interference, kept if all chunks' temporaries together fit in the budget
+    fits: bool  # whether all chunks' temporaries together are within the budget
+    memo: dict[Hashable, Any] = field(default_factory=dict)
+
+    def levels(self, has_priors: bool) -> list[Tensor]:
+        """Of each chunk's interference."""
+        return remember(self.memo, has_priors, lambda: [hypotheses.levels(gains, has_priors) for gains in self.gains])
 
 
 class Enumerating(PulseDetector):
@@ -112,8 +119,7 @@ class Enumerating(PulseDetector):
         ]
         fits = sum(len(group) << (colliders + 1) for colliders, group in groups.items()) <= budget
         pulses = torch.cat([count.new_zeros(0, dtype=torch.int64), *groups.values()])
-        gains = [take(gain, chunk) for chunk in chunks]
-        return _Plan(pulses, chunks, gains, list(map(hypotheses.levels, gains)) if fits else None)
+        return _Plan(pulses, chunks, [take(gain, chunk) for chunk in chunks], fits)
 
 
 class Likelihood:
@@ -147,8 +153,8 @@ class Likelihood:
         flat, llrs = None if prior is None else prior.expand(self._pairs.cell.shape).flatten(), []
         for chunk, part in enumerate(self._parts):
             priors = None if flat is None else take(flat, plan.pairs[chunk])
-            if plan.levels is not None:
-                llrs.append(hypotheses.marginalise(*part, plan.levels[chunk], priors))
+            if plan.fits:
+                llrs.append(hypotheses.marginalise(*part, plan.levels(priors is not None)[chunk], priors))
             elif torch.is_grad_enabled():
                 llrs.append(checkpoint(_llr, *part, plan.gains[chunk], priors, use_reentrant=False))
             else:
@@ -158,7 +164,7 @@ class Likelihood:
 
 
 def _llr(residuals: Tensor, unit: Tensor, gains: Tensor, priors: Tensor | None) -> Tensor:
-    return hypotheses.marginalise(residuals, unit, hypotheses.levels(gains), priors)
+    return hypotheses.marginalise(residuals, unit, hypotheses.levels(gains, priors is not None), priors)
 
 
 def split_strongest(collisions: Collisions, count: int) -> Split:

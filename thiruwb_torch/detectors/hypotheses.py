@@ -23,23 +23,53 @@ def unit_of(variance: Tensor) -> Tensor:
 
 def residuals(samples: Tensor, amplitude: Tensor, unit: Tensor) -> Tensor:
     """y ∓ A in that unit, as [own sign, 1, pulses]."""
-    signs = torch.arange(1, -2, -2, dtype=unit.dtype, device=unit.device)[:, None, None]
-    return torch.addcmul(samples, signs, amplitude, value=-1).mul_(unit)
+    return torch.addcmul(samples, _signs(unit), amplitude, value=-1).mul_(unit)
 
 
-def levels(gains: Tensor) -> Tensor:
-    """Σ g·b as [colliders' signs, pulses], for gains [colliders, pulses]."""
-    return _all_sums(torch.stack([gains, -gains], 1))
+def levels(gains: Tensor, has_priors: bool) -> Tensor:
+    """Σ g·b as [colliders' signs, pulses], for gains [colliders, pulses].
+
+    Without priors a level is as likely as its negative, so only the positive one of each pair is listed.
+    """
+    signs = _signs(gains)
+    first = signs[:, 0] * gains[0] if has_priors else gains[:1]
+    sums = functools.reduce(lambda low, gain: torch.addcmul(low, signs, gain).flatten(0, 1), gains[1:], first)
+    return sums if has_priors else sums.abs()
 
 
 def marginalise(residuals: Tensor, unit: Tensor, levels: Tensor, priors: Tensor | None) -> Tensor:
     """The pulses' LLRs, given their colliders' priors [colliders, pulses]."""
+    if priors is None:
+        return _without_priors(residuals.abs(), levels * unit)
     residual = torch.addcmul(residuals, levels, unit, value=-1)
-    known = unit.new_zeros(()) if priors is None else _all_sums(torch.stack(_log_priors(priors), 1))
-    exponent = torch.addcmul(known, residual, residual, value=-1)
+    exponent = torch.addcmul(_all_sums(torch.stack(_log_priors(priors), 1)), residual, residual, value=-1)
     most = exponent.detach().amax(1, keepdim=True)
-    plus, minus = exponent.sub_(most).clamp_(min=_LEAST_EXPONENT).exp2_().sum(1)
-    return torch.add((plus / minus).log_(), torch.sub(*most[:, 0]), alpha=_LN2)
+    return _log_ratio(_weights(exponent.sub_(most)).sum(1), most[:, 0])
+
+
+def _without_priors(distances: Tensor, levels: Tensor) -> Tensor:
+    """Of the two levels ±l, the one on the residual's side is the likelier, by a factor of 2^(4·|residual|·l)."""
+    residual, zero = distances - levels, levels.new_zeros(())
+    near = torch.addcmul(zero, residual, residual, value=-1)
+    if len(levels) == 1:
+        return _log_ratio(_weights(torch.addcmul(zero, distances, levels, value=-4))[:, 0] + 1, near[:, 0])
+    most = near.detach().amax(1, keepdim=True)
+    far = torch.addcmul(near.sub_(most), distances, levels, value=-4)
+    return _log_ratio((_weights(near) + _weights(far)).sum(1), most[:, 0])
+
+
+def _weights(exponents: Tensor) -> Tensor:
+    """It overwrites its argument."""
+    return exponents.clamp_(min=_LEAST_EXPONENT).exp2_()
+
+
+def _log_ratio(sums: Tensor, exponents: Tensor) -> Tensor:
+    """Of sums·2^exponents, for the own bit's two signs."""
+    return torch.add(torch.div(*sums).log_(), torch.sub(*exponents), alpha=_LN2)
+
+
+def _signs(like: Tensor) -> Tensor:
+    return torch.arange(1, -2, -2, dtype=like.dtype, device=like.device)[:, None, None]
 
 
 def _all_sums(choices: Tensor) -> Tensor:

@@ -1,0 +1,33 @@
+import itertools
+
+import pytest
+import torch
+
+from tests.helpers import seeded
+from thiruwb_torch.detectors import hypotheses
+from thiruwb_torch.detectors.base import soft_bits_of
+
+
+def summed_over_signs(samples, amplitude, variance, gains):
+    signs = torch.tensor(list(itertools.product((1, -1), repeat=len(gains))), dtype=gains.dtype)
+    plus, minus = (-((samples - own - signs @ gains) ** 2) / (2 * variance) for own in (amplitude, -amplitude))
+    return plus.logsumexp(0) - minus.logsumexp(0)
+
+
+def marginalised(samples, amplitude, variance, gains, priors):
+    unit, levels = hypotheses.unit_of(variance), hypotheses.levels(gains, priors is not None)
+    return hypotheses.marginalise(hypotheses.residuals(samples, amplitude, unit), unit, levels, priors)
+
+
+@pytest.mark.parametrize("has_priors", [False, True])
+@pytest.mark.parametrize("variance", [1e-6, 0.3, 1e3])
+@pytest.mark.parametrize("colliders", [1, 2, 5])
+def test_llrs_and_gradients_are_those_of_the_plain_sum(colliders, variance, has_priors):
+    # Rounded, so that levels tie, cancel, and meet the samples exactly.
+    values = torch.randn(2 + colliders, 300, generator=seeded(), dtype=torch.float64).mul(2).round().requires_grad_()
+    given = (values[0], values[1], torch.full((300,), variance, dtype=torch.float64), values[2:])
+    found = marginalised(*given, torch.zeros_like(values[2:]) if has_priors else None)
+    expected = summed_over_signs(*given)
+    torch.testing.assert_close(found, expected)
+    slopes = [torch.autograd.grad(llr.sum(), values)[0] * variance for llr in (found, expected)]
+    torch.testing.assert_close(*slopes, rtol=1e-6, atol=1e-6)
