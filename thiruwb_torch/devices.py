@@ -40,6 +40,10 @@ def on_the_host(values: torch.Tensor) -> np.ndarray | None:
     return None
 
 
+def is_compiling_for_a_cpu(values: torch.Tensor) -> bool:
+    return torch.compiler.is_compiling() and values.device.type == "cpu"
+
+
 def require_a_gpu_for_each(ranks: int, device: torch.device) -> None:
     """For the ranks of one machine."""
     if device.type == "cpu" or ranks == 1:

@@ -15,7 +15,7 @@ from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.cpp_extension import load_inline
 
-from thiruwb_torch.detectors import hypotheses
+from thiruwb_torch import devices
 from thiruwb_torch.evaluation import scoring
 
 _A100 = DeviceProperties("cuda", 0, 108, 80, 8, 65536, 2048, 1024, 32)
@@ -64,7 +64,7 @@ def lowered_graphs() -> Iterator[list[Graph]]:
         raise error
 
     # The graphs are traced on CPU tensors, but must take a GPU's path.
-    as_on_a_gpu = mock.patch.object(hypotheses, "_is_for_a_cpu", _never)
+    as_on_a_gpu = mock.patch.object(devices, "is_compiling_for_a_cpu", _never)
     with as_on_a_gpu, mock.patch.multiple(scoring, compiled=compiled, warn_of_failed_compilation=fail):
         yield graphs
 

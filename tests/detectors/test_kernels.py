@@ -31,3 +31,14 @@ def test_llrs_and_gradients_are_those_of_the_plain_sum(colliders, variance, has_
     torch.testing.assert_close(found, expected)
     slopes = [torch.autograd.grad(llr.sum(), values)[0] * variance for llr in (found, expected)]
     torch.testing.assert_close(*slopes, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_soft_bits_are_right_to_single_precision(compiled, monkeypatch):
+    monkeypatch.setattr("thiruwb_torch.devices.is_compiling_for_a_cpu", lambda _: compiled)
+    llr = torch.linspace(-50, 50, 200_001)
+    assert (soft_bits_of(llr) - torch.tanh(llr.double() / 2)).abs().max() < 2 * torch.finfo(torch.float32).eps
+    assert soft_bits_of(llr).abs().max() == 1
+    assert soft_bits_of(torch.tensor([0, 20, 1e30, -torch.inf])).tolist() == [0, 1, 1, -1]
+    assert soft_bits_of(torch.tensor(torch.nan)).isnan()
+    assert torch.autograd.grad(soft_bits_of(zero := torch.zeros((), requires_grad=True)), zero)[0] == 0.5

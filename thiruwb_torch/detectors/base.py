@@ -1,6 +1,8 @@
 """The two interfaces: a detector of bits, and a detector of pulses that `TurboDetector` iterates."""
 
+import functools
 import hashlib
+import math
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -8,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from thiruwb_torch import devices
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.chips.chips import Chips
 from thiruwb_torch.link.pulses import per_bit
@@ -29,6 +32,7 @@ from thiruwb_torch.tensor_checks import require_tensor
 _CERTAIN = 1e30
 # From here on a soft bit is ±1 even in double precision, and an exponential would only be slow to underflow.
 _SATURATED = 40
+_SERIES = [8**-power / math.factorial(power) for power in range(7, 0, -1)]
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
@@ -155,13 +159,25 @@ def prior_per_bit(prior: Tensor | None, observation: Observation) -> Tensor | No
 
 def gaussian_llr(residual: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
     """The LLR of b, given residual = amplitude·b + Gaussian noise."""
-    return torch.addcdiv(variance.new_zeros(()), amplitude * residual, variance, value=2)
+    return torch.addcmul(variance.new_zeros(()), amplitude, residual, value=2) / variance
 
 
 def soft_bits_of(llr: Tensor) -> Tensor:
     """tanh(llr/2), in a spelling that takes half the time."""
+    if devices.is_compiling_for_a_cpu(llr) and llr.dtype == torch.float32 and not llr.requires_grad:
+        return _soft_bits_by_series(llr)
     likely = torch.sigmoid(nn.functional.hardtanh(llr, -_SATURATED, _SATURATED))
     return torch.add(likely.new_full((), -1), likely, alpha=2)
+
+
+def _soft_bits_by_series(llr: Tensor) -> Tensor:
+    """To single precision. In compiled code, a call of the exponential would take twice as long."""
+    size = llr.abs().clamp(max=_SATURATED)
+    # e^(size/8) − 1, and then e^size − 1 by doubling the exponent three times.
+    excess = functools.reduce(lambda total, term: (total + term) * size, _SERIES[1:], _SERIES[0] * size)
+    for _ in range(3):
+        excess = excess * (excess + 2)
+    return (excess / (excess + 2)).copysign(llr)
 
 
 def variance_of(soft_bits: Tensor) -> Tensor:

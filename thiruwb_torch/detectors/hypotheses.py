@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from thiruwb_torch import devices
 from thiruwb_torch.memory import stored
 
 _LN2 = math.log(2)
@@ -80,7 +81,7 @@ def _all_sums(choices: Tensor) -> Tensor:
 def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tensor | None) -> Tensor:
     """The same with each hypothesis written out, which compiles into one kernel that stores none of them."""
     # A CPU's compiler fuses only loops of one shape, so there the inputs are laid out alike first.
-    if _is_for_a_cpu(samples):
+    if devices.is_compiling_for_a_cpu(samples):
         samples, amplitude, gains = stored(samples), stored(amplitude), stored(gains)
         priors = None if priors is None else stored(priors.expand_as(gains))
     hypotheses: list[tuple[Tensor, Tensor | float]] = [(samples, 0.0)]
@@ -94,10 +95,6 @@ def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tens
         weights = [(least - total).clamp(min=_LEAST_EXPONENT).exp2() for total in totals]
         sides.append((functools.reduce(torch.add, weights), least))
     return (sides[0][0] / sides[1][0]).log() + _LN2 * (sides[1][1] - sides[0][1])
-
-
-def _is_for_a_cpu(values: Tensor) -> bool:
-    return values.device.type == "cpu"
 
 
 def _log_priors(prior: Tensor) -> tuple[Tensor, Tensor]:
