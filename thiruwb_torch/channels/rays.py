@@ -56,11 +56,11 @@ class Rays:
         # The last row of the grid is out of every tap's reach, and takes all later rays.
         rows = taps + PULSE_REACH
         position = (self.delay_ns * (_PHASES / period_ns)).clamp_(max=(rows - 1) * _PHASES)
-        cell = (position.int() + (self.owner * (rows * _PHASES)).int()[:, None]).flatten()
+        cell = (position.int() + (self.owner * (rows * _PHASES)).int()[:, None]).flatten().long()
         later = position.frac_().mul_(self.amplitude)
         grid = self.amplitude.new_zeros(self.draws * rows * _PHASES + 1)
-        grid[:-1].index_add_(0, cell, (self.amplitude - later).flatten())
-        grid[1:].index_add_(0, cell, later.flatten())
+        grid[:-1].scatter_add_(0, cell, (self.amplitude - later).flatten())
+        grid[1:].scatter_add_(0, cell, later.flatten())
         spread = single_matmul(grid[:-1].view(self.draws, rows, _PHASES), _polyphase_filter(grid.device))
         overlapped = spread.new_zeros(rows + 2 * PULSE_REACH - 1, self.draws)
         for shift, part in enumerate(spread.permute(2, 1, 0).contiguous()):
