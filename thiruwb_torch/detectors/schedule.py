@@ -84,6 +84,6 @@ class Schedule(nn.Module):
         """The values by iteration, in the precision of `like`."""
         steps: list[dict[str, Any]] = [{"damping": self._damping if n else 0.0} for n in range(self._iterations)]
         for name, values in self().items():
-            for index in range(len(values)):
-                steps[index + (name == "damping")][name] = values[index] if like is None else values[index].to(like)
+            for index, value in enumerate((values if like is None else values.to(like)).unbind()):
+                steps[index + (name == "damping")][name] = value
         return [Step(**step) for step in steps]
