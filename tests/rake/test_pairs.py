@@ -86,3 +86,19 @@ def test_the_first_user_of_the_first_user_is_the_same(timing):
     whole, bits = uwb.Rake(3)(received, link, 0.2), torch.randn(3, 2, 2, 3, generator=seeded()).double()
     twice = whole.of_first_user().of_first_user().collisions
     torch.testing.assert_close(twice.interference(bits), whole.collisions.interference(bits)[:1])
+
+
+@pytest.mark.parametrize("first_only", [False, True])
+@pytest.mark.parametrize("users", [2, 13, 14, 25, 26, 48])
+def test_totals_on_a_grid_and_their_gradients_are_the_plain_sums(users, first_only):
+    pairs = pair_grid(drawn_pulses(users=users, chips_per_frame=1), 1, 1)
+    weights, values, direction = (
+        torch.randn(shape, generator=seeded(seed), dtype=torch.float64, requires_grad=True)
+        for seed, shape in enumerate((pairs.cell.shape, pairs.shape, pairs.shape))
+    )
+    pairs = pairs.of_first_user() if first_only else pairs
+    products = pairs.narrow(weights) * torch.stack([values.roll(-n, 0) for n in range(1, users)])[:, : pairs.shape[0]]
+    found = [products.sum(0), pairs.total(products), pairs.weighted_total(pairs.narrow(weights), values)]
+    slopes = [torch.autograd.grad(one, (weights, values), direction[: len(one)], retain_graph=True) for one in found]
+    torch.testing.assert_close(found[1:], 2 * found[:1])
+    torch.testing.assert_close(slopes[1:], 2 * slopes[:1])

@@ -13,6 +13,8 @@ from thiruwb_torch.rake.indexing import take
 from thiruwb_torch.rake.pairs import Finder, Pairs
 
 FEW_USERS = 12
+# Sums over many users take about this many calls.
+_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class PairGrid(Pairs):
     def total(self, values: Tensor) -> Tensor:
         if torch.compiler.is_compiling() and 0 < len(values) < FEW_USERS:
             return functools.reduce(torch.add, values.unbind())
+        if len(values) > _STEPS and values.device.type == "cpu" and not torch.compiler.is_compiling():
+            # A CPU cannot read ahead along that many rows at once.
+            return functools.reduce(torch.add, (rows.sum(0, dtype=values.dtype) for rows in values.split(_STEPS)))
         return values.sum(0, dtype=values.dtype)
 
     def largest(self, values: Tensor) -> Tensor:
@@ -102,18 +107,23 @@ def _set_bits(bits: int, device: torch.device) -> Tensor:
     return (1 - is_set).argsort(dim=0, stable=True).int().contiguous()
 
 
+def _at_once(others: int) -> int:
+    return max(1, others // _STEPS)
+
+
 class _WeightedTotal(torch.autograd.Function):
-    """One other user at a time, both ways. A product over all pairs would leave a CPU's cache, and double the time."""
+    """A few other users at a time. A product over all pairs would leave a CPU's cache, and double the time."""
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(weights: Tensor, values: Tensor) -> Tensor:
-        first, *rest = zip(weights, _others(values, *weights.shape[:2]), strict=True)
-        total = first[0] * first[1]
+        at_once = _at_once(len(weights))
+        first, *rest = zip(weights.split(at_once), _others(values, *weights.shape[:2]).split(at_once), strict=True)
+        totals = first[0] * first[1]
         for weight, other in rest:
-            total.addcmul_(weight, other)
-        return total
+            totals[: len(weight)].addcmul_(weight, other)
+        return totals.sum(0) if at_once > 1 else totals[0]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -127,10 +137,13 @@ class _WeightedTotal(torch.autograd.Function):
         of_weights = gradient * _others(values, others, users) if ctx.needs_input_grad[0] else None
         if not ctx.needs_input_grad[1]:
             return of_weights, None
-        twice_round = gradient.new_zeros(2 * len(values), *gradient.shape[1:])
-        for other, weight in enumerate(weights, 1):
-            twice_round[other : other + users].addcmul_(weight, gradient)
-        return of_weights, twice_round[: others + 1] + twice_round[others + 1 :]
+        # The users twice round, for each row of a step. Read as rows that are one longer, row n starts at user n.
+        at_once, length = _at_once(others), 2 * len(values)
+        rounds = gradient.new_zeros(at_once * (length + 1), *gradient.shape[1:])
+        skewed = rounds.unflatten(0, (at_once, -1))
+        for step, weight in enumerate(weights.split(at_once)):
+            skewed[: len(weight), 1 + step * at_once :][:, :users].addcmul_(weight, gradient)
+        return of_weights, rounds[: at_once * length].unflatten(0, (-1, len(values))).sum(0)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
