@@ -3,6 +3,7 @@
 import copy
 import difflib
 import errno
+import gc
 import importlib
 import os
 import re
@@ -10,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Collection
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NoReturn
 
 import hydra
@@ -138,7 +140,19 @@ def _run_job(module: str, config: DictConfig) -> None:
         from thiruwb_torch.devices import make_repeatable
 
         make_repeatable()
-    importlib.import_module(f"thiruwb_torch.cli.commands.{module}").command(data, folder)
+    _import_for_good(f"thiruwb_torch.cli.commands.{module}").command(data, folder)
+
+
+def _import_for_good(name: str) -> ModuleType:
+    """torch's many objects live to the end, and searching them for garbage would add seconds to every command."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _explain(error: BaseException) -> str | None:
