@@ -78,6 +78,17 @@ def test_noise_has_the_covariance_of_the_chips(name):
     assert_close(factor.T @ factor, 10**0.6 * fingers.T @ fingers, atol=2e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["sparse", "sparse_complex", "many_sparse_users"])
+def test_padding_a_run_of_pulses_changes_neither_its_noise_nor_the_gradient(name, monkeypatch):
+    draw, found = draw_packets(SCENARIOS[name], 20, seeded()), []
+    for longest in (1000, 1):
+        monkeypatch.setattr("thiruwb_torch.simulation.noise._LONGEST_UNROLLED", longest)
+        taps = draw.taps.to(torch.promote_types(draw.taps.dtype, torch.float64)).requires_grad_()
+        noise = synthesise(replace(draw, taps=taps, white_noise=draw.white_noise.double()), uwb.Rake(3)).noise
+        found.append((noise, *torch.autograd.grad(noise.sum(), taps)))
+    assert_close(*found, atol=1e-5, rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["guard", "complex_inter_frame"])
 def test_the_drawn_noise_has_the_stated_variance(name):
     packets = uwb.simulate(SCENARIOS[name], 4000, seeded())

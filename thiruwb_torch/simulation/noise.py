@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from thiruwb_torch import counters
 from thiruwb_torch.channels.base import energy
@@ -20,8 +21,8 @@ from thiruwb_torch.simulation.scenario import Scenario, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
 _JITTER = 32
-# Longer runs are few, and LAPACK then takes fewer calls.
-_LONGEST_UNROLLED = 6
+# Longer runs are few, and LAPACK then takes fewer calls. For fewer still, they are padded with unrelated members.
+_LONGEST_UNROLLED, _SIZE_STEP = 6, 4
 # From the factor of some groups' covariances and values [members, columns, …], a value [members, …].
 GroupStep = Callable[[Cholesky, Tensor], Tensor]
 
@@ -64,17 +65,24 @@ def _by_runs(collisions: Collisions, pairs: PairList, variance: Tensor, values: 
     # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
     lags = range(-span, 1)
     table = collisions.table(noise_table, lags)
-    result = step(Cholesky(variance[None], {}, 0), values[None]).flatten()
-    joins = torch.nn.functional.pad(pairs.times.diff() < span, (1, 1))
-    heads, tails = places_of(joins[1:] != joins[:-1]).view(-1, 2).T.contiguous()
+    # One more entry takes the results of the padding.
+    result = pad(step(Cholesky(variance[None], {}, 0), values[None]).flatten(), (0, 1))
+    joins = pad(pairs.times.diff() < span, (1, 1))
+    edges = places_of(joins[1:] != joins[:-1])
+    heads, lengths = edges[::2].contiguous(), (edges[1::2] - edges[::2]).int().add_(1)
+    sizes = torch.where(lengths > _LONGEST_UNROLLED, lengths + (-lengths & (_SIZE_STEP - 1)), lengths)
     users, variance = pairs.shape[0], variance[:, 0, :, 0].T.flatten()
-    for length, runs in places_by_value((tails - heads).int().add_(1)).items():
-        place = take(heads, runs) + torch.arange(length, device=device)[:, None]
+    for size, runs in places_by_value(sizes).items():
+        member = torch.arange(size, device=device)[:, None]
+        padding = member >= take(lengths, runs) if size > _LONGEST_UNROLLED else None
+        place = take(heads, runs) + (member if padding is None else member * ~padding)
         pulse, time, sender = (take(known, place) for known in (pairs.order, pairs.times, pairs.senders))
-        lag = (time[:-1, None] - time[1:]).clamp_(-span, 0)
+        lag, target = (time[:-1, None] - time[1:]).clamp_(-span, 0), pulse
+        if padding is not None:
+            lag, target = lag.masked_fill_(padding[1:], -span), pulse.masked_fill(padding, len(result) - 1)
         upper = take(table, table_cells(sender[:-1, None], sender[1:], lag, users, lags))
         own = take(variance, sender >> user_bits(users))
-        factor = Cholesky(own, upper, (_JITTER + 4 * length) * precision, _LONGEST_UNROLLED)
+        factor = Cholesky(own, upper, (_JITTER + 4 * size) * precision, _LONGEST_UNROLLED)
         found = step(factor, torch.stack([take(column, pulse) for column in values], 1))
-        result = result.scatter_(0, pulse.flatten(), found.flatten())
-    return result.view(pairs.shape)
+        result = result.scatter_(0, target.flatten(), found.flatten())
+    return result[:-1].view(pairs.shape)
