@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 import thiruwb_torch as uwb
 from tests.helpers import seeded, small_link, turbo
 from thiruwb_torch.link.link import pulses_of
+from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.rake import indexing, neighbours
 from thiruwb_torch.rake.grid import pair_grid
 
@@ -59,6 +60,16 @@ def test_a_list_holds_each_overlapping_pair_once(users, chips, taps, span):
     for listed, end in ((pairs, len(places)), (pairs.of_first_user(), len(places) // users)):
         found = zip(listed.own.tolist(), listed.other.tolist(), listed.cell.tolist(), strict=True)
         assert sorted(found) == [pair for pair in expected if pair[0] < end]
+
+
+@pytest.mark.parametrize("users", [1, 2, 13, 64])
+def test_sorting_isolated_frames_one_by_one_gives_the_same_list(users, either_spelling):
+    # The packets' offsets differ by more than a frame, though no packet's own do.
+    offset = torch.randint(20, (users, 2, 3, 4), generator=seeded()).int() + torch.tensor([[90], [0], [40]]).int()
+    framed, whole = (neighbours.pair_list(Pulses(offset, offset.float(), 24, reach), 3, 5) for reach in (19, 200))
+    for name in ("own", "other", "cell", "order", "senders"):
+        assert torch.equal(getattr(framed, name), getattr(whole, name))
+    assert torch.equal(framed.times.diff().clamp(max=5), whole.times.diff().clamp(max=5))
 
 
 def test_too_many_pairs_are_refused_before_they_are_listed(monkeypatch):

@@ -125,7 +125,7 @@ class BlockRunner:
             if is_static and label not in ready:
                 ready.add(label)
                 self._step(scoring.prepare, isinstance(collisions.pairs, PairGrid), label)(detector, collisions)
-                scoring.mark_lists_dynamic(collisions)
+                scoring.prepare_lists(collisions, first_only)
             variance = packets.signal.new_full((len(packets.bits),), noise_variance_at(snr_db))
             scores.append(self._step(scoring.score, is_static, label)(detector, packets, first_only, bias, variance))
         return scores

@@ -5,7 +5,7 @@ import os
 import subprocess
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -99,9 +99,13 @@ def warn_of_failed_compilation(error: Exception) -> None:
     warnings.warn(f"compile=true failed, so the sweep runs uncompiled, only slower: {cause}", stacklevel=2)
 
 
-def mark_lists_dynamic(collisions: Collisions) -> None:
-    """The number of listed pairs changes from block to block, which must not cause a recompilation."""
-    if isinstance(pairs := collisions.pairs, PairList):
-        per_pair = [values for values in collisions.memo.values() if isinstance(values, Tensor) and values.ndim == 1]
-        for values in (pairs.cell, pairs.own, pairs.other, pairs.first_users, collisions.gain, *per_pair):
-            torch._dynamo.maybe_mark_dynamic(values, 0)
+def prepare_lists(collisions: Collisions, first_only: bool) -> None:
+    """Do the searches that no graph can, and keep the changing number of pairs from causing a recompilation."""
+    if not isinstance(collisions.pairs, PairList):
+        return
+    per_pair = [values for values in collisions.memo.values() if isinstance(values, Tensor) and values.ndim == 1]
+    for part in (collisions, collisions.on_first_user()) if first_only else (collisions,):
+        pairs = cast(PairList, part.pairs)
+        per_pair += [pairs.cell, pairs.own, pairs.other, part.gain, *([] if pairs.kept is None else [pairs.kept])]
+    for values in per_pair:
+        torch._dynamo.maybe_mark_dynamic(values, 0)

@@ -15,7 +15,7 @@ from thiruwb_torch.rake import tables
 from thiruwb_torch.rake.carriers import look_up, turned
 from thiruwb_torch.rake.catalogue import Catalogue, Maker
 from thiruwb_torch.rake.grid import FEW_USERS, pair_grid
-from thiruwb_torch.rake.neighbours import pair_list
+from thiruwb_torch.rake.neighbours import PairList, pair_list
 from thiruwb_torch.rake.pairs import Pairs
 
 MAX_TABLE_ENTRIES = 2**28
@@ -75,8 +75,11 @@ class Collisions:
     def on_first_user(self) -> "Collisions":
         """What collides with the pulses of user 0. The arguments of its methods still cover all users."""
         whole = self.whole or self
-        pairs = whole.pairs.of_first_user()
-        return replace(self, pairs=pairs, gain=pairs.narrow(whole.gain), whole=whole)
+        # A list has to be searched for them, where a grid is only sliced.
+        pairs, gain = (
+            self.shared("first user", _of_first_user) if isinstance(whole.pairs, PairList) else _of_first_user(whole)
+        )
+        return replace(self, pairs=pairs, gain=gain, whole=whole)
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,11 @@ def noise_covariance(collisions: Collisions) -> Tensor:
     """Per pair, the covariance of the two combined samples' noise, for a chip noise variance of 1."""
     fingers, pairs, pulses = collisions.fingers, collisions.pairs, collisions.pulses
     return look_up(pairs, pulses, tables.gain_table(*turned(pulses, fingers, fingers), pairs.lags))
+
+
+def _of_first_user(whole: Collisions) -> tuple[Pairs, Tensor]:
+    pairs = whole.pairs.of_first_user()
+    return pairs, pairs.narrow(whole.gain)
 
 
 def _finger_power(whole: Collisions) -> Tensor:

@@ -38,3 +38,9 @@ def places_by_value(counts: Tensor) -> dict[int, Tensor]:
     keys = counts.flatten().to(torch.uint8) if len(sizes) <= 2**8 else counts.flatten()
     groups = enumerate(keys.argsort(stable=True).split(sizes))
     return {value: places for value, places in groups if value and len(places)}
+
+
+def sorted_rows(keys: Tensor) -> Tensor:
+    """Integers sorted along their last axis. NumPy does it in vector registers, several times faster."""
+    array = devices.on_the_host(keys)
+    return keys.sort().values if array is None else torch.from_numpy(np.sort(array))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError
-from thiruwb_torch.link.pulses import Pulses
-from thiruwb_torch.rake.indexing import places_of, take
+from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
+from thiruwb_torch.rake.indexing import places_of, sorted_rows, take
 from thiruwb_torch.rake.pairs import Finder, Pairs
 
 MAX_PAIRS = 2**27
@@ -22,11 +22,10 @@ class PairList(Pairs):
 
     own: Tensor  # flat pulse indices
     other: Tensor
-    first_users: Tensor  # the pairs whose own pulse is user 0's
     order: Tensor  # all users' pulses by start time, packet after packet
     times: Tensor  # these two in that order
     senders: Tensor  # as `table_cells` takes them
-    is_whole: bool = True
+    kept: Tensor | None = None  # if these are some of all users' pairs, their places among those
 
     def of_other(self, values: Tensor) -> Tensor:
         return take(values.expand(-1, *self.shape[1:]), self.other)
@@ -53,23 +52,21 @@ class PairList(Pairs):
         return counts.view(self.shape), find
 
     def of_first_user(self) -> Pairs:
-        cell, own, other = (take(values, self.first_users) for values in (self.cell, self.own, self.other))
-        return replace(self, shape=(1, *self.shape[1:]), cell=cell, own=own, other=other, is_whole=False)
+        if self.kept is not None:
+            return self
+        kept = places_of(self.own < math.prod(self.shape[1:]))
+        cell, own, other = (take(values, kept) for values in (self.cell, self.own, self.other))
+        return replace(self, shape=(1, *self.shape[1:]), cell=cell, own=own, other=other, kept=kept)
 
     def narrow(self, values: Tensor) -> Tensor:
-        return values if self.is_whole else take(values, self.first_users)
+        return values if self.kept is None else take(values, self.kept)
 
 
 def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
-    shape, device = tuple(pulses.offset.shape), pulses.offset.device
-    users, _, batch, _ = shape
-    lags = range(1 - span, taps)
-    time = end_to_end(pulses.starts(), span + taps)
+    users, lags = len(pulses.offset), range(1 - span, taps)
     # One sort puts each pulse's colliders next to it.
-    times, order = time.sort(stable=True)
-    user = torch.arange(users, device=device, dtype=torch.int32)[:, None, None, None]
-    packet = torch.arange(batch, device=device, dtype=torch.int32)[:, None]
-    senders = take(((packet * users + user) << user_bits(users) | user).expand(shape), order)
+    is_framed = frames_are_isolated(pulses.reach, taps, pulses.chips_per_frame) and pulses.reach * users < 2**29
+    times, order, senders = (_sorted_by_frame if is_framed else _sorted)(pulses, span + taps)
     early, late, gap = _close_pairs(times, taps, MAX_PAIRS * taps // (span + taps))
     (early, early_sender), (late, late_sender) = ((take(order, part), take(senders, part)) for part in (early, late))
     # The echoes of the early pulse reach the late one's fingers. Only in a closer pair is the reverse true too.
@@ -77,8 +74,30 @@ def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
     reverse = table_cells(take(early_sender, mutual), take(late_sender, mutual), -take(gap, mutual), users, lags)
     cell = torch.cat([table_cells(late_sender, early_sender, gap, users, lags), reverse])
     own, other = torch.cat([late, take(early, mutual)]), torch.cat([early, take(late, mutual)])
-    first_users = places_of(own < len(time) // users)
-    return PairList(shape, lags, cell, own, other, first_users, order, times, senders)
+    return PairList(tuple(pulses.offset.shape), lags, cell, own, other, order, times, senders)
+
+
+def _sorted(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The times, order and senders of a `PairList`."""
+    users, _, batch, _ = pulses.offset.shape
+    times, order = end_to_end(pulses.starts(), gap).sort(stable=True)
+    user, packet = (torch.arange(count, device=times.device, dtype=torch.int32) for count in (users, batch))
+    senders = _senders(packet[:, None], user[:, None, None, None], users)
+    return times, order, take(senders.expand(pulses.offset.shape), order)
+
+
+def _sorted_by_frame(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The same where frames are isolated. Each is then sorted alone, with its users in the low bits of the keys."""
+    (users, _, batch, _), first = pulses.offset.shape, pulses.offset[:1]
+    user, packet = (torch.arange(count, device=first.device, dtype=torch.int32) for count in (users, batch))
+    keys = torch.add(user[:, None, None, None], (pulses.offset - first).int(), alpha=2 ** user_bits(users))
+    start = end_to_end(replace(pulses, offset=first).starts(), gap + 2 * pulses.reach).view(first.shape)
+    place = torch.arange(first.numel(), device=first.device).view(first.shape)
+    keys, start, place = (values.permute(2, 3, 1, 0).contiguous() for values in (keys, start, place))
+    keys = sorted_rows(keys)
+    user = keys & (2 ** user_bits(users) - 1)
+    times, order = (keys >> user_bits(users)) + start, torch.add(place, user, alpha=first.numel())
+    return times.flatten(), order.flatten(), _senders(packet[:, None, None, None], user, users).flatten()
 
 
 def _close_pairs(times: Tensor, reach: int, most: int) -> list[Tensor]:
@@ -111,6 +130,10 @@ def end_to_end(starts: Tensor, gap: int) -> Tensor:
 
 def user_bits(users: int) -> int:
     return (users - 1).bit_length()
+
+
+def _senders(packet: Tensor, user: Tensor, users: int) -> Tensor:
+    return torch.add(packet * users << user_bits(users), user, alpha=2 ** user_bits(users) + 1)
 
 
 def table_cells(own: Tensor, other: Tensor, lag: Tensor, users: int, lags: range) -> Tensor:
