@@ -134,7 +134,8 @@ def test_blocks_that_run_in_twos_give_the_counts_of_single_ones(first_bits, tmp_
     assert in_twos.rows == sweep(4000).rows
 
 
-def test_a_refusal_counts_only_if_the_run_reaches_its_block(monkeypatch):
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_refusal_counts_only_if_the_run_reaches_its_block(compile, monkeypatch):
     def draw(runner, index):
         if index:
             raise uwb.InputError("a later block")
@@ -143,6 +144,8 @@ def test_a_refusal_counts_only_if_the_run_reaches_its_block(monkeypatch):
     first_draw = BlockRunner._draw
     monkeypatch.setattr(BlockRunner, "_draw", draw)
     monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
-    assert uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0.5, 4000)).rows[0].bits == 300
+    monkeypatch.setattr("thiruwb_torch.evaluation.scoring.compiled", lambda step, _: step)
+    results = uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0.5, 4000), compile=compile)
+    assert results.rows[0].bits == 300
     with pytest.raises(uwb.InputError, match="a later block"):
-        uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0, 4000))
+        uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0, 4000), compile=compile)

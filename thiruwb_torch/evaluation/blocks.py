@@ -47,13 +47,15 @@ class BlockRunner:
         """The errors in at least `packets` packets from this block on, or None if the run was cancelled meanwhile."""
         if self.cancelled.is_set():
             return None
-        # Compiled code keeps to one shape.
-        packets = self.together * self.sweep.block_packets if packets is None or self.compiled else packets
+        size = self.sweep.block_packets
+        blocks = self.together if packets is None else math.ceil(packets / size)
+        packets = self.together * size if packets is None or self.compiled else packets
         # Autocast is on or off for each thread, so a user's network would round by where its block ran.
         with torch.no_grad(), torch.autocast("cpu" if self.sweep.device.type != "cuda" else "cuda", enabled=False):
             seeds, choice = self._draw(index)
-            if later := range(index + 1, index + math.ceil(packets / self.sweep.block_packets)):
-                seeds = joined([seeds, *(self._draw(number)[0] for number in later)])
+            # Compiled code keeps to one shape, so the first block stands in for any that was not asked for.
+            if later := range(1, math.ceil(packets / size)):
+                seeds = joined([seeds, *(self._draw(index + n)[0] if n < blocks else seeds for n in later)])
             while True:
                 attempted = min(self._most_packets, packets)
                 try:
