@@ -32,9 +32,9 @@ def levels(gains: Tensor, has_priors: bool) -> Tensor:
 
     Without priors a level is as likely as its negative, so only the positive one of each pair is listed.
     """
-    signs = _signs(gains)
-    first = signs[:, 0] * gains[0] if has_priors else gains[:1]
-    sums = functools.reduce(lambda low, gain: torch.addcmul(low, signs, gain).flatten(0, 1), gains[1:], first)
+    signs, (first, *rest) = _signs(gains), gains.split(1)
+    first = torch.cat([first, -first]) if has_priors else first
+    sums = functools.reduce(lambda low, gain: torch.addcmul(low, signs, gain).flatten(0, 1), rest, first)
     return sums if has_priors else sums.abs()
 
 

@@ -122,7 +122,7 @@ class _WeightedTotal(torch.autograd.Function):
         first, *rest = zip(weights.split(at_once), _others(values, *weights.shape[:2]).split(at_once), strict=True)
         totals = first[0] * first[1]
         for weight, other in rest:
-            totals[: len(weight)].addcmul_(weight, other)
+            (totals if weight.shape == totals.shape else totals[: len(weight)]).addcmul_(weight, other)
         return totals.sum(0) if at_once > 1 else totals[0]
 
     @staticmethod

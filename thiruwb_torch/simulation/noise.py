@@ -55,7 +55,8 @@ def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor
     if isinstance(pairs, PairList):
         return _by_runs(collisions, pairs, variance, values.contiguous(), step)
     table, users = collisions.table(noise_table, pairs.lags), len(variance)
-    upper = {(i, j): take(table, pairs.cell[j - i, i]) for j in range(users - 1) for i in range(j + 1)}
+    diagonals = (take(table, pairs.cell[other, : users - 1 - other]) for other in range(users - 1))
+    upper = {(i, i + other): entry for other, entries in enumerate(diagonals) for i, entry in enumerate(entries)}
     return step(Cholesky(variance, upper, _JITTER * precision), values.transpose(0, 1))
 
 
