@@ -1,3 +1,5 @@
+import gc
+import weakref
 from dataclasses import replace
 
 import pytest
@@ -5,6 +7,7 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, seeded, small_scenario, turbo
+from thiruwb_torch.evaluation import blocks
 from thiruwb_torch.rake import tables
 from thiruwb_torch.simulation.draw import draw_packets
 from thiruwb_torch.simulation.packets import packets_from
@@ -61,3 +64,16 @@ def test_a_converted_observation_makes_its_tables_in_its_own_precision():
     scenario = small_scenario()
     observation = packets_from(scenario, draw_packets(scenario, 2, seeded()), catalogue_of(scenario)).observe(6)
     assert observation.to(torch.float64).collisions.pair_power().dtype == torch.float64
+
+
+def test_a_finished_sweep_frees_its_catalogue_at_once(monkeypatch):
+    made = []
+    monkeypatch.setattr(
+        blocks, "catalogue_of", lambda given: (made.append(weakref.ref(one := catalogue_of(given))), one)[1]
+    )
+    gc.disable()
+    try:
+        uwb.evaluate(small_scenario(), {"sic": turbo(), "exact": turbo("exact")}, 3, stop=budget(300))
+        assert [reference() for reference in made] == [None]
+    finally:
+        gc.enable()

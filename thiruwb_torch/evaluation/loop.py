@@ -35,26 +35,13 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
     def next_block(point: Point) -> int:
         return state.tallies[point].packets // size
 
-    def compute(indices: range, points: list[Point]) -> _Computed:
-        try:
-            found = runner(indices[0], points, min(len(indices) * size, budget - indices[0] * size)) if points else {}
-        # A refusal counts only if its own block's turn comes, and then on every rank.
-        except InputError as error:
-            if len(indices) == 1:
-                return {indices[0]: error}
-            return {index: compute(range(index, index + 1), points)[index] for index in indices}
-        return {
-            index: found and {point: errors[..., n * size : (n + 1) * size] for point, errors in found.items()}
-            for n, index in enumerate(indices)
-        }
-
     def start_round(after: int, count: int) -> tuple[range, list[Future[_Computed]]]:
         # Which blocks run together depends on their indices alone, so they round alike however a run is shared out.
         first = max(after, min(map(next_block, open_points), default=after) // together * together)
         indices = range(first, min(first + count * together, -(-budget // size)))
         tasks = [indices[start : start + together] for start in range(0, len(indices), together)]
         return indices, [
-            pool.submit(compute, task, [point for point in open_points if next_block(point) < task.stop])
+            pool.submit(_compute, runner, budget, task, [one for one in open_points if next_block(one) < task.stop])
             for task in tasks[ranks.rank() :: ranks.world_size()]
         ]
 
@@ -86,6 +73,21 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
             state.seconds += time.perf_counter() - began
             after_round(open_points)
     return True
+
+
+def _compute(runner: BlockRunner, budget: int, indices: range, points: list[Point]) -> _Computed:
+    size = runner.sweep.block_packets
+    try:
+        found = runner(indices[0], points, min(len(indices) * size, budget - indices[0] * size)) if points else {}
+    # A refusal counts only if its own block's turn comes, and then on every rank.
+    except InputError as error:
+        if len(indices) == 1:
+            return {indices[0]: error}
+        return {index: _compute(runner, budget, range(index, index + 1), points)[index] for index in indices}
+    return {
+        index: found and {point: errors[..., n * size : (n + 1) * size] for point, errors in found.items()}
+        for n, index in enumerate(indices)
+    }
 
 
 @contextlib.contextmanager
