@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import pytest
 import torch
@@ -31,6 +32,19 @@ def test_llrs_and_gradients_are_those_of_the_plain_sum(colliders, variance, has_
     torch.testing.assert_close(found, expected)
     slopes = [torch.autograd.grad(llr.sum(), values)[0] * variance for llr in (found, expected)]
     torch.testing.assert_close(*slopes, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("variance", [0.02, 0.3, 1e3])
+@pytest.mark.parametrize("colliders", [1, 5])
+def test_the_compiled_sum_loses_no_more_than_single_precision(colliders, variance, monkeypatch):
+    monkeypatch.setattr("thiruwb_torch.devices.is_compiling_for_a_cpu", lambda _: True)
+    values = torch.randn(2 + colliders, 3000, generator=seeded()) * hypotheses.unit_of(torch.tensor(variance))
+    found = hypotheses.unrolled_llr(values[0], values[1], values[2:], None)
+    expected = summed_over_signs(values[0].double(), values[1].double(), 1 / (2 * math.log(2)), values[2:].double())
+    # Squared residuals round in proportion to their size.
+    assert ((found - expected).abs() < 3e-6 + 3e-7 * values.abs().sum(0) ** 2).all()
+    exponent = -torch.logspace(-8, 30, 100_000)
+    assert (hypotheses._unrolled_weight(exponent) - exponent.double().exp2()).abs().max() < 1.5e-6
 
 
 @pytest.mark.parametrize("compiled", [False, True])

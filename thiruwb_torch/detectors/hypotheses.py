@@ -16,6 +16,9 @@ from thiruwb_torch.memory import stored
 _LN2 = math.log(2)
 # Below this, exp2 underflows, which is slow.
 _LEAST_EXPONENT = -86
+# The series of a weight's 16th root, which holds down to a weight that single precision cannot add to 1.
+_ROOT, _NEGLIGIBLE = 16, -32
+_ROOT_SERIES = [(_LN2 / _ROOT) ** power / math.factorial(power) for power in range(5, -1, -1)]
 
 
 def unit_of(variance: Tensor) -> Tensor:
@@ -92,9 +95,17 @@ def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tens
     for own in (amplitude, -amplitude):
         totals = [(residual - own) * (residual - own) + cost for residual, cost in hypotheses]
         least = functools.reduce(torch.minimum, totals).detach()
-        weights = [(least - total).clamp(min=_LEAST_EXPONENT).exp2() for total in totals]
+        weights = [_unrolled_weight(least - total) for total in totals]
         sides.append((functools.reduce(torch.add, weights), least))
     return (sides[0][0] / sides[1][0]).log() + _LN2 * (sides[1][1] - sides[0][1])
+
+
+def _unrolled_weight(exponent: Tensor) -> Tensor:
+    """2^exponent, to about 10⁻⁶ of the largest weight, 1. A CPU's own exp2 is a call, and twice as slow."""
+    if not devices.is_compiling_for_a_cpu(exponent) or exponent.dtype != torch.float32 or exponent.requires_grad:
+        return exponent.clamp(min=_LEAST_EXPONENT).exp2()
+    exponent = exponent.clamp(min=_NEGLIGIBLE)
+    return functools.reduce(lambda total, term: total * exponent + term, _ROOT_SERIES[1:], _ROOT_SERIES[0]) ** _ROOT
 
 
 def _log_priors(prior: Tensor) -> tuple[Tensor, Tensor]:
