@@ -46,6 +46,8 @@ ROWS = [
     ("time of the exact detector alone / SIC alone", "sic alone", "exact alone"),
     ("time of the default sweep, CM1 drawn anew / fixed", "sweep cm1 fixed", "sweep cm1 anew"),
     ("time of the default sweep, CM4 drawn anew / fixed", "sweep cm4 fixed", "sweep cm4 anew"),
+    ("time of one SIC point, CM1 drawn anew / fixed", "one point", "one point anew"),
+    ("time of one Gaussian point, CM1 drawn anew / fixed", "gaussian", "gaussian anew"),
     ("time of eight SIC points, CM1 drawn anew / fixed", "eight points", "sic cm1 anew"),
     ("time of eight SIC points, CM4 drawn anew / fixed", "sic cm4 fixed", "sic cm4 anew"),
     ("time per bit, crowded / paper's scenario with all users scored", "5 users", "crowded"),

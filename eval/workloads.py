@@ -246,6 +246,8 @@ CASES: dict[str, Callable[[], Run]] = {
     "one point": sweep,
     "one point compiled": partial(sweep, compile=True),
     "gaussian": partial(sweep, detectors={"gaussian": DEFAULT_DETECTORS["gaussian"]}),
+    "one point anew": partial(sweep, fixed=False),
+    "gaussian anew": partial(sweep, detectors={"gaussian": DEFAULT_DETECTORS["gaussian"]}, fixed=False),
     "exact": partial(sweep, detectors={"exact": EXACT}),
     "sweep compiled": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, compile=True),
     "eight points": partial(sweep, EIGHT_POINTS),
