@@ -18,7 +18,7 @@ _LN2 = math.log(2)
 _LEAST_EXPONENT = -86
 # The series of a weight's 16th root, which holds down to a weight that single precision cannot add to 1.
 _ROOT, _NEGLIGIBLE = 16, -32
-_ROOT_SERIES = [(_LN2 / _ROOT) ** power / math.factorial(power) for power in range(5, -1, -1)]
+_SERIES = [(_LN2 / _ROOT) ** power / math.factorial(power) for power in range(5, 0, -1)]
 
 
 def unit_of(variance: Tensor) -> Tensor:
@@ -105,7 +105,8 @@ def _unrolled_weight(exponent: Tensor) -> Tensor:
     if not devices.is_compiling_for_a_cpu(exponent) or exponent.dtype != torch.float32 or exponent.requires_grad:
         return exponent.clamp(min=_LEAST_EXPONENT).exp2()
     exponent = exponent.clamp(min=_NEGLIGIBLE)
-    return functools.reduce(lambda total, term: total * exponent + term, _ROOT_SERIES[1:], _ROOT_SERIES[0]) ** _ROOT
+    excess = functools.reduce(lambda total, term: (total + term) * exponent, _SERIES[1:], _SERIES[0] * exponent)
+    return (1 + excess) ** _ROOT
 
 
 def _log_priors(prior: Tensor) -> tuple[Tensor, Tensor]:
