@@ -77,3 +77,17 @@ def test_a_finished_sweep_frees_its_catalogue_at_once(monkeypatch):
         assert [reference() for reference in made] == [None]
     finally:
         gc.enable()
+
+
+def test_a_detector_that_compiles_itself_runs_on_a_fixed_set():
+    power = torch.compile(lambda collisions: collisions.total_power(), backend="eager", fullgraph=True)
+
+    class Own(uwb.SoftCancellation):
+        def without_prior(self, observation):
+            return self._llr(observation, observation.samples, power(observation.collisions))
+
+    own, shipped = (
+        counts(uwb.evaluate(small_scenario(), {"sic": uwb.TurboDetector(layer)}, 3, stop=budget(300)))
+        for layer in (Own(), uwb.SoftCancellation())
+    )
+    assert own == shipped

@@ -130,7 +130,7 @@ def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor, catalogue: Ca
 def _table(
     memo: dict[Hashable, Any], pulses: Pulses, fingers: Tensor, taps: Tensor, make: Maker, *settings: Hashable
 ) -> Any:
-    if (catalogued := memo.get(_CATALOGUED)) is None or pulses.carrier is not None:
+    if torch.compiler.is_compiling() or pulses.carrier is not None or (catalogued := memo.get(_CATALOGUED)) is None:
         return make(*turned(pulses, fingers, taps), *settings)
     return catalogued(make, *settings)
 
