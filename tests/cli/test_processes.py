@@ -1,6 +1,8 @@
 """What needs real processes: ranks, SIGKILL, a launcher, and a machine without a compiler."""
 
 import functools
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -84,3 +86,11 @@ def test_two_ranks_train_on_their_own_packets_into_one_folder(tmp_path):
     assert losses[0] != losses[1]
     expected = torch.autograd.grad(-sum(losses) / 2, list(module.parameters()))
     assert_close(tuple(uwb.load_detector(folder / "last.ckpt").parameters()), expected)
+
+
+def test_the_collector_is_back_on_once_a_command_is_imported():
+    lines = (
+        "import gc; from thiruwb_torch.cli.launch import _import_for_good",
+        "_import_for_good('json'); print(gc.isenabled(), gc.get_freeze_count() > 0)",
+    )
+    assert subprocess.check_output([sys.executable, "-c", "\n".join(lines)], text=True).split() == ["True", "True"]

@@ -143,6 +143,29 @@ def test_a_coded_sweep_compiles_and_gives_the_same_counts(monkeypatch):
     assert counter.frame_count
 
 
+SIGN = 1
+
+
+class FollowsAGlobal(uwb.MrcRake):
+    def forward(self, observation):
+        return uwb.Detection(SIGN * super().forward(observation).llr_by_iteration)
+
+
+def test_no_graph_outlives_its_sweep(monkeypatch):
+    """Graphs do not check globals, so a later sweep must not find them."""
+    counter, compile_with = CompileCounter(), torch.compile
+
+    def backend(graph, inputs, **_):
+        return counter(graph, inputs)
+
+    monkeypatch.setattr(torch, "compile", functools.partial(compile_with, backend=backend))
+    for sign in (1, -1):
+        monkeypatch.setitem(globals(), "SIGN", sign)
+        eager = compiled_counts(small_scenario(), {"own": FollowsAGlobal()})[0]
+        assert compiled_counts(small_scenario(), {"own": FollowsAGlobal()}, compile=True) == (eager, True)
+    assert counter.frame_count == 4
+
+
 def test_a_block_that_is_halved_stays_compiled(monkeypatch):
     def cramped(step, device):
         def run(*arguments):

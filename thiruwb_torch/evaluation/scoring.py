@@ -71,7 +71,7 @@ def compiled(function: Callable[..., Any], device: torch.device) -> Callable[...
         "cpp.enable_floating_point_contract_flag": "fast",
     }
     options: dict[str, Any] = FUSION | (cpu_options | _whole_vector_moves() if device.type == "cpu" else {})
-    # A graph serves one sweep, in which no module changes. Checking them all took a tenth of each call.
+    # A graph serves one sweep, in which no module changes. Checking them all would slow each call.
     options["guard_filter_fn"] = torch.compiler.skip_guard_on_globals_unsafe
     return torch.compile(function, options=options, **WHOLE_GRAPH)
 
