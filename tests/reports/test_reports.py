@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from matplotlib.image import imread
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, read_csv, read_events, small_scenario, turbo
@@ -45,6 +46,13 @@ def test_tensorboard_curves_stay_in_their_folder(run):
     curve = read_events(folder / "tensorboard/_up_iteration_1").Scalars("ber/by_snr_in_hundredths_of_db")
     assert [point.step for point in curve] == [0, 450]
     assert [point.value for point in curve] == pytest.approx([row.ber for row in results.curve("../up")[:2]])
+
+
+def test_tensorboard_shows_the_saved_plot(run):
+    saved = run[0] / "ber.png"
+    (shown,) = read_events(run[0] / "tensorboard").Images("ber_plot")
+    assert shown.encoded_image_string == saved.read_bytes()
+    assert imread(saved).shape == (shown.height, shown.width, 4)
 
 
 def test_stored_runs_are_drawn_together(run, tmp_path):

@@ -4,15 +4,16 @@ import contextlib
 import html
 import io
 import re
+import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
+
+_PNG_SIZE_AT, _RGBA = 16, 4
 
 
 @contextlib.contextmanager
@@ -38,12 +39,18 @@ def folder_names(labels: Iterable[str]) -> dict[str, str]:
 
 
 def add_figure(writer: "SummaryWriter", tag: str, figure: "Figure", step: int) -> None:
-    from matplotlib.image import imread
-
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110)
-    buffer.seek(0)
-    writer.add_image(tag, np.asarray(imread(buffer))[..., :3], step, dataformats="HWC")
+    add_png(writer, tag, buffer.getvalue(), step)
+
+
+def add_png(writer: "SummaryWriter", tag: str, png: bytes, step: int) -> None:
+    """Events hold pictures as PNG, so a saved plot need not be drawn again."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    width, height = struct.unpack_from(">II", png, _PNG_SIZE_AT)
+    image = Summary.Image(width=width, height=height, colorspace=_RGBA, encoded_image_string=png)
+    writer._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
 
 def as_plain_text(text: str) -> str:

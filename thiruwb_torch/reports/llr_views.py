@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thiruwb_torch.evaluation.inspection import Inspection, calibration
-from thiruwb_torch.reports.events import add_figure, as_plain_text, event_writer
+from thiruwb_torch.reports.events import add_figure, add_png, as_plain_text, event_writer
 from thiruwb_torch.reports.figures import COLOURS, new_axes, save_figure
 from thiruwb_torch.reports.tables import write_csv
 
@@ -46,8 +46,8 @@ def write_inspection(inspection: Inspection, folder: str | os.PathLike[str], tit
         for iteration in iterations:
             _log_iteration(writer, inspection, summary, iteration, "", iteration)
         for name, figure in figures.items():
-            add_figure(writer, f"views/{name}", figure, iterations[-1])
-            save_figure(figure, folder / f"{name}.png")
+            save_figure(figure, picture := folder / f"{name}.png")
+            add_png(writer, f"views/{name}", picture.read_bytes(), iterations[-1])
     rows = [{"iteration": n, **{name: values[n - 1] for name, values in summary.items()}} for n in iterations]
     write_csv(folder / "by_iteration.csv", rows)
 

@@ -7,20 +7,18 @@ from typing import Any
 
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.reports.ber_plot import plot_ber
-from thiruwb_torch.reports.events import add_figure, event_writer, folder_names
-from thiruwb_torch.reports.figures import save_figure
+from thiruwb_torch.reports.events import add_png, event_writer, folder_names
 from thiruwb_torch.reports.tables import write_csv
 
 
 def write_sweep_reports(results: Results, folder: Path, target_ber: float) -> None:
     write_csv(folder / "results.csv", result_rows(results))
     write_csv(folder / "loss.csv", loss_rows(results, target_ber))
-    figure = plot_ber(results)
-    save_figure(figure, folder / "ber.png", folder / "ber.pdf")
+    plot_ber(results, [folder / "ber.png", folder / "ber.pdf"])
     if results.counts_blocks and any(row.blocks for row in results.rows):
         plot_ber(results, [folder / "bler.png", folder / "bler.pdf"], metric="bler")
     with event_writer(folder / "tensorboard") as writer:
-        add_figure(writer, "ber_plot", figure, 0)
+        add_png(writer, "ber_plot", (folder / "ber.png").read_bytes(), 0)
     _write_curves(results, folder / "tensorboard")
 
 
