@@ -99,6 +99,8 @@ def check_against_the_cpu(device: torch.device) -> None:
 
 
 def print_traffic() -> None:
+    if not importlib.util.find_spec("triton"):
+        print("\nTriton is not installed, so the compiled blocks are left out: pip install '.[gpu-check]'")
     print("\n| one GPU-sized block | | scored bits | launches | memory traffic, GB |\n|---|---|---|---|---|")
     for name, (setting, detectors, snr_db, compile) in workloads.gpu_blocks().items():
         for how, bits, launches, moved in count_block(setting, detectors, snr_db, compile):
