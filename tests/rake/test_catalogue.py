@@ -1,4 +1,6 @@
+import copy
 import gc
+import pickle
 import weakref
 from dataclasses import replace
 
@@ -91,3 +93,16 @@ def test_a_detector_that_compiles_itself_runs_on_a_fixed_set():
         for layer in (Own(), uwb.SoftCancellation())
     )
     assert own == shipped
+
+
+@pytest.mark.parametrize("name", ["grid", "list"])
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda seen: pickle.loads(pickle.dumps(seen))])
+def test_a_detector_can_copy_the_observation_that_a_sweep_gives_it(name, copied):
+    class Own(uwb.MrcRake):
+        def llr_of_first_user(self, observation):
+            # What another detector has remembered comes along.
+            turbo("exact").llr_of_first_user(observation)
+            return turbo().llr_of_first_user(copied(observation))[-1:]
+
+    results = uwb.evaluate(SCENARIOS[name], {"own": Own(), "sic": turbo()}, 3, stop=budget(1000))
+    assert results.curve("own")[0].errors == results.curve("sic")[0].errors > 0

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,8 +12,6 @@ from thiruwb_torch import devices
 
 # A function of `tables`, which takes fingers, taps, lags and its settings.
 Maker = Callable[..., Any]
-# Gives the tables of some packets, from such a function, the lags and the settings.
-Tabulator = Callable[..., Any]
 # These keep a table to 16 MB, and its making to a fraction of a second.
 _MOST_ENTRIES, _MOST_PRODUCTS = 2**22, 2**26
 
@@ -30,7 +29,7 @@ class Catalogue:
         self._tables: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
 
-    def tabulator(self, taps: Tensor) -> Tabulator | None:
+    def tabulator(self, taps: Tensor) -> "Tabulator | None":
         """For packets with taps [batch, users, taps], if all of those are listed here."""
         if (array := devices.on_the_host(taps.flatten(0, 1))) is None:
             return None
@@ -38,19 +37,29 @@ class Catalogue:
         if None in places:
             return None
         place = torch.tensor(places, device=taps.device).view(*taps.shape[:2])
-        rows = place[:, :, None] * self._taps.shape[1] + place[:, None]
+        return Tabulator(self, place[:, :, None] * self._taps.shape[1] + place[:, None])
 
-        def copied(table: Tensor) -> Tensor:
-            return table.flatten(0, 2).index_select(0, rows.flatten()).unflatten(0, rows.shape)
-
-        def tabulate(make: Maker, *settings: Hashable) -> Any:
-            whole = self._table(make, settings)
-            return list(map(copied, whole)) if isinstance(whole, list) else copied(whole)
-
-        return tabulate
-
-    def _table(self, make: Maker, settings: tuple[Hashable, ...]) -> Any:
+    def table(self, make: Maker, settings: tuple[Hashable, ...]) -> Any:
         with self._lock:
             if (make, settings) not in self._tables:
                 self._tables[make, settings] = make(self._fingers, self._taps, *settings)
             return self._tables[make, settings]
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Gives the tables of some packets, from a `Maker`, the lags and the settings."""
+
+    catalogue: Catalogue
+    rows: Tensor  # [batch, user, other user]
+
+    def __call__(self, make: Maker, *settings: Hashable) -> Any:
+        whole = self.catalogue.table(make, settings)
+        return list(map(self._copied, whole)) if isinstance(whole, list) else self._copied(whole)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy is None, so an observation that is pickled leaves the catalogue behind, and makes its own tables."""
+        return type(None), ()
+
+    def _copied(self, table: Tensor) -> Tensor:
+        return table.flatten(0, 2).index_select(0, self.rows.flatten()).unflatten(0, self.rows.shape)
