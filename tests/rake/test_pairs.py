@@ -24,6 +24,16 @@ def test_places_are_grouped_by_value(most, either_spelling):
     assert indexing.places_of(counts.T > 0).tolist() == [n for n, one in enumerate(counts.T.flatten()) if one]
 
 
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+def test_a_sort_with_places_is_stable(dtype, either_spelling):
+    most = torch.iinfo(dtype).max
+    keys = torch.tensor([0, 1, 7, -3, most, -most - 1], dtype=dtype)[torch.randint(6, (300,), generator=seeded())]
+    found, places = indexing.sorted_with_places(keys)
+    assert found.dtype == dtype
+    assert places.tolist() == sorted(range(300), key=keys.tolist().__getitem__)
+    assert found.tolist() == sorted(keys.tolist())
+
+
 def test_taking_keeps_a_forward_derivative():
     with forward_ad.dual_level(), torch.no_grad():
         taken = indexing.take(forward_ad.make_dual(torch.ones(3), torch.arange(3.0)), torch.tensor([2, 1]))

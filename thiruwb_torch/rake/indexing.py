@@ -44,3 +44,11 @@ def sorted_rows(keys: Tensor) -> Tensor:
     """Integers sorted along their last axis. NumPy does it in vector registers, several times faster."""
     array = devices.on_the_host(keys)
     return keys.sort().values if array is None else torch.from_numpy(np.sort(array))
+
+
+def sorted_with_places(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """A stable sort of integers. With each place in the low bits of its key, `sorted_rows` can do it."""
+    if keys.dtype != torch.int32 or devices.on_the_host(keys) is None:
+        return keys.sort(stable=True)
+    packed = sorted_rows(torch.arange(len(keys), device=keys.device).add_(keys, alpha=2**32))
+    return (packed >> 32).int(), packed.bitwise_and_(2**32 - 1)

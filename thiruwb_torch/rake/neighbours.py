@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
-from thiruwb_torch.rake.indexing import places_of, sorted_rows, take
+from thiruwb_torch.rake.indexing import places_of, sorted_rows, sorted_with_places, take
 from thiruwb_torch.rake.pairs import Finder, Pairs
 
 MAX_PAIRS = 2**27
@@ -80,7 +80,7 @@ def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
 def _sorted(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
     """The times, order and senders of a `PairList`."""
     users, _, batch, _ = pulses.offset.shape
-    times, order = end_to_end(pulses.starts(), gap).sort(stable=True)
+    times, order = sorted_with_places(end_to_end(pulses.starts(), gap))
     user, packet = (torch.arange(count, device=times.device, dtype=torch.int32) for count in (users, batch))
     senders = _senders(packet[:, None], user[:, None, None, None], users)
     return times, order, take(senders.expand(pulses.offset.shape), order)
