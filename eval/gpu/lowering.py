@@ -16,7 +16,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.cpp_extension import load_inline
 
 from thiruwb_torch import devices
-from thiruwb_torch.evaluation import scoring
+from thiruwb_torch.evaluation import scoring, screening
 
 _A100 = DeviceProperties("cuda", 0, 108, 80, 8, 65536, 2048, 1024, 32)
 _GUARD = """
@@ -64,12 +64,15 @@ def lowered_graphs() -> Iterator[list[Graph]]:
         raise error
 
     # The graphs are traced on CPU tensors, but must take a GPU's path.
-    as_on_a_gpu = mock.patch.object(devices, "is_compiling_for_a_cpu", _never)
-    with as_on_a_gpu, mock.patch.multiple(scoring, compiled=compiled, warn_of_failed_compilation=fail):
+    with (
+        mock.patch.object(devices, "is_compiling_for_a_cpu", _never),
+        mock.patch.object(screening, "can_screen", _never),
+        mock.patch.multiple(scoring, compiled=compiled, warn_of_failed_compilation=fail),
+    ):
         yield graphs
 
 
-def _never(_: torch.Tensor) -> bool:
+def _never(*_: object) -> bool:
     return False
 
 

@@ -15,7 +15,7 @@ from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr
 from thiruwb_torch.memory import budget_bytes, remember
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.grid import PairGrid
-from thiruwb_torch.rake.indexing import places_by_value, take
+from thiruwb_torch.rake.indexing import LANES, padded, places_by_value, take
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.rake.pairs import Pairs
 from thiruwb_torch.shapes import PerPulse, PulsePriors
@@ -98,13 +98,16 @@ class Enumerating(PulseDetector):
         gain = self.split(collisions).gain
         if not (torch.compiler.is_compiling() and self.is_static(collisions)):
             key = (*self._key(), self._memory_mb, collisions.pairs.shape)
-            plan = collisions.shared(key, lambda _: self._plan(collisions.pairs, gain))
+            plan = collisions.shared(key, lambda _: self._plan(collisions, gain))
         return Likelihood(collisions.pairs, gain, plan, samples, observation.amplitude, variance)
 
-    def _plan(self, pairs: Pairs, gain: Tensor) -> _Plan:
+    def _plan(self, collisions: Collisions, gain: Tensor) -> _Plan:
         gain = gain.contiguous()
-        count, find = pairs.choose(gain)
+        count, find = collisions.pairs.choose(gain)
         groups = places_by_value(count)
+        if collisions.pulses.packet is not None:
+            # A picked symbol must round alike whichever others were picked.
+            groups = {colliders: padded(group, LANES) for colliders, group in groups.items()}
         if (most := max(groups, default=0)) > MAX_COLLIDERS:
             raise InputError(
                 f"{type(self).__name__} would enumerate {most} colliders of one pulse, past the limit of "
@@ -170,7 +173,7 @@ def _llr(residuals: Tensor, unit: Tensor, gains: Tensor, priors: Tensor | None) 
 def split_strongest(collisions: Collisions, count: int) -> Split:
     """Enumerate each pulse's `count` largest |gain|. Ties go by user, then by time."""
     pairs, gain = collisions.pairs, collisions.gain
-    users, frames, _, symbols = pairs.shape
+    users, frames, _, symbols = collisions.pulses.offset.shape
     # Signs of differences stand in for comparisons, since arithmetic is several times faster than masks.
     dtype = gain.dtype if users * frames * symbols <= 2**24 else widest(gain.dtype, gain.device)
     countdown = torch.arange(users * symbols * frames, 0, -1, device=gain.device, dtype=dtype)

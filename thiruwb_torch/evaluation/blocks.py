@@ -13,7 +13,7 @@ from torch import Tensor
 
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, is_out_of_memory
-from thiruwb_torch.evaluation import scoring
+from thiruwb_torch.evaluation import scoring, screening
 from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once
 from thiruwb_torch.rake.grid import PairGrid
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
@@ -110,7 +110,21 @@ class BlockRunner:
             raise InputError("a detector's `iterations` attribute must equal the length of its llr_by_iteration")
         return dict(zip(points, np.split(stacked, ends[:-1], axis=1), strict=True))
 
+    @functools.cached_property
+    def _screened(self) -> set[str]:
+        labels = {label for label, one in self.sweep.detectors.items() if screening.can_screen(self.sweep, one)}
+        return labels if labels and screening.pays(self.sweep.scenario, self._draw(0)[0], self._catalogue) else set()
+
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
+        scores: dict[Point, Tensor] = {}
+        if screened := [point for point in points if point[0] in self._screened]:
+            found = screening.scores(self.sweep, seeds, self._catalogue, screened, self._step, self.compiled)
+            scores.update(zip(screened, found, strict=True))
+        if others := [point for point in points if point not in scores]:
+            scores.update(zip(others, self._detect_all(seeds, choice, others), strict=False))
+        return [scores[point] for point in points if point in scores]
+
+    def _detect_all(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         scenario, first_only = self.sweep.scenario, self.sweep.scenario.score == "first"
         if choice is None:
             simulate = self._step(scoring.simulate_seeds, has_static_shapes(scenario))

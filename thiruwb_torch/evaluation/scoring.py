@@ -16,6 +16,7 @@ from thiruwb_torch.evaluation.lone_user import is_lone_user
 from thiruwb_torch.rake.catalogue import Catalogue
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.neighbours import PairList
+from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.simulation.draw import Seeds, grow
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, PacketsWithPilots, packets_from
@@ -45,22 +46,27 @@ def score(detector: Detector, packets: Packets, first_only: bool, bias: Bias | N
     observation = (
         packets.as_told(noise_variance) if is_lone_user(detector) else packets.as_received(noise_variance, detector)
     )
+    wrong = wrong_bits(detector, packets, observation, first_only)
+    if bias is None:
+        by_user = wrong.sum(3)
+        errors = by_user.sum(2)
+        rows = [errors, errors, by_user.sign().sum(2)]
+        if isinstance(packets, PacketsWithPilots) and packets.source is not None:
+            rows.append(energy(observation.collisions.taps - packets.source.taps)[:, : wrong.shape[2]].mean(1))
+        return torch.stack(torch.broadcast_tensors(*rows))
+    wrong = wrong.gather(2, bias.user[:, None, None].expand(len(wrong), -1, 1, wrong.shape[3]))[:, :, 0]
+    return torch.stack([wrong.sum(2), (wrong * weights).sum(2), wrong.new_zeros(wrong.shape[:2])])
+
+
+def wrong_bits(detector: Detector, packets: Packets, observation: Observation, first_only: bool) -> Tensor:
+    """1 for each error, as [iterations, batch, scored users, bits]."""
     if first_only:
         llr, bits = detector.llr_of_first_user(observation), packets.message[:, :1]
     else:
         llr, bits = detector(observation).llr_by_iteration, packets.message
     # An LLR of 0 decides +1. The bits are random, so that is a fair coin toss, and counts stay whole numbers.
     # The last term is 0, or carries a NaN along.
-    wrong = (llr.sign().add(0.5).sign() - bits).abs() / 2 + llr.clamp(0, 0)
-    if bias is None:
-        by_user = wrong.sum(3)
-        errors = by_user.sum(2)
-        rows = [errors, errors, by_user.sign().sum(2)]
-        if isinstance(packets, PacketsWithPilots) and packets.source is not None:
-            rows.append(energy(observation.collisions.taps - packets.source.taps)[:, : bits.shape[1]].mean(1))
-        return torch.stack(torch.broadcast_tensors(*rows))
-    wrong = wrong.gather(2, bias.user[:, None, None].expand(len(wrong), -1, 1, wrong.shape[3]))[:, :, 0]
-    return torch.stack([wrong.sum(2), (wrong * weights).sum(2), wrong.new_zeros(wrong.shape[:2])])
+    return (llr.sign().add(0.5).sign() - bits).abs() / 2 + llr.clamp(0, 0)
 
 
 def compiled(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:

@@ -46,6 +46,7 @@ class Pulses:
     reach: int  # no two offsets of a packet differ by more
     is_even: bool = True  # whether every |spreading| is 1/√frames
     carrier: Tensor | None = None  # where users have carrier offsets, the unit factor that turns each pulse
+    packet: Tensor | None = None  # where the symbols were picked from a batch and laid out as one, each one's packet
 
     @property
     def amplitudes(self) -> Tensor:
@@ -65,6 +66,12 @@ class Pulses:
     @property
     def mean_power(self) -> Tensor:
         return self.spreading**2
+
+    def per_user(self, values: Tensor) -> Tensor:
+        """[packets, users], broadcastable against these pulses."""
+        if self.packet is None:
+            return per_user(values)
+        return values.T.gather(1, self.packet.expand(values.shape[1], -1))[:, None, None]
 
     def sent(self, symbols: Tensor) -> Tensor:
         """The pulses' amplitudes for symbols [batch, users, symbols]."""

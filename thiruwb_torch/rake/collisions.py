@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
@@ -22,8 +23,9 @@ MAX_TABLE_ENTRIES = 2**28
 NO_ALPHABETS = "{} takes only antipodal symbols; with this modulation use detectors=[rake,chip_sic], or chip_layered"
 # A listed pair costs about as much as six cells of a grid.
 _GRID_DENSITY = 1 / 6
-# The key under which a memo holds its way to a catalogue.
-_CATALOGUED = "catalogued"
+# The keys under which a memo holds its way to a catalogue, and the tables that it keeps.
+_CATALOGUED, _KEPT = "catalogued", "tables"
+_Memo = dict[Hashable, Any]
 _T = TypeVar("_T")
 
 
@@ -72,6 +74,10 @@ class Collisions:
         """What a function of `tables` gives for these users."""
         return _table(self.memo, self.pulses, self.fingers, self.taps, make, lags, *settings)
 
+    def captured(self) -> Tensor:
+        """The energy on the fingers of each pulse's user."""
+        return self.shared("captured", _captured)[: self.pairs.shape[0]]
+
     def on_first_user(self) -> "Collisions":
         """What collides with the pulses of user 0. The arguments of its methods still cover all users."""
         whole = self.whole or self
@@ -93,6 +99,9 @@ class _Unlisted:
 
     def shared(self, key: Hashable, compute: Callable[[Any], _T]) -> _T:
         return remember(self.memo, key, lambda: compute(self))
+
+    def captured(self) -> Tensor:
+        return _captured(self)
 
     def on_first_user(self) -> "_Unlisted":
         return self
@@ -118,21 +127,39 @@ def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
 def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor, catalogue: Catalogue | None = None) -> Collisions:
     if isinstance(pulses, Alphabet):
         return cast(Collisions, _Unlisted(pulses, fingers, taps))
-    batch, users, span = fingers.shape
-    pairs = find_pairs(pulses, span, taps.shape[2])
+    pairs = find_pairs(pulses, fingers.shape[2], taps.shape[2])
+    return collisions_among(pairs, pulses, fingers, taps, table_memo(taps, catalogue))
+
+
+def collisions_among(pairs: Pairs, pulses: Pulses, fingers: Tensor, taps: Tensor, memo: _Memo) -> Collisions:
+    batch, users, _ = fingers.shape
     if batch * users**2 * len(pairs.lags) > MAX_TABLE_ENTRIES:
         raise InputError(f"the tables for {batch} packets of {users} users are too large; use fewer packets or users")
-    memo: dict[Hashable, Any] = {} if catalogue is None else {_CATALOGUED: catalogue.tabulator(taps)}
     gain = pair_gains(pairs, pulses, _table(memo, pulses, fingers, taps, tables.gain_table, pairs.lags))
     return Collisions(pairs, pulses, fingers, taps, gain, torch.finfo(gain.dtype).eps, memo=memo)
 
 
+def table_memo(taps: Tensor, catalogue: Catalogue | None, keep: bool = False) -> _Memo:
+    """A memo that knows where tables come from. With `keep` it holds on to them, for further grids of these packets."""
+    memo: _Memo = {} if catalogue is None else {_CATALOGUED: catalogue.tabulator(taps)}
+    return memo | {_KEPT: {}} if keep else memo
+
+
+def tables_of(collisions: Collisions) -> _Memo:
+    """A new memo, with the tables that theirs has kept so far and nothing about their pairs."""
+    memo = collisions.memo
+    return {_KEPT: dict(memo[_KEPT])} | ({_CATALOGUED: memo[_CATALOGUED]} if _CATALOGUED in memo else {})
+
+
 def _table(
-    memo: dict[Hashable, Any], pulses: Pulses, fingers: Tensor, taps: Tensor, make: Maker, *settings: Hashable
+    memo: _Memo, pulses: Pulses, fingers: Tensor, taps: Tensor, make: Maker, lags: range, *settings: Hashable
 ) -> Any:
-    if torch.compiler.is_compiling() or pulses.carrier is not None or (catalogued := memo.get(_CATALOGUED)) is None:
-        return make(*turned(pulses, fingers, taps), *settings)
-    return catalogued(make, *settings)
+    def made() -> Any:
+        if torch.compiler.is_compiling() or pulses.carrier is not None or (catalogued := memo.get(_CATALOGUED)) is None:
+            return make(*turned(pulses, fingers, taps), lags, *settings)
+        return catalogued(make, lags, *settings)
+
+    return remember(memo[_KEPT], (make.__name__, *settings), made) if _KEPT in memo else made()
 
 
 def pair_gains(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
@@ -151,6 +178,10 @@ def noise_covariance(collisions: Collisions) -> Tensor:
     """Per pair, the covariance of the two combined samples' noise, for a chip noise variance of 1."""
     fingers, pairs, pulses = collisions.fingers, collisions.pairs, collisions.pulses
     return look_up(pairs, pulses, tables.gain_table(*turned(pulses, fingers, fingers), pairs.lags))
+
+
+def _captured(whole: Collisions | _Unlisted) -> Tensor:
+    return whole.pulses.per_user(energy(whole.fingers))
 
 
 def _of_first_user(whole: Collisions) -> tuple[Pairs, Tensor]:

@@ -71,20 +71,19 @@ class PairGrid(Pairs):
         return values[:, : self.shape[0]]
 
 
-def pair_grid(pulses: Pulses, span: int, taps: int) -> PairGrid:
+def pair_grid(pulses: Pulses, span: int, taps: int, heard: int | None = None) -> PairGrid:
+    """Of all users' pulses, or of user 0's if `heard` is 1."""
     # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
     lags = range(-min(span, pulses.reach), min(taps, pulses.reach) + 1)
-    (users, _, batch, _), device = pulses.offset.shape, pulses.offset.device
+    (users, _, batch, _), device, own = pulses.offset.shape, pulses.offset.device, pulses.offset[:heard]
     user = torch.arange(users, device=device, dtype=torch.int32)
-    other = (user + 1 + user[:-1, None]) % users
-    row = (torch.arange(batch, device=device, dtype=torch.int32) * users + user[:, None]) * users + other[..., None]
+    packet = (torch.arange(batch, device=device)[:, None] if pulses.packet is None else pulses.packet).int()
+    pair = user[:heard] * users + (user[:heard] + 1 + user[:-1, None]) % users
+    middle = (len(lags) * pair - lags.start)[..., None, None, None] + len(lags) * users**2 * packet
     # Left to itself, torch would give the difference the overlapping layout of the others.
-    lag = None if torch.compiler.is_compiling() else pulses.offset.new_empty(users - 1, *pulses.offset.shape)
-    lag = torch.sub(pulses.offset, _others(pulses.offset, users - 1, users), out=lag).contiguous()
-    lag.clamp_(lags.start, lags.stop - 1)
-    return PairGrid(
-        tuple(pulses.offset.shape), lags, lag.add_(stored(len(lags) * row - lags.start)[:, :, None, :, None])
-    )
+    lag = None if torch.compiler.is_compiling() else own.new_empty(users - 1, *own.shape)
+    lag = torch.sub(own, _others(pulses.offset, users - 1, len(own)), out=lag).contiguous()
+    return PairGrid(tuple(own.shape), lags, lag.clamp_(lags.start, lags.stop - 1).add_(stored(middle)))
 
 
 def _wrapped(values: Tensor, users: int) -> Tensor:

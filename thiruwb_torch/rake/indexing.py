@@ -10,6 +10,8 @@ from thiruwb_torch.memory import stored
 
 # Past this many values, one sort beats a search for each.
 _FEW_VALUES = 8
+# A CPU kernel takes up to this many values at a time, and may round those left over in another way.
+LANES = 64
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -26,6 +28,12 @@ def places_of(mask: Tensor) -> Tensor:
     """The flat indices at which it is true. NumPy's search has no branches, which makes it several times faster."""
     array = devices.on_the_host(mask)
     return mask.flatten().nonzero()[:, 0] if array is None else torch.from_numpy(np.flatnonzero(array))
+
+
+def padded(places: Tensor, multiple: int) -> Tensor:
+    """With the last one repeated, up to a multiple of that length."""
+    extra = -len(places) % multiple
+    return torch.cat([places, places[-1:].expand(extra)]) if extra else places
 
 
 def places_by_value(counts: Tensor) -> dict[int, Tensor]:

@@ -8,12 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.chips.chips import Chips, ChipSource, observe_chips
 from thiruwb_torch.devices import moved
 from thiruwb_torch.link.alphabet import Alphabet
-from thiruwb_torch.link.pulses import per_user
 from thiruwb_torch.memory import remember
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.shapes import PerPacket, PerPulse
@@ -76,13 +74,14 @@ class Observation:
 
 
 def own_amplitude(collisions: Collisions) -> Tensor:
+    captured = collisions.captured()
     if isinstance(collisions.pulses, Alphabet):
         # With this, the LLR of an antipodal bit is a value's log-likelihood: its correlation over σ².
-        return per_user(energy(collisions.fingers)) / 2
-    return collisions.pulses.spreading * per_user(energy(collisions.fingers))
+        return captured / 2
+    return collisions.pulses.spreading[: len(captured)] * captured
 
 
 def sample_variance(collisions: Collisions, chip_noise_variance: Tensor) -> Tensor:
-    captured = energy(collisions.fingers)
+    captured = collisions.captured()
     # A silent user has no signal and no noise. Any positive variance gives its LLRs their right value of zero.
-    return per_user(torch.where(captured > 0, captured, 1) * chip_noise_variance[:, None])
+    return torch.where(captured > 0, captured, 1) * chip_noise_variance[:, None]

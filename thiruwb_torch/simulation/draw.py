@@ -1,5 +1,6 @@
 """The random part of a simulation, in two steps: a few numbers for each packet, and all that follows from them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,8 @@ from thiruwb_torch.link.system import (
     hop_positions,
     packet_chips,
 )
+from thiruwb_torch.memory import stored
+from thiruwb_torch.rake.indexing import take
 from thiruwb_torch.simulation.noise import white_noise
 from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits, occupied_chips
 from thiruwb_torch.tensor_checks import require_signs, require_tensor
@@ -57,6 +60,25 @@ class Draw:
     keys: Tensor
     chips: int
     message: Tensor
+
+    @property
+    def known_taps(self) -> Tensor:
+        return self.taps if self.estimate is None else self.estimate
+
+    def picked(self, places: Tensor) -> "Draw":
+        """Symbols that touch no others, by their places in [batch * symbols], as one packet. The taps stay whole."""
+        symbols = self.bits.shape[2]
+        packet = stored(places // symbols)
+
+        def pick(values: Tensor, batch_axis: int) -> Tensor:
+            shape, flat = values.shape, values.contiguous()
+            starts = torch.arange(0, flat.numel(), symbols, device=places.device).view(*shape[:-1], 1)
+            within = stored(places + packet * (math.prod(shape[batch_axis + 1 :]) - symbols))
+            return take(flat, starts.narrow(batch_axis, 0, 1) + within)
+
+        offset, spreading, bits = pick(self.pulses.offset, 2), pick(self.pulses.spreading, 2), pick(self.bits, 0)
+        pulses = replace(self.pulses, offset=offset, spreading=spreading, packet=packet)
+        return replace(self, pulses=pulses, bits=bits, message=bits, white_noise=pick(self.white_noise, 0))
 
     def after(self, symbols: int) -> "Draw":
         """As if the first symbols had not been sent, which is what remains once they are cancelled."""

@@ -7,9 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from thiruwb_torch import counters
-from thiruwb_torch.channels.base import energy
 from thiruwb_torch.linear_algebra import Cholesky
-from thiruwb_torch.link.pulses import per_user
 from thiruwb_torch.link.system import packet_chips
 from thiruwb_torch.link.windows import close_gaps, combine
 from thiruwb_torch.rake.collisions import Collisions
@@ -40,7 +38,9 @@ def combined_noise(collisions: Collisions, white: Tensor) -> Tensor:
     """Each pulse's noise for a chip noise variance of 1, from `white_noise`."""
     if white.ndim == 2:
         return combine(white, starts_in_white_noise(collisions, white), collisions.fingers)
-    return by_groups(collisions, white.permute(1, 2, 0, 3)[None], lambda factor, values: factor.times(values[:, 0]))
+    # User 0 comes first in its group, so its noise needs nobody else's numbers.
+    heard = white.permute(1, 2, 0, 3)[None, : collisions.pairs.shape[0]]
+    return by_groups(collisions, heard, lambda factor, values: factor.times(values[:, 0]))
 
 
 def starts_in_white_noise(collisions: Collisions, white: Tensor) -> Tensor:
@@ -50,8 +50,7 @@ def starts_in_white_noise(collisions: Collisions, white: Tensor) -> Tensor:
 
 def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor:
     """Apply a step to per-pulse values [columns, users, …] in each group of pulses that share noise."""
-    fingers, pairs = collisions.fingers, collisions.pairs
-    variance, precision = per_user(energy(fingers)), torch.finfo(values.dtype).eps
+    pairs, variance, precision = collisions.pairs, collisions.captured(), torch.finfo(values.dtype).eps
     if isinstance(pairs, PairList):
         return _by_runs(collisions, pairs, variance, values.contiguous(), step)
     table, users = collisions.table(noise_table, pairs.lags), len(variance)

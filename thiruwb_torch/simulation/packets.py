@@ -1,6 +1,6 @@
 """Drawing packets once, and observing them at any SNR: samples = signal + σ·noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from thiruwb_torch.devices import moved
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.link.alphabet import Alphabet
-from thiruwb_torch.link.pulses import per_bit, per_user
+from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.link.windows import combine
 from thiruwb_torch.rake.catalogue import Catalogue
 from thiruwb_torch.rake.collisions import Collisions, find_collisions, pair_gains
@@ -114,22 +114,26 @@ def packets_from(scenario: Scenario, draw: Draw, catalogue: Catalogue | None = N
 
 
 def synthesise(draw: Draw, rake: Rake, catalogue: Catalogue | None = None) -> Packets:
-    known = draw.taps if draw.estimate is None else draw.estimate
-    collisions = find_collisions(draw.pulses, select_fingers(rake, known), known, catalogue)
+    collisions = find_collisions(draw.pulses, select_fingers(rake, draw.known_taps), draw.known_taps, catalogue)
     if isinstance(draw.pulses, Alphabet):
         source = SimulatedChips(draw.taps, draw.bits, draw.keys, None, draw.chips)
         *chips, starts, _ = source.parts(collisions)
         signal, noise = (draw.pulses.matched(combine(part, starts, collisions.fingers)) for part in chips)
         return Packets(draw.bits, signal, noise, own_amplitude(collisions), collisions, source, draw.message)
+    source = SimulatedChips(draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips)
+    return replace(sampled(draw, collisions), source=source)
+
+
+def sampled(draw: Draw, collisions: Collisions) -> Packets:
+    """The samples of the pulses that these collisions are about, with no way to their chips."""
     pairs, amplitude = collisions.pairs, own_amplitude(collisions)
     true_amplitude, true_gain = amplitude, collisions.gain
     if draw.estimate is not None:
         table = gain_table(collisions.fingers, draw.taps, pairs.lags)
-        true_amplitude = draw.pulses.spreading * per_user(table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2))
+        own = table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2)
+        true_amplitude = (draw.pulses.spreading * draw.pulses.per_user(own))[: len(amplitude)]
         true_gain = pair_gains(pairs, draw.pulses, table)
     bits = per_bit(draw.bits).contiguous()
-    signal = torch.addcmul(pairs.weighted_total(true_gain, bits), true_amplitude, bits)
-    source = SimulatedChips(draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips)
-    return Packets(
-        draw.bits, signal, combined_noise(collisions, draw.white_noise), amplitude, collisions, source, draw.message
-    )
+    signal = torch.addcmul(pairs.weighted_total(true_gain, bits), true_amplitude, bits[: len(amplitude)])
+    noise = combined_noise(collisions, draw.white_noise)
+    return Packets(draw.bits, signal, noise, amplitude, collisions, message=draw.message)
