@@ -73,13 +73,16 @@ def test_a_list_holds_each_overlapping_pair_once(users, chips, taps, span):
 
 
 @pytest.mark.parametrize("users", [1, 2, 13, 64])
-def test_sorting_isolated_frames_one_by_one_gives_the_same_list(users, either_spelling):
-    # The packets' offsets differ by more than a frame, though no packet's own do.
+@pytest.mark.parametrize("reach", [19, 2**28 - 1])
+def test_sorting_isolated_frames_one_by_one_gives_the_same_pairs(users, reach, either_spelling):
+    # The packets' offsets differ by more than a frame, though no packet's own do. The long frames need 64 bits.
     offset = torch.randint(20, (users, 2, 3, 4), generator=seeded()).int() + torch.tensor([[90], [0], [40]]).int()
-    framed, whole = (neighbours.pair_list(Pulses(offset, offset.float(), 24, reach), 3, 5) for reach in (19, 200))
-    for name in ("own", "other", "cell", "order", "senders"):
-        assert torch.equal(getattr(framed, name), getattr(whole, name))
-    assert torch.equal(framed.times.diff().clamp(max=5), whole.times.diff().clamp(max=5))
+
+    def listed(stated_reach):
+        pairs = neighbours.pair_list(Pulses(offset, offset.float(), reach + 5, stated_reach), 3, 5)
+        return sorted(zip(pairs.own.tolist(), pairs.other.tolist(), pairs.cell.tolist(), strict=True))
+
+    assert listed(reach) == listed(reach + 200)
 
 
 def test_too_many_pairs_are_refused_before_they_are_listed(monkeypatch):

@@ -12,7 +12,7 @@ from thiruwb_torch.rake.indexing import places_of, sorted_rows, sorted_with_plac
 from thiruwb_torch.rake.pairs import Finder, Pairs
 
 MAX_PAIRS = 2**27
-# A pulse's first few followers are compared with it in turn. The rare pulses that are close to all need a search.
+# A pulse is compared with as many followers as an int32 has bytes. The few that are close to all need a search.
 _FOLLOWERS = 4
 
 
@@ -22,7 +22,7 @@ class PairList(Pairs):
 
     own: Tensor  # flat pulse indices
     other: Tensor
-    order: Tensor  # all users' pulses by start time, packet after packet
+    order: Tensor  # all users' pulses, by start time wherever they can meet
     times: Tensor  # these two in that order
     senders: Tensor  # as `table_cells` takes them
     kept: Tensor | None = None  # if these are some of all users' pairs, their places among those
@@ -91,40 +91,47 @@ def _sorted_by_frame(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
     (users, _, batch, _), first = pulses.offset.shape, pulses.offset[:1]
     user, packet = (torch.arange(count, device=first.device, dtype=torch.int32) for count in (users, batch))
     keys = torch.add(user[:, None, None, None], (pulses.offset - first).int(), alpha=2 ** user_bits(users))
-    start = end_to_end(replace(pulses, offset=first).starts(), gap + 2 * pulses.reach).view(first.shape)
-    place = torch.arange(first.numel(), device=first.device).view(first.shape)
-    keys, start, place = (values.permute(2, 3, 1, 0).contiguous() for values in (keys, start, place))
+    place, spacing = torch.arange(first.numel(), device=first.device).view(first.shape), gap + 2 * pulses.reach
+    # A packet's frames may come in any order, so they keep that of their memory.
+    keys, place = (values.permute(2, 1, 3, 0).contiguous() for values in (keys, place))
+    start = torch.arange(place.numel(), device=first.device, dtype=_time_type(place.numel() * spacing)).view_as(place)
     keys = sorted_rows(keys)
     user = keys & (2 ** user_bits(users) - 1)
-    times, order = (keys >> user_bits(users)) + start, torch.add(place, user, alpha=first.numel())
+    times = torch.add(keys >> user_bits(users), start, alpha=spacing)
+    order = torch.add(place, user, alpha=first.numel())
     return times.flatten(), order.flatten(), _senders(packet[:, None, None, None], user, users).flatten()
 
 
 def _close_pairs(times: Tensor, reach: int, most: int) -> list[Tensor]:
     """Among ascending times, the pairs that are less than `reach` apart: their earlier and later places, and gaps."""
-    padded = torch.cat([times, (times[-1:] + reach).expand(_FOLLOWERS)])
-    early = places_of((gap := padded[1 : len(times) + 1] - times) < reach)
-    found = [(early, early + 1, take(gap, early))]
-    for step in range(2, _FOLLOWERS + 1):
-        close = places_of((gap := take(padded[step:], early) - take(times, early)) < reach)
-        early = take(early, close)
-        found.append((early, early + step, take(gap, close)))
-    last = torch.searchsorted(times, take(times, early) + reach) - 1
-    count = last - early - _FOLLOWERS
+    limit, flags = times + reach, torch.zeros_like(times, dtype=torch.int32)
+    later = torch.cat([times[1:], limit[-1:].expand(_FOLLOWERS)])
+    # With a byte for each follower, one search lists the pairs in order, and a pass over them stays in the cache.
+    for step in range(_FOLLOWERS):
+        is_close = (later[step : step + len(times)] - limit).bitwise_right_shift_(8 * times.element_size() - 1)
+        flags.sub_(is_close.int(), alpha=256**step)
+    places, crowded = places_of(flags.view(torch.bool)), places_of(is_close.bool())
+    last = torch.searchsorted(times, take(limit, crowded)) - 1
+    count = last - crowded - _FOLLOWERS
     further = int(count.sum())
-    if (total := further + sum(len(part[0]) for part in found)) > most:
+    if (total := len(places) + further) > most:
         raise InputError(f"{total:,} pairs of pulses overlap, past the limit of {most:,}; use fewer packets or symbols")
     group = torch.repeat_interleave(count, output_size=further)
-    late = take(last - count.cumsum(0), group) + torch.arange(1, further + 1, device=times.device)
-    early = take(early, group)
-    found.append((early, late, take(times, late) - take(times, early)))
-    return [torch.cat(parts) for parts in zip(*found, strict=True)]
+    beyond = take(last - count.cumsum(0), group) + torch.arange(1, further + 1, device=times.device)
+    early = places >> 2
+    late = torch.cat([places.bitwise_and_(3).add_(early).add_(1), beyond])
+    early = torch.cat([early, take(crowded, group)])
+    return [early, late, take(times, late) - take(times, early)]
+
+
+def _time_type(longest: int) -> torch.dtype:
+    return torch.int32 if longest < 2**31 else torch.int64
 
 
 def end_to_end(starts: Tensor, gap: int) -> Tensor:
     """Flat start times with the packets laid one after another, at least `gap` chips apart."""
     length, batch = int(starts.max()) + gap, starts.shape[2]
-    dtype = torch.int32 if length * batch < 2**31 else torch.int64
+    dtype = _time_type(length * batch)
     return (starts.to(dtype) + length * torch.arange(batch, device=starts.device, dtype=dtype)[:, None]).flatten()
 
 
