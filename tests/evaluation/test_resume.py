@@ -9,7 +9,6 @@ import pytest
 
 import thiruwb_torch as uwb
 from tests.helpers import counts, read_csv, small_scenario, turbo
-from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.files.storage import locked_folder
 
@@ -116,16 +115,18 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
         run(tmp_path)
 
 
+@pytest.mark.parametrize("max_delay", [0, 20])
 @pytest.mark.parametrize("first_bits", [None, 700, 2000])
-def test_blocks_that_run_in_twos_give_the_counts_of_single_ones(first_bits, tmp_path, monkeypatch):
+def test_blocks_that_run_in_twos_give_the_counts_of_single_ones(first_bits, max_delay, tmp_path, monkeypatch):
     """A block has 300 bits. The first run ends inside the first block of a pair, and the whole inside the second."""
 
     def sweep(bits, folder=None):
-        return uwb.evaluate(small_scenario(), {"sic": turbo()}, [0, 6, 12], stop=uwb.Stop(0.2, bits), output_dir=folder)
+        scenario = small_scenario(chips_per_frame=13, max_delay=max_delay)
+        return uwb.evaluate(scenario, {"sic": turbo()}, [0, 6, 12], stop=uwb.Stop(0.2, bits), output_dir=folder)
 
     monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
-    sizes, simulate = [], scoring.simulate_seeds
-    monkeypatch.setattr(scoring, "simulate_seeds", lambda *given: sizes.append(len(given[1].keys)) or simulate(*given))
+    sizes, detect = [], BlockRunner._detect
+    monkeypatch.setattr(BlockRunner, "_detect", lambda *given: sizes.append(len(given[1].keys)) or detect(*given))
     if first_bits:
         sweep(first_bits, tmp_path)
     in_twos = sweep(4000, tmp_path)

@@ -30,7 +30,6 @@ from thiruwb_torch.simulation.description import describe_scenario
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.scenario import (
     Scenario,
-    has_static_shapes,
     is_decoded,
     message_bits,
     noise_is_per_pulse,
@@ -168,10 +167,11 @@ def _grid(snr_db: Any) -> tuple[float, ...]:
 
 
 def blocks_at_once(sweep: Sweep) -> int:
-    """With few users on a grid, the calls take a fifth of the time of a CPU's default block, so those run in twos."""
+    """Under a light load, the calls take a fifth of the time of a CPU's default block, so those run in twos."""
     scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
     is_default = device.type == "cpu" and block == default_block_packets(scenario, device)
-    is_quick = has_static_shapes(scenario) and noise_is_per_pulse(scenario) and sweep.estimator == "counting"
+    is_plain = not scenario.system.pilots and scenario.modulation is None and sweep.estimator == "counting"
+    is_quick = is_plain and noise_is_per_pulse(scenario)
     is_whole = packets_at_once(scenario, sweep.detectors.values(), device, 2 * block) == 2 * block
     return 2 if is_default and is_quick and is_whole else 1
 
