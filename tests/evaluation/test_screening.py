@@ -171,6 +171,19 @@ def test_each_step_compiles_once_however_many_symbols_and_points_are_left(monkey
     assert counter.frame_count == 2 + 3 * 3 + 2
 
 
+def test_a_cancelled_block_detects_no_further_point(monkeypatch):
+    runner, wrong_bits, calls = runner_for(uwb.Scenario(), {"sic": turbo()}, [0, 1, 2]), screening.wrong_bits, []
+
+    def cancelling(*given):
+        runner.cancelled.set()
+        calls.append(given)
+        return wrong_bits(*given)
+
+    monkeypatch.setattr(screening, "wrong_bits", cancelling)
+    assert runner(0, runner.sweep.points) is None
+    assert len(calls) == 1
+
+
 class Contrary(uwb.SoftCancellation):
     def forward(self, observation, prior):
         return -super().forward(observation, prior)

@@ -118,7 +118,9 @@ class BlockRunner:
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         scores: dict[Point, Tensor] = {}
         if screened := [point for point in points if point[0] in self._screened]:
-            found = screening.scores(self.sweep, seeds, self._catalogue, screened, self._step, self.compiled)
+            found = screening.scores(
+                self.sweep, seeds, self._catalogue, screened, self._step, self.compiled, self.cancelled
+            )
             scores.update(zip(screened, found, strict=True))
         if others := [point for point in points if point not in scores]:
             scores.update(zip(others, self._detect_all(seeds, choice, others), strict=False))

@@ -7,6 +7,7 @@ touch each other, only the doubtful ones need the other users' samples, and a de
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -149,9 +150,15 @@ def wrong_bits(detector: Detector, packets: Packets, noise_variance: Tensor) -> 
 
 
 def scores(
-    sweep: Sweep, seeds: Seeds, catalogue: Catalogue | None, points: Sequence[Point], step: Steps, compiled: bool
+    sweep: Sweep,
+    seeds: Seeds,
+    catalogue: Catalogue | None,
+    points: Sequence[Point],
+    step: Steps,
+    compiled: bool,
+    cancelled: threading.Event,
 ) -> list[Tensor]:
-    """For each point, what `scoring.score` gives."""
+    """For each point, what `scoring.score` gives. They are incomplete once the run is cancelled."""
     detectors = {label: sweep.detectors[label] for label, _ in points}
     draw, first = step(first_user, True)(sweep.scenario, seeds, catalogue)
     variances = {snr_db: first.signal.new_full((1,), noise_variance_at(snr_db)) for _, snr_db in points}
@@ -169,7 +176,7 @@ def scores(
         lot = padded(torch.from_numpy(places), size if compiled else LANES)
         picked, packet, ready = step(everyone, True)(draw, first.collisions, lot), places // symbols, {}
         for (label, snr_db), counts, total in zip(points, doubtful.take(places, 1), errors, strict=True):
-            if not counts.any():
+            if cancelled.is_set() or not counts.any():
                 continue
             is_static = compiled and detectors[label].is_static(picked.collisions)
             if label not in ready:
