@@ -30,6 +30,8 @@ ROWS = [
     ("eight points, compiled / baseline", "eight points compiled", "baseline"),
     ("Gaussian (T = 10), one point / baseline", "gaussian", "baseline"),
     ("exact, one point / baseline", "exact", "baseline"),
+    ("SIC, one point, every symbol detected / baseline", "one point unscreened", "baseline"),
+    ("exact, one point, every symbol detected / baseline", "exact unscreened", "baseline"),
     ("one point, delays and no guard / baseline", "asynchronous", "baseline"),
     ("lmmse / baseline", "lmmse", "baseline"),
     ("lmmse, delays and no guard / baseline", "lmmse asynchronous", "baseline"),

@@ -46,6 +46,10 @@ CROWDED: dict[str, Any] = {
 }
 
 
+class Unscreened(uwb.TurboDetector):
+    """A sweep cannot know what a subclass does, so it detects all its symbols, as it does with learned values."""
+
+
 def scenario(
     model: int = 1,
     taps: int | None = None,
@@ -249,6 +253,8 @@ CASES: dict[str, Callable[[], Run]] = {
     "one point anew": partial(sweep, fixed=False),
     "gaussian anew": partial(sweep, detectors={"gaussian": DEFAULT_DETECTORS["gaussian"]}, fixed=False),
     "exact": partial(sweep, detectors={"exact": EXACT}),
+    "one point unscreened": partial(sweep, detectors={"sic": Unscreened(SIC.pulse_detector)}),
+    "exact unscreened": partial(sweep, detectors={"exact": Unscreened(EXACT.pulse_detector)}),
     "sweep compiled": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, compile=True),
     "eight points": partial(sweep, EIGHT_POINTS),
     "eight points compiled": partial(sweep, EIGHT_POINTS, compile=True),
