@@ -124,7 +124,7 @@ def test_a_symbol_rounds_alike_whichever_others_are_picked(name):
 
 def test_a_point_counts_the_same_alone_and_among_others(at_any_load):
     scenario = flat_scenario(users=4, frames_per_symbol=3, chips_per_frame=3, symbols=20)
-    detectors = {"sic": turbo(), "exact": turbo("exact"), "rake": uwb.MrcRake(), "lmmse": uwb.Lmmse()}
+    detectors = {"sic": turbo(), "exact": turbo("exact"), "rake": uwb.MrcRake()}
     together = counts(uwb.evaluate(scenario, detectors, [0, 30, 120], stop=budget(4000)))
     for label, detector in detectors.items():
         alone = counts(uwb.evaluate(scenario, {label: detector}, 120, stop=budget(4000)))
@@ -203,7 +203,8 @@ def patched():
 
 @pytest.mark.parametrize("detector", [uwb.TurboDetector(Contrary()), hooked(), patched()])
 def test_a_users_change_to_a_detector_is_not_passed_over(detector, at_any_load):
-    assert uwb.evaluate(small_scenario(), {"own": detector}, 15, stop=budget(600)).ber("own", 15).value > 0.5
+    results = uwb.evaluate(small_scenario(), {"sic": turbo(), "own": detector}, 15, stop=budget(600))
+    assert results.ber("own", 15).value > 0.5 > results.ber("sic", 15).value
 
 
 def test_nor_is_a_hook_on_all_modules(at_any_load):

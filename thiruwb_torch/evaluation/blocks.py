@@ -111,22 +111,15 @@ class BlockRunner:
         return dict(zip(points, np.split(stacked, ends[:-1], axis=1), strict=True))
 
     @functools.cached_property
-    def _screened(self) -> set[str]:
-        labels = {label for label, one in self.sweep.detectors.items() if screening.can_screen(self.sweep, one)}
-        return labels if labels and screening.pays(self.sweep.scenario, self._draw(0)[0], self._catalogue) else set()
+    def _is_screened(self) -> bool:
+        # Once one detector needs all users' samples, there is little left to save.
+        can_screen = all(screening.can_screen(self.sweep, one) for one in self.sweep.detectors.values())
+        return can_screen and screening.pays(self.sweep.scenario, self._draw(0)[0], self._catalogue)
 
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
-        scores: dict[Point, Tensor] = {}
-        if screened := [point for point in points if point[0] in self._screened]:
-            found = screening.scores(
-                self.sweep, seeds, self._catalogue, screened, self._step, self.compiled, self.cancelled
-            )
-            scores.update(zip(screened, found, strict=True))
-        if others := [point for point in points if point not in scores]:
-            scores.update(zip(others, self._detect_all(seeds, choice, others), strict=False))
-        return [scores[point] for point in points if point in scores]
-
-    def _detect_all(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
+        if self._is_screened:
+            how = self._step, self.compiled, self.cancelled
+            return screening.scores(self.sweep, seeds, self._catalogue, points, *how)
         scenario, first_only = self.sweep.scenario, self.sweep.scenario.score == "first"
         if choice is None:
             simulate = self._step(scoring.simulate_seeds, has_static_shapes(scenario))

@@ -46,7 +46,7 @@ _BOUNDED = (MrcRake, TurboDetector, SymbolDetector, Schedule, SoftCancellation, 
 # Doubtful symbols are detected in lots of this share of a block. Compiled code pads each lot to that one shape.
 _LOT, _COMPILED_LOT = 2 / 5, 1 / 8
 # If more symbols than this are doubtful at that SNR, picking them out costs about what it saves.
-_MOST_DOUBT, _TRIAL_SNR_DB = 0.3, 10
+_MOST_DOUBT, _TRIAL_SNR_DB = 0.25, 10
 # Far above rounding, which would otherwise get a second say on a tie, and in its favour.
 _SLACK = 2**-14
 # Gives a step compiled or as it is, from whether its shapes are static and the label of its detector.
@@ -84,7 +84,7 @@ def _is_bounded(module: nn.Module) -> bool:
 
 
 def pays(scenario: Scenario, seeds: Seeds, catalogue: Catalogue | None) -> bool:
-    """Judged for one detector at one SNR, so that how a point is counted does not depend on the others."""
+    """Judged for SIC at one SNR, so that it does not depend on which points are listed."""
     trial = seeds.packets(slice(default_block_packets(scenario, seeds.keys.device)))
     first = first_user(scenario, trial, catalogue)[1]
     worst = worst_case(TurboDetector(SoftCancellation()), first)
