@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
 from thiruwb_torch import devices
-from thiruwb_torch.evaluation import scoring
+from thiruwb_torch.evaluation import scoring, screening
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import plan_sweep
 
@@ -184,7 +184,9 @@ def test_a_block_that_is_halved_stays_compiled(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="no C++ compiler")
 @pytest.mark.skipif(" " in torch.__file__, reason="torch passes its own path to the linker without quotes")
-def test_compiled_code_gives_the_same_counts():
+@pytest.mark.parametrize("is_screened", [False, True])
+def test_compiled_code_gives_the_same_counts(is_screened, monkeypatch):
+    monkeypatch.setattr(screening, "pays", lambda *_: is_screened)
     scenario, detectors = small_scenario(), {"sic": turbo(), "gaussian": turbo("threshold")}
     assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
 
