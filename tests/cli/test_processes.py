@@ -22,6 +22,7 @@ def unbroken_counts():
     return counts(uwb.evaluate(scenario, {"sic": turbo()}, [4, 8, 10], stop=uwb.Stop(0.05, 300_000)))
 
 
+@pytest.mark.slow
 def test_a_dead_rank_then_two_ranks_give_the_counts_of_one(tmp_path):
     with started_ranks("evaluate", *SWEEP, folder=tmp_path) as (first, second):
         wait_for(tmp_path / "out/state.json", first)
@@ -47,6 +48,7 @@ def test_two_ranks_share_a_varied_sweep(tmp_path):
     assert uwb.load_results(tmp_path / "out").rows == alone.rows
 
 
+@pytest.mark.slow
 def test_a_killed_run_carries_on_without_a_compiler(tmp_path):
     with started("evaluate", *SWEEP, folder=tmp_path) as process:
         wait_for(tmp_path / "out/state.json", process)
@@ -65,6 +67,7 @@ def test_the_submitit_preset(run_command, tmp_path):
     assert counts(uwb.load_results(tmp_path / "out/0")) == unbroken_counts()
 
 
+@pytest.mark.slow
 def test_two_ranks_train_on_their_own_packets_into_one_folder(tmp_path):
     arguments = ["experiment=paper", "system.symbols=10", "training.batch_bits=500", "training.validation_batches=1"]
     arguments += [

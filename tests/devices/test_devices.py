@@ -13,6 +13,7 @@ from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.memory import budget_bytes
 
 
+@pytest.mark.slow
 def test_everything_on_the_pretend_device():
     line = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/devices/on_pretend_device.py"]
     process = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=False)

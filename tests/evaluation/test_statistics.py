@@ -43,6 +43,7 @@ def test_coverage_under_the_stop_rule(ber, shape, stop):
     assert_covers(hits, runs)
 
 
+@pytest.mark.slow
 def test_coverage_of_whole_sweeps_on_a_fading_channel():
     system = uwb.System(users=1, frames_per_symbol=1, symbols=100)
     scenario = uwb.Scenario(system=system, channel=uwb.Ieee3a().fixed(50), rake=uwb.Rake(2))

@@ -32,6 +32,7 @@ def test_the_main_claims_hold_in_a_small_run():
     }
 
 
+@pytest.mark.slow
 def test_all_figures_come_with_their_numbers(run_command, tmp_path, monkeypatch):
     # A sweep's own reports are tested elsewhere, and drawing them is most of this run.
     monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
