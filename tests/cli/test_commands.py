@@ -2,6 +2,7 @@ import json
 
 import pytest
 import torch
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 
 import thiruwb_torch as uwb
 from tests.helpers import ROOT, budget, counts, read_csv, read_events, turbo
@@ -177,6 +178,18 @@ def test_help_teaches_the_command(command, run_command):
     assert code == 0
     assert output.count(f"thiruwb-{command} ") >= 2
     assert "device: auto" in output
+
+
+def test_help_lists_config_groups_only_for_a_template_that_shows_them(run_command, monkeypatch):
+    listed, list_groups = [], ConfigLoaderImpl.list_groups
+    monkeypatch.setattr(
+        ConfigLoaderImpl, "list_groups", lambda self, parent: listed.append(parent) or list_groups(self, parent)
+    )
+    assert run_command("eval", "--help")[0] == 0
+    assert not listed
+    assert "hydra/sweeper: basic" in run_command("eval", "--hydra-help")[1]
+    assert listed
+    assert "\nquality: " in run_command("eval", "--help", "hydra.help.template='$APP_CONFIG_GROUPS'")[1]
 
 
 def test_inspect_writes_a_run_for_each_detector(run_command, tmp_path):

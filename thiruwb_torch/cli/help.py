@@ -3,15 +3,27 @@
 import fnmatch
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hydra._internal.hydra import Hydra
 from omegaconf import DictConfig, OmegaConf
 
 # A link to the manual's page on configuration, the one place where the keys are described.
 KEYS_FILE = Path(__file__).with_name("keys.md")
 _WIDTH, _COLUMN = 120, 40
+_list_groups = Hydra.format_config_groups
+
+
+@dataclass
+class _TextOnDemand:
+    make: Callable[[], str]
+
+    def __str__(self) -> str:
+        return self.make()
 
 
 def register_help(config_dir: Path) -> None:
@@ -29,6 +41,11 @@ def register_help(config_dir: Path) -> None:
         own = OmegaConf.to_container(OmegaConf.masked_copy(_root_, [str(key) for key in _root_ if key != "hydra"]))
         return "\n".join(["Settings, changed as KEY=VALUE:\n", *_lines(own, "", meanings(command), set())])
 
+    def groups(*arguments: Any, **options: Any) -> _TextOnDemand:
+        return _TextOnDemand(partial(_list_groups, *arguments, **options))
+
+    # Hydra lists every config group whether or not the template shows them, which takes longer than all the rest.
+    Hydra.format_config_groups = groups  # type: ignore[assignment, method-assign]
     OmegaConf.register_new_resolver("presets", presets, replace=True)
     OmegaConf.register_new_resolver("settings", settings, replace=True)
 
