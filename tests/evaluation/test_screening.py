@@ -18,9 +18,10 @@ from tests.helpers import (
     small_scenario,
     turbo,
 )
-from thiruwb_torch.evaluation import screening
+from thiruwb_torch.evaluation import doubtful, screening
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import plan_sweep
+from thiruwb_torch.rake.indexing import LANES, padded
 from thiruwb_torch.simulation.draw import draw_seeds, grow
 from thiruwb_torch.simulation.packets import packets_from
 
@@ -101,7 +102,7 @@ def test_picked_symbols_keep_their_samples():
     seeds, places = draw_seeds(scenario, 7, seeded()), torch.tensor([20, 3, 3, 0, 11])
     draw, first = screening.first_user(scenario, seeds, None)
     whole = packets_from(scenario, grow(scenario, seeds))
-    picked = screening.everyone(draw, first.collisions, places)
+    picked = doubtful.everyone(draw, first.collisions, places)
     for part in ("signal", "noise", "amplitude"):
         torch.testing.assert_close(getattr(first, part), getattr(whole, part)[:1])
         torch.testing.assert_close(getattr(picked, part)[:, :, 0], getattr(whole, part).flatten(2)[..., places])
@@ -113,12 +114,12 @@ def test_a_symbol_rounds_alike_whichever_others_are_picked(name):
     draw, first = screening.first_user(scenario, draw_seeds(scenario, 20, generator), None)
 
     def llrs(places):
-        packets = screening.everyone(draw, first.collisions, places)
+        packets = doubtful.everyone(draw, first.collisions, places)
         return detector.llr_of_first_user(packets.as_told(torch.full((1,), 0.3)))
 
-    everything = llrs(screening.padded(torch.arange(400), screening.LANES))
+    everything = llrs(padded(torch.arange(400), LANES))
     for count in (1, 37, 130):
-        places = screening.padded(torch.randperm(400, generator=generator)[:count], screening.LANES)
+        places = padded(torch.randperm(400, generator=generator)[:count], LANES)
         assert torch.equal(llrs(places), everything[..., places])
 
 
@@ -146,8 +147,8 @@ def test_a_tie_is_left_to_the_detector(frames):
 
 @pytest.mark.parametrize(("chips", "least", "most"), [(250, 0.01, 0.1), (50, 0, 0)])
 def test_few_symbols_are_picked_out_or_none(chips, least, most, monkeypatch):
-    picked, everyone = [], screening.everyone
-    monkeypatch.setattr(screening, "everyone", lambda *given: picked.append(len(given[2])) or everyone(*given))
+    picked, everyone = [], doubtful.everyone
+    monkeypatch.setattr(doubtful, "everyone", lambda *given: picked.append(len(given[2])) or everyone(*given))
     runner = runner_for(uwb.Scenario(system=uwb.System(chips_per_frame=chips)), {"sic": turbo()}, 10)
     assert runner(0, runner.sweep.points)["sic", 10].any()
     assert least <= sum(picked) / (100 * 200) <= most
@@ -172,14 +173,14 @@ def test_each_step_compiles_once_however_many_symbols_and_points_are_left(monkey
 
 
 def test_a_cancelled_block_detects_no_further_point(monkeypatch):
-    runner, wrong_bits, calls = runner_for(uwb.Scenario(), {"sic": turbo()}, [0, 1, 2]), screening.wrong_bits, []
+    runner, wrong_bits, calls = runner_for(uwb.Scenario(), {"sic": turbo()}, [0, 1, 2]), doubtful.wrong_bits, []
 
     def cancelling(*given):
         runner.cancelled.set()
         calls.append(given)
         return wrong_bits(*given)
 
-    monkeypatch.setattr(screening, "wrong_bits", cancelling)
+    monkeypatch.setattr(doubtful, "wrong_bits", cancelling)
     assert runner(0, runner.sweep.points) is None
     assert len(calls) == 1
 

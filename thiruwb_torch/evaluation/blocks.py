@@ -14,6 +14,7 @@ from torch import Tensor
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, is_out_of_memory
 from thiruwb_torch.evaluation import scoring, screening
+from thiruwb_torch.evaluation.doubtful import Screen
 from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once
 from thiruwb_torch.rake.grid import PairGrid
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
@@ -118,8 +119,7 @@ class BlockRunner:
 
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         if self._is_screened:
-            how = self._step, self.compiled, self.cancelled
-            return screening.scores(self.sweep, seeds, self._catalogue, points, *how)
+            return Screen(self.sweep, self._step, self.compiled, self.cancelled).scores(seeds, self._catalogue, points)
         scenario, first_only = self.sweep.scenario, self.sweep.scenario.score == "first"
         if choice is None:
             simulate = self._step(scoring.simulate_seeds, has_static_shapes(scenario))
