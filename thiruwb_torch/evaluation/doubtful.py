@@ -24,6 +24,8 @@ from thiruwb_torch.snr import noise_variance_at
 
 # Doubtful symbols are detected in lots of this share of a block. Compiled code pads each lot to that one shape.
 _LOT, _COMPILED_LOT = 2 / 5, 1 / 8
+# Of the noise, at each SNR.
+_Variances = dict[float, Tensor]
 
 
 @dataclass(frozen=True)
@@ -41,31 +43,28 @@ class Screen:
         # With memos of its own, a detector's graphs stay valid as the other detectors finish.
         own = {label: _with_tables(first, first) for label in dict(points)}
         errors = {point: np.zeros((self.sweep.detectors[point[0]].iterations, batch), np.float32) for point in points}
-        doubtful = self._doubtful(own, points)
+        variances = {snr_db: first.signal.new_full((1,), noise_variance_at(snr_db)) for _, snr_db in points}
+        doubtful = self._doubtful(own, points, variances)
         size = LANES * math.ceil(batch * symbols * (_COMPILED_LOT if self.compiled else _LOT) / LANES)
         for places in _lots(doubtful, [snr_db for _, snr_db in points], size):
             # In whole vectors a symbol rounds alike wherever it stands, so no point's counts depend on another's.
             lot = padded(torch.from_numpy(places), size if self.compiled else LANES)
             picked, packet = self.step(everyone, True)(draw, first.collisions, lot), places // symbols
             counts = {point: row for point, row in zip(points, doubtful.take(places, 1), strict=True) if row.any()}
-            for point, wrong in self._detected(picked, own, list(counts)):
-                for total, found in zip(
-                    errors[point], np.where(counts[point], wrong[:, : len(places)], 0), strict=True
-                ):
-                    total += np.bincount(packet, found, batch)
+            for point, wrong in self._detected(picked, own, list(counts), variances):
+                for total, found in zip(errors[point], wrong[:, : len(places)], strict=True):
+                    at = np.flatnonzero((found != 0) & counts[point])
+                    total += np.bincount(packet[at], found[at], batch)
         return [torch.from_numpy(np.stack([total, total, np.sign(total)])) for total in errors.values()]
 
-    def _doubtful(self, own: dict[str, Packets], points: Sequence[Point]) -> np.ndarray:
+    def _doubtful(self, own: dict[str, Packets], points: Sequence[Point], variances: _Variances) -> np.ndarray:
         """[points, symbols of the block]. A NaN is doubtful too."""
         worst = {label: self.step(worst_case, True, label)(self.sweep.detectors[label], own[label]) for label in own}
-        margins = (
-            self.step(least_margin, True, label)(worst[label], _variance(own[label], snr_db))
-            for label, snr_db in points
-        )
+        margins = (self.step(least_margin, True, label)(worst[label], variances[snr_db]) for label, snr_db in points)
         return ~np.stack([margin.numpy() > 0 for margin in margins])
 
     def _detected(
-        self, picked: Packets, own: dict[str, Packets], points: Sequence[Point]
+        self, picked: Packets, own: dict[str, Packets], points: Sequence[Point], variances: _Variances
     ) -> Iterator[tuple[Point, np.ndarray]]:
         ready: dict[str, Packets] = {}
         for label, snr_db in points:
@@ -76,7 +75,7 @@ class Screen:
             if label not in ready:
                 ready[label] = _with_tables(picked, own[label])
                 self.step(scoring.prepare, is_static, label)(detector, ready[label].collisions)
-            wrong = self.step(wrong_bits, is_static, label)(detector, ready[label], _variance(picked, snr_db))
+            wrong = self.step(wrong_bits, is_static, label)(detector, ready[label], variances[snr_db])
             yield (label, snr_db), wrong.numpy()
 
 
@@ -91,10 +90,6 @@ def wrong_bits(detector: Detector, packets: Packets, noise_variance: Tensor) -> 
     return scoring.wrong_bits(detector, packets, packets.as_told(noise_variance), True)[:, 0, 0]
 
 
-def _variance(packets: Packets, snr_db: float) -> Tensor:
-    return packets.signal.new_full((1,), noise_variance_at(snr_db))
-
-
 def _with_tables(packets: Packets, maker: Packets) -> Packets:
     memo = packets.collisions.memo | tables_of(maker.collisions)
     return replace(packets, collisions=replace(packets.collisions, memo=memo))
@@ -107,4 +102,5 @@ def _lots(doubtful: np.ndarray, snr_db: Sequence[float], size: int) -> list[np.n
         found.append(np.flatnonzero(doubtful[point] & left))
         left[found[-1]] = False
     places = np.concatenate(found)
-    return [places[start : start + size].copy() for start in range(0, len(places), size)]
+    # In order, a lot takes one pass through the block's memory.
+    return [np.sort(places[start : start + size]) for start in range(0, len(places), size)]
