@@ -169,9 +169,12 @@ def pair_gains(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
 
 def pair_powers(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
     """A table of powers for each pair, times the square of that amplitude."""
-    if pulses.is_even:
-        return look_up(pairs, pulses, table / pairs.shape[1])
-    return look_up(pairs, pulses, table) * pairs.of_other(pulses.spreading.square())
+    if not pulses.is_even:
+        return look_up(pairs, pulses, table) * pairs.of_other(pulses.spreading.square())
+    # With many users, the table outgrows the pairs.
+    if table.numel() > pairs.cell.numel():
+        return look_up(pairs, pulses, table).div_(pairs.shape[1])
+    return look_up(pairs, pulses, table / pairs.shape[1])
 
 
 def noise_covariance(collisions: Collisions) -> Tensor:
