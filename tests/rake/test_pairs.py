@@ -85,6 +85,23 @@ def test_sorting_isolated_frames_one_by_one_gives_the_same_pairs(users, reach, e
     assert listed(reach) == listed(reach + 200)
 
 
+@pytest.mark.parametrize("max_delay", [0, 99])
+def test_a_block_that_needs_long_indices_has_the_same_samples(max_delay, monkeypatch, either_spelling):
+    system = uwb.System(users=30, chips_per_frame=600, symbols=20, max_delay=max_delay)
+    short = uwb.simulate(uwb.Scenario(system=system), 2, seeded())
+    monkeypatch.setattr(neighbours, "_type_for", lambda _: torch.int64)
+    long = uwb.simulate(uwb.Scenario(system=system), 2, seeded())
+    assert (short.collisions.pairs.other.dtype, long.collisions.pairs.other.dtype) == (torch.int32, torch.int64)
+    assert torch.equal(short.signal, long.signal)
+    assert torch.equal(short.noise, long.noise)
+
+
+def test_a_tie_is_not_less(either_spelling):
+    left = torch.tensor([-1, 2, 3], dtype=torch.int32)
+    assert indexing.is_less(left, 2).tolist() == [True, False, False]
+    assert indexing.is_less(left, torch.tensor([-1, 3, 0])).tolist() == [False, True, False]
+
+
 def test_too_many_pairs_are_refused_before_they_are_listed(monkeypatch):
     monkeypatch.setattr(neighbours, "MAX_PAIRS", 1000)
     with pytest.raises(uwb.InputError, match="1,520 pairs of pulses overlap"):

@@ -30,6 +30,13 @@ def places_of(mask: Tensor) -> Tensor:
     return mask.flatten().nonzero()[:, 0] if array is None else torch.from_numpy(np.flatnonzero(array))
 
 
+def is_less(left: Tensor, right: Tensor | int) -> Tensor:
+    """NumPy compares in vector registers, and torch one value at a time."""
+    if (array := devices.on_the_host(left)) is None:
+        return left < right
+    return torch.from_numpy(array < (right.numpy() if isinstance(right, Tensor) else right))
+
+
 def padded(places: Tensor, multiple: int) -> Tensor:
     """With the last one repeated, up to a multiple of that length."""
     extra = -len(places) % multiple

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
-from thiruwb_torch.rake.indexing import places_of, sorted_rows, sorted_with_places, take
+from thiruwb_torch.rake.indexing import is_less, places_of, sorted_rows, sorted_with_places, take
 from thiruwb_torch.rake.pairs import Finder, Pairs
 
 MAX_PAIRS = 2**27
@@ -70,10 +70,11 @@ def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
     early, late, gap = _close_pairs(times, taps, MAX_PAIRS * taps // (span + taps))
     (early, early_sender), (late, late_sender) = ((take(order, part), take(senders, part)) for part in (early, late))
     # The echoes of the early pulse reach the late one's fingers. Only in a closer pair is the reverse true too.
-    mutual = places_of(gap < span)
+    mutual = places_of(is_less(gap, span))
     reverse = table_cells(take(early_sender, mutual), take(late_sender, mutual), -take(gap, mutual), users, lags)
     cell = torch.cat([table_cells(late_sender, early_sender, gap, users, lags), reverse])
-    own, other = torch.cat([late, take(early, mutual)]), torch.cat([early, take(late, mutual)])
+    # A scatter wants 64 bits.
+    own, other = torch.cat([late, take(early, mutual)]).long(), torch.cat([early, take(late, mutual)])
     return PairList(tuple(pulses.offset.shape), lags, cell, own, other, order, times, senders)
 
 
@@ -82,7 +83,7 @@ def _sorted(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
     users, _, batch, _ = pulses.offset.shape
     times, order = sorted_with_places(end_to_end(pulses.starts(), gap))
     user, packet = (torch.arange(count, device=times.device, dtype=torch.int32) for count in (users, batch))
-    senders = _senders(packet[:, None], user[:, None, None, None], users)
+    senders, order = _senders(packet[:, None], user[:, None, None, None], users), order.to(_type_for(len(order)))
     return times, order, take(senders.expand(pulses.offset.shape), order)
 
 
@@ -91,10 +92,11 @@ def _sorted_by_frame(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
     (users, _, batch, _), first = pulses.offset.shape, pulses.offset[:1]
     user, packet = (torch.arange(count, device=first.device, dtype=torch.int32) for count in (users, batch))
     keys = torch.add(user[:, None, None, None], (pulses.offset - first).int(), alpha=2 ** user_bits(users))
-    place, spacing = torch.arange(first.numel(), device=first.device).view(first.shape), gap + 2 * pulses.reach
+    place = torch.arange(first.numel(), device=first.device, dtype=_type_for(keys.numel())).view(first.shape)
+    spacing = gap + 2 * pulses.reach
     # A packet's frames may come in any order, so they keep that of their memory.
     keys, place = (values.permute(2, 1, 3, 0).contiguous() for values in (keys, place))
-    start = torch.arange(place.numel(), device=first.device, dtype=_time_type(place.numel() * spacing)).view_as(place)
+    start = torch.arange(place.numel(), device=first.device, dtype=_type_for(place.numel() * spacing)).view_as(place)
     keys = sorted_rows(keys)
     user = keys & (2 ** user_bits(users) - 1)
     times = torch.add(keys >> user_bits(users), start, alpha=spacing)
@@ -104,13 +106,15 @@ def _sorted_by_frame(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def _close_pairs(times: Tensor, reach: int, most: int) -> list[Tensor]:
     """Among ascending times, the pairs that are less than `reach` apart: their earlier and later places, and gaps."""
-    limit, flags = times + reach, torch.zeros_like(times, dtype=torch.int32)
-    later = torch.cat([times[1:], limit[-1:].expand(_FOLLOWERS)])
-    # With a byte for each follower, one search lists the pairs in order, and a pass over them stays in the cache.
+    limit, index_type = times + reach, _type_for(_FOLLOWERS * len(times))
+    later, close = torch.cat([times[1:], limit[-1:].expand(_FOLLOWERS)]), torch.zeros_like(times, dtype=torch.uint8)
     for step in range(_FOLLOWERS):
-        is_close = (later[step : step + len(times)] - limit).bitwise_right_shift_(8 * times.element_size() - 1)
-        flags.sub_(is_close.int(), alpha=256**step)
-    places, crowded = places_of(flags.view(torch.bool)), places_of(is_close.bool())
+        close += (is_close := is_less(later[step : step + len(times)], limit)).view(torch.uint8)
+    # Not every device can shift by a whole word.
+    unused_bits = (_FOLLOWERS - close).mul_(8).clamp_(max=31).int()
+    # With a byte for each follower, one search lists the pairs in order, and a pass over them stays in the cache.
+    flags = (0x01010101 >> unused_bits).view(torch.bool)
+    places, crowded = places_of(flags).to(index_type), places_of(is_close)
     last = torch.searchsorted(times, take(limit, crowded)) - 1
     count = last - crowded - _FOLLOWERS
     further = int(count.sum())
@@ -119,19 +123,19 @@ def _close_pairs(times: Tensor, reach: int, most: int) -> list[Tensor]:
     group = torch.repeat_interleave(count, output_size=further)
     beyond = take(last - count.cumsum(0), group) + torch.arange(1, further + 1, device=times.device)
     early = places >> 2
-    late = torch.cat([places.bitwise_and_(3).add_(early).add_(1), beyond])
-    early = torch.cat([early, take(crowded, group)])
+    late = torch.cat([places.bitwise_and_(3).add_(early).add_(1), beyond.to(index_type)])
+    early = torch.cat([early, take(crowded, group).to(index_type)])
     return [early, late, take(times, late) - take(times, early)]
 
 
-def _time_type(longest: int) -> torch.dtype:
-    return torch.int32 if longest < 2**31 else torch.int64
+def _type_for(largest: int) -> torch.dtype:
+    return torch.int32 if largest < 2**31 else torch.int64
 
 
 def end_to_end(starts: Tensor, gap: int) -> Tensor:
     """Flat start times with the packets laid one after another, at least `gap` chips apart."""
     length, batch = int(starts.max()) + gap, starts.shape[2]
-    dtype = _time_type(length * batch)
+    dtype = _type_for(length * batch)
     return (starts.to(dtype) + length * torch.arange(batch, device=starts.device, dtype=dtype)[:, None]).flatten()
 
 

@@ -11,7 +11,7 @@ from thiruwb_torch.linear_algebra import Cholesky
 from thiruwb_torch.link.system import packet_chips
 from thiruwb_torch.link.windows import close_gaps, combine
 from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.indexing import places_by_value, places_of, take
+from thiruwb_torch.rake.indexing import is_less, places_by_value, places_of, take
 from thiruwb_torch.rake.neighbours import PairList, table_cells, user_bits
 from thiruwb_torch.rake.rake import finger_span
 from thiruwb_torch.rake.tables import noise_table
@@ -67,13 +67,13 @@ def _by_runs(collisions: Collisions, pairs: PairList, variance: Tensor, values: 
     table = collisions.table(noise_table, lags)
     # One more entry takes the results of the padding.
     result = pad(step(Cholesky(variance[None], {}, 0), values[None]).flatten(), (0, 1))
-    joins = pad(pairs.times.diff() < span, (1, 1))
-    edges = places_of(joins[1:] != joins[:-1])
+    joins = pad(is_less(pairs.times.diff(), span), (1, 1))
+    edges = places_of(joins[1:] ^ joins[:-1]).to(pairs.order.dtype)
     heads, lengths = edges[::2].contiguous(), (edges[1::2] - edges[::2]).int().add_(1)
     sizes = torch.where(lengths > _LONGEST_UNROLLED, lengths + (-lengths & (_SIZE_STEP - 1)), lengths)
     users, variance = pairs.shape[0], variance[:, 0, :, 0].T.flatten()
     for size, runs in places_by_value(sizes).items():
-        member = torch.arange(size, device=device)[:, None]
+        member = torch.arange(size, device=device, dtype=heads.dtype)[:, None]
         padding = member >= take(lengths, runs) if size > _LONGEST_UNROLLED else None
         place = take(heads, runs) + (member if padding is None else member * ~padding)
         pulse, time, sender = (take(known, place) for known in (pairs.order, pairs.times, pairs.senders))
@@ -84,5 +84,5 @@ def _by_runs(collisions: Collisions, pairs: PairList, variance: Tensor, values: 
         own = take(variance, sender >> user_bits(users))
         factor = Cholesky(own, upper, (_JITTER + 4 * size) * precision, _LONGEST_UNROLLED)
         found = step(factor, torch.stack([take(column, pulse) for column in values], 1))
-        result = result.scatter_(0, target.flatten(), found.flatten())
+        result = result.scatter_(0, target.flatten().long(), found.flatten())
     return result[:-1].view(pairs.shape)
