@@ -33,7 +33,10 @@ class BlockRunner:
         self.sweep = sweep
         self.compiled = compile
         self.cancelled = threading.Event()
-        self.together = blocks_at_once(sweep)
+        # Once one detector needs all users' samples, there is little left to save.
+        self._can_screen = all(screening.can_screen(sweep, one) for one in sweep.detectors.values())
+        # Screened and compiled, a block is so quick that even in twos the threads wait for the interpreter.
+        self.together = blocks_at_once(sweep, 4 if compile and self._can_screen else 2)
         self._most_packets = packets_at_once(
             sweep.scenario, sweep.detectors.values(), sweep.device, self.together * sweep.block_packets
         )
@@ -113,9 +116,7 @@ class BlockRunner:
 
     @functools.cached_property
     def _is_screened(self) -> bool:
-        # Once one detector needs all users' samples, there is little left to save.
-        can_screen = all(screening.can_screen(self.sweep, one) for one in self.sweep.detectors.values())
-        return can_screen and screening.pays(self.sweep.scenario, self._draw(0)[0], self._catalogue)
+        return self._can_screen and screening.pays(self.sweep.scenario, self._draw(0)[0], self._catalogue)
 
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         if self._is_screened:

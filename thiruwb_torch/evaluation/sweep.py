@@ -166,14 +166,14 @@ def _grid(snr_db: Any) -> tuple[float, ...]:
     return points
 
 
-def blocks_at_once(sweep: Sweep) -> int:
-    """Under a light load, the calls take a fifth of the time of a CPU's default block, so those run in twos."""
+def blocks_at_once(sweep: Sweep, most: int) -> int:
+    """Under a light load, the calls take a fifth of the time of a CPU's default block, so those run together."""
     scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
     is_default = device.type == "cpu" and block == default_block_packets(scenario, device)
     is_plain = not scenario.system.pilots and scenario.modulation is None and sweep.estimator == "counting"
     is_quick = is_plain and noise_is_per_pulse(scenario)
-    is_whole = packets_at_once(scenario, sweep.detectors.values(), device, 2 * block) == 2 * block
-    return 2 if is_default and is_quick and is_whole else 1
+    is_whole = packets_at_once(scenario, sweep.detectors.values(), device, most * block) == most * block
+    return most if is_default and is_quick and is_whole else 1
 
 
 def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: torch.device, block: int) -> int:
