@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch import devices
+from thiruwb_torch.memory import stored
 
 GENERATOR = "splitmix64"
 # The published constants, as signed integers.
@@ -42,7 +43,10 @@ def draw_keys(generator: torch.Generator, batch: int) -> Tensor:
 
 def splitmix64(counter: Tensor) -> Tensor:
     """The generator's output after `counter` steps from a state of zero. It overwrites its argument."""
-    word = counter.mul_(_STEP)
+    return _output(counter.mul_(_STEP))
+
+
+def _output(word: Tensor) -> Tensor:
     for shift, factor in _ROUNDS:
         # torch shifts the sign in, so the mask makes that a logical shift.
         word = word.bitwise_xor_((word >> shift).bitwise_and_(2 ** (64 - shift) - 1))
@@ -53,7 +57,9 @@ def splitmix64(counter: Tensor) -> Tensor:
 def _rows_of_outputs(starts: Tensor, count: int) -> Tensor:
     """`count` successive outputs from each start. With its unsigned integers, NumPy takes half the time."""
     if (array := devices.on_the_host(starts)) is None:
-        return splitmix64(starts[:, None] + torch.arange(count, device=starts.device))
+        # Read from memory: a product with a loop's index that overflows lets a C++ compiler change the loop's bounds.
+        steps = stored(stored(torch.arange(count, device=starts.device)) * _STEP)
+        return _output(starts[:, None] * _STEP + steps)
     word = (array[:, None] * _STEP + np.arange(count, dtype=np.int64) * _STEP).view(np.uint64)
     for shift, factor in _ROUNDS:
         word ^= word >> shift

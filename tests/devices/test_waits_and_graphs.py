@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
-from thiruwb_torch import devices
+from thiruwb_torch import counters, devices
 from thiruwb_torch.evaluation import scoring, screening
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import plan_sweep
@@ -181,9 +181,27 @@ def test_a_block_that_is_halved_stays_compiled(monkeypatch):
     assert found == (compiled_counts(small_scenario(), {"sic": turbo()})[0], True)
 
 
+needs_a_compiler = pytest.mark.skipif(
+    not shutil.which("g++") or " " in torch.__file__, reason="no C++ compiler, or torch cannot link from its path"
+)
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("g++"), reason="no C++ compiler")
-@pytest.mark.skipif(" " in torch.__file__, reason="torch passes its own path to the linker without quotes")
+@needs_a_compiler
+@pytest.mark.parametrize("vector_bits", [None, 1])
+def test_compiled_random_words_survive_their_overflow(vector_bits):
+    """With one key, a C++ compiler can see the most about the loop. One vector bit means scalar code."""
+    keys = torch.tensor([2**63 - 5])
+
+    def draw(keys):
+        return counters.words(keys, counters.Lane.CODES, 1001)
+
+    with torch._inductor.config.patch({"cpp.simdlen": vector_bits}):
+        assert torch.equal(scoring.compiled(draw, CPU)(keys), draw(keys))
+
+
+@pytest.mark.slow
+@needs_a_compiler
 @pytest.mark.parametrize("is_screened", [False, True])
 def test_compiled_code_gives_the_same_counts(is_screened, monkeypatch):
     monkeypatch.setattr(screening, "pays", lambda *_: is_screened)
