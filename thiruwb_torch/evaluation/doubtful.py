@@ -51,10 +51,9 @@ class Screen:
             lot = padded(torch.from_numpy(places), size if self.compiled else LANES)
             picked, packet = self.step(everyone, True)(draw, first.collisions, lot), places // symbols
             counts = {point: row for point, row in zip(points, doubtful.take(places, 1), strict=True) if row.any()}
+            starts = np.flatnonzero(np.diff(packet, prepend=-1))
             for point, wrong in self._detected(picked, own, list(counts), variances):
-                for total, found in zip(errors[point], wrong[:, : len(places)], strict=True):
-                    at = np.flatnonzero((found != 0) & counts[point])
-                    total += np.bincount(packet[at], found[at], batch)
+                errors[point][:, packet[starts]] += np.add.reduceat(wrong[:, : len(places)] * counts[point], starts, 1)
         return [torch.from_numpy(np.stack([total, total, np.sign(total)])) for total in errors.values()]
 
     def _doubtful(self, own: dict[str, Packets], points: Sequence[Point], variances: _Variances) -> np.ndarray:
