@@ -22,10 +22,9 @@ from thiruwb_torch.cli.help import meanings
 from thiruwb_torch.shapes import PerBit
 
 LAYERS = [
-    *("checks", "tensor_checks", "snr", "shapes", "devices"),
+    *("checks", "tensor_checks", "snr", "shapes", "devices", "memory"),
     *("settings", "sampling", "counters", "arithmetic", "linear_algebra"),
     *(
-        "memory",
         "files",
         "coding",
         "channels",
