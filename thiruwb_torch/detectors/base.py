@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -94,9 +96,11 @@ class Detector(Layer):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         _drop_inherited_shortcuts(cls, Detector, "llr_of_first_user", "own_fingers_only", "takes_alphabets")
+        if "llr_of_first_user" in vars(cls):
+            cls.llr_of_first_user = _with_optional_restricted(cls.llr_of_first_user)  # type: ignore[method-assign]
 
-    def llr_of_first_user(self, observation: Observation) -> Tensor:
-        """User 0's LLRs [iterations, batch, 1, symbols]."""
+    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
+        """User 0's LLRs [iterations, batch, 1, symbols]. `restricted` is `observation.of_first_user()`, if at hand."""
         return self(observation).llr_by_iteration[:, :, :1]
 
 
@@ -140,6 +144,20 @@ def _drop_inherited_shortcuts(subclass: type, base: type, *names: str) -> None:
     if "forward" in vars(subclass):
         for name in set(names) - vars(subclass).keys():
             setattr(subclass, name, getattr(base, name))
+
+
+def _with_optional_restricted(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """An override of `llr_of_first_user` may require `restricted`, which the engine does not pass."""
+    extra = list(inspect.signature(method).parameters.values())[2:3]
+    if not extra or extra[0].default is not extra[0].empty or extra[0].kind is not extra[0].POSITIONAL_OR_KEYWORD:
+        return method
+
+    @functools.wraps(method, assigned=("__name__", "__doc__"))
+    def completed(self: Detector, observation: Observation, restricted: Observation | None = None) -> Tensor:
+        return method(self, observation, restricted or observation.of_first_user())
+
+    completed.__signature__ = inspect.signature(completed, follow_wrapped=False)  # type: ignore[attr-defined]
+    return completed
 
 
 def _everyone(seen: Observation | Chips) -> Tensor | Chips:

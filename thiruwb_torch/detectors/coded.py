@@ -51,7 +51,7 @@ class CodedDetector(Detector):
         message, extrinsic = self._decoded(found.llr_by_iteration, EVERYONE)
         return replace(found, llr_by_iteration=message, symbol_llr=found.llr + extrinsic[-1])
 
-    def llr_of_first_user(self, observation: Observation) -> Tensor:
+    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
         if self.in_loop:
             return super().llr_of_first_user(observation)
         return self._decoded(self.detector.llr_of_first_user(observation), slice(1))[0]

@@ -28,8 +28,8 @@ class MrcRake(Detector):
         llr = gaussian_llr(observation.samples, observation.amplitude, observation.noise_variance).sum(1)
         return Detection(llr.transpose(0, 1)[None])
 
-    def llr_of_first_user(self, observation: Observation) -> Tensor:
-        return self(observation.of_first_user()).llr_by_iteration
+    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
+        return self(restricted or observation.of_first_user()).llr_by_iteration
 
 
 def single_user_ber(

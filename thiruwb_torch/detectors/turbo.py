@@ -80,10 +80,10 @@ class TurboDetector(IterativeDetector):
             )
         return llr
 
-    def llr_of_first_user(self, observation: Observation) -> Tensor:
+    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
         if not self.pulse_detector.separable or self.tolerance is not None:
             return super().llr_of_first_user(observation)
-        steps = self._iterate(observation, None, None, observation.of_first_user())
+        steps = self._iterate(observation, None, None, restricted or observation.of_first_user())
         return stack_bits([step.llr[:1] for step in steps])
 
     def lone_user_gain(self) -> Tensor | float:

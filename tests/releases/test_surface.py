@@ -1,0 +1,94 @@
+"""A program written against any release keeps working. The records in data/releases must never be regenerated."""
+
+import functools
+import importlib
+import inspect
+import json
+from dataclasses import replace
+
+import pytest
+from torch.testing import assert_close
+
+import thiruwb_torch as uwb
+from tests.helpers import DATA, budget, counts, seeded, small_scenario, turbo
+from tests.releases import surface
+
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted((DATA / "releases").glob("*.json"))}
+NO_EFFECT_ON_RESULTS = ("memory_mb",)
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def breaks(released, present):
+    """The ways in which a call that the released parameters took could fail, or mean something else."""
+    by_name = {name: (kind, default) for name, kind, default in present}
+    order = [name for name, kind, _ in present if kind in POSITIONAL]
+    for place, (name, kind, default) in enumerate(one for one in released if not one[1].startswith("VAR_")):
+        if name not in by_name:
+            yield f"{name} is gone"
+        elif kind in POSITIONAL and order[place : place + 1] != [name]:
+            yield f"{name} has moved"
+        elif default is not None and by_name[name][1] != default and name not in NO_EFFECT_ON_RESULTS:
+            yield f"{name} has another default"
+    for name, (kind, default) in by_name.items():
+        if name not in [one[0] for one in released] and default is None and not kind.startswith("VAR_"):
+            yield f"{name} is new and has no default"
+
+
+def test_each_kind_of_break_is_seen():
+    def released(a, b=1, *, c=2): ...
+    def broken(b, a, d): ...
+    def grown(a, b=1, c=2, d=3): ...
+
+    before = surface.parameters(released)
+    assert not list(breaks(before, surface.parameters(grown)))
+    found = set(breaks(before, surface.parameters(broken)))
+    assert found == {"a has moved", "b has moved", "c is gone", "d is new and has no default"}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_signature_still_fits(release):
+    faults = []
+    for place, released in RELEASES[release]["signatures"].items():
+        module, _, path = place.partition(":")
+        name, _, member = path.partition(".")
+        public = getattr(importlib.import_module(module), name)
+        present = inspect.getattr_static(public, member) if member else public
+        if released is not None:
+            faults += [f"{path}: {fault}" for fault in breaks(released, surface.parameters(present))]
+    assert faults == []
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_command_is_where_it_was(release):
+    assert RELEASES[release]["commands"].items() <= surface.commands().items()
+
+
+def test_every_released_preset_and_key_is_still_a_setting():
+    keys = functools.cache(surface.config_keys)
+    for record in RELEASES.values():
+        for line, released in record["configs"].items():
+            assert set(released) <= keys(*line.split()), line
+
+
+@pytest.mark.parametrize("detector", [uwb.MrcRake(), turbo(), uwb.Lmmse()], ids=lambda one: type(one).__name__)
+def test_llr_of_first_user_takes_the_restricted_observation(detector):
+    observation = uwb.simulate(small_scenario(), 2, seeded()).observe(6)
+    found = detector.llr_of_first_user(observation, observation.of_first_user())
+    assert_close(found, detector(observation).llr_by_iteration[:, :, :1])
+
+
+@pytest.mark.parametrize("fec", [None, uwb.Convolutional(8)])
+def test_both_released_forms_of_llr_of_first_user_can_be_overridden(fec):
+    class Restricted(uwb.MrcRake):
+        def llr_of_first_user(self, observation, restricted):
+            assert len(restricted.samples) == 1
+            return -super().llr_of_first_user(observation, restricted)
+
+    class Plain(uwb.MrcRake):
+        def llr_of_first_user(self, observation):
+            return -super().llr_of_first_user(observation)
+
+    scenario = replace(small_scenario(symbols=8), fec=fec)
+    detectors = {"restricted": Restricted(), "plain": Plain(), "rake": uwb.MrcRake()}
+    found = counts(uwb.evaluate(scenario, detectors, 10, stop=budget(200)))
+    assert found["restricted", 1, 10] == found["plain", 1, 10] != found["rake", 1, 10]
