@@ -23,10 +23,10 @@ def test_in_a_sweep():
     assert [row.ber for row in results.rows if row.bits] == pytest.approx([TIED_BER] * 12, abs=TOLERANCE)
 
 
-@pytest.mark.parametrize("detector", [uwb.Optimal(), turbo("exact")])
-def test_in_an_inspection(detector):
+@pytest.mark.parametrize(("detector", "rounding"), [(uwb.Optimal(), 1e-9), (turbo("exact"), 0)])
+def test_in_an_inspection(detector, rounding):
     inspection = uwb.inspect_llrs(TIED, detector, 20, bits=BITS)
-    assert (inspection.llr == 0).any()
+    assert (abs(inspection.llr) <= rounding).mean() > TIED_BER
     assert inspection.summary()["ber"][-1] == pytest.approx(TIED_BER, abs=TOLERANCE)
 
 

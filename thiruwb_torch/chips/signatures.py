@@ -29,9 +29,9 @@ class Signatures:
     length: int  # of a packet, in real chips
 
     @functools.cached_property
-    def rounding(self) -> Tensor:
-        """On the time axis, what a sum of powers may be off by. Only above 50 dB or so is that more than the noise."""
-        return 16 * torch.finfo(self.power.dtype).eps * self.total(self.power.detach())
+    def total_power(self) -> Tensor:
+        """On the time axis, the most power that all bits together can put on each chip."""
+        return self.total(self.power.detach())
 
     def of_users(self, users: slice) -> "Signatures":
         index = None if self.index is None else self.index[users]

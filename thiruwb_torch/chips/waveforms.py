@@ -20,8 +20,8 @@ class Waveforms(Signatures):
         return values.unflatten(3, (-1, self.index.shape[3]))
 
     @functools.cached_property
-    def rounding(self) -> Tensor:
-        return 16 * torch.finfo(self.power.dtype).eps * self.total(self.by_value(self.power.detach()).amax(3))
+    def total_power(self) -> Tensor:
+        return self.total(self.by_value(self.power.detach()).amax(3))
 
 
 def find_waveforms(pulses: Alphabet, starts: Tensor, taps: Tensor, chips: int) -> Waveforms:

@@ -67,7 +67,8 @@ def expected_chips(signatures: Signatures, prior: Tensor | None) -> Expected:
         return Expected(signatures, None, signatures.power, torch.stack([0 * power, power]))
     # a·tanh(λ₂/2), in the fewest passes: these are the largest tensors in the toolkit.
     mean = torch.lerp(signatures.negated, signatures.amplitude, torch.sigmoid(prior))
-    variance = torch.addcmul(signatures.power, mean, mean, value=-1)
+    # Not fused, so that a bit that is certain leaves exactly 0, however strong it is.
+    variance = signatures.power - mean * mean
     return Expected(signatures, mean, variance, torch.stack([signatures.total(mean), signatures.total(variance)]))
 
 
@@ -81,7 +82,7 @@ def _expected_waveforms(waveforms: Waveforms, prior: Tensor | None) -> Expected:
         odds = (prior - prior.detach().amax(3, keepdim=True)).clamp_(min=-40).exp_()
         total = odds.sum(3)
         mean, square = (odds * amplitude).sum(3) / total, (odds * power).sum(3) / total
-    variance = torch.addcmul(square, mean, mean, value=-1)
+    variance = (square - mean * mean).clamp(min=0)
     return Expected(waveforms, mean, variance, torch.stack([waveforms.total(mean), waveforms.total(variance)]))
 
 
@@ -89,7 +90,10 @@ def chip_llr(chips: Chips, own: Expected, totals: Tensor) -> Tensor:
     """λ₁ of some bits, given the totals of all. A sum over the others is the sum over all, less the bit's own term."""
     signatures, scale = own.signatures, 0.5 / chips.own_gain
     residual = signatures.at(chips.samples - totals[0])
-    disturbance = signatures.at((chips.noise_variance.maximum(chips.signatures.rounding) + totals[1]) * scale)
+    # What the sums may be off by. It passes the noise only beside users that are far stronger, and not yet cancelled.
+    precision = 16 * torch.finfo(totals.dtype).eps
+    rounding = precision * (totals[1] + precision * chips.signatures.total_power).detach()
+    disturbance = signatures.at((chips.noise_variance.maximum(rounding) + totals[1]) * scale)
     others = torch.addcmul(disturbance, own.variance, own.variance.new_full((), -1) * scale)
     residual = residual if own.mean is None else residual + own.mean
     if not isinstance(signatures, Waveforms):

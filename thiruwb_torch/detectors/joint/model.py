@@ -55,10 +55,18 @@ class JointModel(ABC):
         matched = (self._spreading * samples).sum(1).to(self.dtype)
         if self._jitter > _LEAST_JITTER:
             # Single precision leaves a little in z where R is singular. At a high SNR it would pass for evidence.
-            energy = self.energy[:, 0]
-            stray, _ = self.solve(self._laid_out(matched), torch.where(energy > 0, self._jitter * energy, 1), 0)
-            matched = matched - (self._jitter + self._lift - 1) * energy * stray
+            matched = matched - self._unresolved(matched)
+            # That took a little from every direction, and the lift asks for a little more. Beside a user who is 80 dB
+            # stronger either would pass for a bit, so both are given back.
+            lift = self._lift - 1
+            matched = matched + (1 + lift / (self._jitter + lift)) * self._unresolved(matched)
         return self._laid_out(matched)
+
+    def _unresolved(self, matched: Tensor) -> Tensor:
+        """εE·(R + εE)⁻¹·z: all of z where R is singular, and a share of about ε elsewhere."""
+        energy = self.energy[:, 0]
+        solved, _ = self.solve(self._laid_out(matched), torch.where(energy > 0, self._jitter * energy, 1), 0)
+        return (self._jitter + self._lift - 1) * energy * solved
 
     def _laid_out(self, per_bit: Tensor) -> Tensor:
         return per_bit
