@@ -1,6 +1,7 @@
 """Tables as people save them: any separator and decimal mark, with titles, headers and gaps."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -52,17 +53,33 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
     return Table(values, names_kept, [number for number, _ in rows], [at + 1 for at in kept])
 
 
-def parse_matrix(text: str, path: Path) -> np.ndarray:
-    """A text in which every line is a row or a comment, so that none can be mistaken for a header."""
+def parse_matrix(text: str, path: Path) -> Table:
+    """A text in which every line with a number is a row, below any titles and a header, and after any labels.
+
+    A header or a first column of numbers is kept, since only the caller can tell it from data.
+    """
     numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
     numbered = [(n, line) for n, line in numbered if line.strip(" \t;,|\"'\xa0") and not _COMMENT.match(line)]
     separator = _separator([line for _, line in numbered[-_SAMPLE_LINES:]], path, "auto")
     rows = [(number, _cells(line, separator)) for number, line in numbered]
+    width = len(rows[-1][1]) if rows else 0
+    rows = list(itertools.dropwhile(lambda row: _is_title(row[1], width), rows))
     if not rows:
         raise NoNumbers(f"{path} holds a table without rows; fill it in")
-    width = len(rows[-1][1])
-    _require_one_decimal_mark(rows, path, "auto")
-    return np.array([_parse_row(cells, width, list(range(width)), f"{path}, line {number}") for number, cells in rows])
+    # Beside a header such as `,0,1,2`, the first column numbers the rows.
+    is_indexed = len(rows) > 1 and _is_label(rows[0][1][0]) and _numbers_the_columns(rows[0][1])
+    rows, kept = rows[is_indexed:], _numeric_columns([cells for _, cells in rows[is_indexed:]], width, False)
+    kept = [at for at in kept if at or not is_indexed]
+    values = np.array([_parse_row(cells, width, kept, f"{path}, line {number}") for number, cells in rows])
+    _require_one_decimal_mark([(number, [cells[at] for at in kept]) for number, cells in rows], path, "auto")
+    return Table(values, [], [number for number, _ in rows], [at + 1 for at in kept])
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """Whether a line above a table is text. One as wide as the table that has any number is a row with a fault."""
+    return all(map(_is_label, cells)) or (
+        len(cells) != width and _is_label(cells[0]) and not (_is_data(cells) and len(cells) > 2)
+    )
 
 
 def _body(rows: list[list[str]], width: int) -> slice:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from torch import Tensor
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.files.arrays import ARRAY_SUFFIXES, json_variables, read_variables
 from thiruwb_torch.files.encoding import read_text
-from thiruwb_torch.files.text import parse_matrix
+from thiruwb_torch.files.text import Table, parse_matrix
 
 RANDOM_CODES = ("long", "short")
 _NAMES = ("hops", "polarity", "signatures")
@@ -41,7 +42,7 @@ class FixedCode:
 def fixed_code(code: Any, users: int, frames: int, symbols: int, chips_per_frame: int) -> FixedCode:
     """From a file or a mapping of arrays, of which the first `users` rows are taken."""
     source = "code" if isinstance(code, Mapping) else f"code={code}"
-    arrays = code if isinstance(code, Mapping) else _read(code)
+    arrays = code if isinstance(code, Mapping) else _read(code, (frames, symbols * frames))
     given = {
         name: _rows(f"{source}: {name}", arrays[name], users, frames, symbols) for name in _NAMES if name in arrays
     }
@@ -60,6 +61,12 @@ def fixed_code(code: Any, users: int, frames: int, symbols: int, chips_per_frame
     peak = abs(values).max(1, keepdims=True)
     if not peak.all():
         raise InputError(f"{source}: the signature of user {int(np.argwhere(peak == 0)[0, 0])} is all zeros; remove it")
+    if np.isin(values, (0, 1)).all() and not values.all():
+        warnings.warn(
+            f"{source} holds only 0 and 1, which are taken as on-off amplitudes: a 0 sends no pulse. If they are bits "
+            "that stand for ±1, give 2 * bits - 1",
+            stacklevel=2,
+        )
     values = values / peak
     spreading = (values / np.linalg.norm(values, axis=1, keepdims=True)).astype(np.float32)
     return FixedCode(
@@ -67,7 +74,7 @@ def fixed_code(code: Any, users: int, frames: int, symbols: int, chips_per_frame
     )
 
 
-def _read(code: Any) -> Mapping[str, Any]:
+def _read(code: Any, widths: tuple[int, int]) -> Mapping[str, Any]:
     if not isinstance(code, str | os.PathLike) or not (path := Path(code).expanduser()).is_file():
         raise InputError(f"code must be long, short, a file that exists or a dict of arrays, not {code!r}")
     if path.suffix.lower() == ".npy":
@@ -79,15 +86,44 @@ def _read(code: Any) -> Mapping[str, Any]:
         return json_variables(text, path)
     headings = list(_HEADING.finditer(text))
     if not headings:
-        return {"signatures": parse_matrix(text, path)}
+        return _without_numbering({"signatures": parse_matrix(text, path)}, widths, path)
     if len({heading[1].lower() for heading in headings}) < len(headings):
         raise InputError(f"{path} has two tables of one name; keep one")
     ends = [heading.start() for heading in headings[1:]] + [len(text)]
     # Blank lines stand in for what comes before, so that errors give the file's line numbers.
-    return {
+    tables = {
         heading[1].lower(): parse_matrix("\n" * text.count("\n", 0, heading.end()) + text[heading.end() : end], path)
         for heading, end in zip(headings, ends, strict=True)
     }
+    return _without_numbering(tables, widths, path)
+
+
+def _without_numbering(tables: dict[str, Table], widths: tuple[int, int], path: Path) -> dict[str, np.ndarray]:
+    """Drop a first row or column that only counts, as pandas writes them."""
+
+    def counts(values: np.ndarray) -> bool:
+        return any(np.array_equal(values, first + np.arange(len(values))) for first in (0, 1))
+
+    found = {}
+    for name, table in tables.items():
+        values = table.values
+        is_indexed = values.shape[1] not in widths and values.shape[1] - 1 in widths and counts(values[:, 0])
+        found[name] = values[:, int(is_indexed) :]
+    # Hops may well count up, so theirs is a header only if the signs have one too.
+    signs = next((name for name in ("polarity", "signatures") if name in found), None)
+    if signs is None or len(found[signs]) < 2 or not counts(first := found[signs][0]):
+        return found
+    rest = found[signs][1:]
+    are_signs = np.isin(rest, (-1, 0, 1)).all()
+    if len(first) > 2 and not are_signs:
+        raise InputError(
+            f"{path}, line {tables[signs].lines[0]} may number the columns or be the signature of user 0; remove it, "
+            "or scale it if it is a signature"
+        )
+    # So short a row counts by chance, unless it stands out from rows of ±1.
+    if len(first) <= 2 and not ((abs(rest) == 1).all() and (abs(first) != 1).any()):
+        return found
+    return {name: values[int(counts(values[0])) :] for name, values in found.items()}
 
 
 def _rows(name: str, given: Any, users: int, frames: int, symbols: int) -> np.ndarray:
