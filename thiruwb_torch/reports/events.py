@@ -19,11 +19,11 @@ _PNG_SIZE_AT, _RGBA = 16, 4
 @contextlib.contextmanager
 def event_writer(folder: Path) -> Iterator["SummaryWriter"]:
     """A writer whose events replace those already in the folder."""
-    from torch.utils.tensorboard import SummaryWriter
+    from thiruwb_torch.files.events import DirectWriter
 
     for stale in folder.glob("events.out.tfevents.*"):
         stale.unlink()
-    with SummaryWriter(str(folder)) as writer:
+    with DirectWriter(str(folder)) as writer:
         yield writer
 
 

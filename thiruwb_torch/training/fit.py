@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers.logger import rank_zero_experiment
 
 from thiruwb_torch.checks import InputError, require_integer
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.checkpoint import load_detector
 from thiruwb_torch.devices import require_a_gpu_for_each, resolve_device
+from thiruwb_torch.files.events import DirectWriter
 from thiruwb_torch.files.storage import locked_folder
 from thiruwb_torch.memory import keep_freed_memory
 from thiruwb_torch.simulation.scenario import Scenario
@@ -99,7 +101,7 @@ def _make_trainer(
         callbacks.append(_AfterValidation(after_validation))
     own: dict[str, Any] = {
         "accelerator": device.type,
-        "logger": TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
+        "logger": _Logger(folder, name="tensorboard", version="", default_hp_metric=False),
         "callbacks": callbacks,
         "plugins": [AtomicCheckpoints(), *environment_plugins(options["devices"])],
     }
@@ -110,6 +112,15 @@ def _make_trainer(
         raise InputError(f"trainer was refused by Lightning: {error}") from None
     require_all_ranks(trainer)
     return trainer
+
+
+class _Logger(TensorBoardLogger):
+    @property
+    @rank_zero_experiment
+    def experiment(self) -> Any:
+        if self._experiment is None:
+            self._experiment = DirectWriter(self.log_dir)
+        return self._experiment
 
 
 class _AfterValidation(Callback):
