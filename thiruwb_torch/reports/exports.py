@@ -10,6 +10,7 @@ from thiruwb_torch.files.storage import atomic_write
 from thiruwb_torch.reports.curves import Curve
 
 _FIELDS = ("ber", "ber_low", "ber_high", "errors", "bits", "trusted", "iteration", "snr_db", "ebn0_db")
+_ENDS = ("", "_low", "_high")
 
 
 def write_mat(curves: list[Curve], axis: str, path: Path) -> None:
@@ -27,7 +28,7 @@ def write_mat(curves: list[Curve], axis: str, path: Path) -> None:
 def write_pgfplots(curves: list[Curve], axis: str, path: Path) -> None:
     """A row for each x, and for each curve its BER and its interval. What the plot leaves off its line is nan."""
     names = _column_names([axis, *(curve.text for curve in curves)])
-    lines = [[names[0], *(name + end for name in names[1:] for end in ("", "_low", "_high"))]]
+    lines = [[names[0], *(name + end for name in names[1:] for end in _ENDS)]]
     by_x = [dict(zip(curve.x, curve.rows, strict=True)) for curve in curves]
     for x in sorted({x for curve in curves for x in curve.x}):
         cells = [x]
@@ -44,7 +45,7 @@ def _column_names(texts: list[str]) -> list[str]:
     names: list[str] = []
     for text in texts:
         name = re.sub(r"[^A-Za-z0-9]+", "_", re.sub(r"\(.*\)$", "", text).replace("=-", "=m")).strip("_") or "curve"
-        while name in names:
+        while {name + end for end in _ENDS} & {other + end for other in names for end in _ENDS}:
             name += "_"
         names.append(name)
     return names
