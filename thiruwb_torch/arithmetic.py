@@ -9,17 +9,19 @@ import threading
 import torch
 from torch import Tensor
 
+from thiruwb_torch.devices import has_double_precision
+
 _CPU_SWITCH = threading.Lock()
 
 
 def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Double precision, which MPS alone lacks."""
-    return dtype if device.type == "mps" else torch.promote_types(dtype, torch.float64)
+    return torch.promote_types(dtype, torch.float64) if has_double_precision(device) else dtype
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """left @ right in double precision, rounded once. That covers the backward pass and all threads too."""
-    if left.device.type == "mps":
+    if not has_double_precision(left.device):
         with torch.autocast("mps", enabled=False):
             return left @ right
     if left.dtype == right.dtype == torch.float64:
@@ -29,7 +31,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def single_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """The same, but not widened on a CPU. It is faster, and stored runs know their channels by its bytes."""
+    """The same, but not widened on a CPU. It is faster, and fixed sets of channels are made with it."""
     if left.device.type != "cpu":
         return matmul(left, right)
     switch = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]

@@ -12,6 +12,7 @@ import torch
 from thiruwb_torch.checks import InputError
 
 _T = TypeVar("_T")
+_SINGLE_PRECISION_ONLY = {"mps"}
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -29,6 +30,17 @@ def resolve_device(device: str | torch.device) -> torch.device:
     if resolved.type == "cuda":
         _require_kernels(resolved)
     return resolved
+
+
+def has_double_precision(device: torch.device) -> bool:
+    return device.type not in _SINGLE_PRECISION_ONLY
+
+
+def at_least_single(values: torch.Tensor) -> torch.Tensor:
+    """Half precision, real or complex, as single precision. Any other type stays as it is."""
+    if values.dtype in (torch.float16, torch.bfloat16):
+        return values.float()
+    return values.to(torch.complex64) if values.dtype == torch.complex32 else values
 
 
 def on_the_host(values: torch.Tensor) -> np.ndarray | None:

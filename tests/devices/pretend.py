@@ -1,5 +1,7 @@
 """A device type "gpu" whose tensors hold CPU data, and which is as strict about mixing devices as CUDA is.
 
+If the toolkit lists it among the devices without double precision, it refuses that too, as MPS does.
+
 Installing it changes torch for good, so it is used only in a process of its own.
 """
 
@@ -10,11 +12,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from thiruwb_torch import devices
+
 NAME = "gpu"
 aten = torch.ops.aten
 # CUDA takes these operations' indices from the CPU too.
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 _CPU_GENERATOR = torch.Generator
+_DOUBLE = (torch.float64, torch.complex128)
 
 
 class Pretend(torch.Tensor):
@@ -73,6 +78,10 @@ def _run(func, args, kwargs):
         return args[0]
     if not goes_there:
         return result
+    if NAME in devices._SINGLE_PRECISION_ONLY and any(
+        getattr(x, "dtype", None) in _DOUBLE for x in tree_leaves(result)
+    ):
+        raise TypeError(f"{func} gave double precision, which this device lacks")
     return return_and_correct_aliasing(func, args, kwargs, tree_map_only(torch.Tensor, Pretend, result))
 
 

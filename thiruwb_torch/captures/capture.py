@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.captures.samples import Samples, array_samples, npz_samples
 from thiruwb_torch.captures.sigmf import samples_in_a_chip, sigmf_base, sigmf_samples, write_sigmf
 from thiruwb_torch.captures.variables import VERSION, as_double, assemble
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number
+from thiruwb_torch.devices import at_least_single
 from thiruwb_torch.files.arrays import read_variables
 from thiruwb_torch.files.storage import atomic_write, require_file
 from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
@@ -102,7 +104,7 @@ def save_capture(
         "delays": link.delays,
     }
     if noise_variance is not None:
-        tensors["noise_variance"] = require_variance(link, noise_variance, torch.float64)
+        tensors["noise_variance"] = require_variance(link, noise_variance, widest(torch.float32, link.device))
     if bits is not None:
         tensors["bits"] = require_bits(link, bits)
     if pilots is not None:
@@ -112,7 +114,7 @@ def save_capture(
     for name in unknown:
         tensors[require_choice("unknown", name, _MAY_BE_UNKNOWN)] = None
     content: dict[str, Any] = {
-        name: (tensor[0] if link.batch == 1 else tensor).numpy(force=True)
+        name: at_least_single(tensor[0] if link.batch == 1 else tensor).numpy(force=True)
         for name, tensor in tensors.items()
         if tensor is not None
     }

@@ -20,6 +20,7 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.serial import SerialDetector
+from thiruwb_torch.devices import has_double_precision
 from thiruwb_torch.link.link import Link, symbols_of
 from thiruwb_torch.rake.rake import Rake
 
@@ -57,7 +58,7 @@ def detect_capture(
         step = link.symbols
     step = window if step is None else step
     # MPS has no double precision.
-    narrow = device.type == "mps"
+    narrow = not has_double_precision(device)
 
     def on_device(values: Tensor) -> Tensor:
         return values.to(device, (torch.complex64 if values.is_complex() else torch.float32) if narrow else None)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thiruwb_torch.arithmetic import single_matmul
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.carrier import moving_sum, turn
 from thiruwb_torch.hrp.preambles import has_high_prf, preamble_code, preamble_symbol
@@ -53,9 +54,9 @@ def _of_one_length(
     within, shifted = turn(-offsets[:, None] * torch.arange(length, device=device)), _shifted_codes(codes, device)
     blocks = samples[: len(samples) // length * length].view(-1, length).unfold(0, BLOCK_SYMBOLS, hop).mT
     for number, group in enumerate(blocks.split(_BLOCKS_AT_ONCE)):
-        means = torch.view_as_real((across @ group) * within).unflatten(2, (shifted.shape[1], -1))
+        means = torch.view_as_real(single_matmul(across, group) * within).unflatten(2, (shifted.shape[1], -1))
         # [codes * shifts, blocks * offsets * the samples between two pulses], for the real and the imaginary part
-        parts = shifted @ means.permute(4, 2, 0, 1, 3).flatten(2)
+        parts = single_matmul(shifted, means.permute(4, 2, 0, 1, 3).flatten(2))
         power = (
             parts[0]
             .square_()

@@ -16,6 +16,7 @@ from thiruwb_torch.captures.samples import Samples
 from thiruwb_torch.captures.sigmf import sigmf_base, sigmf_samples
 from thiruwb_torch.channels.rays import PULSE_REACH, pulse_shape
 from thiruwb_torch.checks import InputError, require_number
+from thiruwb_torch.devices import at_least_single, has_double_precision
 from thiruwb_torch.files.storage import reading, require_file
 from thiruwb_torch.hrp.preambles import CHIP_RATE
 
@@ -36,8 +37,10 @@ class Source:
     """Its samples are divided by `scale`. `step` of the recording's own make one of them."""
 
     def __init__(self, recording: RecordingLike, sample_rate: float | None, device: torch.device) -> None:
-        if device.type == "mps":
-            raise InputError("device=mps has no double precision, which following a carrier needs; use device=cpu")
+        if not has_double_precision(device):
+            raise InputError(
+                f"device={device.type} has no double precision, which following a carrier needs; use device=cpu"
+            )
         samples = _open(recording)
         self.rate = _rate(sample_rate, samples.rate)
         if not np.iscomplexobj(samples.read(0, 0, 1)):
@@ -92,7 +95,7 @@ def _kernel(width: float, device: torch.device) -> Tensor:
 
 def _open(recording: RecordingLike) -> Samples:
     if isinstance(recording, Tensor | np.ndarray):
-        values = recording.numpy(force=True) if isinstance(recording, Tensor) else recording
+        values = at_least_single(recording).numpy(force=True) if isinstance(recording, Tensor) else recording
         if values.ndim != 1 or not len(values):
             raise InputError(f"recording must be one row of samples, not of shape {list(values.shape)}")
         return Samples((1, len(values)), lambda _, first, count: values[first : first + count])

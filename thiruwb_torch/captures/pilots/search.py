@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from thiruwb_torch.arithmetic import single_matmul, widest
 from thiruwb_torch.captures.pilots.track import Residual, Sender
 from thiruwb_torch.estimation.carrier import moving_sum, turn
 
@@ -77,7 +78,7 @@ def _energy(residual: Residual, sender: Sender, symbols: Tensor, offsets: list[f
         for places, factors, squares in zip(
             (times - low).T.tolist(), weights.permute(2, 0, 1), spreading.square().T.tolist(), strict=True
         ):
-            energy += _power(factors @ torch.stack([samples[at : at + size] for at in places]))
+            energy += _power(single_matmul(factors, torch.stack([samples[at : at + size] for at in places])))
             for at, square in zip(places, squares, strict=True) if len(places) > 1 else ():
                 own.add_(power[at : at + size], alpha=square)
         total = total + energy - own
@@ -93,5 +94,9 @@ def _peak(energy: Tensor, possible: Tensor, taps: int) -> tuple[float, float, in
     """The highest: over the spread of the other starts, as it is, and its row and column."""
     energy = energy - energy.median(1, keepdim=True).values
     row, at = divmod(int(torch.where(possible, energy, -torch.inf).argmax()), energy.shape[1])
-    spread = torch.cat([energy[row, : max(0, at - taps)], energy[row, at + taps :]]).double().std()
+    spread = (
+        torch.cat([energy[row, : max(0, at - taps)], energy[row, at + taps :]])
+        .to(widest(energy.dtype, energy.device))
+        .std()
+    )
     return float(energy[row, at] / (spread + 1e-30)), float(energy[row, at]), row, at
