@@ -7,3 +7,6 @@ hydra:
   output_subdir: null
   job:
     chdir: false
+  callbacks:
+    job_reports:
+      _target_: thiruwb_torch.cli.multirun.JobReports

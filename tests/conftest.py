@@ -29,6 +29,11 @@ def reference_data():
 
 
 @pytest.fixture
+def no_reports(monkeypatch):
+    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+
+
+@pytest.fixture
 def run_command(tmp_path, monkeypatch, capsys):
     """Run a command in this process, in an empty folder. Returns its exit code and what it printed."""
     monkeypatch.chdir(tmp_path)

@@ -23,7 +23,7 @@ from thiruwb_torch.shapes import PerBit
 
 LAYERS = [
     *("checks", "tensor_checks", "snr", "shapes", "devices", "memory"),
-    *("settings", "sampling", "counters", "arithmetic", "linear_algebra"),
+    *("settings", "sampling", "description", "counters", "arithmetic", "linear_algebra"),
     *(
         "files",
         "coding",

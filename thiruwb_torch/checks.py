@@ -1,8 +1,9 @@
 """Argument checks. A message starts with the argument's name, so a command can prefix its config section."""
 
+import difflib
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -74,6 +75,12 @@ def require_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return str(value)
+
+
+def unknown_key(full_key: str, key: Any, known: Collection[str]) -> InputError:
+    close = difflib.get_close_matches(str(key), known, 1)
+    advice = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known) or 'none'}"
+    return InputError(f"{full_key} is not a setting of this command; {advice}")
 
 
 def is_out_of_memory(error: BaseException) -> bool:

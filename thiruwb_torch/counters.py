@@ -34,6 +34,7 @@ class Lane(enum.IntEnum):
     CHIP_NOISE = 9
     LONE_NOISE = 10
     PILOTS = 11
+    ESTIMATE_MIXTURE = 12
 
 
 def draw_keys(generator: torch.Generator, batch: int) -> Tensor:

@@ -13,11 +13,12 @@ from typing import Any, TypeVar, cast
 import torch
 
 from thiruwb_torch.checks import InputError, require_flag, require_number
+from thiruwb_torch.description.compare import compare
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.evaluation.bound import with_bounds
+from thiruwb_torch.evaluation.bound import unseen_fades, with_bounds
 from thiruwb_torch.evaluation.loop import run_blocks
 from thiruwb_torch.evaluation.results import Results, save_results
 from thiruwb_torch.evaluation.state import State, fresh_state
@@ -156,7 +157,7 @@ def on_first_rank(find: Callable[[], _T]) -> _T:
 def open_state(run: Run, folder: Path | None, stack: contextlib.ExitStack | None) -> tuple[Run, State]:
     """With a `stack`, the folder is made and locked."""
     sweep = run.sweep
-    if any(other != sweep.describe() for other in ranks.gather(sweep.describe())):
+    if any(compare(other, sweep.describe()).changes for other in ranks.gather(sweep.describe())):
         raise InputError("the ranks were given different sweeps; start each with the same settings and files")
 
     def find() -> tuple[State, int, dict[str, Detector]]:
@@ -167,8 +168,9 @@ def open_state(run: Run, folder: Path | None, stack: contextlib.ExitStack | None
         return state, stored.block_packets, replaced
 
     state, block_packets, replaced = on_first_rank(find)
-    detectors = {**sweep.detectors, **{label: one.to(sweep.device) for label, one in replaced.items()}}
-    return replace(run, sweep=replace(sweep, block_packets=block_packets, detectors=detectors)), state
+    sweep = sweep.with_detectors({label: one.to(sweep.device) for label, one in replaced.items()})
+    state.stops |= dict.fromkeys(sweep.points, run.stop)
+    return replace(run, sweep=replace(sweep, block_packets=block_packets)), state
 
 
 def execute(
@@ -195,6 +197,7 @@ def execute(
     save()
     rows, bounds = with_bounds(state.rows(sweep, run.stop), sweep, run.stop, state, run.matched_filter)
     record = {**run.record, "resolved": state.describe(sweep), "generators": state.generators, "bounds": bounds}
+    record["cautions"] = [*state.cautions, *unseen_fades(rows, sweep)]
     return Results(tuple(rows), as_json(record), _versions(), _name(sweep.device), _timing(runner, state)), finished
 
 

@@ -1,19 +1,9 @@
-"""Objects described as JSON values, so that runs and checkpoints can be compared with what they were made from."""
+"""Settings as JSON values."""
 
 import math
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
-
-
-def plain_settings(instance: object) -> dict[str, Any]:
-    """An object's public attributes that are numbers, text, flags or None, or sequences of those."""
-    settings: dict[str, Any] = {}
-    for name, value in vars(instance).items():
-        items = value if isinstance(value, tuple | list) else [value]
-        if name[0] != "_" and name != "training" and all(isinstance(item, numbers.Real | str | None) for item in items):
-            settings[name] = as_json(value)
-    return settings
 
 
 def as_json(value: Any) -> Any:
@@ -30,7 +20,7 @@ def as_json(value: Any) -> Any:
 
 
 def differences(stored: Any, current: Any, name: str = "") -> Iterator[str]:
-    """Where two descriptions disagree. Settings that only `current` has came with a later release, and pass."""
+    """Where two sets of settings disagree. Settings that only `current` has came with a later release, and pass."""
     if isinstance(stored, dict) and isinstance(current, dict):
         for key, value in stored.items():
             yield from differences(value, current.get(key), f"{name}.{key}" if name else key)

@@ -2,21 +2,18 @@
 
 import contextlib
 import inspect
-import numbers
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
 from thiruwb_torch.checks import InputError, require_numbers
+from thiruwb_torch.description.building import rebuilt
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.detectors.iterative import IterativeDetector
-from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.results import Results, join_values
+from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.files.storage import (
     header,
     locked_folder,
@@ -29,7 +26,7 @@ from thiruwb_torch.files.storage import (
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.run import Points, Run, conclude, evaluate, execute, on_first_rank, open_state, plan_run
 from thiruwb_torch.settings import differences
-from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.simulation.scenario import Scenario, idle_settings
 
 VARY_FILE = "vary.json"
 _VERSION = 1
@@ -49,8 +46,9 @@ def vary(
     """`evaluate` at each value of one numeric setting, with one table and one plot against it.
 
     `key` is a config key: "system.users", "rake.fingers", "channel.taps", "estimation_error_db", "iterations", or
-    "detectors.LABEL.SETTING". `options` are those of `evaluate`. All values are checked before the first is run. Each
-    row has its `value`, and `results.at(value)` is the sweep at one.
+    "detectors.LABEL.SETTING". The part that has it is built again from its arguments, as the command builds it, and
+    keeps what it has learned. `options` are those of `evaluate`. All values are checked before the first is run, and a
+    setting that has no effect is refused. Each row has its `value`, and `results.at(value)` is the sweep at one.
 
     >>> import thiruwb_torch as uwb
     >>> stop = uwb.Stop(0, 2000)
@@ -63,18 +61,18 @@ def vary(
     def case(value: float) -> dict[str, Any]:
         changed = {"scenario": scenario, "detectors": dict(detectors), "snr_db": snr_db, **options}
         head, _, rest = key.partition(".")
-        if key == "iterations":
-            iterating = [
-                label for label, one in detectors.items() if isinstance(one, IterativeDetector) and not one.learn
-            ]
-            changed["detectors"] |= {label: _with(detectors[label], key, value, key) for label in iterating}
+        if key == "seed":
+            changed[key] = value
+        elif key == "iterations":
+            for label in filter(lambda label: _follows_iterations(detectors[label]), detectors):
+                changed["detectors"][label] = rebuilt(detectors[label], key, value, f"detectors.{label}")
         elif head == "detectors":
-            label, _, name = rest.rpartition(".")
-            if label not in detectors:
+            label = max((label for label in detectors if rest.startswith(f"{label}.")), key=len, default="")
+            if not label:
                 raise InputError(f"key={key} names no listed detector; write detectors.LABEL.SETTING")
-            changed["detectors"][label] = _with(detectors[label], name, value, key)
+            changed["detectors"][label] = rebuilt(detectors[label], rest[len(label) + 1 :], value, f"{head}.{label}")
         else:
-            changed["scenario"] = _with(scenario, key, value, key)
+            changed["scenario"] = rebuilt(scenario, key, value)
         return changed
 
     return run_cases(key, values, case, output_dir, progress)
@@ -92,6 +90,7 @@ def run_cases(
     ]
     folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
     runs = {value: _checked(key, value, case) for value in listed}
+    _require_an_effect(key, runs)
     with contextlib.ExitStack() as stack:
         # Values of earlier runs in the folder stay part of it, which also shows that the other settings are the same.
         stored = on_first_rank(
@@ -147,21 +146,22 @@ def _stored_values(folder: Path, key: str) -> list[float]:
         return [value for value in content["values"] if (folder / "values" / str(value)).exists()]
 
 
-def _with(holder: Any, path: str, value: float, key: str) -> Any:
-    """A new object of the same class, with one of its constructor's arguments changed."""
-    name, _, rest = path.partition(".")
-    names = list(inspect.signature(type(holder)).parameters)
-    if name not in names and isinstance(holder, TurboDetector):
-        name, rest = "pulse_detector", path
-    if name not in names or not all(hasattr(holder, n) or hasattr(holder, f"_{n}") for n in names):
-        raise InputError(f"key={key} is no setting with which a {type(holder).__name__} can be made again; check it")
-    settings = {n: getattr(holder, n if hasattr(holder, n) else f"_{n}") for n in names}
-    if not rest and (isinstance(settings[name], bool) or not isinstance(settings[name], numbers.Real | None)):
-        raise InputError(f"key={key} is not a number; vary one that is")
-    changed = type(holder)(**settings | {name: _with(settings[name], rest, value, key) if rest else value})
-    if isinstance(holder, nn.Module):
-        try:
-            changed.load_state_dict(holder.state_dict())
-        except RuntimeError:
-            raise InputError(f"key={key} would not fit the learned values; train a detector for each value") from None
-    return changed
+def _follows_iterations(detector: Detector) -> bool:
+    """Learned values belong to their own number of iterations."""
+    return "iterations" in inspect.signature(type(detector)).parameters and not getattr(detector, "learn", ())
+
+
+def _require_an_effect(key: str, runs: Mapping[float, Run]) -> None:
+    """A setting without one would give a flat curve, which looks like a finding."""
+    sweeps = [run.sweep for run in runs.values()]
+    reasons = [_idle_settings(sweep).get(key) for sweep in sweeps]
+    if all(reasons):
+        raise InputError(f"key={key} has no effect here, as {reasons[0]}; change that, or vary another setting")
+    if len(sweeps) > 1 and all(sweep.describe() == sweeps[0].describe() for sweep in sweeps[1:]):
+        raise InputError(f"key={key} has no effect on this scenario or on any listed detector; vary another setting")
+
+
+def _idle_settings(sweep: Sweep) -> dict[str, str]:
+    once = [label for label, detector in sweep.detectors.items() if detector.iterations == 1]
+    keys = (f"detectors.{label}.{name}" for label in once for name in ("damping", "tolerance"))
+    return idle_settings(sweep.scenario) | dict.fromkeys(keys, "it needs a second iteration")

@@ -52,7 +52,7 @@ def count_block(
         from gpu.lowering import lowered_graphs
 
         with _Counter() as counter:
-            BlockRunner(sweep)._draw(0)
+            BlockRunner(sweep)._draw(0, packets)
         with lowered_graphs() as graphs:
             BlockRunner(sweep, compile=True)(0, [point for point in sweep.points if point[1] == snr_db[0]])
         calls = [len(snr_db) if graph.name == "score" else 1 for graph in graphs]

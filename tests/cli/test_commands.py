@@ -35,7 +35,8 @@ def presets(group):
 @pytest.fixture
 def no_plots(monkeypatch):
     monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
-    monkeypatch.setattr("thiruwb_torch.evaluation.bound._DRAWS_AT_ONCE", 32)
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading._DRAWS_AT_ONCE", 32)
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading._MOST_FOR_FADES", 2)
 
 
 def test_the_command_is_the_function(run_command, tmp_path):

@@ -1,5 +1,6 @@
 """Every feature on the pretend device must give what it gives on the CPU. test_devices.py runs this file apart."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -68,14 +69,23 @@ def _installed():
 
 @pytest.fixture(autouse=True)
 def _few_draws(monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.evaluation.bound._DRAWS_AT_ONCE", 16)
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading._DRAWS_AT_ONCE", 16)
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading._MOST_FOR_FADES", 2)
+
+
+@pytest.fixture(autouse=True, params=["like CUDA", "like MPS"])
+def has_double(request, monkeypatch):
+    if request.param == "like MPS":
+        # The CPU too, so that both sides round alike.
+        monkeypatch.setattr("thiruwb_torch.devices._SINGLE_PRECISION_ONLY", {pretend.NAME, "cpu"})
+    return request.param == "like CUDA"
 
 
 def on_both(run):
     return run(torch.device(pretend.NAME)), run(torch.device("cpu"))
 
 
-def test_the_device_is_strict():
+def test_the_device_is_strict(has_double):
     there = torch.ones(2, device=pretend.NAME)
     assert (there * torch.tensor(2.0))[torch.tensor([1])].tolist() == [2]
     with pytest.raises(RuntimeError, match="one device"):
@@ -84,6 +94,8 @@ def test_the_device_is_strict():
         there.normal_(generator=torch.Generator().manual_seed(1))
     with pytest.raises(TypeError, match="to numpy"):
         there.numpy()
+    with contextlib.nullcontext() if has_double else pytest.raises(TypeError, match="double precision"):
+        there.double()
 
 
 @pytest.mark.parametrize(
@@ -190,10 +202,20 @@ def test_modulations(modulation):
     assert_same_work(scenario, chosen, learners()["chip_sic"])
 
 
-def test_frames(monkeypatch):
+def test_learnable_powers_may_live_on_the_device():
+    powers = torch.zeros(3).to(pretend.NAME).requires_grad_()
+    packets = uwb.simulate(small_scenario(powers_db=powers), 2, torch.Generator(pretend.NAME).manual_seed(0))
+    assert torch.autograd.grad(turbo()(packets.observe(4)).llr.sum(), powers)[0].cpu().all()
+
+
+def test_frames(monkeypatch, has_double):
     monkeypatch.setattr("thiruwb_torch.estimation.solve._MOST_STEPS", 2)
     sent = frames.made_frame(0, 3, sync_symbols=16)
     air = frames.on_air(sent, 45_000, 200, offset_khz=40, rate=8e8) + frames.noise(45_000, -10)
+    if not has_double:
+        with pytest.raises(uwb.InputError, match="no double precision"):
+            uwb.find_frames(air, 8e8, device=pretend.NAME)
+        return
     (found,), (expected,) = on_both(lambda device: uwb.find_frames(air, 8e8, codes=9, device=device))
     assert found.psdu == sent.psdu
     assert_close(found.response, expected.response, rtol=1e-3, atol=1e-3)

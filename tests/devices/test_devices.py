@@ -75,7 +75,9 @@ def test_the_enumeration_is_sized_for_the_device(one_card):
 
 
 def test_a_run_can_be_made_repeatable(run_command, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(os.environ))
+    # Set first, so that it is restored.
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", "")
+    monkeypatch.delenv("CUBLAS_WORKSPACE_CONFIG")
     try:
         assert run_command("eval", "deterministic=true", "snr_db=4", "stop.max_bits=200")[0] == 0
         assert torch.are_deterministic_algorithms_enabled()

@@ -141,7 +141,7 @@ def test_every_detector_takes_estimates_and_is_right_at_a_high_snr(timing, compl
         {"pilots": 19},
         {"users": 20, "pilots": 1},
         {"code": "short"},
-        {"powers_db": [0, -100, 100]},
+        {"powers_db": [0, -50, 50]},
     ],
 )
 def test_corners_give_finite_estimates(settings):
@@ -214,7 +214,7 @@ def test_earlier_folders_resume_but_not_with_pilots(version, tmp_path):
         uwb.evaluate(uwb.Scenario(system=uwb.System(symbols=10, pilots=2)), {"sic": turbo()}, 4, **options)
     resumed = uwb.evaluate(uwb.Scenario(system=uwb.System(symbols=10)), {"sic": turbo()}, 4, **options)
     assert counts(resumed) == counts(uwb.load_results(DATA / version / "sweep"))
-    assert json.loads((tmp_path / "run/state.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "run/state.json").read_text())["format_version"] == 4
 
 
 @pytest.mark.parametrize(

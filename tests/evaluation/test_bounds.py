@@ -6,6 +6,7 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import SIGMAS, budget, flat_scenario, q_function, read_csv, standard_error, turbo
+from thiruwb_torch.evaluation import fading
 
 # One finger catches half of the energy, and with so many pulses the others' fingers catch much of the rest.
 HALF = uwb.Scenario(
@@ -66,7 +67,8 @@ class Fades(uwb.FlatChannel):
 def test_a_row_under_its_bound_is_not_trusted(estimator):
     class Blessed(Fades):
         def draw(self, batch, users, generator):
-            return super().draw(batch, users, generator) if users == 1 else torch.ones(batch, users, 1)
+            is_for_the_bound = batch == fading._DRAWS_AT_ONCE
+            return super().draw(batch, users, generator) if is_for_the_bound else torch.ones(batch, users, 1)
 
     scenario = replace(flat_scenario(users=2, interferer_db=-60), channel=Blessed())
     row, bound = uwb.evaluate(scenario, {"a": uwb.MrcRake()}, 11, stop=uwb.Stop(0.3), estimator=estimator).rows

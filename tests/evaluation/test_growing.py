@@ -25,11 +25,6 @@ def varied(key, values, folder=None, **options):
 
 
 @pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
-
-
-@pytest.fixture
 def computed(monkeypatch):
     from thiruwb_torch.evaluation.blocks import BlockRunner
 
@@ -43,7 +38,7 @@ def computed(monkeypatch):
     return points
 
 
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("no_reports")
 def test_a_grown_sweep_computes_only_what_is_new(tmp_path, computed):
     sweep(["sic"], [4], tmp_path)
     computed.clear()
@@ -52,7 +47,7 @@ def test_a_grown_sweep_computes_only_what_is_new(tmp_path, computed):
     assert grown.rows == sweep(["sic", "lmmse"], [0, 4]).rows
 
 
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("no_reports")
 def test_a_new_label_and_a_shorter_list_lose_nothing(tmp_path, computed):
     first = sweep(["sic", "rake"], [0, 4], tmp_path)
     computed.clear()
@@ -115,7 +110,7 @@ def test_all_values_are_checked_before_any_is_run(key, values, message, tmp_path
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("no_reports")
 def test_a_varied_sweep_resumes_and_grows(tmp_path):
     def press(finished, points, bits):
         if finished >= 2 and bits < 1200:

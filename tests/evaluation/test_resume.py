@@ -141,10 +141,10 @@ def test_blocks_that_run_together_give_the_counts_of_single_ones(
 
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_refusal_counts_only_if_the_run_reaches_its_block(compile, monkeypatch):
-    def draw(runner, index):
+    def draw(runner, index, packets):
         if index:
             raise uwb.InputError("a later block")
-        return first_draw(runner, index)
+        return first_draw(runner, index, packets)
 
     first_draw = BlockRunner._draw
     monkeypatch.setattr(BlockRunner, "_draw", draw)

@@ -1,6 +1,5 @@
 """What a channel is, and the two that need no statistical model."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,12 +10,18 @@ from torch import Tensor
 
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, require_flag, require_integer
-from thiruwb_torch.settings import overrides, plain_settings
+from thiruwb_torch.description.arrays import fingerprint
+from thiruwb_torch.description.code import library_of
+from thiruwb_torch.description.compare import unknown_values
+from thiruwb_torch.description.objects import describe, describe_attributes
+from thiruwb_torch.description.parts import Part, makes_a_part
+from thiruwb_torch.settings import overrides
 from thiruwb_torch.shapes import Responses, Taps
 from thiruwb_torch.tensor_checks import require_finite, require_tensor
 
 MAX_TAPS = 4096
 MAX_FIXED_DRAWS = 100_000
+_DRAWING = ("draw", "rays")
 
 
 def energy(taps: Tensor) -> Tensor:
@@ -36,7 +41,7 @@ class DelayProfile(NamedTuple):
     kept_ns: float
 
 
-class Channel(ABC):
+class Channel(Part, ABC):
     """A source of chip-spaced impulse responses of `taps` taps, with a nominal energy of 1.
 
     >>> class TwoPaths(Channel):
@@ -61,20 +66,60 @@ class Channel(ABC):
         """Responses [batch, users, taps] in single precision, on the generator's device."""
 
     def describe(self) -> dict[str, Any]:
-        """What tells this channel from another, as JSON values. A run resumes only if it is unchanged."""
-        return {"name": self.name, **plain_settings(self)}
+        """What tells this channel from another, as JSON values. A run resumes only if it is unchanged.
 
+        It covers every attribute. Override it to leave out one that does not affect the draws, such as a cache.
+        """
+        return describe_attributes(self)
+
+    @makes_a_part
     def fixed(self, draws: int, seed: int = 0) -> "ChannelSet":
         """A fixed set of draws from this channel, the same on every device."""
-        draws = require_integer("draws", draws, maximum=MAX_FIXED_DRAWS)
-        generator = sampling.stream(require_integer("seed", seed, 0), "fixed channels")
-        return ChannelSet(self.draw(draws, 1, generator)[:, 0], name=f"{draws} draws of {self.name}", normalise=False)
+        draws, seed = require_integer("draws", draws, maximum=MAX_FIXED_DRAWS), require_integer("seed", seed, 0)
+        recipe = describe(self) | {"draws": draws, "seed": seed}
+        responses = checked_draw(self, draws, 1, sampling.stream(seed, "fixed channels"))[:, 0]
+        drawn = ChannelSet(responses, name=f"{draws} draws of {self.name}", normalise=False)
+        # Without a whole recipe, only their values can tell these responses from others.
+        drawn._recipe = None if any(unknown_values(recipe)) else recipe
+        return drawn
+
+    def _stated(self) -> dict[str, Any]:
+        return {"name": self.name}
+
+    def _own_description(self) -> dict[str, Any] | None:
+        return self.describe() if overrides(self, Channel, "describe") else None
+
+    def _treats_alike(self, users: int) -> bool:
+        """Whether it is known that this many users all have the law of a lone one."""
+        return False
 
 
-def mean_profile(channel: Channel) -> Tensor:
+def is_own(channel: Channel) -> bool:
+    """Whether the draws are made by a user's code."""
+    holders = [channel, *(base for base in type(channel).__mro__ if not library_of(base))]
+    return any(name in vars(holder) for holder in holders for name in _DRAWING)
+
+
+def checked_draw(channel: Channel, batch: int, users: int, generator: torch.Generator) -> Tensor:
+    """The channel's responses, in single precision. Those of a user's class are checked."""
+    taps = channel.draw(batch, users, generator)
+    if not is_own(channel):
+        return taps
+    name = f"what {type(channel).__name__}.draw returns"
+    require_tensor(name, taps, {"batch": batch, "users": users, "taps": channel.taps})
+    if taps.device.type != generator.device.type:
+        raise InputError(f"{name} is on {taps.device}; make it on generator.device, which is {generator.device}")
+    taps = taps.to(torch.complex64 if taps.is_complex() else torch.float32)
+    require_finite(name, taps)
+    return taps
+
+
+def mean_profile(channel: Channel, users: int) -> Tensor:
     """The mean power of each tap."""
-    is_set = isinstance(channel, ChannelSet) and not overrides(channel, ChannelSet, "draw")
-    taps = channel.responses if is_set else channel.draw(512, 1, sampling.stream(0, "profile"))[:, 0]  # type: ignore[attr-defined]
+    if isinstance(channel, ChannelSet) and not is_own(channel):
+        taps = channel.responses
+    else:
+        taps = checked_draw(channel, 512, users if is_own(channel) else 1, sampling.stream(0, "profile")).flatten(0, 1)
     return taps.detach().abs().square().mean(0)
 
 
@@ -91,17 +136,27 @@ class FlatChannel(Channel):
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
         return torch.ones(batch, users, 1, device=generator.device, dtype=torch.float32)
 
+    def _treats_alike(self, users: int) -> bool:
+        return not is_own(self)
+
 
 class ChannelSet(Channel):
     """Given responses [draws, taps], of which the users of one packet get different ones.
 
     Responses that share a value in `sources` (the file they came from, say) go to one packet only when it has more
-    users than there are sources. `allow_repeats` admits more users than responses. Responses that require gradients get
-    them through `simulate`, and every draw reads their current values.
+    users than there are sources. User 0 gets each source equally often, whatever its size and the number of users.
+    `allow_repeats` admits more users than responses. Responses that require gradients get them through `simulate`, and
+    every draw reads their current values.
 
     >>> ChannelSet(torch.tensor([[3.0, 4.0]])).draw(1, 1, torch.Generator())
     tensor([[[0.6000, 0.8000]]])
     """
+
+    _derived = (
+        *("_normalise", "_learned", "_responses", "_order", "_on_device", "_sizes", "_name", "_recipe"),
+        *("allow_repeats", "report", "profile"),
+    )
+    _recipe: dict[str, Any] | None = None  # how the responses were drawn, if they were
 
     def __init__(
         self,
@@ -141,7 +196,9 @@ class ChannelSet(Channel):
 
     @responses.setter
     def responses(self, values: Tensor) -> None:
-        self._responses = values
+        require_tensor("responses", values, {"draws": len(self._order), "taps": self.taps})
+        self._responses, self._learned, self._recipe = values.detach().cpu(), None, None
+        self._on_device = {torch.device("cpu"): (self._responses[self._order], torch.tensor(self._sizes, device="cpu"))}
 
     def _prepared(self, responses: Tensor) -> Tensor:
         responses = responses.cpu().to(torch.complex128 if responses.is_complex() else torch.float64)
@@ -173,10 +230,34 @@ class ChannelSet(Channel):
         dealt = first + (sampling.integers(generator, 2**27, batch, 1, sources) + turn) % size
         if users > sources:
             unused_first = (turn >= size).flatten(1).to(torch.uint8).argsort(stable=True)
-            seat = sampling.uniform(generator, batch, users).argsort() % len(by_source)
-            dealt = dealt.flatten(1).gather(1, unused_first.gather(1, seat))
+            order = sampling.uniform(generator, batch, users)
+            if not self._has_equal_sources:
+                # Later rounds favour the larger sources, so user 0 always takes the first card.
+                order[:, 0] = -1
+            dealt = dealt.flatten(1).gather(1, unused_first.gather(1, order.argsort() % len(by_source)))
         return by_source[dealt.view(batch, users)]
 
-    def describe(self) -> dict[str, Any]:
-        digest = hashlib.sha256(self.responses.numpy().tobytes() + repr(self._sizes).encode()).hexdigest()
-        return {"name": self.name, "taps": self.taps, "responses": digest[:16]}
+    @property
+    def _has_equal_sources(self) -> bool:
+        return min(self._sizes) == max(self._sizes)
+
+    def _treats_alike(self, users: int) -> bool:
+        return not is_own(self) and (users <= len(self._sizes) or self._has_equal_sources)
+
+    def _expected_uses(self, users: int) -> np.ndarray:
+        """How often each response is expected to occur among that many users of a packet."""
+        sizes = np.array(self._sizes)
+        whole_decks, left = divmod(users, len(self._order))
+        cards = whole_decks * sizes.astype(float)
+        for turn in range(min(left, sizes.max())):
+            # The last round ends early, at a random one of the sources that still have cards.
+            dealt = min(left, takers := int((sizes > turn).sum()))
+            cards, left = cards + (sizes > turn) * dealt / takers, left - dealt
+        return np.repeat(cards / sizes, sizes)[self._order.argsort().numpy()]
+
+    def _stated(self) -> dict[str, Any]:
+        responses = fingerprint(self.responses, repr(self._sizes))._replace(is_drawn=self._recipe is not None)
+        is_grouped = max(self._sizes) > 1 or not torch.equal(self._order, self._order.sort().values)
+        sources = str(fingerprint(self._order, repr(self._sizes))) if is_grouped else None
+        recipe = {key: value for key, value in (self._recipe or {}).items() if key != "kind"}
+        return recipe | {"name": self.name, "responses": str(responses), "sources": sources}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.arithmetic import single_matmul
-from thiruwb_torch.channels.base import MAX_TAPS, Channel, unit_energy
+from thiruwb_torch.channels.base import MAX_TAPS, Channel, is_own, unit_energy
 from thiruwb_torch.checks import require_integer, require_number
 from thiruwb_torch.shapes import Taps
 
@@ -80,6 +80,8 @@ def arrivals(draw_gaps: Callable[[int], Tensor], limit: Tensor, mean_gap: float)
 class RayChannel(Channel):
     """A statistical model of rays, sampled at the chip rate, cut to `taps` and scaled to unit energy."""
 
+    _derived = ("_values_per_draw", "_model", "_mean_gap")
+
     def __init__(self, taps: int, chip_ns: float, mean_rays: float) -> None:
         self.taps = require_integer("taps", taps, maximum=MAX_TAPS)
         self.chip_ns = require_chip_ns(chip_ns)
@@ -98,3 +100,6 @@ class RayChannel(Channel):
             for done in range(0, batch * users, chunk)
         ]
         return unit_energy(torch.cat(chunks)).view(batch, users, self.taps)
+
+    def _treats_alike(self, users: int) -> bool:
+        return not is_own(self)

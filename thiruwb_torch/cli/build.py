@@ -3,57 +3,41 @@
 import functools
 import importlib
 import inspect
-import re
+import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from thiruwb_torch import sampling
 from thiruwb_torch.channels.base import Channel
 from thiruwb_torch.channels.rays import RayChannel
 from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
-from thiruwb_torch.cli.launch import CONFIG_DIR, Config, typed_overrides, unknown_key
+from thiruwb_torch.cli.launch import CONFIG_DIR, Config, typed_overrides
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.coding.interleaved import require_fec
+from thiruwb_torch.description.building import build, require_section
 from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.link.system import System
 from thiruwb_torch.rake.rake import Rake
-from thiruwb_torch.simulation.scenario import Scenario, carried_bits, code_rate
+from thiruwb_torch.simulation.scenario import Scenario, carried_bits, code_rate, idle_settings
 from thiruwb_torch.snr import ebn0_at, snr_points
 
 Section = dict[str, Any]
-_T = TypeVar("_T")
 COMMON_KEYS = ("rake", "fec", "detectors", "iterations", "device", "deterministic", "output_dir")
 _SCENARIO_OPTIONS = ("score", "estimation_error_db", "estimation", "estimation_rounds", "estimation_prior")
 SCENARIO_KEYS = (*COMMON_KEYS, *_SCENARIO_OPTIONS, "system", "channel", "modulation", "snr_db", "ebn0_db", "seed")
 _TURBO_KEYS = ("iterations", "damping", "tolerance")
 
 
-def build(section: str, factory: Callable[..., _T], settings: Any, **given: Any) -> _T:
-    """Call `factory` with a section's settings, and name the section in whatever goes wrong."""
-    settings = _require_section(section, settings)
-    parameters = inspect.signature(factory).parameters
-    named = [name for name, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    for key in settings:
-        if key not in named and not takes_any:
-            raise unknown_key(f"{section}.{key}", key, named)
-    try:
-        return factory(**settings, **given)
-    except (TypeError, ValueError) as error:
-        starts_with_key = re.split(r"[ =]", str(error))[0] in named
-        raise InputError(f"{section}{'.' if starts_with_key else ': '}{error}") from None
-
-
 def build_target(section: str, settings: Any, **given: Any) -> Any:
     """Build the class or call the function that a section's `_target_` names."""
-    settings = _require_section(section, settings)
+    settings = require_section(section, settings)
     return build(section, _locate(section, settings.pop("_target_", None)), settings, **given)
 
 
 def build_later(section: str, settings: Any) -> Callable[[Any], Any]:
     """A section's target, waiting for its first argument."""
-    settings = _require_section(section, settings)
+    settings = require_section(section, settings)
     target = _locate(section, settings.pop("_target_", None))
     return lambda first: build(section, functools.partial(target, first), settings)
 
@@ -66,14 +50,18 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
     options = {key: config[key] for key in _SCENARIO_OPTIONS if key in config}
     modulation = build_target("modulation", config["modulation"]) if config.get("modulation") else None
     fec, in_loop = build_fec(config, carried_bits(system, modulation))
-    return Scenario(
+    scenario = Scenario(
         system=system, channel=channel, rake=rake, modulation=modulation, fec=fec, decoder_in_loop=in_loop, **options
     )
+    for key, reason in idle_settings(scenario).items():
+        if _was_typed(f"{key}="):
+            warnings.warn(f"{key} has no effect here, as {reason}", stacklevel=2)
+    return scenario
 
 
 def build_fec(config: Config, symbols: int) -> tuple[Fec | None, bool]:
     """The code for packets of this length, and whether its decoder is in the loop."""
-    settings = _require_section("fec", config.get("fec") or {})
+    settings = require_section("fec", config.get("fec") or {})
     in_loop = require_flag("fec.in_loop", settings.pop("in_loop", True))
     if not settings:
         return None, in_loop
@@ -149,8 +137,8 @@ def build_grids(config: Config, scenario: Scenario) -> dict[str, dict[str, list[
 
 def _listed_detectors(config: Config) -> list[tuple[str, str, Section]]:
     listed = []
-    for name, entry in _require_section("detectors", config.get("detectors") or {}).items():
-        settings = _require_section(f"detectors.{name}", entry)
+    for name, entry in require_section("detectors", config.get("detectors") or {}).items():
+        settings = require_section(f"detectors.{name}", entry)
         # What an experiment sets for a detector that the command line then left out.
         if "_target_" not in settings and (CONFIG_DIR / "detectors" / f"{name}.yaml").exists():
             if _was_typed(f"detectors.{name}."):
@@ -164,7 +152,7 @@ def _listed_detectors(config: Config) -> list[tuple[str, str, Section]]:
 
 
 def _build_channel(settings: Any) -> Channel:
-    settings = _require_section("channel", settings)
+    settings = require_section("channel", settings)
     draws, seed = settings.pop("draws", None), settings.get("seed", 0)
     if "seed" not in inspect.signature(_locate("channel", settings.get("_target_"))).parameters:
         settings.pop("seed", None)
@@ -194,11 +182,3 @@ def _locate(section: str, target: Any) -> Callable[..., Any]:
         raise InputError(
             f"{section}._target_={target} cannot be imported ({error}); put its module here or in --config-dir"
         ) from None
-
-
-def _require_section(section: str, settings: Any) -> Section:
-    if not isinstance(settings, dict):
-        raise InputError(
-            f"{section} is a group of settings, not {settings!r}; set {section}.KEY=VALUE, or choose a preset"
-        )
-    return dict(settings)

@@ -1,7 +1,7 @@
 """Starting a command under Hydra, and ending it with a short message when its input is at fault."""
 
+import contextlib
 import copy
-import difflib
 import errno
 import gc
 import importlib
@@ -23,8 +23,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from thiruwb_torch.checks import InputError, is_out_of_memory, require_flag
+from thiruwb_torch.checks import InputError, is_out_of_memory, require_flag, unknown_key
 from thiruwb_torch.cli.help import register_help
+from thiruwb_torch.cli.multirun import report_failure, take_failures
 from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
 
 _PACKAGE = Path(__file__).parents[1]
@@ -68,18 +69,21 @@ def launch(name: str, module: str) -> None:
     _put_overrides_last()
 
     def fail(error: Exception) -> NoReturn:
-        message = _explain(error)
+        message, of_jobs = _explain(error), take_failures()
+        for line in of_jobs or ([] if debugging or message is None else [message]):
+            print(f"error: {line}", file=sys.stderr)
         if debugging or message is None:
             raise error
-        print(f"error: {message}", file=sys.stderr)
         sys.exit(_BAD_INPUT)
 
     def job(config: DictConfig) -> None:
         try:
             _run_job(module, config)
         except Exception as error:
-            # In a multirun the other jobs go on, and Hydra then says which one failed.
+            # In a multirun the other jobs go on, and all that failed are listed at its end.
             if HydraConfig.get().mode == RunMode.MULTIRUN:
+                with contextlib.suppress(OSError):
+                    report_failure(_explain(error) or f"{type(error).__name__}: {error}")
                 raise
             fail(error)
 
@@ -107,12 +111,6 @@ def require_known_keys(config: Config, known: Collection[str]) -> None:
             raise InputError("experiment files must start with the line `# @package _global_`; add it")
         if key not in known and (key in typed or key not in _EXPERIMENT_KEYS):
             raise unknown_key(key, key, known)
-
-
-def unknown_key(full_key: str, key: Any, known: Collection[str]) -> InputError:
-    close = difflib.get_close_matches(str(key), known, 1)
-    advice = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known) or 'none'}"
-    return InputError(f"{full_key} is not a setting of this command; {advice}")
 
 
 def _put_overrides_last() -> None:

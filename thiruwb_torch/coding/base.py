@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from thiruwb_torch.checks import InputError
-from thiruwb_torch.settings import plain_settings
+from thiruwb_torch.description.objects import plain_settings
+from thiruwb_torch.description.parts import Part
+from thiruwb_torch.devices import at_least_single
 from thiruwb_torch.shapes import Messages, Words
 
 # Stands in for an infinite LLR. Sums of many stay far below the metric of an impossible path.
@@ -26,7 +28,7 @@ class Decoded(NamedTuple):
     extrinsic: Words
 
 
-class Fec(nn.Module):
+class Fec(Part, nn.Module):
     """A code of `message_bits` in `length` code bits. Subclasses set both, and define `encode` and `forward`.
 
     Bits are ±1, with +1 for binary 0. They lie along the last axis, after any others.
@@ -71,7 +73,7 @@ def as_columns(name: str, values: Tensor, size: int) -> Tensor:
         found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise InputError(f"{name} must be a tensor [..., {size}], not {found}")
     columns = values.reshape(-1, size).T
-    return columns if columns.is_floating_point() else columns.float()
+    return at_least_single(columns) if columns.is_floating_point() else columns.float()
 
 
 def as_words(columns: Tensor, like: Tensor) -> Tensor:

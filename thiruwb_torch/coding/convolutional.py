@@ -35,6 +35,7 @@ class Convolutional(Fec):
     ([1, 1, 0, 1, 1, 1, 0, 0, 0, 0], [-1.0, 1.0, 1.0])
     """
 
+    _derived = ("_taps", "_memory")
     _signs: Tensor  # [classes, outputs + 1]: a class of branches has the same code bits and message bit
     _class: Tensor  # of each branch
     _by_class: Tensor  # the branches in the order of their classes

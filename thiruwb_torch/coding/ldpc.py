@@ -42,6 +42,8 @@ class Ldpc(Fec):
     _parity_of_message: Tensor
     _order: Tensor  # puts the message, followed by its parity, into a codeword's order
 
+    _derived = ("_path",)
+
     def __init__(
         self,
         length: int | None = None,

@@ -1,7 +1,6 @@
 """The two interfaces: a detector of bits, and a detector of pulses that `TurboDetector` iterates."""
 
 import functools
-import hashlib
 import inspect
 import math
 from collections.abc import Callable
@@ -15,10 +14,11 @@ from torch import Tensor, nn
 from thiruwb_torch import devices
 from thiruwb_torch.checks import InputError
 from thiruwb_torch.chips.chips import Chips
+from thiruwb_torch.description.objects import plain_settings
+from thiruwb_torch.description.parts import Part
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.settings import plain_settings
 from thiruwb_torch.shapes import (
     BitsByIteration,
     PerBit,
@@ -58,7 +58,7 @@ class Detection:
         return self.llr_by_iteration[-1]
 
 
-class Layer(nn.Module):
+class Layer(Part, nn.Module):
     """A module that prints its settings."""
 
     # Whether the forward pass has no data-dependent shapes, so that torch.compile can take it whole.
@@ -92,6 +92,7 @@ class Detector(Layer):
     iterations = 1
     # True if a bit is decided from its own user's combined samples, so that the `single_user` bound holds.
     own_fingers_only = False
+    _decodes = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -101,7 +102,7 @@ class Detector(Layer):
 
     def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
         """User 0's LLRs [iterations, batch, 1, symbols]. `restricted` is `observation.of_first_user()`, if at hand."""
-        return self(observation).llr_by_iteration[:, :, :1]
+        return detect(self, observation, users=1).llr_by_iteration[:, :, :1]
 
 
 class PulseDetector(Layer):
@@ -137,6 +138,39 @@ class PulseDetector(Layer):
     def without_prior(self, observation: Observation) -> PerPulse:
         """λ₁ for priors of zero. Override it only if there is a shortcut."""
         return self(observation, observation.samples.new_zeros(_everyone(observation).shape))
+
+
+def detect(
+    detector: Detector, observation: Observation, *args: Any, users: int | None = None, **options: Any
+) -> Detection:
+    """Call a detector, and check what it returns. It may leave out all but the first `users`."""
+    found = detector(observation, *args, **options)
+    if not isinstance(found, Detection):
+        raise InputError(
+            f"{type(detector).__name__} returned a {type(found).__name__}; return Detection(llr_by_iteration)"
+        )
+    require_llrs(detector, found.llr_by_iteration, observation, users)
+    return found
+
+
+def first_user_llr(detector: Detector, observation: Observation) -> Tensor:
+    """What `llr_of_first_user` returns, checked."""
+    return require_llrs(detector, detector.llr_of_first_user(observation), observation, 1)[:, :, :1]
+
+
+def require_llrs(detector: Detector, llr: Tensor, observation: Observation, users: int | None = None) -> Tensor:
+    """Check LLRs by iteration, since a wrong shape would broadcast against the bits and give a wrong count."""
+    everyone, _, batch, symbols = observation.shape
+    name, shape = f"the llr_by_iteration of {type(detector).__name__}", getattr(llr, "shape", ())
+    axes = {
+        "iterations": None,
+        "batch": batch,
+        "users": users if shape[2:3] == (users,) else everyone,
+        "symbols": None if detector._decodes else symbols,
+    }
+    if not require_tensor(name, llr, axes).is_floating_point():
+        raise InputError(f"{name} must hold real LLRs, not {llr.dtype}; positive means +1")
+    return llr
 
 
 def _drop_inherited_shortcuts(subclass: type, base: type, *names: str) -> None:
@@ -206,18 +240,3 @@ def variance_of(soft_bits: Tensor) -> Tensor:
 def error_share(margin: _Array) -> _Array:
     """What a bit adds to an error count, given its LLR times the true bit. An LLR of 0 is a coin toss, and adds ½."""
     return 1 - ((margin > 0) * 0.5 + (margin >= 0) * 0.5)
-
-
-def describe(module: nn.Module) -> dict[str, Any]:
-    """A module's class, settings, learned values and parts, as JSON values."""
-    tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
-    return {
-        "kind": type(module).__name__,
-        **plain_settings(module),
-        **{name: _fingerprint(tensor) for name, tensor in tensors},
-        **{name: describe(child) for name, child in module.named_children()},
-    }
-
-
-def _fingerprint(tensor: Tensor) -> str:
-    return hashlib.sha256(tensor.detach().cpu().flatten().view(torch.uint8).numpy().tobytes()).hexdigest()[:16]

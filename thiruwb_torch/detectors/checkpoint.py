@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError
+from thiruwb_torch.description.objects import plain_settings
 from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
 from thiruwb_torch.detectors.exact import Exact
@@ -29,9 +30,10 @@ from thiruwb_torch.files.storage import (
     require_size,
     write_json,
 )
-from thiruwb_torch.settings import differences, plain_settings
+from thiruwb_torch.settings import differences
 
-_VERSION = 1
+# Version 2 adds only to what a .ckpt says of its training, so a .json file is still written as version 1.
+VERSION = 2
 _MAX_BYTES = 2**30
 _PREFIX = "detector."
 _SHIPPED = Path(__file__).with_name("shipped")
@@ -58,7 +60,7 @@ def load_detector(
     """
     name = "crowded" if checkpoint is None else str(checkpoint)
     path = _SHIPPED / f"{name}.json" if name in {file.stem for file in _SHIPPED.iterdir()} else Path(name).expanduser()
-    content = read_json(path, "checkpoint", _VERSION) if path.suffix.lower() == ".json" else read_checkpoint(path)
+    content = read_json(path, "checkpoint", VERSION) if path.suffix.lower() == ".json" else read_checkpoint(path)
     with reading(path, "a whole checkpoint"):
         if detector is None:
             loaded = _build(dict(content["detector"]), pulse_detector, path)
@@ -116,13 +118,13 @@ def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
     write_json(Path(path), {**checkpoint_header(detector), "state_dict": state})
 
 
-def checkpoint_header(detector: Detector) -> dict[str, Any]:
-    """A plain `TurboDetector` has no `kind` of its own."""
+def checkpoint_header(detector: Detector, version: int = 1) -> dict[str, Any]:
+    """The arguments that build a detector again. A plain `TurboDetector` has no `kind` of its own."""
     described: dict[str, Any] = {} if type(detector) is TurboDetector else {"kind": type(detector).__name__}
     if isinstance(detector, TurboDetector):
         pulse_detector = detector.pulse_detector
         described["pulse_detector"] = {"kind": type(pulse_detector).__name__, **plain_settings(pulse_detector)}
-    return {**header("checkpoint", _VERSION), "detector": {**described, **plain_settings(detector)}}
+    return {**header("checkpoint", version), "detector": {**described, **plain_settings(detector)}}
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -139,4 +141,4 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             raise InputError(
                 f"{path} holds Python objects, so it is not a thiruwb checkpoint; it was not loaded"
             ) from None
-    return require_format(content, path, "checkpoint", _VERSION)
+    return require_format(content, path, "checkpoint", VERSION)

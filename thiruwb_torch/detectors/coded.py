@@ -1,12 +1,13 @@
 """A detector joined to a channel decoder."""
 
+import warnings
 from dataclasses import replace
 
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError, require_flag
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
-from thiruwb_torch.detectors.base import Detection, Detector
+from thiruwb_torch.detectors.base import Detection, Detector, detect, first_user_llr
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.settings import overrides
@@ -29,6 +30,8 @@ class CodedDetector(Detector):
     (torch.Size([2, 5, 98]), True)
     """
 
+    _decodes = True
+
     def __init__(self, detector: Detector, code: SymbolCode, in_loop: bool = True) -> None:
         super().__init__()
         if not isinstance(detector, Detector) or isinstance(detector, CodedDetector):
@@ -37,6 +40,12 @@ class CodedDetector(Detector):
             raise InputError("code must be an InterleavedCode, as in InterleavedCode(fec, users)")
         self.detector, self.code, self.iterations = detector, code, detector.iterations
         self.in_loop = require_flag("in_loop", in_loop) and isinstance(detector, IterativeDetector)
+        if in_loop and not self.in_loop and detector.iterations > 1:
+            warnings.warn(
+                f"the decoder cannot enter the loop of {type(detector).__name__}, and runs after each of its "
+                "iterations; set fec.in_loop=false (in Python, decoder_in_loop=False) to do so for every detector",
+                stacklevel=1,
+            )
         if self.in_loop and overrides(detector, IterativeDetector, "forward"):
             raise InputError(
                 f"{type(detector).__name__} has its own forward, so the decoder cannot enter its loop; set "
@@ -47,14 +56,16 @@ class CodedDetector(Detector):
         """`prior` and `trace` are about the symbols, and go to the detector."""
         if self.in_loop and isinstance(self.detector, IterativeDetector):
             return self.detector.detect(observation, prior, trace, self.code)
-        found = self.detector(observation, *([] if prior is None else [prior]), **({"trace": True} if trace else {}))
+        found = detect(
+            self.detector, observation, *([] if prior is None else [prior]), **({"trace": True} if trace else {})
+        )
         message, extrinsic = self._decoded(found.llr_by_iteration, EVERYONE)
         return replace(found, llr_by_iteration=message, symbol_llr=found.llr + extrinsic[-1])
 
     def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
         if self.in_loop:
             return super().llr_of_first_user(observation)
-        return self._decoded(self.detector.llr_of_first_user(observation), slice(1))[0]
+        return self._decoded(first_user_llr(self.detector, observation), slice(1))[0]
 
     def _decoded(self, llr: Tensor, users: slice) -> list[Tensor]:
         return [values.unflatten(0, llr.shape[:2]) for values in self.code(llr.flatten(0, 1), users)]

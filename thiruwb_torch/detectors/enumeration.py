@@ -55,6 +55,7 @@ class Enumerating(PulseDetector):
     """A pulse detector that enumerates colliders, in chunks whose temporaries fit in `memory_mb`."""
 
     separable = True
+    _derived = ("_memory_mb",)
 
     def __init__(self, memory_mb: float | None) -> None:
         super().__init__()

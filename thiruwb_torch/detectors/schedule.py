@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from thiruwb_torch.checks import InputError, require_choice
+from thiruwb_torch.description.parts import Part
 
 LEARNABLE = ("damping", "scale", "weight", "noise", "interference")
 MAX_DAMPING = 0.95
@@ -52,11 +53,13 @@ class Step:
         return new if isinstance(self.damping, float) and not self.damping else torch.lerp(new, old, self.damping)
 
 
-class Schedule(nn.Module):
+class Schedule(Part, nn.Module):
     """Bounded values, each a tanh of a parameter that starts at 0, where it has its largest gradient.
 
     Unbounded values were seen to diverge in training.
     """
+
+    _derived = ("_iterations", "_damping", "_initial_damping")
 
     def __init__(self, iterations: int, names: tuple[str, ...], damping: float) -> None:
         super().__init__()

@@ -73,9 +73,10 @@ class TurboDetector(IterativeDetector):
     def _pulse_llr(self, seen: Observation | Chips, prior: Tensor | None) -> Tensor:
         detector = self.pulse_detector
         llr = detector.without_prior(seen) if prior is None else detector(seen, prior)  # type: ignore[arg-type]
-        if llr.shape != seen.shape:
+        if not isinstance(llr, Tensor) or llr.shape != seen.shape:
+            found = f"shape {list(llr.shape)}" if isinstance(llr, Tensor) else f"a {type(llr).__name__}"
             raise InputError(
-                f"{type(detector).__name__} returned shape {list(llr.shape)}; a pulse detector must return "
+                f"{type(detector).__name__} returned {found}; a pulse detector must return "
                 f"observation.shape, {list(seen.shape)}"
             )
         return llr

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.checks import InputError, require_integer
-from thiruwb_torch.detectors.base import Detector, Layer
+from thiruwb_torch.detectors.base import Detector, Layer, detect
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
 from thiruwb_torch.link.link import Link, pulses_of, require_pilots
@@ -77,7 +77,7 @@ class ChannelEstimator(Layer):
         observation = self._estimated(reception, None)
         for _ in range(self.rounds):
             assert detector is not None
-            found = detector(observation)
+            found = detect(detector, observation)
             observation = self._estimated(reception, found.llr if found.symbol_llr is None else found.symbol_llr)
         return observation
 

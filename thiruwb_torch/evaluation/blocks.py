@@ -15,7 +15,7 @@ from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, is_out_of_memory
 from thiruwb_torch.evaluation import scoring, screening
 from thiruwb_torch.evaluation.doubtful import Screen
-from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once
+from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once, packets_in_a_draw
 from thiruwb_torch.rake.grid import PairGrid
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
@@ -53,13 +53,15 @@ class BlockRunner:
             return None
         size = self.sweep.block_packets
         blocks = self.together if packets is None else math.ceil(packets / size)
-        packets = self.together * size if packets is None or self.compiled else packets
+        asked, packets = packets, self.together * size
+        if asked is not None:
+            packets = min(packets, -(-asked // self._most_packets) * self._most_packets) if self.compiled else asked
         # Autocast is on or off for each thread, so a user's network would round by where its block ran.
         with torch.no_grad(), torch.autocast("cpu" if self.sweep.device.type != "cuda" else "cuda", enabled=False):
-            seeds, choice = self._draw(index)
+            seeds, choice = self._draw(index, packets)
             # Compiled code keeps to one shape, so the first block stands in for any that was not asked for.
             if later := range(1, math.ceil(packets / size)):
-                seeds = joined([seeds, *(self._draw(index + n)[0] if n < blocks else seeds for n in later)])
+                seeds = joined([seeds, *(self._draw(index + n, size)[0] if n < blocks else seeds for n in later)])
             while True:
                 attempted = min(self._most_packets, packets)
                 try:
@@ -67,13 +69,19 @@ class BlockRunner:
                 except (RuntimeError, MemoryError) as error:
                     self._recover(error, attempted)
 
-    def _draw(self, index: int) -> tuple[Seeds, Choice | None]:
-        sweep = self.sweep
-        generator = sampling.stream(sweep.seed, "packets", index, device=sweep.device)
+    def _draw(self, index: int, packets: int) -> tuple[Seeds, Choice | None]:
+        """The seeds of at least that many packets of a block."""
+        sweep, step = self.sweep, packets_in_a_draw(self.sweep.scenario, self.sweep.device)
+        seeds, choices = [], []
         try:
-            if sweep.estimator == "importance":
-                return draw_tilted_seeds(sweep.scenario, sweep.block_packets, generator)
-            return draw_seeds(sweep.scenario, sweep.block_packets, generator), None
+            for start in range(0, min(packets, sweep.block_packets), step):
+                generator = sampling.stream(sweep.seed, "packets", index, *[start] * bool(start), device=sweep.device)
+                size = min(step, sweep.block_packets - start)
+                if sweep.estimator == "importance":
+                    drawn, choice = draw_tilted_seeds(sweep.scenario, size, generator)
+                    choices.append(choice)
+                seeds.append(drawn if choices else draw_seeds(sweep.scenario, size, generator))
+            return joined(seeds), joined(choices) if choices else None
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -110,13 +118,11 @@ class BlockRunner:
         # The one place where a block's results come to the host.
         stacked = torch.cat(parts, 2).cpu().numpy().astype(np.float64)
         ends = np.cumsum([self.sweep.detectors[label].iterations for label, _ in points])
-        if ends[-1] != stacked.shape[1]:
-            raise InputError("a detector's `iterations` attribute must equal the length of its llr_by_iteration")
         return dict(zip(points, np.split(stacked, ends[:-1], axis=1), strict=True))
 
     @functools.cached_property
     def _is_screened(self) -> bool:
-        return self._can_screen and screening.pays(self.sweep.scenario, self._draw(0)[0], self._catalogue)
+        return self._can_screen and screening.pays(self.sweep.scenario, self._draw(0, 1)[0], self._catalogue)
 
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         if self._is_screened:

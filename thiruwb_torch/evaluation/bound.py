@@ -1,28 +1,22 @@
 """The error rate of a lone user: on its own fingers, and on all its taps."""
 
+import warnings
 from dataclasses import replace
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from thiruwb_torch import sampling
-from thiruwb_torch.channels.base import ChannelSet, energy
+from thiruwb_torch.channels.base import ChannelSet, is_own
+from thiruwb_torch.evaluation.fading import DrawnEnergies, exact_mean
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.paired import GROUPS
 from thiruwb_torch.evaluation.results import ANALYTIC, BOUND, Row, all_taps_label
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.sweep import Stop, Sweep
-from thiruwb_torch.evaluation.tally import Tally, averaged
-from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
-from thiruwb_torch.rake.rake import Rake, select_fingers
-from thiruwb_torch.settings import overrides
-from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded, scored_users
+from thiruwb_torch.evaluation.tally import Estimate, error_free_bound
+from thiruwb_torch.link.system import draws_own_links
+from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.simulation.importance.channels import SEEN_IN_A_PACKET
+from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded
 from thiruwb_torch.snr import ebn0_at, noise_variance_at
-
-_DRAWS_AT_ONCE = 1024
-_MAX_DRAWS = 32 * _DRAWS_AT_ONCE
-_PRECISION = 0.02
 
 
 def with_bounds(
@@ -56,51 +50,50 @@ def _bounds_are_true(scenario: Scenario) -> bool:
 
 
 def _lone_user_rows(sweep: Sweep, stop: Stop, points: list[float], label: str, rake: Rake) -> list[Row]:
-    """The mean of Q(√(captured energy/σ²)) over the scored users and the channel.
-
-    It is exact for a fixed set. For a model it is averaged over draws of its own, until it is known to 2 % or they
-    would cost about a quarter of what the budget's own channels do.
-    """
+    """The mean of Q(√(captured energy/σ²)) over the scored users and the channel. It is exact for a fixed set."""
     scenario, channel = sweep.scenario, sweep.scenario.channel
-    own_links = draws_own_links(scenario.system)
-    powers, users = np.unique(user_energies(scenario.system)[: scored_users(scenario)], return_counts=True)
-
-    def error_rates(taps: Tensor, snr_db: float) -> np.ndarray:
-        """For each draw of taps [draws, users or 1, taps]."""
-        from scipy import special
-
-        captured = energy(select_fingers(rake, taps).abs().double()).numpy() * (1 if own_links else powers)
-        rates = special.ndtr(-np.sqrt(captured / noise_variance_at(snr_db)))
-        return np.average(rates, axis=1, weights=None if own_links else users)
-
-    def row(snr_db: float, ber: float, low: float, high: float, replicates: list[float]) -> Row:
-        ebn0_db = ebn0_at(snr_db, code_rate(scenario))
-        return Row(label, 1, snr_db, 0, 0, ber, low, high, ANALYTIC, 0, ANALYTIC, True, tuple(replicates), ebn0_db)
-
-    if isinstance(channel, ChannelSet) and not overrides(channel, ChannelSet, "draw") and not own_links:
-        means = {
-            snr_db: float(error_rates(channel.responses.detach().cpu()[:, None], snr_db).mean()) for snr_db in points
-        }
-        return [row(snr_db, ber, ber, ber, [ber] * GROUPS) for snr_db, ber in means.items()]
-
-    most_draws = min(_MAX_DRAWS, sweep.budget_packets(stop) * max(1, scenario.system.users // 4))
-    rows, tallies = [], {snr_db: Tally.empty(1) for snr_db in points}
-    generator = sampling.stream(sweep.seed, "bound", device=sweep.device)
-    while tallies:
-        taps = _own_taps(scenario, sweep.block_packets, generator) if own_links else None
-        taps = (channel.draw(_DRAWS_AT_ONCE, 1, generator) if taps is None else taps).detach().cpu()
-        for snr_db, tally in list(tallies.items()):
-            rates = error_rates(taps, snr_db)[None]
-            tally.add(rates, rates)
-            estimate = averaged(tally.packets, float(tally.errors[0]), float(tally.squares[0]))
-            if estimate.high - estimate.ber <= _PRECISION * estimate.ber or tally.packets >= most_draws:
-                rows.append(row(snr_db, estimate.ber, estimate.low, estimate.high, tally.replicates(1)[0].tolist()))
-                del tallies[snr_db]
-    return sorted(rows, key=lambda row: row.snr_db)
+    if isinstance(channel, ChannelSet) and not is_own(channel) and not draws_own_links(scenario.system):
+        means = [exact_mean(scenario, channel, rake, noise_variance_at(snr_db)) for snr_db in points]
+        found = [(Estimate(mean, mean, mean), [mean] * GROUPS) for mean in means]
+    else:
+        energies = DrawnEnergies(
+            scenario, rake, sampling.stream(sweep.seed, "bound", device=sweep.device), sweep.block_packets
+        )
+        # These cost about a quarter of what the budget's own channels do.
+        affordable = sweep.budget_packets(stop) * max(1, scenario.system.users // 4)
+        found = [energies.mean_error_rate(noise_variance_at(snr_db), affordable) for snr_db in points]
+    return [
+        Row(
+            label,
+            1,
+            snr_db,
+            0,
+            0,
+            ber,
+            low,
+            high,
+            ANALYTIC,
+            0,
+            ANALYTIC,
+            trusted,
+            tuple(replicates),
+            ebn0_at(snr_db, code_rate(scenario)),
+        )
+        for snr_db, ((ber, low, high, trusted), replicates) in zip(points, found, strict=True)
+    ]
 
 
-def _own_taps(scenario: Scenario, block: int, generator: torch.Generator) -> Tensor:
-    """The scored users' taps, with their powers, from a system's own links."""
-    sizes = [min(block, _DRAWS_AT_ONCE - done) for done in range(0, _DRAWS_AT_ONCE, block)]
-    taps = torch.cat([draw_own_link(scenario.system, scenario.channel, size, generator)[0] for size in sizes])
-    return taps[:, : scored_users(scenario)]
+def unseen_fades(rows: list[Row], sweep: Sweep) -> list[str]:
+    """What importance sampling may have missed of a user's own channel, whose law it does not know. It also warns."""
+    packets = [row.packets for row in rows if row.estimator == "importance"]
+    if not packets or not is_own(sweep.scenario.channel):
+        return []
+    share = error_free_bound(min(packets) * SEEN_IN_A_PACKET)
+    caution = (
+        f"importance sampling knows {type(sweep.scenario.channel).__name__} only by its draws, so it may have missed a "
+        f"deep fade that is rarer than 1 response in {1 / share:,.0f}, which would add up to {share / 2:.1e} to the BER"
+    )
+    warnings.warn(
+        f"{caution}; more packets, from fewer system.symbols or a smaller stop.precision, see rarer ones", stacklevel=2
+    )
+    return [caution]

@@ -11,7 +11,7 @@ from torch import Tensor
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, require_integer, require_number
 from thiruwb_torch.coding.base import Fec
-from thiruwb_torch.detectors.base import Detector, error_share
+from thiruwb_torch.detectors.base import Detector, detect, error_share
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.devices import resolve_device
@@ -155,7 +155,7 @@ def _by_size(margins: np.ndarray) -> list[np.ndarray]:
 def _margins(detector: Detector, receiver: Detector, packets: Packets, observation: Observation) -> list[np.ndarray]:
     """Λ, and for a turbo detector λ₁ and λ₂, as [iterations, batch, users, …]."""
     if not isinstance(detector, TurboDetector) or observation.collisions.pulses.values > 1:
-        return [(receiver(observation).llr_by_iteration * packets.message).cpu().numpy()]
+        return [(detect(receiver, observation).llr_by_iteration * packets.message).cpu().numpy()]
     result = receiver(observation, trace=True)
     signed, (_, frames, _, symbols) = [result.llr_by_iteration * packets.message], observation.shape
     for messages in (result.pulse_llr_by_iteration, result.feedback_by_iteration):

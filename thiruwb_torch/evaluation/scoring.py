@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.checks import InputError
+from thiruwb_torch.detectors.base import Detector, detect, first_user_llr
 from thiruwb_torch.evaluation.lone_user import is_lone_user
 from thiruwb_torch.rake.catalogue import Catalogue
 from thiruwb_torch.rake.collisions import Collisions
@@ -61,9 +62,12 @@ def score(detector: Detector, packets: Packets, first_only: bool, bias: Bias | N
 def wrong_bits(detector: Detector, packets: Packets, observation: Observation, first_only: bool) -> Tensor:
     """1 for each error, as [iterations, batch, scored users, bits]."""
     if first_only:
-        llr, bits = detector.llr_of_first_user(observation), packets.message[:, :1]
+        llr, bits = first_user_llr(detector, observation), packets.message[:, :1]
     else:
-        llr, bits = detector(observation).llr_by_iteration, packets.message
+        llr, bits = detect(detector, observation).llr_by_iteration, packets.message
+    if len(llr) != detector.iterations:
+        name = type(getattr(detector, "detector", detector)).__name__
+        raise InputError(f"{name} returned {len(llr)} iterations; set its `iterations` attribute to that")
     # An LLR of 0 decides +1. The bits are random, so that is a fair coin toss, and counts stay whole numbers.
     # The last term is 0, or carries a NaN along.
     return (llr.sign().add(0.5).sign() - bits).abs() / 2 + llr.clamp(0, 0)

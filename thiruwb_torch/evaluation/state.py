@@ -29,6 +29,9 @@ class State:
     # Lost blocks. Release 1.0 did not count them, so these may cover fewer packets.
     lost: dict[Point, Tally] = field(default_factory=dict)
     tap_errors: dict[Point, Tally] = field(default_factory=dict)  # where the taps are estimated
+    stops: dict[Point, Stop] = field(default_factory=dict)  # the rule under which each point last ran
+    partial: list[str] = field(default_factory=list)  # the detectors that only an earlier release has described
+    cautions: list[str] = field(default_factory=list)  # what could not be verified when the run was resumed
 
     def describe(self, sweep: Sweep) -> dict[str, Any]:
         grids = {label: sorted(snr for owner, snr in self.tallies if owner == label) for label in self.detectors}
@@ -80,11 +83,12 @@ class State:
         if GENERATOR not in self.generators:
             self.generators.append(GENERATOR)
 
-    def rows(self, sweep: Sweep, stop: Stop) -> list[Row]:
+    def rows(self, sweep: Sweep, present_stop: Stop) -> list[Row]:
         rows = []
         for point, tally in self.tallies.items():
             if not tally.packets:
                 continue
+            stop = self.stops.get(point, present_stop)
             is_open, replicates = self.is_open(point, sweep, stop), tally.replicates(sweep.packet_bits)
             watched = self._watched(point, sweep, stop)
             for index, estimate in enumerate(self.estimates(point, sweep)):
@@ -129,5 +133,5 @@ class State:
 def fresh_state(sweep: Sweep) -> State:
     tallies = {point: Tally.empty(sweep.detectors[point[0]].iterations) for point in sweep.points}
     return State(
-        tallies, sweep.describe()["detectors"], list(filter(sweep.sees_more_than_its_fingers, sweep.detectors))
+        tallies, dict(sweep.described["detectors"]), list(filter(sweep.sees_more_than_its_fingers, sweep.detectors))
     )

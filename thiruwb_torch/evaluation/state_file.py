@@ -1,36 +1,34 @@
 """The file that lets a sweep resume, and grow by more points and detectors."""
 
-import shutil
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from thiruwb_torch.checks import require_integer
-from thiruwb_torch.detectors.base import describe
-from thiruwb_torch.detectors.checkpoint import load_detector
+from thiruwb_torch.description.compare import Comparison, compare, unknown_values
+from thiruwb_torch.evaluation import earlier_states
 from thiruwb_torch.evaluation.state import State, fresh_state
-from thiruwb_torch.evaluation.sweep import Sweep
+from thiruwb_torch.evaluation.sweep import Stop, Sweep
 from thiruwb_torch.evaluation.tally import Tally
 from thiruwb_torch.files.storage import header, read_json, reading, require_absent, require_same_run, write_json
-from thiruwb_torch.settings import differences
-from thiruwb_torch.simulation.description import with_later_settings
+from thiruwb_torch.settings import as_json
 
 STATE_FILE = "state.json"
-_VERSION = 3
+_VERSION = 4
 _SUMS = ("tallies", "lost", "tap_errors")
 _MAY_GROW = ("labels", "detectors", "snr_db")
 
 
 def save_state(folder: Path, sweep: Sweep, state: State) -> None:
-    sums = {
-        name: [
-            {"detector": label, "snr_db": snr, **one.to_json()} for (label, snr), one in getattr(state, name).items()
-        ]
-        for name in _SUMS
+    by_point = {name: {point: one.to_json() for point, one in getattr(state, name).items()} for name in _SUMS}
+    by_point["stops"] = {point: as_json(asdict(stop)) for point, stop in state.stops.items()}
+    lists = {
+        name: [{"detector": label, "snr_db": snr, **one} for (label, snr), one in values.items()]
+        for name, values in by_point.items()
     }
-    progress = {"generators": state.generators, "sees_more": state.sees_more, "seconds": state.seconds}
-    write_json(folder / STATE_FILE, {**header("state", _VERSION), "sweep": state.describe(sweep), **progress, **sums})
+    progress = {name: getattr(state, name) for name in ("generators", "sees_more", "seconds", "cautions", "partial")}
+    write_json(folder / STATE_FILE, {**header("state", _VERSION), "sweep": state.describe(sweep), **progress, **lists})
 
 
 def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, State]:
@@ -44,83 +42,62 @@ def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, Stat
         return sweep, fresh_state(sweep)
     content = read_json(path, "state", _VERSION)
     with reading(path, "the state of a sweep"):
-        stored, is_version_1 = with_later_settings(content["sweep"]), content["format_version"] == 1
+        version = content["format_version"]
+        if version < _VERSION:
+            content = earlier_states.migrated(content, folder, sweep)
+        stored = content["sweep"]
         if any_block:
             sweep = replace(sweep, block_packets=require_integer(f"{path}: block_packets", stored["block_packets"]))
-        shared = {key: value for key, value in stored.items() if key not in _MAY_GROW}
-        require_same_run(folder, differences(shared, sweep.describe()))
-        sweep = _with_the_values_of_release_1(sweep, stored["detectors"])
+        shared = [{key: one[key] for key in one if key not in _MAY_GROW} for one in (stored, sweep.describe())]
+        changes, doubts = _compare(shared[0], shared[1], "", version < _VERSION)
+        require_same_run(folder, changes)
+        sweep = earlier_states.with_the_values_of_release_1(sweep, stored["detectors"])
         state = fresh_state(sweep)
-        labels = _present_labels(stored["detectors"], state.detectors, folder)
-        if is_version_1 and not _counts_still_hold(path, sweep):
+        labels = _present_labels(content, state.detectors, folder, doubts)
+        if version < _VERSION and not earlier_states.counts_still_hold(path, version, sweep):
             return sweep, state
         for old, new in labels.items():
             if new not in state.detectors:
                 state.detectors[new] = stored["detectors"][old]
-                state.sees_more += [new] * (old in content.get("sees_more", _joint_in_release_1(stored)))
+                state.sees_more += [new] * (old in content["sees_more"])
+                state.partial += [new] * (old in content["partial"])
         for name in _SUMS:
-            listed = content[name] if name == "tallies" else content.get(name, [])
-            getattr(state, name).update({(labels[t["detector"]], t["snr_db"]): Tally.from_json(t) for t in listed})
-        # Release 1.0 drew from torch's own generator. New packets are independent of those, so the counts add.
-        generators = ["torch"] if is_version_1 else list(content["generators"])
-        return sweep, replace(state, seconds=float(content["seconds"]), generators=generators)
+            getattr(state, name).update(
+                {(labels[t["detector"]], t["snr_db"]): Tally.from_json(t) for t in content[name]}
+            )
+        state.stops = {(labels[one.pop("detector")], one.pop("snr_db")): Stop(**one) for one in content["stops"]}
+        state.seconds, state.generators = float(content["seconds"]), list(content["generators"])
+        state.cautions = list(content["cautions"])
+    if doubts:
+        state.cautions.append(f"the run was resumed although {'; '.join(doubts[:4])}")
+        warnings.warn(
+            f"the counts in {folder} cannot be verified: {'; '.join(doubts[:4])}. They are kept; if anything has "
+            "changed that affects them, use a new output_dir",
+            stacklevel=2,
+        )
+    return sweep, state
 
 
-def _present_labels(stored: dict[str, Any], listed: dict[str, Any], folder: Path) -> dict[str, str]:
-    """Each stored detector's label in this run. A detector is known by its settings, so its label may change."""
+def _compare(stored: Any, current: Any, name: str, partial: bool) -> Comparison:
+    changes, doubts = compare(stored, current, name, partial=partial)
+    # An earlier release resumed without looking at what has no description, and its folders go on opening.
+    return Comparison(changes if partial else [*unknown_values(current, name), *changes], doubts)
 
-    def is_same(old: str, new: str) -> bool:
-        return not any(differences(stored[old], listed[new]))
 
-    labels = {label: label for label in stored if label in listed and is_same(label, label)}
+def _present_labels(content: dict[str, Any], listed: dict[str, Any], folder: Path, doubts: list[str]) -> dict[str, str]:
+    """Each stored detector's label in this run. It may have a new one, but only if it is surely the same detector."""
+    stored = content["sweep"]["detectors"]
+
+    def compared(old: str, new: str) -> Comparison:
+        return _compare(stored[old], listed[new], f"detectors.{new}", old in content["partial"])
+
+    labels = {label: label for label in stored if label in listed and not compared(label, label).changes}
+    doubts += [doubt for label in labels for doubt in compared(label, label).doubts]
     for old in (label for label in stored if label not in labels):
-        if new := next((new for new in listed if new not in labels.values() and is_same(old, new)), None):
+        if new := next((new for new in listed if new not in labels.values() and not any(compared(old, new))), None):
             labels[old] = new
     for old in (label for label in stored if label not in labels):
         if old in listed:
-            require_same_run(folder, differences(stored[old], listed[old], f"detectors.{old}"), ", or another label")
+            require_same_run(folder, compared(old, old).changes, ", or another label")
         labels[old] = old
     return labels
-
-
-def _with_the_values_of_release_1(sweep: Sweep, stored: dict[str, Any]) -> Sweep:
-    """A run that began with the values that release 1.0 shipped goes on with them."""
-    detectors = dict(sweep.detectors)
-    for label in detectors.keys() & stored.keys():
-        if any(differences(stored[label], current := describe(detectors[label]))) and current == describe(
-            load_detector()
-        ):
-            earlier = load_detector("crowded_1.0")
-            if not any(differences(stored[label], describe(earlier))):
-                detectors[label] = earlier.to(sweep.device).eval()
-                warnings.warn(
-                    f"{label} goes on with the values of release 1.0 (crowded_1.0), which began this run", stacklevel=2
-                )
-    return replace(sweep, detectors=detectors)
-
-
-def _joint_in_release_1(stored: dict[str, Any]) -> list[str]:
-    few_fingers = stored["rake"]["fingers"] not in (None, stored["channel"].get("taps", 1))
-    own_fingers = ("TurboDetector", "MrcRake")
-    return [label for label, kind in stored["detectors"].items() if few_fingers and kind["kind"] not in own_fingers]
-
-
-def _counts_still_hold(path: Path, sweep: Sweep) -> bool:
-    """Those of release 1.0."""
-    if sweep.estimator == "importance":
-        kept = shutil.copyfile(path, path.with_suffix(".v1.json"))
-        warnings.warn(
-            f"release 1.0 tilted only the noise, and could miss most errors. Its sums are kept in {kept}, and the "
-            "points are estimated anew",
-            stacklevel=2,
-        )
-        return False
-    channel = sweep.scenario.channel
-    # LLRs are exactly 0 only where users have the very same response.
-    if channel.taps == 1 or getattr(channel, "allow_repeats", False):
-        warnings.warn(
-            f"release 1.0 counted an LLR of 0 as a whole error, which this channel can give. The counts in {path} "
-            "may be too high; a new output_dir counts afresh",
-            stacklevel=2,
-        )
-    return True

@@ -15,21 +15,18 @@ from thiruwb_torch.checks import (
     require_number,
     require_numbers,
 )
-from thiruwb_torch.detectors.base import Detector, describe
-from thiruwb_torch.detectors.joint.banded import window_size
-from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
-from thiruwb_torch.detectors.joint.linear import Decorrelator, Lmmse
-from thiruwb_torch.detectors.joint.optimal import Optimal
+from thiruwb_torch.description.objects import describe
+from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
-from thiruwb_torch.link.pulses import frames_are_isolated
-from thiruwb_torch.link.system import offset_reach
 from thiruwb_torch.rake.rake import Rake
-from thiruwb_torch.simulation.description import describe_scenario
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.scenario import (
+    MAX_PACKET_VALUES,
     Scenario,
+    chip_values,
+    detector_values,
     is_decoded,
     message_bits,
     noise_is_per_pulse,
@@ -77,6 +74,8 @@ class Sweep:
     estimator: str
     device: torch.device
     block_packets: int
+    # Of the scenario and of each detector, as they were before the first draw could change a cache or a counter.
+    described: dict[str, Any]
 
     def sees_more_than_its_fingers(self, label: str) -> bool:
         # The lone user of a position modulation has all its taps.
@@ -96,11 +95,17 @@ class Sweep:
     def budget_packets(self, stop: Stop) -> int:
         return -(-stop.max_bits // self.packet_bits)
 
+    def with_detectors(self, detectors: Mapping[str, Detector]) -> "Sweep":
+        """This sweep with more detectors, or with others under the same labels."""
+        described = self.described["detectors"] | {label: describe(one) for label, one in detectors.items()}
+        return replace(
+            self, detectors={**self.detectors, **detectors}, described=self.described | {"detectors": described}
+        )
+
     def describe(self) -> dict[str, Any]:
         return {
-            **describe_scenario(self.scenario),
+            **self.described,
             "labels": sorted(self.detectors),
-            "detectors": {label: describe(detector) for label, detector in self.detectors.items()},
             "snr_db": {label: list(grid) for label, grid in self.grids.items()},
             "seed": self.seed,
             "estimator": self.estimator,
@@ -147,7 +152,8 @@ def plan_sweep(
         with_decoder(scenario, detector, torch.device("cpu"))
     copies = {label: copy.deepcopy(detector).to(device).eval() for label, detector in detectors.items()}
     block_packets = require_integer("block_packets", block_packets, maximum=10**6)
-    sweep = Sweep(scenario, copies, grids, require_integer("seed", seed, 0), estimator, device, block_packets)
+    seed, described = require_integer("seed", seed, 0), {**describe(scenario), "detectors": {}}
+    sweep = Sweep(scenario, {}, grids, seed, estimator, device, block_packets, described).with_detectors(copies)
     return _with_lone_users(sweep, matched_filter) if is_decoded(scenario) else sweep
 
 
@@ -156,7 +162,7 @@ def _with_lone_users(sweep: Sweep, matched_filter: bool) -> Sweep:
     if matched_filter or any(map(sweep.sees_more_than_its_fingers, sweep.detectors)):
         lone[all_taps_label(sweep.detectors)] = LoneUser(Rake())
     points = tuple(sorted({snr_db for _, snr_db in sweep.points}))
-    return replace(sweep, detectors={**sweep.detectors, **lone}, grids={**sweep.grids, **dict.fromkeys(lone, points)})
+    return replace(sweep.with_detectors(lone), grids={**sweep.grids, **dict.fromkeys(lone, points)})
 
 
 def _grid(snr_db: Any) -> tuple[float, ...]:
@@ -178,22 +184,16 @@ def blocks_at_once(sweep: Sweep, most: int) -> int:
 
 def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: torch.device, block: int) -> int:
     """Detectors on chips and joint ones have larger arrays than the Rake's, so their blocks run in parts."""
-    system, taps = scenario.system, scenario.channel.taps
-    bits, on_cpu, parts = system.users * system.symbols, device.type == "cpu", [block]
+    on_cpu = device.type == "cpu"
+    parts = [block, max(MAX_PACKET_VALUES // packet_values(scenario), default_block_packets(scenario, device))]
     if scenario.modulation is not None:
         parts.append((2**20 if on_cpu else 2**25) // packet_values(scenario))
     if scenario.estimation != "known":
-        parts.append((2**21 if on_cpu else 2**25) // (bits * system.frames_per_symbol * taps))
+        parts.append((2**21 if on_cpu else 2**25) // chip_values(scenario))
     for detector in detectors:
-        if isinstance(detector, TurboDetector) and detector.on_chips:
-            parts.append((2**20 if on_cpu else 2**26) // (bits * system.frames_per_symbol * taps))
-        elif isinstance(detector, Lmmse | Decorrelator | MmsePic | ExpectationPropagation | Optimal):
-            values = bits * system.users * system.frames_per_symbol
-            if not frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
-                timing = (system.frames_per_symbol, system.chips_per_frame)
-                held, size = window_size(system.users, *timing, taps, scenario.rake.fingers in (None, taps))
-                values = (system.symbols + system.max_delay // math.prod(timing)) * size**2 // (2 * held)
-            parts.append((2**21 if on_cpu else 2**25) // max(values, 1))
+        if values := detector_values(scenario, detector):
+            on_chips = isinstance(detector, TurboDetector)
+            parts.append(((2**20 if on_cpu else 2**26) if on_chips else (2**21 if on_cpu else 2**25)) // values)
     return math.ceil(block / math.ceil(block / max(1, min(parts))))
 
 
@@ -203,3 +203,8 @@ def default_block_packets(scenario: Scenario, device: torch.device) -> int:
     # The channel draws are the one part of a short packet that does not shrink with it.
     per_packet = max(packet_values(scenario), 256)
     return math.ceil(values / per_packet)
+
+
+def packets_in_a_draw(scenario: Scenario, device: torch.device) -> int:
+    """A larger block is drawn in parts of this size, each with its own seed, so that a budget can skip some."""
+    return max(2**22 // (scenario.system.users * scenario.channel.taps), default_block_packets(scenario, device))

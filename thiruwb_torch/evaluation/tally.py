@@ -11,7 +11,7 @@ from thiruwb_torch.simulation.importance.sampler import MAX_WEIGHT
 
 _TAIL = 0.025
 _SKEW_TERM = (2 * 1.96**2 + 1) / (6 * 1.96)
-_MIN_EFFECTIVE_ERRORS = 100
+LEAST_EFFECTIVE_SAMPLES = 100
 _MAX_VARIANCE_OF_VARIANCE = 0.05
 
 
@@ -64,9 +64,9 @@ class Tally:
         totals, squares = self.group_scores.sum(1).tolist(), self.squares.tolist()
         if weighted:
             sums = zip(totals, squares, self.fourth_powers.tolist(), strict=True)
-            return [_weighted(self.packets, packet_bits, *values) for values in sums]
+            return [weighted_mean(self.packets, packet_bits, *values) for values in sums]
         estimates = [counted(self.packets, packet_bits, *values) for values in zip(totals, squares, strict=True)]
-        unseen = _error_free_bound(self.packets) if whole_packets else 0.0
+        unseen = error_free_bound(self.packets) if whole_packets else 0.0
         return [estimate._replace(high=max(estimate.high, unseen)) for estimate in estimates]
 
     def replicates(self, packet_bits: int) -> np.ndarray:
@@ -107,20 +107,23 @@ def averaged(samples: int, total: float, squares: float) -> Estimate:
     return Estimate(mean, max(mean - margin, 0.0), mean + margin)
 
 
-def _weighted(packets: int, packet_bits: int, total: float, squares: float, fourth_powers: float) -> Estimate:
+def weighted_mean(
+    packets: int, packet_bits: int, total: float, squares: float, fourth_powers: float, most: float = 1.0
+) -> Estimate:
+    """A mean of skewed scores, which cannot pass `most`. It is trusted if enough of them make it up."""
     if total == 0:
-        return Estimate(0.0, 0.0, min(1.0, MAX_WEIGHT * _error_free_bound(packets)), trusted=False)
+        return Estimate(0.0, 0.0, min(1.0, MAX_WEIGHT * error_free_bound(packets)), trusted=False)
     estimate = averaged(packets, total / packet_bits, squares / packet_bits**2)
     # If a few packets make up the sum or its spread, heavier ones have probably not been seen yet.
-    trusted = total**2 >= _MIN_EFFECTIVE_ERRORS * squares and fourth_powers <= _MAX_VARIANCE_OF_VARIANCE * squares**2
+    trusted = total**2 >= LEAST_EFFECTIVE_SAMPLES * squares and fourth_powers <= _MAX_VARIANCE_OF_VARIANCE * squares**2
     # Skewed weights are more often short of their mean, and then of their spread too. This is Cornish and Fisher's
     # term for that, at the most skewness that the fourth powers admit.
     skewness = math.sqrt(fourth_powers) / squares if squares else 1.0
     high = estimate.high + _SKEW_TERM * skewness * (estimate.high - estimate.ber)
-    return estimate._replace(high=min(high, 1.0), trusted=trusted)
+    return estimate._replace(high=min(high, most), trusted=trusted)
 
 
-def _error_free_bound(packets: int) -> float:
+def error_free_bound(packets: int) -> float:
     """The share of packets that may be of a kind that none of these was."""
     return -math.expm1(math.log(_TAIL) / packets)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch import sampling
-from thiruwb_torch.channels.base import Channel
+from thiruwb_torch.channels.base import Channel, checked_draw
 from thiruwb_torch.checks import (
     InputError,
     require_flag,
@@ -18,6 +18,7 @@ from thiruwb_torch.checks import (
     require_number,
     require_numbers,
 )
+from thiruwb_torch.description.parts import Part
 from thiruwb_torch.link.codes import RANDOM_CODES, FixedCode, fixed_code
 from thiruwb_torch.link.link import Link, is_even
 from thiruwb_torch.link.pulses import Pulses, in_time_order, per_user
@@ -33,11 +34,11 @@ _RANGES = {
     "max_delay": (0, 10**7),
     "pilots": (0, 10**7),
 }
-_MAX_POWER_DB = 100
+MAX_POWER_DB = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class System:
+class System(Part):
     """How the users transmit. The defaults are those of the paper's BER figures.
 
     `code` is "long" (random hops and polarities), "short" (one symbol's, repeated), or a file or dict with `hops` and
@@ -60,6 +61,8 @@ class System:
     powers_db: Sequence[float] | PerUser | None = None  # one for each user, in place of interferer_db
     pilots: int = 0  # of each user's symbols, this many come first and are known to the receiver
 
+    _derived = ("_code",)
+
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             object.__setattr__(self, name, require_integer(name, getattr(self, name), low, high))
@@ -69,9 +72,9 @@ class System:
         if not (isinstance(self.code, str) and self.code in RANDOM_CODES):
             sizes = (self.users, self.frames_per_symbol, self.symbols, self.chips_per_frame)
             object.__setattr__(self, "_code", fixed_code(self.code, *sizes))
-        require_number("interferer_db", self.interferer_db, -_MAX_POWER_DB, _MAX_POWER_DB)
+        require_number("interferer_db", self.interferer_db, -MAX_POWER_DB, MAX_POWER_DB)
         if self.powers_db is not None:
-            powers = require_numbers("powers_db", listed_powers(self), -_MAX_POWER_DB, _MAX_POWER_DB)
+            powers = require_numbers("powers_db", listed_powers(self), -MAX_POWER_DB, MAX_POWER_DB)
             if len(powers) != self.users:
                 raise InputError(f"powers_db has {len(powers)} values for {self.users} users; give one for each user")
             if not (isinstance(self.powers_db, Tensor) and self.powers_db.requires_grad):
@@ -86,6 +89,10 @@ class System:
         codes = sampling.integers(generator, 2 * hop_positions(self, channel.taps), users, frames, batch, symbols)
         delays = sampling.integers(generator, self.max_delay + 1, batch, users)
         return assemble_link(taps, coded_pulses(self, channel.taps, codes, delays), delays)
+
+    def _stated(self) -> dict[str, Any]:
+        code, own = given_code(self), type(self).__name__ if draws_own_links(self) else None
+        return {"code": code.name if code else self.code, "powers_db": listed_powers(self), "draw_link": own}
 
 
 def given_code(system: System) -> FixedCode | None:
@@ -134,7 +141,7 @@ def user_energies(system: System) -> list[float]:
 
 def user_amplitudes(system: System, device: torch.device) -> Tensor:
     if isinstance(system.powers_db, Tensor):
-        powers_db = system.powers_db.flatten().double()
+        powers_db = system.powers_db.flatten().cpu().double()
         energies = (10 ** ((powers_db - powers_db[0]) / 10)).float().to(device)
     else:
         energies = torch.tensor(user_energies(system), device=device, dtype=torch.float32)
@@ -142,7 +149,7 @@ def user_amplitudes(system: System, device: torch.device) -> Tensor:
 
 
 def draw_taps(system: System, channel: Channel, batch: int, generator: torch.Generator) -> Tensor:
-    return channel.draw(batch, system.users, generator) * user_amplitudes(system, generator.device)[:, None]
+    return checked_draw(channel, batch, system.users, generator) * user_amplitudes(system, generator.device)[:, None]
 
 
 def code_shape(system: System) -> tuple[int, int, int]:

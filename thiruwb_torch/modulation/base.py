@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode
+from thiruwb_torch.description.parts import Part
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.system import System
 
 
-class Modulation(ABC):
+class Modulation(Part, ABC):
     """It turns a system's hopping pulses into symbols of `order` values, and is decoded in the loop as a code is."""
 
     order: int

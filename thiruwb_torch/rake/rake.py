@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from thiruwb_torch.arithmetic import widest
 from thiruwb_torch.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch.chips.chips import Recorded
+from thiruwb_torch.description.parts import Part
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.link import Link, pulses_of, require_variance
 from thiruwb_torch.link.pulses import Pulses, in_time_order
@@ -19,7 +20,7 @@ from thiruwb_torch.tensor_checks import require_finite, require_tensor
 _SAFE_LEVEL = 1e6
 
 
-class Rake(nn.Module):
+class Rake(Part, nn.Module):
     """Maximal-ratio combining of each pulse's echoes: y = Σₘ Re(h[m]* · received[start + m]).
 
     It combines the `"first"` or the `"strongest"` `fingers` taps; `select="all"` or `fingers=None` takes every tap.

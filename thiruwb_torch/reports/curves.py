@@ -1,6 +1,7 @@
 """Which curves a BER plot shows, along which axis and under which names. Plots and exported tables share them."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +15,7 @@ RunLike = Results | str | os.PathLike[str]
 Runs = RunLike | Sequence[RunLike] | Mapping[str, RunLike]
 SNR_AXES = ("snr_db", "ebn0_db")
 # These follow from other settings, or do not tell one curve from another.
-_NO_SETTINGS = ("labels", "snr_db", "block_packets", "device", "channel.responses", "fec._")
+_NO_SETTINGS = ("labels", "snr_db", "block_packets", "device", "channel.responses", "channel.sources", "fec._")
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,12 @@ def _settings(results: Results) -> dict[str, Any]:
     settings = {key.replace(".pulse_detector.", "."): value for key, value in flattened(results.config["resolved"])}
     settings["iterations"] = results.config.get("iterations")
     settings = {"fec.kind": None, "modulation.kind": None, "estimation": "known", "system.pilots": 0} | settings
-    return {key: value for key, value in settings.items() if not key.startswith(_NO_SETTINGS) and key != results.varied}
+    return {
+        # Of an array's fingerprint, the hash is enough to tell it from another.
+        key: re.sub(r"^([0-9a-f]{16}) \w+\[.*", r"\1", value) if isinstance(value, str) else value
+        for key, value in settings.items()
+        if not key.startswith(_NO_SETTINGS) and not key.endswith("__") and key != results.varied
+    }
 
 
 def _differences(own: dict[str, Any], peers: list[dict[str, Any]], along: str | None) -> list[str]:

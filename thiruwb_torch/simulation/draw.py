@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ from thiruwb_torch.simulation.noise import white_noise
 from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits, occupied_chips
 from thiruwb_torch.tensor_checks import require_signs, require_tensor
 
+_Batch = TypeVar("_Batch", bound=Any)
+
 
 @dataclass(frozen=True)
 class Seeds:
@@ -42,7 +45,10 @@ class Seeds:
         return replace(self, **{name: values[part] for name, values in vars(self).items() if values is not None})
 
 
-def joined(parts: Sequence[Seeds]) -> Seeds:
+def joined(parts: Sequence[_Batch]) -> _Batch:
+    """Dataclasses whose tensors have the batch first, as one."""
+    if len(parts) == 1:
+        return parts[0]
     given = [name for name, values in vars(parts[0]).items() if values is not None]
     return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in given})
 
@@ -123,10 +129,15 @@ def seeds_for(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> S
     if scenario.estimation_error_db is None:
         return seeds
     # Drawn last, so that runs with and without an estimation error share everything else.
-    dimensions = taps.shape[2] * (2 if taps.is_complex() else 1)
-    deviation = (10 ** (scenario.estimation_error_db / 10) * energy(taps) / dimensions).sqrt()
-    error = deviation[..., None] * sampling.normal(generator, *taps.shape, dtype=taps.dtype)
+    error = error_variance(scenario, taps).sqrt()[..., None] * sampling.normal(generator, *taps.shape, dtype=taps.dtype)
     return replace(seeds, estimate=taps + error)
+
+
+def error_variance(scenario: Scenario, taps: Tensor) -> Tensor:
+    """The variance of the error in each real dimension of a response's estimate."""
+    assert scenario.estimation_error_db is not None
+    dimensions = taps.shape[-1] * (2 if taps.is_complex() else 1)
+    return 10 ** (scenario.estimation_error_db / 10) * energy(taps) / dimensions
 
 
 def grow(scenario: Scenario, seeds: Seeds) -> Draw:

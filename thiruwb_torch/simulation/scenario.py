@@ -1,6 +1,7 @@
 """Everything about a simulation except its detectors and its SNR."""
 
 import copy
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -10,17 +11,27 @@ from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
+from thiruwb_torch.description.parts import Part
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.detectors.joint.banded import MAX_UNKNOWNS, window_size
+from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
+from thiruwb_torch.detectors.joint.linear import Decorrelator, Lmmse
+from thiruwb_torch.detectors.joint.optimal import Optimal
 from thiruwb_torch.detectors.subtraction import NEEDS_A_CHECK, FrameSubtraction
+from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
 from thiruwb_torch.link.alphabet import covered_chips
+from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import (
+    MAX_POWER_DB,
     System,
+    draws_own_links,
     hop_positions,
     offset_reach,
     require_room_for_code,
     user_amplitudes,
+    user_energies,
 )
 from thiruwb_torch.modulation.base import Modulation
 from thiruwb_torch.modulation.bursts import BpmBpsk
@@ -34,7 +45,7 @@ MAX_PACKET_VALUES = 2**26
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scenario:
+class Scenario(Part):
     """A system, its channel and its Rake. The defaults are the paper's, with CM1 drawn anew for each packet.
 
     `score="first"` counts the errors of user 0, and `"all"` everyone's. With `estimation_error_db`, the receiver
@@ -58,10 +69,13 @@ class Scenario:
     estimation_rounds: int = 1  # refinements, for "turbo"
     estimation_prior: bool = True  # whether the estimator knows the channel's mean delay profile
 
+    _derived = ("_estimator",)
+
     def __post_init__(self) -> None:
         for name, kind in (("system", System), ("channel", Channel), ("rake", Rake)):
             if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} must be a {kind.__name__}, not {getattr(self, name)!r}")
+        require_integer(f"{type(self.channel).__name__}.taps", getattr(self.channel, "taps", None))
         if overrides(self.rake, Rake, "forward"):
             raise InputError(
                 f"rake is a {type(self.rake).__name__} with its own forward, which a simulation would pass over as it "
@@ -73,6 +87,11 @@ class Scenario:
         if isinstance(self.channel, ChannelSet):
             self.channel.check_users(self.system.users)
         require_flag("decoder_in_loop", self.decoder_in_loop)
+        if (spread := power_spread_db(self)) > MAX_POWER_DB:
+            raise InputError(
+                f"system.powers_db puts a user {spread:g} dB above a scored one, and single precision loses a user "
+                f"past {MAX_POWER_DB} dB; bring them closer"
+            )
         if self.modulation is not None:
             _require_modulation(self)
         carried = carried_bits(self.system, self.modulation)
@@ -80,17 +99,23 @@ class Scenario:
             each = carried // data_symbols(self)
             raise misfit(data_symbols(self), f"whose words have {self.fec.length} bits", -(-self.fec.length // each))
         require_room_for_code(self.system, occupied_chips(self))
-        if packet_values(self) > MAX_PACKET_VALUES:
-            raise InputError(
-                f"one packet of {self.system.users} users and {self.system.symbols} symbols needs arrays of "
-                f"{packet_values(self):.2g} values, past the limit of {MAX_PACKET_VALUES:.2g}; lower system.symbols "
-                "or system.users"
-            )
+        require_room_for_a_packet(self.system, packet_values(self))
+        if self.estimation != "known":
+            require_room_for_a_packet(self.system, chip_values(self), "the estimator")
         object.__setattr__(self, "_estimator", _build_estimator(self))
 
     def receiver(self, detector: Detector, device: str | torch.device = "cpu") -> Detector:
         """The detector with what turns its LLRs into those of the message: the decoder, and a modulation's labels."""
         return with_decoder(self, detector, torch.device(device))
+
+
+def require_room_for_a_packet(system: System, values: int, used_by: str = "") -> None:
+    if values > MAX_PACKET_VALUES:
+        raise InputError(
+            f"one packet of {system.users} users and {system.symbols} symbols needs arrays of {values:.2g} values"
+            f"{used_by and f' in {used_by}'}, past the limit of {MAX_PACKET_VALUES:.2g}; lower system.symbols or "
+            "system.users"
+        )
 
 
 def _require_modulation(scenario: Scenario) -> None:
@@ -135,8 +160,22 @@ def _build_estimator(scenario: Scenario) -> ChannelEstimator | None:
     if not scenario.estimation_prior:
         sizes = (system.users, channel.taps, system.frames_per_symbol, system.chips_per_frame)
         require_enough_pilots("estimation_prior=true", system.pilots, *sizes)
-    profile = mean_profile(channel) if scenario.estimation_prior else None
+    profile = mean_profile(channel, system.users) if scenario.estimation_prior else None
     return ChannelEstimator(scenario.rake, rounds=rounds * (scenario.estimation == "turbo"), profile=profile)
+
+
+def idle_settings(scenario: Scenario) -> dict[str, str]:
+    """The config keys that have no effect in this scenario, each with the reason."""
+    system, idle = scenario.system, {}
+    if system.powers_db is not None and not draws_own_links(system):
+        idle["system.interferer_db"] = "system.powers_db stands in its place"
+    if system.users == 1:
+        idle["system.interferer_db"] = "there is only one user"
+    if scenario.rake.select == "all":
+        idle["rake.fingers"] = "rake.select=all takes every tap"
+    if scenario.estimation != "turbo":
+        idle["estimation_rounds"] = "only estimation=turbo has rounds"
+    return idle
 
 
 def estimator_of(scenario: Scenario) -> ChannelEstimator | None:
@@ -149,6 +188,12 @@ def data_symbols(scenario: Scenario) -> int:
 
 def scored_users(scenario: Scenario) -> int:
     return scenario.system.users if scenario.score == "all" else 1
+
+
+def power_spread_db(scenario: Scenario) -> float:
+    """How far the strongest user is above the weakest one that is scored."""
+    energies = user_energies(scenario.system)
+    return round(10 * math.log10(max(energies) / min(energies[: scored_users(scenario)])), 6)
 
 
 def message_bits(scenario: Scenario) -> int:
@@ -169,12 +214,14 @@ def code_on(scenario: Scenario, device: torch.device) -> SymbolCode | None:
 
 def with_decoder(scenario: Scenario, detector: Detector, device: torch.device) -> Detector:
     """What finds the scenario's message bits."""
+    name = type(getattr(detector, "pulse_detector", detector)).__name__
+    require_room_for_a_packet(scenario.system, detector_values(scenario, detector), name)
     if isinstance(detector, FrameSubtraction) and not (
         isinstance(scenario.modulation, BpmBpsk) and scenario.decoder_in_loop
     ):
         raise InputError(NEEDS_A_CHECK)
     if scenario.modulation is not None and not detector.takes_alphabets:
-        raise InputError(NO_ALPHABETS.format(type(getattr(detector, "pulse_detector", detector)).__name__))
+        raise InputError(NO_ALPHABETS.format(name))
     if (code := code_on(scenario, device)) is not None:
         return CodedDetector(detector, code, scenario.decoder_in_loop)
     if isinstance(detector, CodedDetector):
@@ -234,3 +281,24 @@ def packet_values(scenario: Scenario) -> int:
         return max(pulses * system.users, tables // 2)
     noise = 4 if noise_is_per_pulse(scenario) else span / 4
     return max(int(pulses * max(noise, 2 * system.users * (span + taps) / positions)), tables // 2)
+
+
+def chip_values(scenario: Scenario) -> int:
+    """The number of chips that all of a packet's pulses reach, each counted for every pulse."""
+    system = scenario.system
+    return system.users * system.symbols * system.frames_per_symbol * scenario.channel.taps
+
+
+def detector_values(scenario: Scenario, detector: Detector) -> int:
+    """The length of a detector's largest array for one packet, or 0 if the simulation's own are as large."""
+    system, taps = scenario.system, scenario.channel.taps
+    if isinstance(detector, TurboDetector) and detector.on_chips:
+        return chip_values(scenario)
+    if not isinstance(detector, Lmmse | Decorrelator | MmsePic | ExpectationPropagation | Optimal):
+        return 0
+    if frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
+        return system.users**2 * system.symbols * system.frames_per_symbol
+    timing = (system.frames_per_symbol, system.chips_per_frame)
+    held, size = window_size(system.users, *timing, taps, scenario.rake.fingers in (None, taps))
+    # A window that is too large is refused with advice of its own.
+    return (system.symbols + system.max_delay // math.prod(timing)) * size**2 // (2 * held) * (size <= MAX_UNKNOWNS)

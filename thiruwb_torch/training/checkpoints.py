@@ -1,6 +1,7 @@
 """A training folder's two checkpoints: writing them whole, and resuming from them wherever the folder now is."""
 
 import copy
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from thiruwb_torch.description.compare import compare, unknown_values
+from thiruwb_torch.description.objects import CLASS_CODE
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
 from thiruwb_torch.files.storage import atomic_write, require_absent, require_same_run
-from thiruwb_torch.settings import differences
+from thiruwb_torch.settings import differences, flattened
 from thiruwb_torch.simulation.description import with_later_settings
 from thiruwb_torch.training.module import DetectorTraining
 
@@ -31,10 +34,19 @@ def resume_point(folder: Path, current: dict[str, Any]) -> Path | None:
         require_absent(folder, "results.json")
         return None
     stored = read_checkpoint(path)
-    trained_on = stored.get("trained_on")
-    changed = list(differences(trained_on and with_later_settings(trained_on), current["trained_on"]))
-    changed += differences(stored.get("detector"), current["detector"], "detector")
-    require_same_run(folder, changed)
+    trained_on, is_partial = stored.get("trained_on"), stored["format_version"] == 1
+    now = dict(current["trained_on"])
+    if is_partial and trained_on:
+        trained_on = with_later_settings(trained_on)
+        # Its detector was known only by the plain settings beside this.
+        trained_on["detector"] = (
+            {} if any(key.endswith(CLASS_CODE) for key, _ in flattened(now["detector"])) else now["detector"]
+        )
+    changes, doubts = compare(trained_on, now, partial=is_partial)
+    changes += differences(stored.get("detector"), current["detector"], "detector")
+    require_same_run(folder, changes if is_partial else [*unknown_values(now), *changes])
+    if doubts:
+        warnings.warn(f"{path} cannot be verified: {'; '.join(doubts[:4])}. Training carries on from it", stacklevel=2)
     return path
 
 

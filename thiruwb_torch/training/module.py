@@ -13,10 +13,10 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from thiruwb_torch import sampling
 from thiruwb_torch.checks import InputError, require_integer, require_numbers
-from thiruwb_torch.detectors.base import Detector, error_share
-from thiruwb_torch.detectors.checkpoint import checkpoint_header
+from thiruwb_torch.description.objects import describe
+from thiruwb_torch.detectors.base import Detector, detect, error_share
+from thiruwb_torch.detectors.checkpoint import VERSION, checkpoint_header
 from thiruwb_torch.detectors.iterative import IterativeDetector
-from thiruwb_torch.simulation.description import describe_scenario
 from thiruwb_torch.simulation.packets import Packets, simulate
 from thiruwb_torch.simulation.scenario import Scenario, scored_users, with_decoder
 from thiruwb_torch.snr import SNR_RANGE_DB
@@ -60,6 +60,8 @@ class DetectorTraining(LightningModule):
         self.seed = require_integer("seed", seed, 0)
         self._optimizer, self._schedule = optimizer, schedule
         self._warned_of_rate = False
+        # Now, before a step can change a cache or a counter.
+        self._described = {**describe(scenario), "detector": describe(detector, learned=False)}
         self._batch = -(-recipe.batch_bits // (scenario.system.users * scenario.system.symbols))
 
     def train_dataloader(self) -> list[int]:
@@ -137,13 +139,13 @@ class DetectorTraining(LightningModule):
         """What a checkpoint says of its detector, and what must be the same for training to resume from it."""
         optimizer = self._optimizer(self.parameters())
         training = {
-            **describe_scenario(self.scenario),
+            **self._described,
             "snr_db": list(self.snr_range),
             "seed": self.seed,
             "training": asdict(self.recipe),
             "optimizer": {"kind": type(optimizer).__name__, "lr": optimizer.defaults.get("lr")},
         }
-        return {**checkpoint_header(self.detector), "trained_on": training}
+        return {**checkpoint_header(self.detector, VERSION), "trained_on": training}
 
     @torch.no_grad()
     def draw(self, purpose: str, *index: int) -> tuple[Packets, Tensor]:
@@ -160,7 +162,7 @@ class DetectorTraining(LightningModule):
 
     def _loss_and_ber(self, packets: Packets, snr_db: Tensor) -> tuple[Tensor, Tensor]:
         receiver = with_decoder(self.scenario, self.detector, self.device)
-        llr = receiver(packets.observe(snr_db, receiver)).llr_by_iteration
+        llr = detect(receiver, packets.observe(snr_db, receiver), users=scored_users(self.scenario)).llr_by_iteration
         margin = (llr * packets.message)[:, :, : scored_users(self.scenario)]
         loss = torch.nn.functional.softplus(-(margin if self.recipe.loss == "all" else margin[-1])).mean()
         # An infinite loss can have finite gradients; this passes it on to them.

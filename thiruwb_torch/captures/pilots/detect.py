@@ -25,7 +25,7 @@ from thiruwb_torch.channels.base import energy
 from thiruwb_torch.checks import InputError, require_integer
 from thiruwb_torch.coding.base import Decoded
 from thiruwb_torch.coding.interleaved import EVERYONE, InterleavedCode, SymbolCode
-from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.base import Detector, detect
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.rake.rake import Rake
 
@@ -81,7 +81,7 @@ def detect_from_pilots(
                 if whole and own_code is not None:
                     values = CodedDetector(detector, _InSlots(own_code, part))(observation).llr[0]
                 else:
-                    part.store(detector(observation).llr[0], list(values), part.in_core(part.is_data))
+                    part.store(detect(detector, observation).llr[0], list(values), part.in_core(part.is_data))
             if not whole:
                 values = values[:, -capture.data_symbols :]
                 values = values if own_code is None else own_code(values[None]).message[0]

@@ -24,10 +24,12 @@ from thiruwb_torch.checks import (
     require_number,
     require_numbers,
 )
+from thiruwb_torch.description.parts import makes_a_part
 
 _DEFAULT_MOST_TAPS = 120
 
 
+@makes_a_part
 def load_channel(
     path: str | os.PathLike[str],
     *,

@@ -8,10 +8,11 @@ from thiruwb_torch.captures.findings import Finding
 from thiruwb_torch.captures.pilots.acquire import Search
 from thiruwb_torch.captures.pilots.detect import detect_from_pilots
 from thiruwb_torch.checks import InputError, require_number
-from thiruwb_torch.cli.build import COMMON_KEYS, build, build_detectors, build_fec
+from thiruwb_torch.cli.build import COMMON_KEYS, build_detectors, build_fec
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.coding.interleaved import InterleavedCode
+from thiruwb_torch.description.building import build
 from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.files.storage import locked_folder, require_absent
 from thiruwb_torch.rake.rake import Rake

@@ -12,15 +12,10 @@ import torch
 import torch.distributed as dist
 
 from thiruwb_torch.checks import InputError, require_numbers
-from thiruwb_torch.cli.build import (
-    SCENARIO_KEYS,
-    build,
-    build_detectors,
-    build_grids,
-    build_scenario,
-)
+from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids, build_scenario
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, require_known_keys
+from thiruwb_torch.description.building import build
 from thiruwb_torch.devices import require_a_gpu_for_each, resolve_device
 from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
@@ -142,11 +137,13 @@ def _report(results: Results, folder: Path) -> None:
             f"{BOUND} is no bound for {', '.join(beyond)}: other pulses' fingers catch energy that a user's own miss. "
             f"{results.bound_of(beyond[0])}, a lone user with all its taps, holds for every detector."
         )
-    if not all(row.trusted for row in results.rows):
+    if not all(row.trusted for row in results.rows if row.bits):
         say(
             "? This interval lies under a true bound, or rests on a few large importance weights, so it cannot be "
             "trusted. Carry on with a smaller stop.precision and a larger stop.max_bits."
         )
+    if not all(row.trusted for row in results.rows if not row.bits):
+        say("? This bound is made by fades too rare to draw, so only its upper end can be trusted.")
     say(f"Simulated in {results.timing['seconds']:.0f} s on {results.device}. Results and ber.png are in {folder}")
 
 

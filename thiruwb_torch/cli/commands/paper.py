@@ -10,10 +10,11 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 
 from thiruwb_torch.checks import InputError, require_choice, require_integer
-from thiruwb_torch.cli.build import build, build_detectors, build_grids, build_scenario
+from thiruwb_torch.cli.build import build_detectors, build_grids, build_scenario
 from thiruwb_torch.cli.commands.evaluate import SWEEP_KEYS, run_sweep
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys, typed_overrides
+from thiruwb_torch.description.building import build
 from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.files.storage import header, locked_folder, read_json, reading, require_same_run, write_json

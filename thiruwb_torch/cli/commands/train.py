@@ -5,16 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from thiruwb_torch.checks import InputError
-from thiruwb_torch.cli.build import (
-    SCENARIO_KEYS,
-    build,
-    build_detectors,
-    build_later,
-    build_points,
-    build_scenario,
-)
+from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_later, build_points, build_scenario
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
+from thiruwb_torch.description.building import build
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.devices import resolve_device

@@ -27,6 +27,8 @@ class Optimal(Detector):
     (torch.Size([2, 5, 200]), True)
     """
 
+    _derived = ("_memory_mb",)
+
     def __init__(self, *, memory_mb: float | None = None) -> None:
         super().__init__()
         self._memory_mb = None if memory_mb is None else require_number("memory_mb", memory_mb, 0.001, 10**6)

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch import sampling
-from thiruwb_torch.channels.base import ChannelSet, FlatChannel, energy
-from thiruwb_torch.channels.ieee3a import Ieee3a
-from thiruwb_torch.channels.ieee4a import Ieee4a
+from thiruwb_torch.channels.base import ChannelSet, FlatChannel, checked_draw, energy
 from thiruwb_torch.link.system import user_energies
 from thiruwb_torch.rake.rake import select_fingers
 from thiruwb_torch.simulation.scenario import Scenario, scored_users
@@ -19,8 +17,8 @@ MAX_WEIGHT = len(_LADDER_DB) / _LADDER_DB.count(-torch.inf)
 # Candidates for each packet. A set's cost nothing to draw.
 _POOLS: dict[type, int] = {FlatChannel: 1, ChannelSet: 256}
 _POOL = 64
-# These treat all users alike, so any user's response may take the seat of user 0.
-_EXCHANGEABLE = (ChannelSet, Ieee3a, Ieee4a)
+# A deep fade in the pool is picked at least half of the time.
+SEEN_IN_A_PACKET = _POOL // 2
 _VALUES_AT_ONCE = 2**22
 
 
@@ -38,7 +36,8 @@ class Choice:
 def choose_channels(scenario: Scenario, batch: int, generator: torch.Generator) -> tuple[Tensor, Choice]:
     """Each packet picks its taps from a pool of true draws of its own, so packets stay independent."""
     users, channel = scenario.system.users, scenario.channel
-    seats = users if type(channel) in _EXCHANGEABLE else scored_users(scenario)
+    # If all users are treated alike, anyone's response may take the seat of user 0.
+    seats = users if channel._treats_alike(users) and not isinstance(channel, FlatChannel) else scored_users(scenario)
     draws = -(-_POOLS.get(type(channel), _POOL) // seats)
     step = max(1, _VALUES_AT_ONCE // (draws * users * channel.taps))
     parts = [_choose(scenario, min(step, batch - done), draws, seats, generator) for done in range(0, batch, step)]
@@ -49,7 +48,7 @@ def choose_channels(scenario: Scenario, batch: int, generator: torch.Generator) 
 def _choose(scenario: Scenario, batch: int, draws: int, seats: int, generator: torch.Generator) -> tuple[Tensor, ...]:
     users, device = scenario.system.users, generator.device
     powers = torch.tensor(user_energies(scenario.system), device=device, dtype=torch.float32)
-    pool = scenario.channel.draw(batch * draws, users, generator).unflatten(0, (batch, draws))
+    pool = checked_draw(scenario.channel, batch * draws, users, generator).unflatten(0, (batch, draws))
     captured = energy(select_fingers(scenario.rake, pool[:, :, :seats])) * powers[: scored_users(scenario)]
     snr = 10 ** (torch.tensor(_LADDER_DB, device=device) / 10)
     chance = (-snr[:, None, None] / 2 * captured.flatten(1)).softmax(2).mean(0)

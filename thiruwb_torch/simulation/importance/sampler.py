@@ -1,4 +1,4 @@
-"""The three tilts together."""
+"""The tilts together."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,11 @@ from thiruwb_torch.checks import InputError
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import draws_own_links, offset_reach
 from thiruwb_torch.simulation.draw import Seeds, grow, seeds_for
-from thiruwb_torch.simulation.importance import channels, hops, noise
+from thiruwb_torch.simulation.importance import channels, estimates, hops, noise
 from thiruwb_torch.simulation.packets import Packets, synthesise
 from thiruwb_torch.simulation.scenario import Scenario
 
-MAX_WEIGHT = channels.MAX_WEIGHT * hops.MAX_WEIGHT * noise.MAX_WEIGHT
+MAX_WEIGHT = channels.MAX_WEIGHT * estimates.MAX_WEIGHT * hops.MAX_WEIGHT * noise.MAX_WEIGHT
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ def require_known_laws(scenario: Scenario) -> None:
 
 def draw_tilted_seeds(scenario: Scenario, batch: int, generator: torch.Generator) -> tuple[Seeds, channels.Choice]:
     taps, choice = channels.choose_channels(scenario, batch, generator)
-    return seeds_for(scenario, taps, generator), choice
+    seeds, log_weight = estimates.tilt_estimate(scenario, seeds_for(scenario, taps, generator), choice.user)
+    return seeds, channels.Choice(choice.user, choice.log_weight + log_weight)
 
 
 def tilted_packets(scenario: Scenario, seeds: Seeds, choice: channels.Choice) -> tuple[Packets, Bias]:
