@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 import thiruwb_torch as uwb
-from thiruwb_torch.captures.detect import CaptureDetection
-from thiruwb_torch.captures.pilots.acquire import Search
-from thiruwb_torch.captures.pilots.detect import detect_from_pilots
+from thiruwb_torch.recordings.captures.detect import CaptureDetection
+from thiruwb_torch.recordings.captures.pilots.acquire import Search
+from thiruwb_torch.recordings.captures.pilots.detect import detect_from_pilots
 
 CHIP_NS = 2.0
 LEAD = 8

@@ -20,7 +20,7 @@ from gpu.traffic import count_block
 from workloads import CASES
 
 import thiruwb_torch as uwb
-from thiruwb_torch.devices import resolve_device
+from thiruwb_torch._support.devices import resolve_device
 
 # What is compared, the case, and the case that it is measured against.
 ROWS = [

@@ -10,9 +10,9 @@ import torch
 from scipy import signal
 
 import thiruwb_torch as uwb
-from thiruwb_torch.hrp.decode import decode
-from thiruwb_torch.hrp.find import Search
-from thiruwb_torch.hrp.source import Source
+from thiruwb_torch.recordings.hrp.decode import decode
+from thiruwb_torch.recordings.hrp.find import Search
+from thiruwb_torch.recordings.hrp.source import Source
 
 RATE = 998.4e6
 CASES = {

@@ -30,7 +30,7 @@ def reference_data():
 
 @pytest.fixture
 def no_reports(monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+    monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
 
 
 @pytest.fixture
@@ -57,4 +57,4 @@ def run_command(tmp_path, monkeypatch, capsys):
 def either_spelling(request, monkeypatch):
     """Where a CPU calls NumPy, other devices and compiled code take torch's spelling."""
     if request.param == "torch":
-        monkeypatch.setattr("thiruwb_torch.devices.on_the_host", lambda _: None)
+        monkeypatch.setattr("thiruwb_torch._support.devices.on_the_host", lambda _: None)

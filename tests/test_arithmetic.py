@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, budget, counts, seeded, turbo
+from thiruwb_torch._kernels.tables import gain_table
 from thiruwb_torch.channels.base import unit_energy
-from thiruwb_torch.rake.tables import gain_table
 
 CHANNEL = uwb.Ieee3a().fixed(100)
 

@@ -6,9 +6,9 @@ from scipy import stats
 
 import thiruwb_torch as uwb
 from tests.helpers import SIGMAS, q_function, seeded, small_scenario
-from thiruwb_torch import counters
-from thiruwb_torch.counters import Lane
-from thiruwb_torch.simulation.draw import draw_seeds, grow
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.counters import Lane
+from thiruwb_torch.simulation.draw import draw_seeds, expand_seeds
 
 KEYS = counters.draw_keys(seeded(), 100)
 
@@ -63,7 +63,7 @@ def test_integers_are_even_and_lanes_are_independent():
 def test_a_packet_is_the_same_in_any_part_of_its_block():
     scenario = small_scenario("delays")
     seeds = draw_seeds(scenario, 9, seeded())
-    whole, part = grow(scenario, seeds), grow(scenario, seeds.packets(slice(4, 7)))
+    whole, part = expand_seeds(scenario, seeds), expand_seeds(scenario, seeds.packets(slice(4, 7)))
     assert torch.equal(whole.pulses.offset[:, :, 4:7], part.pulses.offset)
     assert torch.equal(whole.bits[4:7], part.bits)
     torch.testing.assert_close(whole.white_noise[4:7], part.white_noise)

@@ -22,24 +22,19 @@ from thiruwb_torch.cli.help import meanings
 from thiruwb_torch.shapes import PerBit
 
 LAYERS = [
-    *("checks", "tensor_checks", "snr", "shapes", "devices", "memory"),
-    *("settings", "sampling", "description", "counters", "arithmetic", "linear_algebra"),
     *(
-        "files",
+        "_released",
+        "shapes",
+        "_support",
+        "_kernels",
         "coding",
         "channels",
         "link",
         "modulation",
-        "chips",
-        "rake",
+        "frontend",
         "detectors",
-        "estimation",
-        "captures",
-        "hrp",
-        "simulation",
-        "evaluation",
     ),
-    *("training", "reports", "run", "varied", "paper", "cli"),
+    *("estimation", "recordings", "simulation", "evaluation", "training", "reports", "sweeps", "paper", "cli"),
 ]
 OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -58,8 +53,11 @@ def test_imports_go_one_way():
     package = ROOT / "thiruwb_torch"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         layer = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        guards = [node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"]
+        only_for_types = [node for guard in guards for node in guard.body]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import | ast.ImportFrom) and node not in only_for_types:
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for top, *rest in ((prefix + alias.name).split(".") for alias in node.names):
                     assert OWNERS.get(top, layer) == layer, f"{path} imports {top}"

@@ -1,10 +1,8 @@
-from .captures.capture import Capture as Capture, load_capture as load_capture, save_capture as save_capture
-from .captures.noise import estimate_noise_variance as estimate_noise_variance
+from ._support.checks import InputError as InputError
 from .channels.base import Channel as Channel, ChannelSet as ChannelSet, FlatChannel as FlatChannel
 from .channels.ieee3a import Ieee3a as Ieee3a
 from .channels.ieee4a import Ieee4a as Ieee4a
 from .channels.measured.load import load_channel as load_channel
-from .checks import InputError as InputError
 from .coding.base import Decoded as Decoded, Fec as Fec
 from .coding.convolutional import Convolutional as Convolutional
 from .coding.interleaved import InterleavedCode as InterleavedCode
@@ -31,20 +29,22 @@ from .estimation.estimator import ChannelEstimator as ChannelEstimator
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
 from .evaluation.results import Results as Results, load_results as load_results
 from .evaluation.sweep import Stop as Stop
-from .hrp.fields import with_fcs as with_fcs
-from .hrp.find import FoundFrame as FoundFrame, find_frames as find_frames
-from .hrp.frame import HrpFrame as HrpFrame
+from .frontend.observation import Observation as Observation
+from .frontend.rake import Rake as Rake, count_collisions as count_collisions
 from .link.link import Link as Link
 from .link.system import System as System
 from .modulation.bursts import BpmBpsk as BpmBpsk
 from .modulation.ppm import Ppm as Ppm
-from .rake.observation import Observation as Observation
-from .rake.rake import Rake as Rake, count_collisions as count_collisions
+from .recordings.captures.capture import Capture as Capture, load_capture as load_capture, save_capture as save_capture
+from .recordings.captures.noise import estimate_noise_variance as estimate_noise_variance
+from .recordings.hrp.fields import with_fcs as with_fcs
+from .recordings.hrp.find import FoundFrame as FoundFrame, find_frames as find_frames
+from .recordings.hrp.frame import HrpFrame as HrpFrame
 from .reports.ber_plot import plot_ber as plot_ber
 from .reports.llr_views import write_inspection as write_inspection
-from .run import Interrupted as Interrupted, evaluate as evaluate
 from .simulation.packets import Packets as Packets, simulate as simulate
 from .simulation.scenario import Scenario as Scenario
-from .varied import vary as vary
+from .sweeps.run import Interrupted as Interrupted, evaluate as evaluate
+from .sweeps.varied import vary as vary
 
 __all__: list[str]

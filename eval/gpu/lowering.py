@@ -15,8 +15,9 @@ from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.cpp_extension import load_inline
 
-from thiruwb_torch import devices
-from thiruwb_torch.evaluation import scoring, screening
+from thiruwb_torch._support import devices
+from thiruwb_torch.evaluation import scoring
+from thiruwb_torch.sweeps.screening import bounds as screening
 
 _A100 = DeviceProperties("cuda", 0, 108, 80, 8, 65536, 2048, 1024, 32)
 _GUARD = """

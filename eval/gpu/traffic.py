@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_leaves
 import thiruwb_torch as uwb
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import default_block_packets, plan_sweep
-from thiruwb_torch.rake.grid import PairGrid
-from thiruwb_torch.rake.pairs import Pairs
+from thiruwb_torch.frontend.grid import PairGrid
+from thiruwb_torch.frontend.pairs import Pairs
 
 _GPU_BUDGET = 2**31
 
@@ -42,8 +42,8 @@ def count_block(
     with (
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
         mock.patch("thiruwb_torch.detectors.enumeration.budget_bytes", return_value=_GPU_BUDGET),
-        mock.patch("thiruwb_torch.rake.tables._SHORT_SUM", 0),
-        mock.patch("thiruwb_torch.devices.on_the_host", return_value=None),
+        mock.patch("thiruwb_torch._kernels.tables._SHORT_SUM", 0),
+        mock.patch("thiruwb_torch._support.devices.on_the_host", return_value=None),
         _Counter() as counter,
     ):
         BlockRunner(sweep)(0, sweep.points)

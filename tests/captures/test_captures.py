@@ -33,7 +33,7 @@ def test_the_noise_estimate(timing, complex_taps, variance):
 
 @pytest.mark.parametrize(("suffix", "options"), [(".mat", []), (".npz", ["step=7"]), (".sigmf-meta", ["step=7"])])
 def test_the_command_gives_the_llrs_of_the_library(suffix, options, run_command, tmp_path, monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.captures.samples._CHUNK", 100)
+    monkeypatch.setattr("thiruwb_torch.recordings.captures.samples._CHUNK", 100)
     link, bits, received = small_link("delays", batch=1 if "sigmf" in suffix else 2, symbols=40, noise_variance=0.6)
     uwb.save_capture(tmp_path / f"a{suffix}", received, link, noise_variance=0.6, bits=bits)
     code, output = run_command("detect", f"capture=a{suffix}", "detectors=[sic,rake]", "output_dir=out", *options)
@@ -51,7 +51,7 @@ def test_the_command_gives_the_llrs_of_the_library(suffix, options, run_command,
 
 
 def test_a_long_capture_without_bits_or_noise_variance(run_command, tmp_path, monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.captures.detect._WINDOW_VALUES", 5000)
+    monkeypatch.setattr("thiruwb_torch.recordings.captures.detect._WINDOW_VALUES", 5000)
     link, _, received = small_link("delays", batch=1, symbols=700, noise_variance=0.02)
     uwb.save_capture(tmp_path / "a.npz", received, link)
     code, output = run_command("detect", "capture=a.npz", "output_dir=out")

@@ -8,9 +8,9 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import TIMINGS, seeded, small_link
-from thiruwb_torch.captures.capture import Capture
-from thiruwb_torch.captures.fit import measure_fit
-from thiruwb_torch.captures.samples import array_samples
+from thiruwb_torch.recordings.captures.capture import Capture
+from thiruwb_torch.recordings.captures.fit import measure_fit
+from thiruwb_torch.recordings.captures.samples import array_samples
 
 
 def recording(channel=None, variance=0.1, **settings):

@@ -11,12 +11,12 @@ from torch.testing import assert_close
 import thiruwb_torch as uwb
 from eval.air import LEAD, detect, errors_against_told, on_air
 from tests.helpers import PULSE_DETECTORS, pulse_matrix, random_channel, real_rows, seeded, small_link, turbo
-from thiruwb_torch.captures.pilots.acquire import Search
-from thiruwb_torch.captures.recording import Recording
-from thiruwb_torch.chips.chips import Recorded
+from thiruwb_torch.frontend.chips import Recorded
+from thiruwb_torch.frontend.rake import observe_pulses
 from thiruwb_torch.link.link import pulses_of
 from thiruwb_torch.link.pulses import in_pulse_layout, in_time_order
-from thiruwb_torch.rake.rake import observe_pulses
+from thiruwb_torch.recordings.captures.pilots.acquire import Search
+from thiruwb_torch.recordings.captures.recording import Recording
 
 COMPLEX, REAL, SHORT = random_channel(6, True), random_channel(6), Search(response_chips=24)
 REPEATING = {"hops": torch.randint(100, (3, 80), generator=seeded()).repeat(1, 4), "polarity": torch.ones(3, 320)}

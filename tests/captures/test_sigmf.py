@@ -10,7 +10,7 @@ from sigmf import sigmffile
 
 import thiruwb_torch as uwb
 from tests.helpers import DATA
-from thiruwb_torch.captures.sigmf import sigmf_samples
+from thiruwb_torch.recordings.captures.sigmf import sigmf_samples
 
 CASES = DATA / "cases"
 

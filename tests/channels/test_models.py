@@ -9,8 +9,8 @@ from scipy import special
 
 import thiruwb_torch as uwb
 from tests.helpers import DATA, SIGMAS, seeded
+from thiruwb_torch._support.sampling import distinct
 from thiruwb_torch.channels.rays import Rays
-from thiruwb_torch.sampling import distinct
 
 STATISTICS = json.loads((DATA / "channel_statistics.json").read_text())
 

@@ -34,7 +34,7 @@ def presets(group):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+    monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
     monkeypatch.setattr("thiruwb_torch.evaluation.fading._DRAWS_AT_ONCE", 32)
     monkeypatch.setattr("thiruwb_torch.evaluation.fading._MOST_FOR_FADES", 2)
 

@@ -64,7 +64,7 @@ def coded(timing="guard", fec="convolutional", **settings):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+    monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
 
 
 def test_the_loop_is_its_equation():

@@ -23,7 +23,7 @@ from tests.helpers import (
     with_taps,
 )
 from tests.simulation.test_packets import SCENARIOS, known_link
-from thiruwb_torch.link.windows import combine
+from thiruwb_torch._kernels.windows import combine
 from thiruwb_torch.simulation.draw import draw_packets
 from thiruwb_torch.simulation.packets import synthesise
 

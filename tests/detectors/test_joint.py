@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import TIMINGS, bit_matrix, pulse_matrix, real_rows, seeded, small_link, small_scenario, with_taps
-from thiruwb_torch.detectors.joint.model import SymbolModel
-from thiruwb_torch.rake.rake import select_fingers
+from thiruwb_torch.frontend.joint.model import SymbolModel
+from thiruwb_torch.frontend.rake import select_fingers
 
 VARIANCE = 0.2
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import seeded
-from thiruwb_torch.detectors import hypotheses
+from thiruwb_torch._kernels import hypotheses
 from thiruwb_torch.detectors.base import soft_bits_of
 
 
@@ -37,7 +37,7 @@ def test_llrs_and_gradients_are_those_of_the_plain_sum(colliders, variance, has_
 @pytest.mark.parametrize("variance", [0.02, 0.3, 1e3])
 @pytest.mark.parametrize("colliders", [1, 5])
 def test_the_compiled_sum_loses_no_more_than_single_precision(colliders, variance, monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.devices.is_compiling_for_a_cpu", lambda _: True)
+    monkeypatch.setattr("thiruwb_torch._support.devices.is_compiling_for_a_cpu", lambda _: True)
     values = torch.randn(2 + colliders, 3000, generator=seeded()) * hypotheses.unit_of(torch.tensor(variance))
     found = hypotheses.unrolled_llr(values[0], values[1], values[2:], None)
     expected = summed_over_signs(values[0].double(), values[1].double(), 1 / (2 * math.log(2)), values[2:].double())
@@ -49,7 +49,7 @@ def test_the_compiled_sum_loses_no_more_than_single_precision(colliders, varianc
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_soft_bits_are_right_to_single_precision(compiled, monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.devices.is_compiling_for_a_cpu", lambda _: compiled)
+    monkeypatch.setattr("thiruwb_torch._support.devices.is_compiling_for_a_cpu", lambda _: compiled)
     llr = torch.linspace(-50, 50, 200_001)
     assert (soft_bits_of(llr) - torch.tanh(llr.double() / 2)).abs().max() < 2 * torch.finfo(torch.float32).eps
     assert soft_bits_of(llr).abs().max() == 1

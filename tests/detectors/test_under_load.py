@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import SIGMAS, TIMINGS, bit_matrix, budget, real_rows, seeded, small_link, with_taps
-from thiruwb_torch.detectors.joint.choice import joint_model
+from thiruwb_torch.frontend.joint.choice import joint_model
 from thiruwb_torch.training import Recipe, train
 
 VARIANCE = 0.2

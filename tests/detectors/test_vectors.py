@@ -23,7 +23,7 @@ def test_front_end_matches(name):
 @pytest.mark.parametrize("name", VECTORS)
 def test_llrs_match(name, layout, monkeypatch):
     if layout == "list":
-        monkeypatch.setattr("thiruwb_torch.rake.collisions.suits_grid", lambda *_: False)
+        monkeypatch.setattr("thiruwb_torch.frontend.collisions.suits_grid", lambda *_: False)
     case, _, observation = load_vector(name)
     for label, entry in case["detectors"].items():
         detector = uwb.TurboDetector(getattr(uwb, entry["class"])(**entry["options"]), iterations=3)

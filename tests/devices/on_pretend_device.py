@@ -13,8 +13,8 @@ from eval import frames
 from eval.air import detect, on_air
 from tests.devices import pretend
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
-from thiruwb_torch.captures.detect import detect_capture
-from thiruwb_torch.captures.pilots.acquire import Search
+from thiruwb_torch.recordings.captures.detect import detect_capture
+from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.training import DetectorTraining, Recipe
 
 SCENARIOS = {
@@ -77,7 +77,7 @@ def _few_draws(monkeypatch):
 def has_double(request, monkeypatch):
     if request.param == "like MPS":
         # The CPU too, so that both sides round alike.
-        monkeypatch.setattr("thiruwb_torch.devices._SINGLE_PRECISION_ONLY", {pretend.NAME, "cpu"})
+        monkeypatch.setattr("thiruwb_torch._support.devices._SINGLE_PRECISION_ONLY", {pretend.NAME, "cpu"})
     return request.param == "like CUDA"
 
 

@@ -12,7 +12,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from thiruwb_torch import devices
+from thiruwb_torch._support import devices
 
 NAME = "gpu"
 aten = torch.ops.aten

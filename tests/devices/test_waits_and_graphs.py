@@ -13,10 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
-from thiruwb_torch import counters, devices
-from thiruwb_torch.evaluation import scoring, screening
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._support import devices
+from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import plan_sweep
+from thiruwb_torch.sweeps.screening import bounds as screening
 
 CPU = torch.device("cpu")
 SCENARIOS = {

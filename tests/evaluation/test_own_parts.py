@@ -8,7 +8,7 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, counts, small_link, small_scenario, turbo
-from thiruwb_torch import counters
+from thiruwb_torch._kernels import counters
 from thiruwb_torch.training import DetectorTraining, Recipe
 
 

@@ -9,8 +9,8 @@ import pytest
 
 import thiruwb_torch as uwb
 from tests.helpers import counts, read_csv, small_scenario, turbo
+from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.files.storage import locked_folder
 
 FINE = uwb.Stop(0.08, 30_000)
 
@@ -18,7 +18,7 @@ FINE = uwb.Stop(0.08, 30_000)
 @pytest.fixture(autouse=True)
 def no_plots(request, monkeypatch):
     if "ctrl_c" not in request.node.name:
-        monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+        monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
 
 
 def run(folder=None, stop=FINE, scenario=None, detector=None, **options):
@@ -127,7 +127,7 @@ def test_blocks_that_run_together_give_the_counts_of_single_ones(
         return uwb.evaluate(scenario, {"sic": turbo()}, [0, 6, 12], stop=stop, output_dir=folder, compile=compile)
 
     monkeypatch.setattr("thiruwb_torch.evaluation.scoring.compiled", lambda step, _: step)
-    monkeypatch.setattr("thiruwb_torch.evaluation.screening.pays", lambda *_: compile)
+    monkeypatch.setattr("thiruwb_torch.sweeps.screening.bounds.pays", lambda *_: compile)
     monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
     sizes, detect = [], BlockRunner._detect
     monkeypatch.setattr(BlockRunner, "_detect", lambda *given: sizes.append(len(given[1].keys)) or detect(*given))

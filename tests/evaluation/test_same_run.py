@@ -14,8 +14,8 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import SIGMAS, budget, counts, q_function, seeded, small_scenario, standard_error, turbo
-from thiruwb_torch.description.compare import compare
-from thiruwb_torch.description.objects import describe
+from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.training import Recipe, train
 
 pytestmark = pytest.mark.usefixtures("no_reports")

@@ -18,12 +18,12 @@ from tests.helpers import (
     small_scenario,
     turbo,
 )
-from thiruwb_torch.evaluation import doubtful, screening
+from thiruwb_torch._kernels.indexing import LANES, padded
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep import plan_sweep
-from thiruwb_torch.rake.indexing import LANES, padded
-from thiruwb_torch.simulation.draw import draw_seeds, grow
+from thiruwb_torch.simulation.draw import draw_seeds, expand_seeds
 from thiruwb_torch.simulation.packets import packets_from
+from thiruwb_torch.sweeps.screening import bounds as screening, runner as doubtful
 
 CPU = torch.device("cpu")
 DETECTORS = {
@@ -87,7 +87,7 @@ def test_no_priors_push_an_llr_below_its_bound(name, pulse_detector):
     first = screening.first_user(scenario, seeds, None)[1]
     energy = first.collisions.captured().expand(-1, -1, -1, 3).flatten()
     bound = 2 * screening.least_margin(screening.worst_case(detector, first), variance) / energy
-    packets = packets_from(scenario, grow(scenario, seeds))
+    packets = packets_from(scenario, expand_seeds(scenario, seeds))
     seen, least = packets.as_told(variance.expand(100)), torch.full_like(bound, math.inf)
     for size in [0, *10 * [1], *100 * [100]]:
         llr = detector.pulse_detector(seen, size * torch.randn(seen.shape, generator=generator))
@@ -101,7 +101,7 @@ def test_picked_symbols_keep_their_samples():
     scenario = SCENARIOS["wrong taps"]
     seeds, places = draw_seeds(scenario, 7, seeded()), torch.tensor([20, 3, 3, 0, 11])
     draw, first = screening.first_user(scenario, seeds, None)
-    whole = packets_from(scenario, grow(scenario, seeds))
+    whole = packets_from(scenario, expand_seeds(scenario, seeds))
     picked = doubtful.everyone(draw, first.collisions, places)
     for part in ("signal", "noise", "amplitude"):
         torch.testing.assert_close(getattr(first, part), getattr(whole, part)[:1])

@@ -108,7 +108,7 @@ def test_running_out_of_memory_splits_the_block(timing, estimator, failure, monk
     def cramped(scenario, seeds):
         if len(seeds.keys) > limit:
             raise failure
-        return draw.grow(scenario, seeds)
+        return draw.expand_seeds(scenario, seeds)
 
     whole, limit = run(), 30
     for module in (scoring, sampler):

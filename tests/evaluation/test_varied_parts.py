@@ -10,8 +10,8 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, counts, small_scenario, turbo
-from thiruwb_torch.description.building import rebuilt
-from thiruwb_torch.description.objects import describe
+from thiruwb_torch._support.description.building import rebuilt
+from thiruwb_torch._support.description.objects import describe
 
 OPTIONS = {"stop": budget(400), "block_packets": 50}
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 
 import thiruwb_torch as uwb
-from thiruwb_torch.hrp import fields, preambles
+from thiruwb_torch.recordings.hrp import fields, preambles
 
 
 @pytest.mark.parametrize("code", preambles.CODES)

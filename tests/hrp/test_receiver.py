@@ -9,8 +9,8 @@ import pytest
 
 import thiruwb_torch as uwb
 from eval.frames import CASES, RATE, collision, made_frame, noise, on_air, recovered
-from thiruwb_torch.captures.sigmf import write_sigmf
-from thiruwb_torch.hrp import fields, frame as encoder, receiver
+from thiruwb_torch.recordings.captures.sigmf import write_sigmf
+from thiruwb_torch.recordings.hrp import fields, frame as encoder, receiver
 
 SHORT = {"sync_symbols": 16}
 

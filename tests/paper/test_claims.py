@@ -35,7 +35,7 @@ def test_the_main_claims_hold_in_a_small_run():
 @pytest.mark.slow
 def test_all_figures_come_with_their_numbers(run_command, tmp_path, monkeypatch):
     # A sweep's own reports are tested elsewhere, and drawing them is most of this run.
-    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+    monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
     monkeypatch.setattr("thiruwb_torch.paper.collisions._PACKETS_AT_ONCE", 128)
     code, output = run_command("paper", "quality=quick", "stop.max_bits=400", "system.symbols=4", "output_dir=out")
     assert code == 0, output

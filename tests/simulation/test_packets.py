@@ -19,10 +19,10 @@ from tests.helpers import (
     turbo,
     with_taps,
 )
+from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.link.pulses import in_time_order
 from thiruwb_torch.link.system import assemble_link
-from thiruwb_torch.rake.rake import select_fingers
-from thiruwb_torch.simulation.draw import draw_packets, draw_seeds, grow
+from thiruwb_torch.simulation.draw import draw_packets, draw_seeds, expand_seeds
 from thiruwb_torch.simulation.packets import synthesise
 
 SCENARIOS = {
@@ -66,11 +66,11 @@ def test_noise_has_the_covariance_of_the_chips(name):
     """The noise is linear in the white numbers, so feeding each one alone gives its covariance without sampling."""
     scenario = SCENARIOS[name]
     seeds = draw_seeds(scenario, 2, seeded())
-    draw = grow(scenario, seeds)
+    draw = expand_seeds(scenario, seeds)
     white = draw.white_noise[1]
     basis = torch.eye(white.numel(), dtype=white.dtype)
     basis = torch.cat([basis, 1j * basis]) if white.is_complex() else basis
-    copies = replace(grow(scenario, seeds.packets([1] * len(basis))), white_noise=basis.view(-1, *white.shape))
+    copies = replace(expand_seeds(scenario, seeds.packets([1] * len(basis))), white_noise=basis.view(-1, *white.shape))
     packets = synthesise(copies, scenario.rake)
     factor = in_time_order(packets.observe(snr_db=-6).samples - packets.signal).flatten(1)
     link = known_link(draw)

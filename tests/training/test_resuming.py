@@ -117,7 +117,7 @@ def test_another_rank_can_append_its_overrides(run_command):
 
 def test_the_seed_decides_a_users_own_network(run_command, tmp_path, monkeypatch):
     monkeypatch.setattr("thiruwb_torch.cli.commands.train._report_progress", None)
-    monkeypatch.setattr("thiruwb_torch.run.write_sweep_reports", lambda *_: None)
+    monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
     (tmp_path / "my_network.py").write_text(MY_NETWORK)
     (tmp_path / "detectors").mkdir()
     (tmp_path / "detectors/mine.yaml").write_text("mine:\n  _target_: my_network.Network\n")

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
-from thiruwb_torch.checks import InputError, require_flag, require_integer
-from thiruwb_torch.description.arrays import fingerprint
-from thiruwb_torch.description.code import library_of
-from thiruwb_torch.description.compare import unknown_values
-from thiruwb_torch.description.objects import describe, describe_attributes
-from thiruwb_torch.description.parts import Part, makes_a_part
-from thiruwb_torch.settings import overrides
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer
+from thiruwb_torch._support.description.arrays import fingerprint
+from thiruwb_torch._support.description.code import library_of
+from thiruwb_torch._support.description.compare import unknown_values
+from thiruwb_torch._support.description.objects import describe, describe_attributes
+from thiruwb_torch._support.description.parts import Part, makes_a_part
+from thiruwb_torch._support.settings import overrides
+from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
 from thiruwb_torch.shapes import Responses, Taps
-from thiruwb_torch.tensor_checks import require_finite, require_tensor
 
 MAX_TAPS = 4096
 MAX_FIXED_DRAWS = 100_000

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import require_flag, require_integer
 from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, require_chip_ns
-from thiruwb_torch.checks import require_flag, require_integer
 from thiruwb_torch.shapes import Taps
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, arrivals, require_chip_ns
-from thiruwb_torch.checks import require_integer
 
 
 class _Model(NamedTuple):

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import single_matmul
+from thiruwb_torch._kernels.arithmetic import single_matmul
+from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch.channels.base import MAX_TAPS, Channel, is_own, unit_energy
-from thiruwb_torch.checks import require_integer, require_number
 from thiruwb_torch.shapes import Taps
 
 CHIP_NS = 2.0

@@ -7,20 +7,20 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from thiruwb_torch import sampling
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer, require_number
+from thiruwb_torch._support.description.building import build, require_section
+from thiruwb_torch._support.snr import ebn0_at, snr_points
 from thiruwb_torch.channels.base import Channel
 from thiruwb_torch.channels.rays import RayChannel
-from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
 from thiruwb_torch.cli.launch import CONFIG_DIR, Config, typed_overrides
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.coding.interleaved import require_fec
-from thiruwb_torch.description.building import build, require_section
 from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import System
-from thiruwb_torch.rake.rake import Rake
 from thiruwb_torch.simulation.scenario import Scenario, carried_bits, code_rate, idle_settings
-from thiruwb_torch.snr import ebn0_at, snr_points
 
 Section = dict[str, Any]
 COMMON_KEYS = ("rake", "fec", "detectors", "iterations", "device", "deterministic", "output_dir")

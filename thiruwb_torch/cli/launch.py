@@ -23,7 +23,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from thiruwb_torch.checks import InputError, is_out_of_memory, require_flag, unknown_key
+from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, unknown_key
 from thiruwb_torch.cli.help import register_help
 from thiruwb_torch.cli.multirun import report_failure, take_failures
 from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
@@ -135,7 +135,7 @@ def _run_job(module: str, config: DictConfig) -> None:
         folder /= str(runtime.job.num)
         print(f"job {runtime.job.num}: {' '.join(typed_overrides())}", flush=True)
     if require_flag("deterministic", data.get("deterministic", False)):
-        from thiruwb_torch.devices import make_repeatable
+        from thiruwb_torch._support.devices import make_repeatable
 
         make_repeatable()
     _import_for_good(f"thiruwb_torch.cli.commands.{module}").command(data, folder)

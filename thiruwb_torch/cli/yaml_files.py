@@ -12,7 +12,7 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
-from thiruwb_torch.files.encoding import read_text
+from thiruwb_torch._support.files.encoding import read_text
 
 _TEXT_KEYS = ("label", "path", "output_dir", "capture", "link", "checkpoint", "code", "variable")
 

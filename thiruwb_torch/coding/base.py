@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.description.objects import plain_settings
-from thiruwb_torch.description.parts import Part
-from thiruwb_torch.devices import at_least_single
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.description.objects import plain_settings
+from thiruwb_torch._support.description.parts import Part
+from thiruwb_torch._support.devices import at_least_single
 from thiruwb_torch.shapes import Messages, Words
 
 # Stands in for an infinite LLR. Sums of many stay far below the metric of an impossible path.

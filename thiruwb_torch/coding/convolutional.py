@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError, require_flag, require_integer
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer
 from thiruwb_torch.coding.base import CERTAIN, Decoded, Fec, as_columns, as_words, decode_in_chunks, misfit
 from thiruwb_torch.shapes import Messages, Words
 

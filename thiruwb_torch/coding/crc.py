@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import matmul
+from thiruwb_torch._kernels.arithmetic import matmul
 
 CRC_BITS = 16
 _POLYNOMIAL = 0x8408

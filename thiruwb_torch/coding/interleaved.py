@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from thiruwb_torch import counters
-from thiruwb_torch.checks import InputError, require_integer
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._support.checks import InputError, require_integer
+from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
 from thiruwb_torch.coding.base import Decoded, Fec
 from thiruwb_torch.shapes import Interleavers, PerBit, PerMessageBit
-from thiruwb_torch.tensor_checks import require_signs, require_tensor
 
 EVERYONE = slice(None)
 

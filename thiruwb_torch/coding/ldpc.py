@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import matmul
-from thiruwb_torch.checks import require_flag, require_integer
+from thiruwb_torch._kernels.arithmetic import matmul
+from thiruwb_torch._support.checks import require_flag, require_integer
 from thiruwb_torch.coding.base import CERTAIN, Decoded, Fec, as_columns, as_words, decode_in_chunks, misfit
 from thiruwb_torch.coding.parity_checks import read_alist, regular_checks, systematic_form
 from thiruwb_torch.shapes import Messages, Words

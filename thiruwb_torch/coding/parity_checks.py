@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.encoding import read_text
 from thiruwb_torch.coding.base import misfit
-from thiruwb_torch.files.encoding import read_text
 
 # The encoder comes from a dense elimination.
 MOST_ENTRIES = 2**25

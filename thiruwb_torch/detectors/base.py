@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from thiruwb_torch import devices
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.chips.chips import Chips
-from thiruwb_torch.description.objects import plain_settings
-from thiruwb_torch.description.parts import Part
+from thiruwb_torch._support import devices
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.description.objects import plain_settings
+from thiruwb_torch._support.description.parts import Part
+from thiruwb_torch._support.tensor_checks import require_tensor
+from thiruwb_torch.frontend.chips import Chips
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.pulses import per_bit
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.shapes import (
     BitsByIteration,
     PerBit,
@@ -28,7 +29,6 @@ from thiruwb_torch.shapes import (
     PulsesByIteration,
     SymbolLlrs,
 )
-from thiruwb_torch.tensor_checks import require_tensor
 
 # Stands in for the infinite prior of a known bit.
 _CERTAIN = 1e30

@@ -10,8 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.description.objects import plain_settings
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.description.objects import plain_settings
+from thiruwb_torch._support.files.storage import (
+    header,
+    read_json,
+    reading,
+    require_file,
+    require_format,
+    require_size,
+    write_json,
+)
+from thiruwb_torch._support.settings import differences
 from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
 from thiruwb_torch.detectors.exact import Exact
@@ -21,16 +31,6 @@ from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagatio
 from thiruwb_torch.detectors.layered import LayeredDetector
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.turbo import TurboDetector
-from thiruwb_torch.files.storage import (
-    header,
-    read_json,
-    reading,
-    require_file,
-    require_format,
-    require_size,
-    write_json,
-)
-from thiruwb_torch.settings import differences
 
 # Version 2 adds only to what a .ckpt says of its training, so a .json file is still written as version 1.
 VERSION = 2

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import require_integer
-from thiruwb_torch.chips.chips import Chips
-from thiruwb_torch.chips.signatures import Signatures
-from thiruwb_torch.chips.waveforms import Waveforms
+from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.detectors.base import PulseDetector
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.chips import Chips
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.frontend.signatures import Signatures
+from thiruwb_torch.frontend.waveforms import Waveforms
 
 
 class ChipCancellation(PulseDetector):

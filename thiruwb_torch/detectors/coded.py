@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError, require_flag
+from thiruwb_torch._support.checks import InputError, require_flag
+from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector, detect, first_user_llr
 from thiruwb_torch.detectors.iterative import IterativeDetector
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.settings import overrides
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 

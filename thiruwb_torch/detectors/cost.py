@@ -2,17 +2,17 @@
 
 import torch
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
 from thiruwb_torch.detectors.enumeration import Enumerating
 from thiruwb_torch.detectors.hybrid import Hybrid
-from thiruwb_torch.detectors.joint.choice import joint_model
 from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
 from thiruwb_torch.detectors.joint.linear import Decorrelator, Lmmse
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.turbo import TurboDetector
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.joint.choice import joint_model
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 # a·m, its square, and λ₁'s product and division.

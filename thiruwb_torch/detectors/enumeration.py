@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from thiruwb_torch.arithmetic import widest
-from thiruwb_torch.checks import InputError, require_number
-from thiruwb_torch.detectors import hypotheses
+from thiruwb_torch._kernels import hypotheses
+from thiruwb_torch._kernels.arithmetic import widest
+from thiruwb_torch._kernels.indexing import LANES, padded, places_by_value, take
+from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.memory import budget_bytes, remember
 from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr
-from thiruwb_torch.memory import budget_bytes, remember
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.grid import PairGrid
-from thiruwb_torch.rake.indexing import LANES, padded, places_by_value, take
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.pairs import Pairs
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.grid import PairGrid
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.shapes import PerPulse, PulsePriors
 
 MAX_COLLIDERS = 18

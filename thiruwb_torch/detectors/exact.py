@@ -1,7 +1,7 @@
 """The exact pulse detector."""
 
 from thiruwb_torch.detectors.enumeration import Enumerating, Split
-from thiruwb_torch.rake.collisions import Collisions
+from thiruwb_torch.frontend.collisions import Collisions
 
 
 class Exact(Enumerating):

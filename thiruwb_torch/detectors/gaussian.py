@@ -1,10 +1,10 @@
 """The Gaussian approximation: enumerate the strong interference, and count the weak as noise."""
 
-from thiruwb_torch.checks import InputError, require_flag, require_integer, require_number
+from thiruwb_torch._kernels.tables import split_tables
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer, require_number
 from thiruwb_torch.detectors.enumeration import Enumerating, Split, split_strongest
-from thiruwb_torch.rake.carriers import look_up
-from thiruwb_torch.rake.collisions import Collisions, pair_gains, pair_powers
-from thiruwb_torch.rake.tables import split_tables
+from thiruwb_torch.frontend.carriers import look_up
+from thiruwb_torch.frontend.collisions import Collisions, pair_gains, pair_powers
 
 
 class GaussianApproximation(Enumerating):

@@ -1,10 +1,10 @@
 """Enumeration of the strongest colliders, with soft cancellation of the rest."""
 
-from thiruwb_torch.checks import require_integer
+from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.detectors.base import soft_bits_of, variance_of
 from thiruwb_torch.detectors.enumeration import Enumerating, Split, split_strongest
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerPulse, PulsePriors
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import require_integer, require_number
+from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector, prior_per_bit
 from thiruwb_torch.detectors.schedule import LEARNABLE, Schedule, learnable_names
 from thiruwb_torch.detectors.symbol import SymbolDetector
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.pulses import in_time_order, per_bit
-from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 MAX_ITERATIONS = 1000

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError, require_integer
+from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation, chip_llr, expected_chips
 from thiruwb_torch.detectors.iterative import Iteration
 from thiruwb_torch.detectors.turbo import TurboDetector
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.observation import Observation
 
 
 class LayeredDetector(TurboDetector):

@@ -4,11 +4,11 @@ import torch
 from jaxtyping import Float, Inexact
 from torch import Tensor
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.checks import InputError
 from thiruwb_torch.detectors.base import Detection, Detector, gaussian_llr
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.rake import Rake, select_fingers
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.frontend.rake import Rake, select_fingers
 
 
 class MrcRake(Detector):

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from thiruwb_torch.checks import InputError, require_choice
-from thiruwb_torch.description.parts import Part
+from thiruwb_torch._support.checks import InputError, require_choice
+from thiruwb_torch._support.description.parts import Part
 
 LEARNABLE = ("damping", "scale", "weight", "noise", "interference")
 MAX_DAMPING = 0.95

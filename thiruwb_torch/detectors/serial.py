@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError, require_integer
+from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch.detectors.base import Detector, detect
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.link import Link, require_variance, symbols_of
-from thiruwb_torch.rake.rake import Rake
 from thiruwb_torch.shapes import PerBit, PerPacket, Signal
 
 

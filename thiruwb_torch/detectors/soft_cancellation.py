@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from thiruwb_torch.checks import require_flag
+from thiruwb_torch._support.checks import require_flag
 from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr, soft_bits_of, variance_of
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerPulse, PulsePriors
 
 

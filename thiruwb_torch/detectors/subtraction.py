@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._kernels.windows import combine, spread
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.base import gaussian_llr
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import per_bit, per_user
-from thiruwb_torch.link.windows import combine, spread
 from thiruwb_torch.modulation.bursts import CheckedFrames
-from thiruwb_torch.rake.observation import Observation
 
 NEEDS_A_CHECK = "subtract needs frames with a check sequence, in its loop; set modulation=bpm_bpsk, or use chip_sic"
 # The log-likelihood of a value that a checked frame did not send.

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.chips.chips import Chips
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, stack_bits
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.settings import overrides
+from thiruwb_torch.frontend.chips import Chips
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.observation import Observation
 
 
 class TurboDetector(IterativeDetector):

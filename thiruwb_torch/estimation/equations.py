@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import widest
+from thiruwb_torch._kernels.arithmetic import widest
+from thiruwb_torch._kernels.windows import by_packet, windows_at
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.link.windows import by_packet, windows_at
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError, require_integer
+from thiruwb_torch._support.checks import InputError, require_integer
+from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
 from thiruwb_torch.detectors.base import Detector, Layer, detect
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.frontend.rake import Rake, working_type
 from thiruwb_torch.link.link import Link, pulses_of, require_pilots
 from thiruwb_torch.link.pulses import per_bit
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.rake import Rake, working_type
 from thiruwb_torch.shapes import Pilots, Profile, Signal
-from thiruwb_torch.tensor_checks import require_finite, require_tensor
 
 MAX_ROUNDS = 100
 # No tap is ruled out altogether, so enough evidence overcomes a wrong profile.

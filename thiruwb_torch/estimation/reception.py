@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.chips.chips import Recorded
+from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch.estimation.equations import Equations, normal_equations
+from thiruwb_torch.frontend.chips import Recorded
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.frontend.rake import Rake, observe_pulses
 from thiruwb_torch.link.pulses import Pulses
-from thiruwb_torch.link.windows import spread
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.rake import Rake, observe_pulses
 
 
 @dataclass(frozen=True)

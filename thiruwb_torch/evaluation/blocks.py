@@ -11,18 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
-from thiruwb_torch.checks import InputError, is_out_of_memory
-from thiruwb_torch.evaluation import scoring, screening
-from thiruwb_torch.evaluation.doubtful import Screen
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, is_out_of_memory
+from thiruwb_torch._support.snr import noise_variance_at
+from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once, packets_in_a_draw
-from thiruwb_torch.rake.grid import PairGrid
+from thiruwb_torch.frontend.grid import PairGrid
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.scenario import catalogue_of, has_static_shapes, with_decoder
-from thiruwb_torch.snr import noise_variance_at
+from thiruwb_torch.sweeps.screening import bounds as screening
+from thiruwb_torch.sweeps.screening.runner import Screen
 
 # For each point, the rows of `scoring.score`.
 BlockErrors = dict[Point, np.ndarray]

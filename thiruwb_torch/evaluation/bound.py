@@ -3,7 +3,8 @@
 import warnings
 from dataclasses import replace
 
-from thiruwb_torch import sampling
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.snr import ebn0_at, noise_variance_at
 from thiruwb_torch.channels.base import ChannelSet, is_own
 from thiruwb_torch.evaluation.fading import DrawnEnergies, exact_mean
 from thiruwb_torch.evaluation.lone_user import LoneUser
@@ -12,11 +13,10 @@ from thiruwb_torch.evaluation.results import ANALYTIC, BOUND, Row, all_taps_labe
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.sweep import Stop, Sweep
 from thiruwb_torch.evaluation.tally import Estimate, error_free_bound
+from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import draws_own_links
-from thiruwb_torch.rake.rake import Rake
 from thiruwb_torch.simulation.importance.channels import SEEN_IN_A_PACKET
 from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded
-from thiruwb_torch.snr import ebn0_at, noise_variance_at
 
 
 def with_bounds(

@@ -7,9 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.channels.base import ChannelSet
-from thiruwb_torch.description.compare import compare
-from thiruwb_torch.description.objects import describe
 from thiruwb_torch.detectors.checkpoint import load_detector
 from thiruwb_torch.evaluation.results import RESULTS_FILE
 from thiruwb_torch.evaluation.sweep import Sweep

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from thiruwb_torch.channels.base import ChannelSet, checked_draw, energy
 from thiruwb_torch.evaluation.tally import LEAST_EFFECTIVE_SAMPLES, Estimate, Tally, error_free_bound, weighted_mean
+from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
-from thiruwb_torch.rake.rake import Rake, select_fingers
 from thiruwb_torch.simulation.scenario import Scenario, scored_users
 
 _DRAWS_AT_ONCE = 1024

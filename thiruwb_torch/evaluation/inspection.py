@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
-from thiruwb_torch.checks import InputError, require_integer, require_number
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, require_integer, require_number
+from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.detectors.base import Detector, detect, error_share
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
-from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.pulses import per_bit
-from thiruwb_torch.rake.observation import Observation
 from thiruwb_torch.simulation.packets import Packets, simulate
 from thiruwb_torch.simulation.scenario import Scenario, message_bits, scored_users, with_decoder
-from thiruwb_torch.snr import SNR_RANGE_DB
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27

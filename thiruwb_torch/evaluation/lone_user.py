@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from thiruwb_torch import counters
+from thiruwb_torch._kernels import counters
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.chips.waveforms import find_waveforms
 from thiruwb_torch.detectors.base import Detection, Detector
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.frontend.rake import Rake, select_fingers
+from thiruwb_torch.frontend.waveforms import find_waveforms
 from thiruwb_torch.link.alphabet import Alphabet
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.rake.rake import Rake, select_fingers
 from thiruwb_torch.simulation.chips import SimulatedChips
 
 

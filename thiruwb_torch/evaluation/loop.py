@@ -10,12 +10,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.memory import keep_freed_memory
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockErrors, BlockRunner
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.sweep import Point, Stop
-from thiruwb_torch.memory import keep_freed_memory
 
 # Past this many, threads mostly wait for the interpreter; further cores are better used by more ranks.
 _MAX_THREADS = 8

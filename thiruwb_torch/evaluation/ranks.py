@@ -3,7 +3,7 @@
 import sys
 from typing import Any, TypeVar
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 
 _T = TypeVar("_T")
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from thiruwb_torch.checks import InputError, require_number
+from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.files.storage import header, read_json, reading, write_json
+from thiruwb_torch._support.snr import ebn0_at, snr_points
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, crossing
-from thiruwb_torch.files.storage import header, read_json, reading, write_json
-from thiruwb_torch.snr import ebn0_at, snr_points
 
 RESULTS_FILE = "results.json"
 ANALYTIC = "analytic"

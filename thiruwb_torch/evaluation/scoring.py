@@ -10,15 +10,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.checks import InputError
 from thiruwb_torch.detectors.base import Detector, detect, first_user_llr
 from thiruwb_torch.evaluation.lone_user import is_lone_user
-from thiruwb_torch.rake.catalogue import Catalogue
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.neighbours import PairList
-from thiruwb_torch.rake.observation import Observation
-from thiruwb_torch.simulation.draw import Seeds, grow
+from thiruwb_torch.frontend.catalogue import Catalogue
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.neighbours import PairList
+from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.simulation.draw import Seeds, expand_seeds
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, PacketsWithPilots, packets_from
 from thiruwb_torch.simulation.scenario import Scenario
@@ -30,7 +30,7 @@ WHOLE_GRAPH: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_rec
 
 
 def simulate_seeds(scenario: Scenario, seeds: Seeds, catalogue: Catalogue | None = None) -> Packets:
-    return packets_from(scenario, grow(scenario, seeds), catalogue)
+    return packets_from(scenario, expand_seeds(scenario, seeds), catalogue)
 
 
 def prepare(detector: Detector, collisions: Collisions) -> None:

@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.counters import GENERATOR
+from thiruwb_torch._kernels.counters import GENERATOR
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.snr import ebn0_at
 from thiruwb_torch.evaluation.blocks import BlockErrors
 from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Estimate, Tally, averaged
 from thiruwb_torch.simulation.scenario import code_rate, is_decoded, scored_users
-from thiruwb_torch.snr import ebn0_at
 
 # Fewer packets than this say too little about their own spread to stop on.
 _MIN_PACKETS = 50

@@ -5,14 +5,21 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch.checks import require_integer
-from thiruwb_torch.description.compare import Comparison, compare, unknown_values
+from thiruwb_torch._support.checks import require_integer
+from thiruwb_torch._support.description.compare import Comparison, compare, unknown_values
+from thiruwb_torch._support.files.storage import (
+    header,
+    read_json,
+    reading,
+    require_absent,
+    require_same_run,
+    write_json,
+)
+from thiruwb_torch._support.settings import as_json
 from thiruwb_torch.evaluation import earlier_states
 from thiruwb_torch.evaluation.state import State, fresh_state
 from thiruwb_torch.evaluation.sweep import Stop, Sweep
 from thiruwb_torch.evaluation.tally import Tally
-from thiruwb_torch.files.storage import header, read_json, reading, require_absent, require_same_run, write_json
-from thiruwb_torch.settings import as_json
 
 STATE_FILE = "state.json"
 _VERSION = 4

@@ -8,19 +8,14 @@ from typing import Any
 
 import torch
 
-from thiruwb_torch.checks import (
-    InputError,
-    require_choice,
-    require_integer,
-    require_number,
-    require_numbers,
-)
-from thiruwb_torch.description.objects import describe
+from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number, require_numbers
+from thiruwb_torch._support.description.objects import describe
+from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
-from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.scenario import (
     MAX_PACKET_VALUES,
@@ -34,7 +29,6 @@ from thiruwb_torch.simulation.scenario import (
     scored_users,
     with_decoder,
 )
-from thiruwb_torch.snr import SNR_RANGE_DB
 
 MAX_SNR_POINTS = 1000
 # A detector's label and an SNR in dB.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import matmul
+from thiruwb_torch._kernels.arithmetic import matmul
 from thiruwb_torch.link.pulses import Pulses
 
 

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.files.arrays import ARRAY_SUFFIXES, json_variables, read_variables
-from thiruwb_torch.files.encoding import read_text
-from thiruwb_torch.files.text import Table, parse_matrix
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.arrays import ARRAY_SUFFIXES, json_variables, read_variables
+from thiruwb_torch._support.files.encoding import read_text
+from thiruwb_torch._support.files.text import Table, parse_matrix
 
 RANDOM_CODES = ("long", "short")
 _NAMES = ("hops", "polarity", "signatures")

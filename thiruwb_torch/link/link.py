@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thiruwb_torch import counters, sampling
-from thiruwb_torch.checks import InputError, require_integer
-from thiruwb_torch.devices import moved
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.windows import spread
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, require_integer
+from thiruwb_torch._support.devices import moved
+from thiruwb_torch._support.tensor_checks import require_finite, require_signs, require_tensor
 from thiruwb_torch.link.pulses import Pulses, in_pulse_layout, per_bit, per_user
-from thiruwb_torch.link.windows import spread
 from thiruwb_torch.shapes import Delays, InTimeOrder, PerBit, PerPacket, Signal, Taps
-from thiruwb_torch.tensor_checks import require_finite, require_signs, require_tensor
 
 _MAX_OFFSET = 2**30
 _TAP_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)

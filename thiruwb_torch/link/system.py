@@ -9,21 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
+from thiruwb_torch._kernels.compiling import materialise
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer, require_number, require_numbers
+from thiruwb_torch._support.description.parts import Part
+from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, checked_draw
-from thiruwb_torch.checks import (
-    InputError,
-    require_flag,
-    require_integer,
-    require_number,
-    require_numbers,
-)
-from thiruwb_torch.description.parts import Part
 from thiruwb_torch.link.codes import RANDOM_CODES, FixedCode, fixed_code
 from thiruwb_torch.link.link import Link, is_even
 from thiruwb_torch.link.pulses import Pulses, in_time_order, per_user
-from thiruwb_torch.memory import stored
-from thiruwb_torch.settings import overrides
 from thiruwb_torch.shapes import PerUser
 
 _RANGES = {
@@ -163,9 +157,9 @@ def coded_pulses(system: System, taps: int, codes: Tensor, delays: Tensor, drawn
     if (code := given_code(system)) and not drawn_by_subclass:
         offset, spreading = code.hops.to(delays.device) + per_user(delays), code.spreading.to(delays.device)
         return Pulses(offset.expand(shape).contiguous(), spreading.expand(shape).contiguous(), *timing, code.is_even)
-    codes, amplitude = stored(codes.contiguous()), 1 / math.sqrt(system.frames_per_symbol)
+    codes, amplitude = materialise(codes.contiguous()), 1 / math.sqrt(system.frames_per_symbol)
     spreading = (codes & 1).float().mul_(2 * amplitude).sub_(amplitude).expand(shape).contiguous()
-    offset = (codes >> 1).add_(stored(per_user(delays))) if system.max_delay else codes >> 1
+    offset = (codes >> 1).add_(materialise(per_user(delays))) if system.max_delay else codes >> 1
     return Pulses(offset.expand(shape).contiguous(), spreading, *timing)
 
 

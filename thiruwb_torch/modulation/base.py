@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode
-from thiruwb_torch.description.parts import Part
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.system import System

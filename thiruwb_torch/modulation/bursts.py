@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.coding.base import Decoded
 from thiruwb_torch.coding.convolutional import Convolutional
 from thiruwb_torch.coding.crc import CRC_BITS, crc_matrix, crc_of

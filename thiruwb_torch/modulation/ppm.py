@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError, require_flag, require_integer
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer
 from thiruwb_torch.coding.base import Decoded
 from thiruwb_torch.coding.interleaved import EVERYONE, InterleavedCode, SymbolCode
 from thiruwb_torch.link.alphabet import Alphabet

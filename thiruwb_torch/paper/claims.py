@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, mean_of
 from thiruwb_torch.evaluation.results import Results
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from thiruwb_torch import sampling
-from thiruwb_torch.checks import require_integer
-from thiruwb_torch.rake.rake import count_collisions
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import require_integer
+from thiruwb_torch.frontend.rake import count_collisions
 from thiruwb_torch.reports.figures import COLOURS, new_axes, save_figure
 from thiruwb_torch.reports.tables import write_csv
 from thiruwb_torch.simulation.scenario import Scenario

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import torch
 
-from thiruwb_torch import sampling
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.cost import multiplications
 from thiruwb_torch.detectors.turbo import TurboDetector

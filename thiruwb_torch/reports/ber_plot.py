@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from thiruwb_torch.checks import InputError, require_choice, require_integer, require_numbers
+from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_numbers
 from thiruwb_torch.evaluation.results import BOUND, METRICS, Results
 from thiruwb_torch.reports.curves import SNR_AXES, Curve, Runs, as_block_rates, choose_curves, named_runs
 from thiruwb_torch.reports.exports import write_mat, write_pgfplots

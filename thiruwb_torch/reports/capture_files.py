@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch.captures.detect import CaptureDetection
+from thiruwb_torch._support.files.storage import atomic_write, header, write_json
 from thiruwb_torch.detectors.base import error_share
-from thiruwb_torch.files.storage import atomic_write, header, write_json
+from thiruwb_torch.recordings.captures.detect import CaptureDetection
 from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.response_plot import plot_responses
 from thiruwb_torch.reports.tables import write_csv

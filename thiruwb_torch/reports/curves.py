@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.evaluation.results import BOUND, RESULTS_FILE, Results, Row, join_values, load_results
-from thiruwb_torch.settings import flattened
 
 RunLike = Results | str | os.PathLike[str]
 Runs = RunLike | Sequence[RunLike] | Mapping[str, RunLike]

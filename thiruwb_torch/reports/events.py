@@ -19,7 +19,7 @@ _PNG_SIZE_AT, _RGBA = 16, 4
 @contextlib.contextmanager
 def event_writer(folder: Path) -> Iterator["SummaryWriter"]:
     """A writer whose events replace those already in the folder."""
-    from thiruwb_torch.files.events import DirectWriter
+    from thiruwb_torch._support.files.events import DirectWriter
 
     for stale in folder.glob("events.out.tfevents.*"):
         stale.unlink()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from thiruwb_torch.files.storage import atomic_write
+from thiruwb_torch._support.files.storage import atomic_write
 from thiruwb_torch.reports.curves import Curve
 
 _FIELDS = ("ber", "ber_low", "ber_high", "errors", "bits", "trusted", "iteration", "snr_db", "ebn0_db")

@@ -4,7 +4,7 @@ import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from thiruwb_torch.files.storage import atomic_write
+from thiruwb_torch._support.files.storage import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,11 +5,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from thiruwb_torch.captures.findings import complex_json
-from thiruwb_torch.files.storage import atomic_write, header, write_json
-from thiruwb_torch.hrp.find import FoundFrame
-from thiruwb_torch.hrp.preambles import CHIP_RATE, SFDS, preamble_symbol
-from thiruwb_torch.hrp.source import RATE
+from thiruwb_torch._support.files.storage import atomic_write, header, write_json
+from thiruwb_torch.recordings.captures.findings import complex_json
+from thiruwb_torch.recordings.hrp.find import FoundFrame
+from thiruwb_torch.recordings.hrp.preambles import CHIP_RATE, SFDS, preamble_symbol
+from thiruwb_torch.recordings.hrp.source import RATE
 from thiruwb_torch.reports.figures import COLOURS, new_axes, save_figure
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from thiruwb_torch.captures.findings import Finding
+from thiruwb_torch.recordings.captures.findings import Finding
 from thiruwb_torch.reports.figures import COLOURS
 
 if TYPE_CHECKING:

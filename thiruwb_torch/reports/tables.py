@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch.files.storage import atomic_write
+from thiruwb_torch._support.files.storage import atomic_write
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:

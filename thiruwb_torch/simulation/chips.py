@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch import counters
-from thiruwb_torch.chips.chips import ChipSource
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.windows import chips_under, close_gaps, combine, spread
+from thiruwb_torch.frontend.chips import ChipSource
+from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.link.alphabet import Alphabet
-from thiruwb_torch.link.windows import chips_under, close_gaps, combine, spread
-from thiruwb_torch.rake.collisions import Collisions
 from thiruwb_torch.simulation.noise import by_groups, starts_in_white_noise
 
 

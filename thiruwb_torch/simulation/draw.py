@@ -8,7 +8,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from thiruwb_torch import counters, sampling
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.compiling import materialise
+from thiruwb_torch._kernels.indexing import take
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.system import (
@@ -20,11 +24,8 @@ from thiruwb_torch.link.system import (
     hop_positions,
     packet_chips,
 )
-from thiruwb_torch.memory import stored
-from thiruwb_torch.rake.indexing import take
 from thiruwb_torch.simulation.noise import white_noise
 from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits, occupied_chips
-from thiruwb_torch.tensor_checks import require_signs, require_tensor
 
 _Batch = TypeVar("_Batch", bound=Any)
 
@@ -74,12 +75,12 @@ class Draw:
     def picked(self, places: Tensor) -> "Draw":
         """Symbols that touch no others, by their places in [batch * symbols], as one packet. The taps stay whole."""
         symbols = self.bits.shape[2]
-        packet = stored(places // symbols)
+        packet = materialise(places // symbols)
 
         def pick(values: Tensor, batch_axis: int) -> Tensor:
             shape, flat = values.shape, values.contiguous()
             starts = torch.arange(0, flat.numel(), symbols, device=places.device).view(*shape[:-1], 1)
-            within = stored(places + packet * (math.prod(shape[batch_axis + 1 :]) - symbols))
+            within = materialise(places + packet * (math.prod(shape[batch_axis + 1 :]) - symbols))
             return take(flat, starts.narrow(batch_axis, 0, 1) + within)
 
         offset, spreading, bits = pick(self.pulses.offset, 2), pick(self.pulses.spreading, 2), pick(self.bits, 0)
@@ -95,7 +96,7 @@ class Draw:
 
 
 def draw_packets(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Draw:
-    return grow(scenario, draw_seeds(scenario, batch, generator, message))
+    return expand_seeds(scenario, draw_seeds(scenario, batch, generator, message))
 
 
 def draw_seeds(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Seeds:
@@ -140,7 +141,7 @@ def error_variance(scenario: Scenario, taps: Tensor) -> Tensor:
     return 10 ** (scenario.estimation_error_db / 10) * energy(taps) / dimensions
 
 
-def grow(scenario: Scenario, seeds: Seeds) -> Draw:
+def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
     """A packet's numbers depend on its own seeds alone."""
     system, keys, length = scenario.system, seeds.keys, occupied_chips(scenario)
     codes, delays = seeds.codes, seeds.delays

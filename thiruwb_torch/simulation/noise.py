@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thiruwb_torch import counters
-from thiruwb_torch.linear_algebra import Cholesky
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.indexing import is_less, places_by_value, places_of, take
+from thiruwb_torch._kernels.linear_algebra import Cholesky
+from thiruwb_torch._kernels.tables import noise_table
+from thiruwb_torch._kernels.windows import close_gaps, combine
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.neighbours import PairList, table_cells, user_bits
+from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.link.system import packet_chips
-from thiruwb_torch.link.windows import close_gaps, combine
-from thiruwb_torch.rake.collisions import Collisions
-from thiruwb_torch.rake.indexing import is_less, places_by_value, places_of, take
-from thiruwb_torch.rake.neighbours import PairList, table_cells, user_bits
-from thiruwb_torch.rake.rake import finger_span
-from thiruwb_torch.rake.tables import noise_table
 from thiruwb_torch.simulation.scenario import Scenario, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.

@@ -6,25 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import require_integer, require_number
+from thiruwb_torch._kernels.tables import gain_table
+from thiruwb_torch._kernels.windows import combine
+from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch._support.devices import moved
+from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.devices import moved
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
+from thiruwb_torch.frontend.catalogue import Catalogue
+from thiruwb_torch.frontend.collisions import Collisions, find_collisions, pair_gains
+from thiruwb_torch.frontend.observation import Observation, own_amplitude, sample_variance
+from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.link.pulses import per_bit
-from thiruwb_torch.link.windows import combine
-from thiruwb_torch.rake.catalogue import Catalogue
-from thiruwb_torch.rake.collisions import Collisions, find_collisions, pair_gains
-from thiruwb_torch.rake.observation import Observation, own_amplitude, sample_variance
-from thiruwb_torch.rake.rake import Rake, select_fingers
-from thiruwb_torch.rake.tables import gain_table
 from thiruwb_torch.shapes import PerMessageBit, PerPacket, PerPulse, Sent
 from thiruwb_torch.simulation.chips import SimulatedChips
 from thiruwb_torch.simulation.draw import Draw, draw_packets
 from thiruwb_torch.simulation.noise import combined_noise
 from thiruwb_torch.simulation.scenario import Scenario, estimator_of
-from thiruwb_torch.snr import SNR_RANGE_DB, noise_variance_at
 
 
 @dataclass(frozen=True)

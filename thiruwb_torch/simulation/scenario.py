@@ -6,21 +6,26 @@ from dataclasses import dataclass, field
 
 import torch
 
+from thiruwb_torch._support.checks import InputError, require_choice, require_flag, require_integer, require_number
+from thiruwb_torch._support.description.parts import Part
+from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
-from thiruwb_torch.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
-from thiruwb_torch.description.parts import Part
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
-from thiruwb_torch.detectors.joint.banded import MAX_UNKNOWNS, window_size
 from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
 from thiruwb_torch.detectors.joint.linear import Decorrelator, Lmmse
 from thiruwb_torch.detectors.joint.optimal import Optimal
 from thiruwb_torch.detectors.subtraction import NEEDS_A_CHECK, FrameSubtraction
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
+from thiruwb_torch.frontend.catalogue import Catalogue, fits_a_catalogue
+from thiruwb_torch.frontend.collisions import NO_ALPHABETS, suits_grid
+from thiruwb_torch.frontend.grid import FEW_USERS
+from thiruwb_torch.frontend.joint.banded import MAX_UNKNOWNS, window_size
+from thiruwb_torch.frontend.rake import Rake, finger_span, select_fingers
 from thiruwb_torch.link.alphabet import covered_chips
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import (
@@ -35,11 +40,6 @@ from thiruwb_torch.link.system import (
 )
 from thiruwb_torch.modulation.base import Modulation
 from thiruwb_torch.modulation.bursts import BpmBpsk
-from thiruwb_torch.rake.catalogue import Catalogue, fits_a_catalogue
-from thiruwb_torch.rake.collisions import NO_ALPHABETS, suits_grid
-from thiruwb_torch.rake.grid import FEW_USERS
-from thiruwb_torch.rake.rake import Rake, finger_span, select_fingers
-from thiruwb_torch.settings import overrides
 
 MAX_PACKET_VALUES = 2**26
 

@@ -10,11 +10,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from thiruwb_torch.description.compare import compare, unknown_values
-from thiruwb_torch.description.objects import CLASS_CODE
+from thiruwb_torch._support.description.compare import compare, unknown_values
+from thiruwb_torch._support.description.objects import CLASS_CODE
+from thiruwb_torch._support.files.storage import atomic_write, require_absent, require_same_run
+from thiruwb_torch._support.settings import differences, flattened
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
-from thiruwb_torch.files.storage import atomic_write, require_absent, require_same_run
-from thiruwb_torch.settings import differences, flattened
 from thiruwb_torch.simulation.description import with_later_settings
 from thiruwb_torch.training.module import DetectorTraining
 

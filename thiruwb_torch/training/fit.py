@@ -13,13 +13,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 
-from thiruwb_torch.checks import InputError, require_integer
+from thiruwb_torch._support.checks import InputError, require_integer
+from thiruwb_torch._support.devices import require_a_gpu_for_each, resolve_device
+from thiruwb_torch._support.files.events import DirectWriter
+from thiruwb_torch._support.files.storage import locked_folder
+from thiruwb_torch._support.memory import keep_freed_memory
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.checkpoint import load_detector
-from thiruwb_torch.devices import require_a_gpu_for_each, resolve_device
-from thiruwb_torch.files.events import DirectWriter
-from thiruwb_torch.files.storage import locked_folder
-from thiruwb_torch.memory import keep_freed_memory
 from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.training.checkpoints import BEST, AtomicCheckpoints, checkpoint_callbacks, resume_point
 from thiruwb_torch.training.launching import LeaveSigterm, environment_plugins, require_all_ranks

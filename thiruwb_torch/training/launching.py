@@ -8,7 +8,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 
 
 def environment_plugins(devices: Any) -> list[Any]:

@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from thiruwb_torch import sampling
-from thiruwb_torch.checks import InputError, require_integer, require_numbers
-from thiruwb_torch.description.objects import describe
+from thiruwb_torch._support import sampling
+from thiruwb_torch._support.checks import InputError, require_integer, require_numbers
+from thiruwb_torch._support.description.objects import describe
+from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector, detect, error_share
 from thiruwb_torch.detectors.checkpoint import VERSION, checkpoint_header
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.simulation.packets import Packets, simulate
 from thiruwb_torch.simulation.scenario import Scenario, scored_users, with_decoder
-from thiruwb_torch.snr import SNR_RANGE_DB
 from thiruwb_torch.training.recipe import Recipe
 
 # The weight of a lone user's miscalibration, in units of the loss.

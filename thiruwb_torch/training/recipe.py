@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from thiruwb_torch.checks import require_choice, require_integer
+from thiruwb_torch._support.checks import require_choice, require_integer
 
 
 @dataclass(frozen=True, kw_only=True)

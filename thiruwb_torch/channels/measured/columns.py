@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.text import Table
 from thiruwb_torch.channels.measured.fields import AXES, Field, best_form
 from thiruwb_torch.channels.measured.names import Meaning, is_forward_transmission, meaning
 from thiruwb_torch.channels.measured.response import Reading
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.files.text import Table
 
 _LEAST_SERIES = 4
 # The last number in a name, unless it is that of an S-parameter.

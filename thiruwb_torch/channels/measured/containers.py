@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.arrays import Variable
 from thiruwb_torch.channels.measured.fields import AXES, Field, Source, best_form, to_responses
 from thiruwb_torch.channels.measured.names import Meaning, is_forward_transmission, meaning
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
 from thiruwb_torch.channels.measured.shape import could_hold_responses
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.files.arrays import Variable
 
 
 def read_container(variables: dict[str, Variable], path: Path, reading: Reading) -> list[Response]:

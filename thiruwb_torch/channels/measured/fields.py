@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, UNKNOWN_UNIT, Meaning
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
 from thiruwb_torch.channels.measured.shape import find_delay_axis, looks_like_decibels
 from thiruwb_torch.channels.measured.spectrum import from_spectrum
-from thiruwb_torch.checks import InputError
 
 # The roles that make up a response, from the fullest description to the poorest. None is a name that says nothing.
 _FORMS = (("real", "imag"), ("magnitude", "phase"), ("power", "phase"), ("value", "phase"))

@@ -6,15 +6,15 @@ import os
 import re
 from pathlib import Path
 
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.arrays import ARRAY_SUFFIXES, Variable, json_variables, read_variables
+from thiruwb_torch._support.files.encoding import read_text
+from thiruwb_torch._support.files.storage import reading as reading_as, require_size
+from thiruwb_torch._support.files.text import NoNumbers, parse_table
 from thiruwb_torch.channels.measured.containers import read_container
 from thiruwb_torch.channels.measured.logs import is_decaranging, read_decaranging, refuse_other_logs
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
 from thiruwb_torch.channels.measured.tables import read_table
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.files.arrays import ARRAY_SUFFIXES, Variable, json_variables, read_variables
-from thiruwb_torch.files.encoding import read_text
-from thiruwb_torch.files.storage import reading as reading_as, require_size
-from thiruwb_torch.files.text import NoNumbers, parse_table
 
 _SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat", ".log", ".json")
 _TOUCHSTONE = re.compile(r"\.(s\d+p|ts)")

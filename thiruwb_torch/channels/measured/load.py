@@ -8,6 +8,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from thiruwb_torch._support.checks import (
+    InputError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+    require_numbers,
+)
+from thiruwb_torch._support.description.parts import makes_a_part
 from thiruwb_torch.channels.base import MAX_TAPS, ChannelSet
 from thiruwb_torch.channels.measured.align import find_first_paths
 from thiruwb_torch.channels.measured.files import find_files, read_file
@@ -16,15 +25,6 @@ from thiruwb_torch.channels.measured.response import NoChannel, Reading, Respons
 from thiruwb_torch.channels.measured.review import Aligned, delay_profile, misgiving, review, warn
 from thiruwb_torch.channels.measured.spectrum import WINDOWS
 from thiruwb_torch.channels.rays import CHIP_NS, require_chip_ns
-from thiruwb_torch.checks import (
-    InputError,
-    require_choice,
-    require_flag,
-    require_integer,
-    require_number,
-    require_numbers,
-)
-from thiruwb_torch.description.parts import makes_a_part
 
 _DEFAULT_MOST_TAPS = 120
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
-from thiruwb_torch.checks import InputError
 
 _PERIOD_NS = 1000 / 998.4
 _SAMPLE = re.compile(r"([-+]?\d+)\s*,\s*([-+]?\d+)")

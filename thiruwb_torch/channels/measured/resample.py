@@ -6,9 +6,9 @@ import math
 import numpy as np
 import torch
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.response import Response
 from thiruwb_torch.channels.rays import PULSE_REACH, Rays, pulse_shape
-from thiruwb_torch.checks import InputError
 
 _MAX_CHIPS = 2**16
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 
 
 class NoChannel(InputError):

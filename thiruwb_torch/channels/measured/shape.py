@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.response import Reading
-from thiruwb_torch.checks import InputError
 
 _LEAST_SAMPLES = 4
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.response import Reading, Response
-from thiruwb_torch.checks import InputError
 
 WINDOWS: dict[str, Callable[[int], np.ndarray]] = {
     "rectangular": np.ones,

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.text import Table
 from thiruwb_torch.channels.measured.columns import Choice, Columns
 from thiruwb_torch.channels.measured.fields import AXES, Field, Source, split_repeats, to_responses
 from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
 from thiruwb_torch.channels.measured.shape import could_hold_responses, decays
-from thiruwb_torch.checks import InputError
-from thiruwb_torch.files.text import Table
 
 # Tables that name FP_IDX are eWINE's, from a DW1000.
 _EWINE_PERIOD_NS = 1.0

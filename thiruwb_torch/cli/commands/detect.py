@@ -2,20 +2,20 @@
 
 from pathlib import Path
 
-from thiruwb_torch.captures.capture import load_capture
-from thiruwb_torch.captures.detect import detect_capture, message_of
-from thiruwb_torch.captures.findings import Finding
-from thiruwb_torch.captures.pilots.acquire import Search
-from thiruwb_torch.captures.pilots.detect import detect_from_pilots
-from thiruwb_torch.checks import InputError, require_number
+from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.description.building import build
+from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.files.storage import locked_folder, require_absent
 from thiruwb_torch.cli.build import COMMON_KEYS, build_detectors, build_fec
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.coding.interleaved import InterleavedCode
-from thiruwb_torch.description.building import build
-from thiruwb_torch.devices import resolve_device
-from thiruwb_torch.files.storage import locked_folder, require_absent
-from thiruwb_torch.rake.rake import Rake
+from thiruwb_torch.frontend.rake import Rake
+from thiruwb_torch.recordings.captures.capture import load_capture
+from thiruwb_torch.recordings.captures.detect import detect_capture, message_of
+from thiruwb_torch.recordings.captures.findings import Finding
+from thiruwb_torch.recordings.captures.pilots.acquire import Search
+from thiruwb_torch.recordings.captures.pilots.detect import detect_from_pilots
 from thiruwb_torch.reports.capture_files import CAPTURE_FILES, RESPONSES_FILE, write_capture_reports
 
 _KEYS = ("capture", "link", "chip_ns", "noise_variance", "step", "lookahead", "response_chips", "max_offset_khz")

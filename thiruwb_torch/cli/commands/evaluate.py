@@ -11,18 +11,18 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from thiruwb_torch.checks import InputError, require_numbers
+from thiruwb_torch._support.checks import InputError, require_numbers
+from thiruwb_torch._support.description.building import build
+from thiruwb_torch._support.devices import require_a_gpu_for_each, resolve_device
+from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids, build_scenario
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, require_known_keys
-from thiruwb_torch.description.building import build
-from thiruwb_torch.devices import require_a_gpu_for_each, resolve_device
 from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
-from thiruwb_torch.run import Interrupted, evaluate
-from thiruwb_torch.settings import flattened
-from thiruwb_torch.varied import run_cases
+from thiruwb_torch.sweeps.run import Interrupted, evaluate
+from thiruwb_torch.sweeps.varied import run_cases
 
 _OPTIONS = ("seed", "estimator", "target_ber", "matched_filter", "device", "compile", "block_packets")
 _VARIABLE = ("system.", "rake.", "channel.", "modulation.", "fec.", "detectors.", "iterations", "estimation_", "seed")

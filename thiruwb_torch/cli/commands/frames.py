@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.files.storage import locked_folder, require_absent
 from thiruwb_torch.cli.console import print_table, say, show_progress
 from thiruwb_torch.cli.launch import Config, require_known_keys
-from thiruwb_torch.devices import resolve_device
-from thiruwb_torch.files.storage import locked_folder, require_absent
-from thiruwb_torch.hrp.find import FoundFrame, Search
-from thiruwb_torch.hrp.source import Source
+from thiruwb_torch.recordings.hrp.find import FoundFrame, Search
+from thiruwb_torch.recordings.hrp.source import Source
 from thiruwb_torch.reports.frame_files import FRAME_FILES, write_frame_reports
 
 _SEARCH_KEYS = ("codes", "max_offset_khz", "response_chips")

@@ -3,12 +3,12 @@
 import shlex
 from pathlib import Path
 
+from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.files.storage import locked_folder, require_absent
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_points, build_scenario
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
-from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation.inspection import inspect_llrs
-from thiruwb_torch.files.storage import locked_folder, require_absent
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.events import folder_names
 from thiruwb_torch.reports.llr_views import write_inspection

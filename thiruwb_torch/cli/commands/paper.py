@@ -9,15 +9,16 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 
-from thiruwb_torch.checks import InputError, require_choice, require_integer
+from thiruwb_torch._support.checks import InputError, require_choice, require_integer
+from thiruwb_torch._support.description.building import build
+from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.files.storage import header, locked_folder, read_json, reading, require_same_run, write_json
+from thiruwb_torch._support.settings import as_json, differences, flattened
 from thiruwb_torch.cli.build import build_detectors, build_grids, build_scenario
 from thiruwb_torch.cli.commands.evaluate import SWEEP_KEYS, run_sweep
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys, typed_overrides
-from thiruwb_torch.description.building import build
-from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation.sweep import Stop
-from thiruwb_torch.files.storage import header, locked_folder, read_json, reading, require_same_run, write_json
 from thiruwb_torch.paper.claims import judge_claims
 from thiruwb_torch.paper.collisions import count_worst_collisions, write_collision_figure
 from thiruwb_torch.paper.complexity import measure_trade, write_trade_figure
@@ -26,7 +27,6 @@ from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.sweep_files import result_rows
 from thiruwb_torch.reports.tables import write_csv
-from thiruwb_torch.settings import as_json, differences, flattened
 
 PRESETS = ("figure2", "figure3", "figure4", "figure5", "figure6", "figure7", "figure8", "cm3", "asynchronous")
 # These may change when a folder is carried on.

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.files.storage import locked_folder, require_absent
 from thiruwb_torch.cli.console import say
 from thiruwb_torch.cli.launch import Config, require_known_keys
-from thiruwb_torch.files.storage import locked_folder, require_absent
 from thiruwb_torch.reports.ber_plot import plot_ber
 
 _OPTIONS = ("curves", "iterations", "labels", "x", "metric", "xlim", "ylim", "title", "size")

@@ -4,14 +4,14 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.description.building import build
+from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_later, build_points, build_scenario
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
-from thiruwb_torch.description.building import build
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.iterative import IterativeDetector
-from thiruwb_torch.devices import resolve_device
 from thiruwb_torch.evaluation.inspection import inspect_llrs
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.llr_views import log_training_views

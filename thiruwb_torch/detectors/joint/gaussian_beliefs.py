@@ -7,8 +7,8 @@ from torch import Tensor
 
 from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector
-from thiruwb_torch.detectors.joint.choice import joint_model
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.joint.choice import joint_model
+from thiruwb_torch.frontend.observation import Observation
 
 # The iterations never grow surer of a bit than this. Only a prior can.
 _LEAST_VARIANCE = 1e-3

@@ -3,9 +3,9 @@
 import torch
 
 from thiruwb_torch.detectors.base import Detection, Detector
-from thiruwb_torch.detectors.joint.choice import joint_model
 from thiruwb_torch.detectors.joint.gaussian_beliefs import MmsePic
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.joint.choice import joint_model
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 _DECORRELATOR_RIDGE = 1e-10

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from thiruwb_torch.arithmetic import matmul
-from thiruwb_torch.checks import InputError, require_number
+from thiruwb_torch._kernels.arithmetic import matmul
+from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.memory import budget_bytes
 from thiruwb_torch.detectors.base import Detection, Detector, prior_per_bit
-from thiruwb_torch.detectors.joint.choice import coupled_bits, joint_model
-from thiruwb_torch.memory import budget_bytes
-from thiruwb_torch.rake.observation import Observation
+from thiruwb_torch.frontend.joint.choice import coupled_bits, joint_model
+from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 MAX_COUPLED_BITS = 16

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch import sampling
+from thiruwb_torch._support import sampling
 from thiruwb_torch.channels.base import ChannelSet, FlatChannel, checked_draw, energy
+from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.link.system import user_energies
-from thiruwb_torch.rake.rake import select_fingers
 from thiruwb_torch.simulation.scenario import Scenario, scored_users
 
 # A candidate's chance is the mean of its shares of a lone user's errors at these SNRs. At −∞ dB all are alike.

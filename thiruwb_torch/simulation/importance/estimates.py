@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thiruwb_torch import counters
+from thiruwb_torch._kernels import counters
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.rake.rake import select_fingers
+from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.simulation.draw import Seeds, error_variance
 from thiruwb_torch.simulation.scenario import Scenario
 

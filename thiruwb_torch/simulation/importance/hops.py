@@ -11,12 +11,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from thiruwb_torch import counters
-from thiruwb_torch.counters import Lane
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.counters import Lane
+from thiruwb_torch._kernels.tables import gain_table
+from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.link.system import code_shape, given_code, hop_positions
-from thiruwb_torch.rake.rake import select_fingers
-from thiruwb_torch.rake.tables import gain_table
 from thiruwb_torch.simulation.draw import Draw
 from thiruwb_torch.simulation.scenario import Scenario
 

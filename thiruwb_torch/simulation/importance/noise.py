@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from thiruwb_torch import counters
+from thiruwb_torch._kernels import counters
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.frontend.collisions import noise_covariance
 from thiruwb_torch.link.pulses import per_bit, per_user
-from thiruwb_torch.rake.collisions import noise_covariance
 from thiruwb_torch.simulation.packets import Packets
 
 # Pushes with the same aⱼ in every frame. 1 puts a lone user's bit on its boundary. The last also moves the partner.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.checks import InputError
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import draws_own_links, offset_reach
-from thiruwb_torch.simulation.draw import Seeds, grow, seeds_for
+from thiruwb_torch.simulation.draw import Seeds, expand_seeds, seeds_for
 from thiruwb_torch.simulation.importance import channels, estimates, hops, noise
 from thiruwb_torch.simulation.packets import Packets, synthesise
 from thiruwb_torch.simulation.scenario import Scenario
@@ -62,7 +62,7 @@ def draw_tilted_seeds(scenario: Scenario, batch: int, generator: torch.Generator
 
 
 def tilted_packets(scenario: Scenario, seeds: Seeds, choice: channels.Choice) -> tuple[Packets, Bias]:
-    draw, log_weight = hops.tilt_hops(scenario, grow(scenario, seeds), choice.user, seeds.keys)
+    draw, log_weight = hops.tilt_hops(scenario, expand_seeds(scenario, seeds), choice.user, seeds.keys)
     packets = synthesise(draw, scenario.rake)
     directions = noise.find_directions(packets, choice.user, seeds.keys)
     return packets, Bias(choice.user, log_weight + choice.log_weight[:, None], directions)

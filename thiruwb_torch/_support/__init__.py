@@ -1,0 +1,1 @@
+"""Checks, devices, files, descriptions and random numbers. Nothing here knows about radio."""

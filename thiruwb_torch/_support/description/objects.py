@@ -1,0 +1,211 @@
+"""The one describer: all the state of any object, as JSON values.
+
+An object's state is what pickling would keep, so a class leaves a cache out by defining `__getstate__`.
+"""
+
+import copyreg
+import json
+import numbers
+import threading
+from collections.abc import Iterator, Mapping, Sequence, Set
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from thiruwb_torch._support.description.arrays import fingerprint
+from thiruwb_torch._support.description.code import bytecode, digest, library_of, outside_values
+from thiruwb_torch._support.description.parts import Part, is_plain
+from thiruwb_torch._support.settings import as_json
+
+# The keys of a user's class's code, of a function's, and of a value that has no description.
+CLASS_CODE, BYTECODE, UNKNOWN = "__code__", "__bytecode__", "__unknown__"
+_MOST_VALUES, _MOST_DEPTH = 200_000, 40
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
+_OF_EVERY_MODULE = {*vars(nn.Module()), "_compiled_call_impl"}
+_STATELESS = (type(threading.Lock()), type(threading.RLock()), threading.local)
+
+
+def describe(value: Any, *, learned: bool = True) -> Any:
+    """Describe a value. With `learned=False`, what a module keeps in its `state_dict` is left out."""
+    return _Describer(learned).value(value)
+
+
+def describe_attributes(part: Part) -> dict[str, Any]:
+    """Describe a part by its attributes, even if it has a description of its own."""
+    return _Describer(True).instance(part, _state_of(part))
+
+
+def plain_settings(instance: object) -> dict[str, Any]:
+    """An object's public attributes that are numbers, text, flags or None, or sequences of those."""
+    public = {name: value for name, value in vars(instance).items() if name[0] != "_" and name != "training"}
+    return {name: as_json(value) for name, value in public.items() if is_plain(value)}
+
+
+class _Describer:
+    def __init__(self, learned: bool) -> None:
+        self._learned, self._left = learned, _MOST_VALUES
+        self._open: list[int] = []
+
+    def value(self, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if is_plain(value) or isinstance(value, numbers.Complex | torch.dtype | torch.device | range | slice):
+            return as_json(value)
+        if id(value) in self._open:
+            return f"the object {len(self._open) - self._open.index(id(value))} levels up"
+        self._left -= 1
+        if self._left < 0 or len(self._open) > _MOST_DEPTH:
+            return {UNKNOWN: "very large object"}
+        self._open.append(id(value))
+        try:
+            return self._compound(value)
+        # An object may refuse to give up its state with any kind of exception.
+        except Exception:
+            return {UNKNOWN: type(value).__name__}
+        finally:
+            self._open.pop()
+
+    def instance(self, value: Any, state: dict[str, Any]) -> dict[str, Any]:
+        kind = type(value)
+        if isinstance(value, Part):
+            derived = {name for base in kind.__mro__ for name in vars(base).get("_derived", ())}
+            state = {name: item for name, item in state.items() if name not in derived} | value._stated()
+        named = {"kind" if "kind" not in state else "__class__": kind.__name__}
+        return named | self._class(kind) | self._items(state)
+
+    def _compound(self, value: Any) -> Any:
+        if isinstance(value, Tensor | np.ndarray):
+            return self.value(value.tolist()) if value.dtype == object else str(fingerprint(value))
+        if isinstance(value, Part) and (own := value._own_description()) is not None:
+            return self._items(own) | {key: code for key, code in self._class(type(value)).items() if key == CLASS_CODE}
+        if isinstance(value, nn.Module):
+            # torch.compile wraps a module without changing what it does.
+            inner = value._modules.get("_orig_mod") if isinstance(value._modules, dict) else None
+            return self.instance(value, self._module_state(value)) if inner is None else self.value(inner)
+        if isinstance(value, type | ModuleType | FunctionType | BuiltinFunctionType | MethodType):
+            return self._named(value)
+        if isinstance(value, _STATELESS) or value is np.random.mtrand._rand or value is torch.default_generator:
+            return type(value).__name__
+        if isinstance(value, torch.Generator):
+            return self.value(value.get_state())
+        if isinstance(value, bytes | bytearray):
+            return digest(value.hex())
+        if library_of(type(value)) and isinstance(value, Mapping | Set | Sequence):
+            return self._container(value)
+        if hasattr(value, "__wrapped__") and library_of(type(value)):
+            return self.value(value.__wrapped__)
+        return self._pickled(value)
+
+    def _container(self, values: Mapping[Any, Any] | Set[Any] | Sequence[Any]) -> Any:
+        if isinstance(values, Set):
+            return sorted(json.dumps(self.value(item)) for item in values)
+        if isinstance(values, Sequence):
+            return [self.value(item) for item in values]
+        items = self._items(
+            {key if isinstance(key, str) else json.dumps(self.value(key)): values[key] for key in values}
+        )
+        return items if list(items) == sorted(items) else items | {"__order__": list(items)}
+
+    def _items(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {str(name): self.value(item) for name, item in values.items()}
+
+    def _pickled(self, value: Any) -> Any:
+        reduce = copyreg.dispatch_table.get(type(value))
+        parts = reduce(value) if reduce else value.__reduce_ex__(4)
+        if isinstance(parts, str):
+            return parts
+        make, args, _, listed, keyed = [*parts, None, None, None][:5]
+        if make is copyreg.__newobj__ and args == (type(value),) and listed is keyed is None:  # type: ignore[attr-defined]
+            return self.instance(value, _state_of(value))
+        state = [list(part) if isinstance(part, Iterator) else part for part in parts[1:]]
+        return self.instance(value, {"state": state})
+
+    def _module_state(self, module: nn.Module) -> dict[str, Any]:
+        is_torchs = library_of(type(module)) == "torch"
+        state = vars(module) if is_torchs else _state_of(module)
+        # The private attributes of torch's own modules are caches, and change with its version.
+        own = {
+            name: item
+            for name, item in state.items()
+            if name not in _OF_EVERY_MODULE and not (is_torchs and name[0] == "_")
+        }
+        tensors = dict([*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)])
+        if not self._learned:
+            tensors = {name: tensors[name] for name in tensors if name in module._non_persistent_buffers_set}
+        hooks = {name: list(state[name].values()) for name in _HOOKS if state.get(name)}
+        return own | tensors | dict(module._modules.items()) | hooks
+
+    def _named(self, value: Any) -> Any:
+        """A module, class or function. A library's is known by its name, and a user's by its code."""
+        if isinstance(value, ModuleType):
+            return f"module {value.__name__}"
+        if isinstance(value, MethodType):
+            return self._items({"function": value.__func__, "self": value.__self__})
+        if isinstance(value, BuiltinFunctionType):
+            owner = value.__self__
+            return (
+                value.__name__ if isinstance(owner, ModuleType | type | None) else [value.__name__, self.value(owner)]
+            )
+        library = library_of(value)
+        if isinstance(value, type):
+            return f"{library}.{value.__name__}" if library else {"class": value.__name__} | self._class(value)
+        if not library:
+            return self._function(value) | self._items(outside_values(value))
+        if hasattr(value, "__wrapped__"):
+            return self.value(value.__wrapped__)
+        cells = [cell.cell_contents for cell in value.__closure__ or ()] if "<locals>" in value.__qualname__ else []
+        return [f"{library}.{value.__name__}", *map(self.value, cells)]
+
+    def _function(self, function: FunctionType) -> dict[str, Any]:
+        return {
+            BYTECODE: bytecode(function),
+            "__defaults__": self.value([function.__defaults__, function.__kwdefaults__]),
+        }
+
+    def _class(self, kind: type) -> dict[str, Any]:
+        """Of a user's class: its attributes, the numbers and arrays that its methods read, and a hash of its code."""
+        theirs = [base for base in kind.__mro__ if not library_of(base)]
+        ours = [vars(base) for base in kind.__mro__ if library_of(base)]
+        state: dict[str, Any] = {}
+        code: list[Any] = []
+        for name, member in (item for base in reversed(theirs) for item in vars(base).items()):
+            if any(name in base and base[name] is member for base in ours):
+                continue
+            if function := _function_in(member):
+                outside = outside_values(function)
+                data = {key for key, item in outside.items() if _is_constant(item)}
+                state |= {f"{key} (read by {name})": outside[key] for key in sorted(data)}
+                code.append([name, self._function(function), {key: outside[key] for key in outside if key not in data}])
+            elif not name.startswith(("__", "_abc_")) and not hasattr(type(member), "__set__"):
+                state[name] = member
+        if not theirs:
+            return {}
+        # Whatever else the methods read may be as large as a notebook's namespace, so it has a budget of its own.
+        helpers = _Describer(self._learned)
+        helpers._open, helpers._left = [*self._open, id(kind)], min(self._left, _MOST_VALUES // 10)
+        described = json.dumps(helpers.value(code))
+        self._left -= _MOST_VALUES // 1000
+        return self._items(state) | {CLASS_CODE: f"{kind.__name__} {digest(described)}"}
+
+
+def _state_of(value: Any) -> dict[str, Any]:
+    state = value.__getstate__()
+    if isinstance(state, tuple) and len(state) == 2 and isinstance(state[1], dict):
+        # The attributes, and then the slots.
+        return (state[0] or {}) | state[1]
+    return state if isinstance(state, dict) else {} if state is None else {"state": state}
+
+
+def _function_in(member: Any) -> FunctionType | None:
+    """The user's function in a method, a property or a decorator."""
+    for holder in ("fget", "__func__", "func", "__wrapped__"):
+        if not (isinstance(member, FunctionType) and not library_of(member)) and hasattr(type(member), "__get__"):
+            member = getattr(member, holder, member)
+    return member if isinstance(member, FunctionType) and not library_of(member) else None
+
+
+def _is_constant(value: Any) -> bool:
+    """A list or a dict is as likely to be a log that the method appends to."""
+    return isinstance(value, Tensor | np.ndarray) or (is_plain(value) and not isinstance(value, list))

@@ -1,0 +1,121 @@
+"""Choosing a device, and saying early why one cannot work."""
+
+import contextlib
+import dataclasses
+import os
+import re
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from thiruwb_torch._support.checks import InputError
+
+_T = TypeVar("_T")
+_SINGLE_PRECISION_ONLY = {"mps"}
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device meant by a name, where "auto" is a CUDA device if there is one."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        resolved = torch.device(str(device))
+    except RuntimeError:
+        raise InputError(f"device must be auto, cpu, cuda, cuda:N or mps, not {device!r}") from None
+    if resolved.type != "cpu":
+        present = torch.accelerator.current_accelerator(check_available=True)
+        if not present or present.type != resolved.type or (resolved.index or 0) >= _count(resolved):
+            raise InputError(f"device={device} is not available to torch {torch.__version__}; use device=cpu or auto")
+    if resolved.type == "cuda":
+        _require_kernels(resolved)
+    return resolved
+
+
+def has_double_precision(device: torch.device) -> bool:
+    return device.type not in _SINGLE_PRECISION_ONLY
+
+
+def at_least_single(values: torch.Tensor) -> torch.Tensor:
+    """Half precision, real or complex, as single precision. Any other type stays as it is."""
+    if values.dtype in (torch.float16, torch.bfloat16):
+        return values.float()
+    return values.to(torch.complex64) if values.dtype == torch.complex32 else values
+
+
+def on_the_host(values: torch.Tensor) -> np.ndarray | None:
+    """The same memory as an array, if NumPy may work on it: on a CPU, and outside compiled code."""
+    if values.device.type == "cpu" and not torch.compiler.is_compiling():
+        # Inside a torch.func transform, a tensor has no memory to show.
+        with contextlib.suppress(RuntimeError):
+            return values.numpy()
+    return None
+
+
+def is_compiling_for_a_cpu(values: torch.Tensor) -> bool:
+    return torch.compiler.is_compiling() and values.device.type == "cpu"
+
+
+def require_a_gpu_for_each(ranks: int, device: torch.device) -> None:
+    """For the ranks of one machine."""
+    if device.type == "cpu" or ranks == 1:
+        return
+    if device.index is not None:
+        raise InputError(f"device={device} would put {ranks} ranks on one GPU; use device={device.type} for one each")
+    if ranks > _count(device):
+        raise InputError(
+            f"{ranks} ranks need a GPU each, but this machine shows {_count(device)}; start fewer "
+            "(--nproc-per-node, trainer.devices), or check CUDA_VISIBLE_DEVICES"
+        )
+
+
+def make_repeatable() -> None:
+    """Fix the order of a GPU's scattered sums, at some cost in speed. It must precede the first use of cuBLAS."""
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True, warn_only=True)
+
+
+def moved(holder: _T, *args: Any, **kwargs: Any) -> _T:
+    """A dataclass with all its tensors moved, nested ones too. Integers keep their type, and no cache comes along."""
+    first = next(value for value in vars(holder).values() if isinstance(value, torch.Tensor))
+    target = first.new_empty(0, dtype=torch.int8).to(*args, **kwargs)
+
+    done: dict[int, Any] = {}
+
+    def move(value: Any) -> Any:
+        # Parts that were one object stay one.
+        if id(value) not in done:
+            done[id(value)] = convert(value)
+        return done[id(value)]
+
+    def convert(value: Any) -> Any:
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            given = (field.name for field in dataclasses.fields(value) if field.init)
+            return dataclasses.replace(value, **{name: move(getattr(value, name)) for name in given})
+        if not isinstance(value, torch.Tensor):
+            return {} if isinstance(value, dict) else value
+        if target.dtype == torch.int8 or not (value.is_floating_point() or value.is_complex()):
+            return value.to(target.device)
+        real = target.dtype.to_real()
+        return value.to(target.device, real.to_complex() if value.is_complex() else real)
+
+    return move(holder)
+
+
+def _count(device: torch.device) -> int:
+    return int(torch.get_device_module(device).device_count())
+
+
+def _require_kernels(device: torch.device) -> None:
+    """Machine code runs on later cards of its own generation, and PTX (compute_) on all later cards."""
+    card = torch.cuda.get_device_capability(device)
+    built = [match for name in torch.cuda.get_arch_list() if (match := re.match(r"(sm|compute)_(\d+)(\d)", name))]
+    for match in built:
+        if (int(match[2]), int(match[3])) <= card and (match[1] == "compute" or int(match[2]) == card[0]):
+            return
+    if built:
+        raise InputError(
+            f"torch {torch.__version__} has no kernels for the {torch.cuda.get_device_name(device)} "
+            f"(sm_{card[0]}{card[1]}), only for {', '.join(match[0] for match in built)}; install a build of torch "
+            "for this card (docs/scaling.md), or use device=cpu"
+        )

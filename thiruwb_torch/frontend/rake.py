@@ -1,0 +1,113 @@
+"""The Rake front end."""
+
+import torch
+from torch import Tensor, nn
+
+from thiruwb_torch._kernels.arithmetic import widest
+from thiruwb_torch._kernels.tables import overlap_table
+from thiruwb_torch._kernels.windows import correlate
+from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number
+from thiruwb_torch._support.description.parts import Part
+from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
+from thiruwb_torch.frontend.chips import Recorded
+from thiruwb_torch.frontend.collisions import find_collisions, find_pairs
+from thiruwb_torch.frontend.observation import Observation, own_amplitude, sample_variance
+from thiruwb_torch.link.alphabet import Alphabet
+from thiruwb_torch.link.link import Link, pulses_of, require_variance
+from thiruwb_torch.link.pulses import Pulses, in_time_order
+from thiruwb_torch.shapes import InTimeOrder, PerPacket, Signal
+
+_SAFE_LEVEL = 1e6
+
+
+class Rake(Part, nn.Module):
+    """Maximal-ratio combining of each pulse's echoes: y = Σₘ Re(h[m]* · received[start + m]).
+
+    It combines the `"first"` or the `"strongest"` `fingers` taps; `select="all"` or `fingers=None` takes every tap.
+
+    >>> import thiruwb_torch as uwb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+    >>> Rake(fingers=10)(received, link, noise_variance=0.1).samples.shape
+    torch.Size([5, 5, 2, 20])
+    """
+
+    def __init__(self, fingers: int | None = None, select: str = "first") -> None:
+        super().__init__()
+        self.select = require_choice("select", select, ("first", "strongest", "all"))
+        fingers = None if fingers is None else require_integer("fingers", fingers)
+        self.fingers = None if select == "all" else fingers
+
+    def forward(self, received: Signal, link: Link, noise_variance: float | PerPacket) -> Observation:
+        """Observe received chips [batch, chips], given the noise variance per chip and real dimension."""
+        require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
+        dtype = working_type(received, link.taps)
+        pulses = pulses_of(link, dtype.to_real())
+        if received.shape[1] < int(pulses.starts().max()) + finger_span(self, link.taps.shape[2]):
+            raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
+        require_finite("received", received)
+        variance = require_variance(link, noise_variance, dtype.to_real())
+        return observe_pulses(self, Recorded(received.to(dtype)), pulses, link.taps.to(dtype), variance)
+
+    def extra_repr(self) -> str:
+        return f"fingers={self.fingers}, select={self.select!r}"
+
+
+def working_type(received: Tensor, taps: Tensor) -> torch.dtype:
+    """That of the inputs, unless their level is so far from 1 that its fourth power would leave single precision."""
+    dtype = torch.promote_types(torch.promote_types(received.dtype, taps.dtype), torch.float32)
+    level = float(taps.detach().abs().max())
+    return dtype if not level or 1 / _SAFE_LEVEL < level < _SAFE_LEVEL else widest(dtype, taps.device)
+
+
+def observe_pulses(rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor) -> Observation:
+    collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
+    samples = correlate(chips.received, pulses.starts() if chips.starts is None else chips.starts, collisions.fingers)
+    samples = (samples if pulses.carrier is None else samples * pulses.carrier.conj()).real.contiguous()
+    samples = pulses.matched(samples) if isinstance(pulses, Alphabet) else samples
+    amplitude = own_amplitude(collisions)
+    return Observation(samples, amplitude, sample_variance(collisions, variance), variance, collisions, chips)
+
+
+def finger_span(rake: Rake, taps: int) -> int:
+    """How many chips from a pulse's start the fingers may cover."""
+    if rake.fingers is not None and rake.fingers > taps:
+        raise InputError(
+            f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; lower it, or set rake.select=all"
+        )
+    return rake.fingers if rake.fingers is not None and rake.select == "first" else taps
+
+
+def select_fingers(rake: Rake, taps: Tensor) -> Tensor:
+    """The combining weights [..., span]: the taps that are fingers, and zeros in place of the others.
+
+    If all taps are fingers it returns `taps` itself, by which the joint model knows its shortcut.
+    """
+    span = finger_span(rake, taps.shape[-1])
+    if rake.fingers in (None, taps.shape[-1]):
+        return taps
+    if rake.select != "strongest":
+        return taps[..., :span]
+    strongest = taps.detach().abs().argsort(dim=-1, descending=True, stable=True)[..., : rake.fingers]
+    return torch.zeros_like(taps).scatter(-1, strongest, taps.gather(-1, strongest))
+
+
+def count_collisions(link: Link, rake: Rake, threshold_db: float | None = None) -> InTimeOrder:
+    """How many pulses collide with each pulse, as [batch, users, symbols * frames].
+
+    A pulse collides if one of its non-zero taps lands on a non-zero finger. With `threshold_db`, only the pulses that
+    `GaussianApproximation` would enumerate count. Nothing is enumerated here, so any load will do.
+
+    >>> import thiruwb_torch as uwb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+    >>> count_collisions(link, Rake(25)).shape
+    torch.Size([2, 5, 100])
+    """
+    if threshold_db is not None:
+        require_number("threshold_db", threshold_db, -200, 200)
+    fingers = select_fingers(rake, link.taps)
+    pairs = find_pairs(pulses_of(link, torch.float32), fingers.shape[2], link.taps.shape[2])
+    overlaps = pairs.lookup(overlap_table(fingers, link.taps, pairs.lags, threshold_db))
+    return in_time_order(pairs.total((overlaps > 0).long()))

@@ -1,0 +1,44 @@
+"""What each value of a symbol would put on the chips that any of its values reaches."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch.frontend.signatures import Signatures, as_real_chips
+from thiruwb_torch.link.alphabet import Alphabet
+
+
+@dataclass(frozen=True)
+class Waveforms(Signatures):
+    """`amplitude` and `power` have each value's, where `index` and what `total` takes have one for each symbol."""
+
+    def by_value(self, values: Tensor) -> Tensor:
+        """[users, chips of a symbol, batch, values, symbols]"""
+        assert self.index is not None
+        return values.unflatten(3, (-1, self.index.shape[3]))
+
+    @functools.cached_property
+    def total_power(self) -> Tensor:
+        return self.total(self.by_value(self.power.detach()).amax(3))
+
+
+def find_waveforms(pulses: Alphabet, starts: Tensor, taps: Tensor, chips: int) -> Waveforms:
+    """For pulses that start there in a recording of that many chips."""
+    (users, _, batch, symbols), length, device = starts.shape, taps.shape[2], starts.device
+    width, (times, order) = pulses.width(length), starts.permute(0, 2, 3, 1).sort(stable=True)
+    # A symbol's chips are laid side by side, without the gaps between its pulses.
+    within = torch.nn.functional.pad(times.diff().clamp(max=length).cumsum(3), (1, 0))
+    sent = pulses.spreading.permute(0, 2, 3, 1)[:, :, None] * pulses.weights[:, None]
+    place = torch.empty_like(within).scatter_(3, order, within)[:, :, None].expand_as(sent)
+    trains = sent.new_zeros(*sent.shape[:4], width).scatter_add(4, place, sent)
+    forward, back = (torch.fft.fft, torch.fft.ifft) if taps.is_complex() else (torch.fft.rfft, torch.fft.irfft)
+    size = -(-width // 16) * 16
+    amplitude = back(forward(trains, size) * forward(taps, size).transpose(0, 1)[:, :, None, None], size)[..., :width]
+    skipped = (times - within).diff(prepend=times.new_zeros(users, batch, symbols, 1))
+    index = times.new_ones(users, batch, symbols, width).scatter_add_(3, within, skipped).cumsum(3) - 1
+    index = index.clamp_(max=chips - 1) + chips * torch.arange(batch, device=device)[:, None, None]
+    amplitude, index, chips = as_real_chips(amplitude.permute(0, 4, 1, 2, 3).flatten(3), index.movedim(3, 1), chips)
+    amplitude = amplitude.contiguous()
+    return Waveforms(amplitude, amplitude, amplitude * amplitude, index.contiguous(), chips)

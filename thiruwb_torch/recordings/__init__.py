@@ -1,0 +1,1 @@
+"""Recorded signals: their file formats, and finding the users or the frames in them."""

@@ -1,0 +1,189 @@
+"""The capture format: named arrays in a `.npz` or `.mat` file, with the chips there or in a SigMF recording."""
+
+import math
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from thiruwb_torch._kernels.arithmetic import widest
+from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number
+from thiruwb_torch._support.devices import at_least_single
+from thiruwb_torch._support.files.arrays import read_variables
+from thiruwb_torch._support.files.storage import atomic_write, require_file
+from thiruwb_torch._support.tensor_checks import require_tensor
+from thiruwb_torch.channels.rays import CHIP_NS
+from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
+from thiruwb_torch.recordings.captures.samples import Samples, array_samples, npz_samples
+from thiruwb_torch.recordings.captures.sigmf import samples_in_a_chip, sigmf_base, sigmf_samples, write_sigmf
+from thiruwb_torch.recordings.captures.variables import VERSION, as_double, assemble
+from thiruwb_torch.shapes import Interleavers, PerBit, PerPacket, Pilots, Signal
+
+_MAY_BE_UNKNOWN = ("taps", "delays")
+
+
+@dataclass(frozen=True)
+class Capture:
+    """A recording with its link, in double precision. Its chips stay on disk until they are asked for.
+
+    One with `pilots` may lack its taps, which are then zeros in `link`.
+
+    >>> import thiruwb_torch as uwb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
+    ...     capture = uwb.load_capture(f"{folder}/a.npz")
+    ...     capture.link.users, capture.noise_variance.tolist()
+    (5, [0.1, 0.1])
+    """
+
+    link: Link
+    noise_variance: PerPacket | None  # [packets]
+    bits: PerBit | None
+    samples: Samples
+    interleavers: Interleavers | None = None  # of a coded capture, if they are not the toolkit's own
+    pilots: Pilots | None = None
+    samples_per_chip: int = 1
+
+    @property
+    def data_symbols(self) -> int:
+        """Those of each user that are not pilots."""
+        return self.link.symbols - (0 if self.pilots is None else self.pilots.shape[2])
+
+    def received(self) -> Signal:
+        """All the chips that the link fills, [packets, chips]. With pilots, all samples: the link may lie anywhere."""
+        length = self.link.chips if self.pilots is None else self.samples.shape[1]
+        rows = [np.concatenate(list(self.samples.chunks(packet, length))) for packet in range(self.link.batch)]
+        return as_double(np.stack(rows))
+
+
+def save_capture(
+    path: str | os.PathLike[str],
+    received: Signal,
+    link: Link,
+    *,
+    noise_variance: float | PerPacket | None = None,
+    bits: PerBit | None = None,
+    chip_ns: float = CHIP_NS,
+    interleavers: Interleavers | None = None,
+    pilots: Pilots | None = None,
+    unknown: Collection[str] = (),
+    samples_per_chip: int = 1,
+) -> None:
+    """Write a `.npz` or `.mat` capture, or a `.sigmf-meta` recording of one packet with a `.npz` link beside it.
+
+    With `pilots`, each user's first symbols, the link's "taps" and "delays" may be left out as `unknown`.
+
+    >>> import thiruwb_torch as uwb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
+    ...     capture = uwb.load_capture(f"{folder}/a.npz")
+    ...     torch.equal(capture.link.hops, link.hops)
+    True
+    """
+    file, suffix = Path(path), Path(path).suffix.lower()
+    if suffix not in (".npz", ".mat", ".sigmf-meta") or (suffix == ".sigmf-meta" and link.batch > 1):
+        raise InputError(f"path must end in .npz or .mat, or for one packet in .sigmf-meta, not {file.name!r}")
+    require_tensor("received", received, {"batch": link.batch, "chips": None})
+    tensors = {
+        "received": received,
+        "taps": link.taps,
+        "hops": link.hops,
+        "polarity": link.polarity,
+        "delays": link.delays,
+    }
+    if noise_variance is not None:
+        tensors["noise_variance"] = require_variance(link, noise_variance, widest(torch.float32, link.device))
+    if bits is not None:
+        tensors["bits"] = require_bits(link, bits)
+    if pilots is not None:
+        tensors["pilots"] = require_pilots(link, pilots)
+    elif unknown or samples_per_chip != 1:
+        raise InputError("pilots are needed in a capture with unknown parts or several samples a chip; pass them")
+    for name in unknown:
+        tensors[require_choice("unknown", name, _MAY_BE_UNKNOWN)] = None
+    content: dict[str, Any] = {
+        name: at_least_single(tensor[0] if link.batch == 1 else tensor).numpy(force=True)
+        for name, tensor in tensors.items()
+        if tensor is not None
+    }
+    content.update(format_version=1, frames_per_symbol=link.frames_per_symbol, chips_per_frame=link.chips_per_frame)
+    if pilots is not None:
+        content.update(format_version=VERSION, samples_per_chip=require_integer("samples_per_chip", samples_per_chip))
+    if interleavers is not None:
+        axes: dict[str, int | None] = {"users": link.users, "symbols": None}
+        content["interleavers"] = require_tensor("interleavers", interleavers, axes).numpy(force=True)
+    if suffix == ".sigmf-meta":
+        write_sigmf(file, content.pop("received"), chip_ns / samples_per_chip)
+    with atomic_write(file if suffix != ".sigmf-meta" else file.with_suffix(".npz")) as output:
+        if suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(output, content)
+        else:
+            np.savez(output, **content)
+
+
+def load_capture(
+    path: str | os.PathLike[str], *, link: str | os.PathLike[str] | None = None, chip_ns: float = CHIP_NS
+) -> Capture:
+    """Open a capture. `link` names the file that describes a SigMF recording, if it is not the one beside it.
+
+    >>> import thiruwb_torch as uwb
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
+    ...     capture = uwb.load_capture(f"{folder}/a.npz")
+    ...     capture.received().shape == received.shape
+    True
+    """
+    file = Path(path).expanduser()
+    is_sigmf = (base := sigmf_base(file)) is not None
+    description = file
+    if link is not None:
+        description = Path(link).expanduser()
+    elif is_sigmf:
+        description = Path(f"{base}.mat" if Path(f"{base}.mat").exists() else f"{base}.npz")
+        if file.exists() and not description.exists():
+            raise InputError(f"link must name the .npz or .mat file that describes {file}, as there is none beside it")
+    for given in {description} if is_sigmf else {file, description}:
+        if given.suffix.lower() not in (".npz", ".mat"):
+            raise InputError(f"{given} is not a capture; name a .npz, .mat or .sigmf-meta file")
+    chip_ns = require_number("chip_ns", chip_ns, 1e-6, 1e12)
+    if is_sigmf:
+        require_file(file, math.inf)
+    variables = read_variables(description, skip=["received"])
+    has_pilots = np.size(variables.get("pilots", [])) > 0
+    samples = sigmf_samples(file, None if has_pilots else chip_ns) if is_sigmf else None
+    if samples is None and file.suffix.lower() == ".npz":
+        samples = npz_samples(file)
+    elif samples is None:
+        received = (variables if description == file else read_variables(file)).get("received")
+        if not isinstance(received, np.ndarray):
+            raise InputError(f"{file} has no array `received`; add the chips, or name a SigMF recording as the capture")
+        samples = array_samples(received, file)
+    arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
+    if has_pilots and samples.rate is not None:
+        ratio = samples_in_a_chip(samples.rate, chip_ns, file, True)
+        if arrays.setdefault("samples_per_chip", np.array(ratio)).ravel().tolist() != [ratio]:
+            raise InputError(
+                f"{file} has {ratio} samples in a chip of {chip_ns:g} ns, but its link says otherwise; set chip_ns"
+            )
+    try:
+        return Capture(**assemble(arrays, samples))
+    except InputError as error:
+        raise InputError(f"{description}: {error}") from None

@@ -1,0 +1,128 @@
+"""The frames of a recording, as they are reported."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from thiruwb_torch._support.checks import require_integer, require_number, require_numbers
+from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch.recordings.captures.findings import first_path
+from thiruwb_torch.recordings.hrp.fields import fcs_holds
+from thiruwb_torch.recordings.hrp.preambles import CODES, DECODED_RATES_KBPS, SLOW_SFD
+from thiruwb_torch.recordings.hrp.receiver import Receiver
+from thiruwb_torch.recordings.hrp.search import symbol_length
+from thiruwb_torch.recordings.hrp.source import PER_CHIP, RATE, RecordingLike, Source
+from thiruwb_torch.recordings.hrp.trace import Trace
+
+
+@dataclass(frozen=True)
+class FoundFrame:
+    """A frame in a recording. What could not be read of it is None.
+
+    Its `status` is "ok", "bad FCS", "cut off", "bad header", "no SFD" or "rate not decoded".
+
+    >>> import thiruwb_torch as uwb
+    >>> (frame,) = uwb.find_frames(uwb.HrpFrame(b"no FCS", sync_symbols=16).chips() + 0j, 499.2e6)
+    >>> frame.status, frame.psdu, frame.rate_kbps
+    ('bad FCS', b'no FCS', 6810)
+    """
+
+    status: str
+    psdu: bytes | None
+    fcs_ok: bool
+    start: int  # the recording's sample of its first path
+    duration_us: float
+    code: int
+    sfd: str | None
+    sync_symbols: int  # those in the recording
+    rate_kbps: int | None
+    ranging: bool | None
+    corrected_symbols: int | None  # by the Reed–Solomon code
+    offset_khz: float
+    clock_ppm: float  # by how much its chips are longer than the recorder's clock makes them
+    power_db: float  # the energy of one pulse's response at two samples a chip, in the recording's units
+    snr_db: float  # that over the power which its fit leaves on a sample
+    response: np.ndarray = field(repr=False, compare=False)  # at two samples a chip
+    response_first_path: int = field(repr=False)  # its place in `response`
+
+
+def find_frames(
+    recording: RecordingLike,
+    sample_rate: float | None = None,
+    *,
+    codes: int | str | Sequence[int] | None = None,
+    max_offset_khz: float = 200.0,
+    response_chips: int = 64,
+    device: str | torch.device = "auto",
+    progress: Callable[[float], None] | None = None,
+) -> list[FoundFrame]:
+    """All HRP frames in complex samples, a file of raw complex64 or a SigMF recording, in the order of their starts.
+
+    The arguments are the config keys of `thiruwb-frames`. `progress` is called with the share that has been searched.
+
+    >>> import thiruwb_torch as uwb
+    >>> strong, weak = (uwb.HrpFrame(uwb.with_fcs(text), sync_symbols=16).chips() for text in (b"loud", b"soft"))
+    >>> air = torch.zeros(33_000, dtype=torch.complex64)
+    >>> air[100 : 100 + len(strong)] += 10 * strong
+    >>> air[1900 : 1900 + len(weak)] += 1j * weak
+    >>> [(frame.start, frame.psdu[:-2]) for frame in find_frames(air, 499.2e6)]
+    [(100, b'loud'), (1900, b'soft')]
+    """
+    search = Search(codes, max_offset_khz, response_chips)
+    frames = search.frames(Source(recording, sample_rate, resolve_device(device)), progress or (lambda _: None))
+    return sorted(frames, key=lambda frame: frame.start)
+
+
+class Search:
+    def __init__(self, codes: int | str | Sequence[int] | None, max_offset_khz: float, response_chips: int) -> None:
+        listed = CODES if codes is None else require_numbers("codes", codes, min(CODES), max(CODES))
+        self._codes = sorted({require_integer("codes", code) for code in listed})
+        self._most_offset = 2e3 * math.pi * require_number("max_offset_khz", max_offset_khz, 0, 480) / RATE
+        self._taps = PER_CHIP * require_integer("response_chips", response_chips, 8, 240)
+
+    def receiver(self, source: Source) -> Receiver:
+        return Receiver(source, self._codes, self._most_offset, self._taps)
+
+    def frames(self, source: Source, progress: Callable[[float], None]) -> Iterator[FoundFrame]:
+        return (described(trace, source) for trace in self.receiver(source).traces(progress))
+
+
+def described(trace: Trace, source: Source) -> FoundFrame:
+    response, header = trace.taps.cpu().numpy().astype(complex), trace.header
+    power, path = float(np.vdot(response, response).real), first_path(response)
+    fcs_ok = trace.psdu is not None and fcs_holds(trace.psdu)
+    status = "ok" if fcs_ok else _fault(trace, source.length - path)
+    return FoundFrame(
+        status=status,
+        psdu=None if status == "cut off" else trace.psdu,
+        fcs_ok=fcs_ok,
+        start=round((trace.origin + path) * source.step),
+        duration_us=1e6 * trace.length / RATE,
+        code=trace.code,
+        sfd=trace.sfd,
+        sync_symbols=trace.sync_symbols,
+        rate_kbps=110 if trace.sfd == SLOW_SFD else header and header.rate_kbps,
+        ranging=header and header.ranging,
+        corrected_symbols=trace.corrected,
+        offset_khz=trace.offset * RATE / (2e3 * math.pi),
+        clock_ppm=1e6 * trace.drift,
+        power_db=10 * math.log10(max(power, 1e-30)) + 20 * math.log10(source.scale),
+        snr_db=10 * math.log10(max(power, 1e-30) / max(trace.noise, 1e-30)),
+        response=response * source.scale,
+        response_first_path=path,
+    )
+
+
+def _fault(trace: Trace, recorded: int) -> str:
+    # Without its delimiter, a frame may reach that much further.
+    unseen = 8 * symbol_length(trace.code) * (trace.sfd is None)
+    if trace.end + unseen > recorded + 2 * PER_CHIP and not trace.is_decoded:
+        return "cut off"
+    if trace.sfd is None:
+        return "no SFD"
+    if trace.header is None:
+        return "rate not decoded" if trace.sfd == SLOW_SFD else "bad header"
+    return "bad FCS" if trace.header.rate_kbps in DECODED_RATES_KBPS else "rate not decoded"

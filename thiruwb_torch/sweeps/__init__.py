@@ -1,0 +1,1 @@
+"""Whole sweeps, from their arguments to the files in their folder."""
