@@ -148,9 +148,14 @@ def alone(pulse_detector: uwb.PulseDetector, compile: bool = False) -> Run:
         detector.compile(fullgraph=True, dynamic=False)
     with torch.no_grad():
         uwb.SoftCancellation().prepare(seen.collisions)
-    # A copy of the collisions has only their powers, so the exact detector pays for its grouping every time.
-    known = seen.collisions
-    return repeated(lambda: detector(replace(seen, collisions=replace(known, memo=dict(known.memo)))).llr, bits)
+
+    def fresh() -> uwb.Observation:
+        """The copy has only the powers worked out, so the exact detector pays for its grouping every time."""
+        collisions = replace(seen.collisions)
+        collisions._cache.update(seen.collisions._cache)
+        return replace(seen, collisions=collisions)
+
+    return repeated(lambda: detector(fresh()).llr, bits)
 
 
 def under_load(pulse_detector: uwb.PulseDetector) -> Run:

@@ -1,25 +1,33 @@
 from ._support.checks import InputError as InputError
+from ._support.memory import keep_freed_memory as keep_freed_memory
 from .channels.base import Channel as Channel, ChannelSet as ChannelSet, FlatChannel as FlatChannel
 from .channels.ieee3a import Ieee3a as Ieee3a
 from .channels.ieee4a import Ieee4a as Ieee4a
 from .channels.measured.load import load_channel as load_channel
 from .coding.base import Decoded as Decoded, Fec as Fec
 from .coding.convolutional import Convolutional as Convolutional
-from .coding.interleaved import InterleavedCode as InterleavedCode
+from .coding.interleaved import InterleavedCode as InterleavedCode, SymbolCode as SymbolCode
 from .coding.ldpc import Ldpc as Ldpc
-from .detectors.base import Detection as Detection, Detector as Detector, PulseDetector as PulseDetector
+from .detectors.base import (
+    Detection as Detection,
+    Detector as Detector,
+    PulseDetector as PulseDetector,
+    multiplications as multiplications,
+)
 from .detectors.checkpoint import load_detector as load_detector, save_detector as save_detector
 from .detectors.chip_cancellation import ChipCancellation as ChipCancellation
 from .detectors.coded import CodedDetector as CodedDetector
-from .detectors.cost import multiplications as multiplications
 from .detectors.exact import Exact as Exact
 from .detectors.gaussian import GaussianApproximation as GaussianApproximation
 from .detectors.hybrid import Hybrid as Hybrid
+from .detectors.iterative import Iteration as Iteration, IterativeDetector as IterativeDetector, Loop as Loop
 from .detectors.joint.gaussian_beliefs import ExpectationPropagation as ExpectationPropagation, MmsePic as MmsePic
 from .detectors.joint.linear import Decorrelator as Decorrelator, Lmmse as Lmmse
 from .detectors.joint.optimal import Optimal as Optimal
 from .detectors.layered import LayeredDetector as LayeredDetector
 from .detectors.mrc import MrcRake as MrcRake, single_user_ber as single_user_ber
+from .detectors.needs import Needs as Needs
+from .detectors.schedule import Step as Step
 from .detectors.serial import SerialDetector as SerialDetector
 from .detectors.soft_cancellation import SoftCancellation as SoftCancellation
 from .detectors.subtraction import FrameSubtraction as FrameSubtraction
@@ -27,12 +35,22 @@ from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
 from .estimation.estimator import ChannelEstimator as ChannelEstimator
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
-from .evaluation.results import Results as Results, load_results as load_results
+from .evaluation.paired import Measured as Measured
+from .evaluation.results import Results as Results, Row as Row, load_results as load_results
 from .evaluation.sweep import Stop as Stop
+from .frontend.chips import Chips as Chips, Expected as Expected
+from .frontend.collisions import Collisions as Collisions
+from .frontend.edges import Edges as Edges
+from .frontend.graph import BitGraph as BitGraph
+from .frontend.joint.model import JointModel as JointModel
 from .frontend.observation import Observation as Observation
 from .frontend.rake import Rake as Rake, count_collisions as count_collisions
+from .frontend.sources import ChipSource as ChipSource
+from .link.alphabet import Alphabet as Alphabet
 from .link.link import Link as Link
+from .link.pulses import Pulses as Pulses, per_bit as per_bit
 from .link.system import System as System
+from .modulation.base import Modulation as Modulation
 from .modulation.bursts import BpmBpsk as BpmBpsk
 from .modulation.ppm import Ppm as Ppm
 from .recordings.captures.capture import Capture as Capture, load_capture as load_capture, save_capture as save_capture

@@ -22,7 +22,7 @@ class MovedModules:
     """An import hook that answers only for those paths."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        package, head, *_ = [*name.split("."), ""]
+        package, head = [*name.split("."), ""][:2]
         if package != __package__ or head not in _MOVED:
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]

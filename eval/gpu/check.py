@@ -15,7 +15,7 @@ import torch
 
 import thiruwb_torch as uwb
 from gpu.kernels import interpret, kernels_in
-from thiruwb_torch.evaluation import scoring
+from thiruwb_torch._kernels import compiling
 
 
 def llrs(detectors: list[uwb.Detector], observation: uwb.Observation) -> torch.Tensor:
@@ -41,7 +41,7 @@ def lower_and_compile(folder: Path) -> None:
         # Counts of errors would hide a small fault in the LLRs.
         observation = uwb.simulate(scenario, 5, torch.Generator().manual_seed(0)).observe(3)
         with torch.no_grad():
-            scoring.compiled(llrs, torch.device("cpu"))(list(detectors.values()), observation)
+            compiling.compiled(llrs, torch.device("cpu"))(list(detectors.values()), observation)
     for number, graph in enumerate(graphs):
         sizes = [len(kernel.compile_for_sm_80()) for _, kernel in kernels_in(graph.source)]
         print(f"{graph.name}: {len(sizes)} kernels compiled for sm_80, {sum(sizes):,} bytes", flush=True)

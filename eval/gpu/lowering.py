@@ -15,8 +15,7 @@ from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.cpp_extension import load_inline
 
-from thiruwb_torch._support import devices
-from thiruwb_torch.evaluation import scoring
+from thiruwb_torch._kernels import compiling, hypotheses
 from thiruwb_torch.sweeps.screening import bounds as screening
 
 _A100 = DeviceProperties("cuda", 0, 108, 80, 8, 65536, 2048, 1024, 32)
@@ -59,16 +58,16 @@ def lowered_graphs() -> Iterator[list[Graph]]:
 
             return run
 
-        return torch.compile(function, backend=backend, **scoring.WHOLE_GRAPH)
+        return torch.compile(function, backend=backend, **compiling.WHOLE_GRAPH)
 
     def fail(error: Exception) -> None:
         raise error
 
     # The graphs are traced on CPU tensors, but must take a GPU's path.
     with (
-        mock.patch.object(devices, "is_compiling_for_a_cpu", _never),
+        mock.patch.object(hypotheses, "_is_for_a_cpu", _never),
         mock.patch.object(screening, "can_screen", _never),
-        mock.patch.multiple(scoring, compiled=compiled, warn_of_failed_compilation=fail),
+        mock.patch.multiple(compiling, compiled=compiled, warn_of_failed_compilation=fail),
     ):
         yield graphs
 
@@ -107,7 +106,7 @@ def _lower(module: torch.fx.GraphModule, inputs: tuple[torch.Tensor, ...]) -> tu
     with contextlib.ExitStack() as stack:
         for name, stub in stubs.items():
             stack.enter_context(mock.patch(name, stub, create=True))
-        stack.enter_context(config.patch(settings | scoring.FUSION | {"compile_threads": 1}))
+        stack.enter_context(config.patch(settings | compiling.FUSION | {"compile_threads": 1}))
         with FakeTensorMode():
             fakes = [torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device=cuda) for x in inputs]
         try:

@@ -41,7 +41,7 @@ def count_block(
     # The places where a GPU takes another path than a CPU.
     with (
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
-        mock.patch("thiruwb_torch.detectors.enumeration.budget_bytes", return_value=_GPU_BUDGET),
+        mock.patch("thiruwb_torch._kernels.enumeration.budget_bytes", return_value=_GPU_BUDGET),
         mock.patch("thiruwb_torch._kernels.tables._SHORT_SUM", 0),
         mock.patch("thiruwb_torch._support.devices.on_the_host", return_value=None),
         _Counter() as counter,

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -57,7 +58,7 @@ def test_against_the_equation(timing, complex_taps, frames):
     )
     prior = torch.randn(bits.shape, dtype=torch.float64, generator=seeded())
     observation = uwb.Rake(1)(received, link, VARIANCE)
-    assert (observation.chips().signatures.index is None) == (timing == "dense")
+    assert (observation.chips()._signatures.index is None) == (timing == "dense")
     for given in (prior, None):
         llr = chip_sic(damping=0.3)(observation, given).llr_by_iteration
         for packet in range(link.batch):
@@ -111,22 +112,18 @@ def test_simulated_chips_are_those_that_the_rake_saw(name):
     scenario = SCENARIOS[name]
     draw = draw_packets(scenario, 3, seeded())
     observation = synthesise(draw, scenario.rake).observe(3)
-    collisions = observation.collisions
-    chips, starts = observation.source.read(collisions, observation.chip_noise_variance)
-    seen = combine(chips, collisions.pulses.starts() if starts is None else starts, collisions.fingers)
+    seen = combine(observation.received(), observation.collisions.pulses.starts(), observation.collisions.fingers)
     # The jitter of a singular covariance is 2e-3 of a standard deviation.
     assert_close(seen, observation.samples, atol=0.03, rtol=0)
-    link, clean = known_link(draw), observation.source.read(collisions, torch.zeros(3))[0]
-    if starts is None:
-        sent = with_taps(link, draw.taps).transmit(draw.bits)
-        assert_close(clean[:, : link.chips], sent)
+    link, clean = known_link(draw), replace(observation, chip_noise_variance=torch.zeros(3)).received()
+    assert_close(clean[:, : link.chips], with_taps(link, draw.taps).transmit(draw.bits))
 
 
 @pytest.mark.parametrize("name", ["guard", "complex", "sparse", "sparse_singular", "singular", "many_users", "delays"])
 def test_simulated_chips_have_white_noise(name):
     packets = 6000
     observation = uwb.simulate(SCENARIOS[name], packets, seeded()).observe(0)
-    noisy, clean = (observation.source.read(observation.collisions, torch.full((packets,), v))[0] for v in (1.0, 0.0))
+    noisy, clean = (replace(observation, chip_noise_variance=torch.full((packets,), v)).received() for v in (1.0, 0.0))
     noise = real_rows((noisy - clean)[:, :40].T)
     error = noise @ noise.T / packets - torch.eye(len(noise))
     # Of up to 3,200 entries, each with a standard deviation of at most √(2/packets).

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import TIMINGS, bit_matrix, pulse_matrix, real_rows, seeded, small_link, small_scenario, with_taps
-from thiruwb_torch.frontend.joint.model import SymbolModel
+from thiruwb_torch.frontend.joint.solver import SymbolSolver
 from thiruwb_torch.frontend.rake import select_fingers
 
 VARIANCE = 0.2
@@ -86,9 +86,9 @@ def test_refusals():
 
 @pytest.mark.parametrize("kind", [uwb.MmsePic, uwb.ExpectationPropagation])
 def test_a_negative_learned_damping_leaves_every_belief_a_gaussian(kind, monkeypatch):
-    ridges, solve = [], SymbolModel.solve
+    ridges, solve = [], SymbolSolver.solve
     monkeypatch.setattr(
-        SymbolModel, "solve", lambda self, z, ridge, shift: ridges.append(ridge) or solve(self, z, ridge, shift)
+        SymbolSolver, "solve", lambda self, z, ridge, shift: ridges.append(ridge) or solve(self, z, ridge, shift)
     )
     detector = kind(6, learn=["damping"])
     torch.nn.init.constant_(detector.schedule.damping, -3)

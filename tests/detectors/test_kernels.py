@@ -6,7 +6,6 @@ import torch
 
 from tests.helpers import seeded
 from thiruwb_torch._kernels import hypotheses
-from thiruwb_torch.detectors.base import soft_bits_of
 
 
 def summed_over_signs(samples, amplitude, variance, gains):
@@ -36,23 +35,9 @@ def test_llrs_and_gradients_are_those_of_the_plain_sum(colliders, variance, has_
 
 @pytest.mark.parametrize("variance", [0.02, 0.3, 1e3])
 @pytest.mark.parametrize("colliders", [1, 5])
-def test_the_compiled_sum_loses_no_more_than_single_precision(colliders, variance, monkeypatch):
-    monkeypatch.setattr("thiruwb_torch._support.devices.is_compiling_for_a_cpu", lambda _: True)
+def test_the_compiled_sum_loses_no_more_than_single_precision(colliders, variance):
     values = torch.randn(2 + colliders, 3000, generator=seeded()) * hypotheses.unit_of(torch.tensor(variance))
     found = hypotheses.unrolled_llr(values[0], values[1], values[2:], None)
     expected = summed_over_signs(values[0].double(), values[1].double(), 1 / (2 * math.log(2)), values[2:].double())
     # Squared residuals round in proportion to their size.
     assert ((found - expected).abs() < 3e-6 + 3e-7 * values.abs().sum(0) ** 2).all()
-    exponent = -torch.logspace(-8, 30, 100_000)
-    assert (hypotheses._unrolled_weight(exponent) - exponent.double().exp2()).abs().max() < 1.5e-6
-
-
-@pytest.mark.parametrize("compiled", [False, True])
-def test_soft_bits_are_right_to_single_precision(compiled, monkeypatch):
-    monkeypatch.setattr("thiruwb_torch._support.devices.is_compiling_for_a_cpu", lambda _: compiled)
-    llr = torch.linspace(-50, 50, 200_001)
-    assert (soft_bits_of(llr) - torch.tanh(llr.double() / 2)).abs().max() < 2 * torch.finfo(torch.float32).eps
-    assert soft_bits_of(llr).abs().max() == 1
-    assert soft_bits_of(torch.tensor([0, 20, 1e30, -torch.inf])).tolist() == [0, 1, 1, -1]
-    assert soft_bits_of(torch.tensor(torch.nan)).isnan()
-    assert torch.autograd.grad(soft_bits_of(zero := torch.zeros((), requires_grad=True)), zero)[0] == 0.5

@@ -8,7 +8,6 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import SIGMAS, TIMINGS, bit_matrix, budget, real_rows, seeded, small_link, with_taps
-from thiruwb_torch.frontend.joint.choice import joint_model
 from thiruwb_torch.training import Recipe, train
 
 VARIANCE = 0.2
@@ -58,7 +57,7 @@ def test_against_the_equations(name, timing, settings):
 def test_the_banded_model_equals_the_dense_one_with_few_fingers(timing, settings):
     link, _, received = small_link(timing, symbols=14, **settings)
     observation = uwb.Rake(2)(received, link, VARIANCE)
-    gram, statistic = joint_model(observation.collisions, whole=True).dense(observation.samples)
+    gram, statistic = observation.joint_model().dense()
     inverse = torch.linalg.inv(gram + VARIANCE * torch.eye(gram.shape[1]))
     expected = 2 * (inverse @ statistic[..., None])[..., 0] / (VARIANCE * inverse.diagonal(dim1=1, dim2=2))
     assert_close(uwb.Lmmse()(observation).llr, expected.view(2, 14, -1).mT, rtol=1e-4, atol=1e-4)
@@ -67,7 +66,7 @@ def test_the_banded_model_equals_the_dense_one_with_few_fingers(timing, settings
 def test_the_banded_model_is_linear_in_the_packets_length():
     def entries(symbols):
         link, _, received = small_link("delays", symbols=symbols)
-        return joint_model(uwb.Rake(2)(received, link, VARIANCE).collisions)._diagonal.numel()
+        return uwb.Rake(2)(received, link, VARIANCE).joint_model()._solver()._diagonal.numel()
 
     assert entries(3000) < 11 * entries(300)
 

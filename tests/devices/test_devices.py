@@ -9,8 +9,7 @@ import torch
 import thiruwb_torch as uwb
 from tests.helpers import ROOT, SIGMAS
 from thiruwb_torch._support import sampling
-from thiruwb_torch._support.devices import resolve_device
-from thiruwb_torch._support.memory import budget_bytes
+from thiruwb_torch._support.devices import budget_bytes, resolve_device
 
 
 @pytest.mark.slow

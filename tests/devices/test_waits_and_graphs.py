@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
-from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels import compiling, counters
 from thiruwb_torch._support import devices
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import BlockRunner
@@ -177,7 +177,7 @@ def test_a_block_that_is_halved_stays_compiled(monkeypatch):
 
         return run
 
-    monkeypatch.setattr(scoring, "compiled", cramped)
+    monkeypatch.setattr(compiling, "compiled", cramped)
     with pytest.warns(UserWarning, match="50 packets at a time, which compiles again"):
         found = compiled_counts(small_scenario(), {"sic": turbo()}, compile=True)
     assert found == (compiled_counts(small_scenario(), {"sic": turbo()})[0], True)
@@ -199,7 +199,7 @@ def test_compiled_random_words_survive_their_overflow(vector_bits):
         return counters.words(keys, counters.Lane.CODES, 1001)
 
     with torch._inductor.config.patch({"cpp.simdlen": vector_bits}):
-        assert torch.equal(scoring.compiled(draw, CPU)(keys), draw(keys))
+        assert torch.equal(compiling.compiled(draw, CPU)(keys), draw(keys))
 
 
 @pytest.mark.slow
@@ -209,13 +209,6 @@ def test_compiled_code_gives_the_same_counts(is_screened, monkeypatch):
     monkeypatch.setattr(screening, "pays", lambda *_: is_screened)
     scenario, detectors = small_scenario(), {"sic": turbo(), "gaussian": turbo("threshold")}
     assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
-
-
-@pytest.mark.parametrize(("compiler", "is_known"), [("true", True), ("false", False), ("no such compiler", False)])
-def test_a_compiler_is_given_only_the_flags_that_it_knows(compiler, is_known, monkeypatch):
-    monkeypatch.setenv("CXX", compiler)
-    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2")
-    assert ("cpp.march" in scoring._whole_vector_moves.__wrapped__()) == is_known
 
 
 @pytest.mark.cuda

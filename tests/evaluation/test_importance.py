@@ -129,7 +129,7 @@ def test_a_folder_of_release_1_is_estimated_anew(tmp_path):
 
 
 def test_what_ties_symbols_together_is_refused():
-    with pytest.raises(uwb.InputError, match="the tolerance of 'sic'"):
+    with pytest.raises(uwb.InputError, match="'sic' ties a packet's symbols together, as a tolerance"):
         uwb.evaluate(PAPER, {"sic": turbo(tolerance=0.01)}, 10, estimator="importance")
 
 

@@ -115,30 +115,6 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
         run(tmp_path)
 
 
-@pytest.mark.parametrize(("max_delay", "compile", "together"), [(0, False, 2), (20, False, 2), (0, True, 4)])
-@pytest.mark.parametrize("first_bits", [None, 700, 2000])
-def test_blocks_that_run_together_give_the_counts_of_single_ones(
-    first_bits, max_delay, compile, together, tmp_path, monkeypatch
-):
-    """A block has 300 bits. The first run ends inside the first block of a pair, and the whole inside the second."""
-
-    def sweep(bits, folder=None, compile=False):
-        scenario, stop = small_scenario(chips_per_frame=13, max_delay=max_delay), uwb.Stop(0.2, bits)
-        return uwb.evaluate(scenario, {"sic": turbo()}, [0, 6, 12], stop=stop, output_dir=folder, compile=compile)
-
-    monkeypatch.setattr("thiruwb_torch.evaluation.scoring.compiled", lambda step, _: step)
-    monkeypatch.setattr("thiruwb_torch.sweeps.screening.bounds.pays", lambda *_: compile)
-    monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
-    sizes, detect = [], BlockRunner._detect
-    monkeypatch.setattr(BlockRunner, "_detect", lambda *given: sizes.append(len(given[1].keys)) or detect(*given))
-    if first_bits:
-        sweep(first_bits, tmp_path)
-    grouped = sweep(4000, tmp_path, compile)
-    assert max(sizes) == 100 * together
-    monkeypatch.setattr("thiruwb_torch.evaluation.blocks.blocks_at_once", lambda *_: 1)
-    assert grouped.rows == sweep(4000).rows
-
-
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_refusal_counts_only_if_the_run_reaches_its_block(compile, monkeypatch):
     def draw(runner, index, packets):
@@ -149,7 +125,7 @@ def test_a_refusal_counts_only_if_the_run_reaches_its_block(compile, monkeypatch
     first_draw = BlockRunner._draw
     monkeypatch.setattr(BlockRunner, "_draw", draw)
     monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
-    monkeypatch.setattr("thiruwb_torch.evaluation.scoring.compiled", lambda step, _: step)
+    monkeypatch.setattr("thiruwb_torch._kernels.compiling.compiled", lambda step, _: step)
     results = uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0.5, 4000), compile=compile)
     assert results.rows[0].bits == 300
     with pytest.raises(uwb.InputError, match="a later block"):

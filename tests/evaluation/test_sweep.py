@@ -112,7 +112,7 @@ def test_running_out_of_memory_splits_the_block(timing, estimator, failure, monk
 
     whole, limit = run(), 30
     for module in (scoring, sampler):
-        monkeypatch.setattr(module, "grow", cramped)
+        monkeypatch.setattr(module, "expand_seeds", cramped)
     with pytest.warns(UserWarning, match="out of memory, so blocks now run"):
         assert run() == whole
     limit = 0

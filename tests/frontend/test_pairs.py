@@ -68,7 +68,7 @@ def test_a_list_holds_each_overlapping_pair_once(users, chips, taps, span):
         )
         if own[2] == other[2] and -span < (lag := start - other_start) < taps
     ]
-    for listed, end in ((pairs, len(places)), (pairs.of_first_user(), len(places) // users)):
+    for listed, end in ((pairs, len(places)), (pairs.of_first_user(pairs.cell)[0], len(places) // users)):
         found = zip(listed.own.tolist(), listed.other.tolist(), listed.cell.tolist(), strict=True)
         assert sorted(found) == [pair for pair in expected if pair[0] < end]
 
@@ -138,9 +138,9 @@ def test_totals_on_a_grid_and_their_gradients_are_the_plain_sums(users, first_on
         torch.randn(shape, generator=seeded(seed), dtype=torch.float64, requires_grad=True)
         for seed, shape in enumerate((pairs.cell.shape, pairs.shape, pairs.shape))
     )
-    pairs = pairs.of_first_user() if first_only else pairs
-    products = pairs.narrow(weights) * torch.stack([values.roll(-n, 0) for n in range(1, users)])[:, : pairs.shape[0]]
-    found = [products.sum(0), pairs.total(products), pairs.weighted_total(pairs.narrow(weights), values)]
+    pairs, own = pairs.of_first_user(weights) if first_only else (pairs, weights)
+    products = own * torch.stack([values.roll(-n, 0) for n in range(1, users)])[:, : pairs.shape[0]]
+    found = [products.sum(0), pairs.total(products), pairs.weighted_total(own, values)]
     slopes = [torch.autograd.grad(one, (weights, values), direction[: len(one)], retain_graph=True) for one in found]
     torch.testing.assert_close(found[1:], 2 * found[:1])
     torch.testing.assert_close(slopes[1:], 2 * slopes[:1])

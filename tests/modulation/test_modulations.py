@@ -60,8 +60,7 @@ def test_overlapping_positions_have_the_error_rate_of_their_distance():
 def test_chip_cancellation_follows_its_equations(scenario):
     draw = draw_packets(scenario, 2, seeded())
     observation, pulses = synthesise(draw, scenario.rake).observe(6), draw.pulses
-    received, starts = observation.source.read(observation.collisions, observation.chip_noise_variance)
-    starts, (users, count, _, symbols) = pulses.starts() if starts is None else starts, pulses.offset.shape
+    received, starts, (users, count, _, symbols) = observation.received(), pulses.starts(), pulses.offset.shape
     waves = torch.zeros(users, pulses.values, symbols, received.shape[1], dtype=received.dtype)
     for user, pulse, symbol in itertools.product(range(users), range(count), range(symbols)):
         at, size = starts[user, pulse, 1, symbol], pulses.spreading[user, pulse, 1, symbol]

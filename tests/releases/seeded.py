@@ -59,6 +59,10 @@ CASES = {
     "estimated": (scenario(system=PILOTS, estimation="turbo"), CHEAP),
     "estimated, sparse": (scenario(system=PILOTS | {"chips_per_frame": 400}, estimation="pilots"), CHEAP),
     "coded": (scenario(fec=uwb.Convolutional(12)), CHEAP | {"ep": JOINT["ep"]}),
+    "coded, crowded": (
+        scenario(system={"chips_per_frame": 22, "users": 14, "interferer_db": 9}, fec=uwb.Convolutional(12)),
+        CHEAP | {"ep": JOINT["ep"]},
+    ),
     "ppm": (scenario(modulation=uwb.Ppm(4, 3)), ON_CHIPS),
     "ppm, sparse": (scenario(modulation=uwb.Ppm(), system={"chips_per_frame": 900}), ON_CHIPS),
     "bursts": (scenario(modulation=uwb.BpmBpsk(), system=BURSTS), ON_CHIPS | {"subtract": uwb.FrameSubtraction()}),

@@ -43,7 +43,7 @@ def signatures():
             bases = reversed(public.__mro__) if inspect.isclass(public) else ()
             own = [vars(base) for base in bases if base.__module__.startswith("thiruwb_torch")]
             for key, member in (item for members in own for item in members.items()):
-                function = member.fget if isinstance(member, property) else member
+                function = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
                 if key[0] != "_" and inspect.isfunction(function) and (function.__doc__ or key == "forward"):
                     now = inspect.getattr_static(public, key)
                     found[f"{module.__name__}:{name}.{key}"] = parameters(now) if inspect.isfunction(now) else None

@@ -20,8 +20,8 @@ from tests.helpers import (
     with_taps,
 )
 from thiruwb_torch.frontend.rake import select_fingers
+from thiruwb_torch.link.link import link_of
 from thiruwb_torch.link.pulses import in_time_order
-from thiruwb_torch.link.system import assemble_link
 from thiruwb_torch.simulation.draw import draw_packets, draw_seeds, expand_seeds
 from thiruwb_torch.simulation.packets import synthesise
 
@@ -47,7 +47,7 @@ SCENARIOS = {
 
 
 def known_link(draw):
-    return assemble_link(draw.taps if draw.estimate is None else draw.estimate, draw.pulses, draw.delays)
+    return link_of(draw.pulses, draw.known_taps)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -11,16 +11,37 @@ from torch import Tensor
 
 from thiruwb_torch._support.devices import has_double_precision
 
-_CPU_SWITCH = threading.Lock()
+
+class _ExactProducts:
+    """The CPU's switch is the whole process's. The first thread to come throws it, and the last to go resets it."""
+
+    def __init__(self) -> None:
+        self._lock, self._threads, self._before = threading.Lock(), 0, "none"
+        self._switch = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._threads:
+                self._before, self._switch.fp32_precision = self._switch.fp32_precision, "ieee"
+            self._threads += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._threads -= 1
+            if not self._threads:
+                self._switch.fp32_precision = self._before
+
+
+_EXACT_ON_A_CPU = _ExactProducts()
 
 
 def widest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """Double precision, which MPS alone lacks."""
+    """Return the type in double precision, unless the device lacks that."""
     return torch.promote_types(dtype, torch.float64) if has_double_precision(device) else dtype
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right in double precision, rounded once. That covers the backward pass and all threads too."""
+    """Return left @ right in double precision, rounded once. That covers the backward pass and all threads too."""
     if not has_double_precision(left.device):
         with torch.autocast("mps", enabled=False):
             return left @ right
@@ -31,13 +52,15 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def single_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """The same, but not widened on a CPU. It is faster, and fixed sets of channels are made with it."""
+    """Return `matmul`, but not widened on a CPU. It is faster, and fixed sets of channels are made with it."""
     if left.device.type != "cpu":
         return matmul(left, right)
-    switch = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    with _CPU_SWITCH, torch.autocast("cpu", enabled=False):
-        before, switch.fp32_precision = switch.fp32_precision, "ieee"
-        try:
-            return left @ right
-        finally:
-            switch.fp32_precision = before
+    with _EXACT_ON_A_CPU, torch.autocast("cpu", enabled=False):
+        return left @ right
+
+
+def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Return (matrices * vectors[..., None, :]).sum(-1), which a CPU finds several times faster as a product."""
+    if matrices.device.type != "cpu" or torch.compiler.is_compiling() or matrices.requires_grad:
+        return (matrices * vectors[..., None, :]).sum(-1)
+    return single_matmul(vectors[..., None, :], matrices.mT)[..., 0, :]

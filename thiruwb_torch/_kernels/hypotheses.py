@@ -11,14 +11,10 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.compiling import materialise
-from thiruwb_torch._support import devices
 
 _LN2 = math.log(2)
 # Below this, exp2 underflows, which is slow.
 _LEAST_EXPONENT = -86
-# The series of a weight's 16th root, which holds down to a weight that single precision cannot add to 1.
-_ROOT, _NEGLIGIBLE = 16, -32
-_SERIES = [(_LN2 / _ROOT) ** power / math.factorial(power) for power in range(5, 0, -1)]
 
 
 def unit_of(variance: Tensor) -> Tensor:
@@ -63,12 +59,12 @@ def _without_priors(distances: Tensor, levels: Tensor) -> Tensor:
 
 
 def _weights(exponents: Tensor) -> Tensor:
-    """It overwrites its argument."""
+    """Return 2^exponents, in place."""
     return exponents.clamp_(min=_LEAST_EXPONENT).exp2_()
 
 
 def _log_ratio(sums: Tensor, exponents: Tensor) -> Tensor:
-    """Of sums·2^exponents, for the own bit's two signs."""
+    """Return the log of the ratio of sums·2^exponents between the own bit's two signs."""
     return torch.add(torch.div(*sums).log_(), torch.sub(*exponents), alpha=_LN2)
 
 
@@ -82,9 +78,9 @@ def _all_sums(choices: Tensor) -> Tensor:
 
 
 def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tensor | None) -> Tensor:
-    """The same with each hypothesis written out, which compiles into one kernel that stores none of them."""
+    """Marginalise with each hypothesis written out, which compiles into one kernel that stores none of them."""
     # A CPU's compiler fuses only loops of one shape, so there the inputs are laid out alike first.
-    if devices.is_compiling_for_a_cpu(samples):
+    if _is_for_a_cpu(samples):
         samples, amplitude, gains = materialise(samples), materialise(amplitude), materialise(gains)
         priors = None if priors is None else materialise(priors.expand_as(gains))
     hypotheses: list[tuple[Tensor, Tensor | float]] = [(samples, 0.0)]
@@ -95,22 +91,17 @@ def unrolled_llr(samples: Tensor, amplitude: Tensor, gains: Tensor, priors: Tens
     for own in (amplitude, -amplitude):
         totals = [(residual - own) * (residual - own) + cost for residual, cost in hypotheses]
         least = functools.reduce(torch.minimum, totals).detach()
-        weights = [_unrolled_weight(least - total) for total in totals]
+        weights = [(least - total).clamp(min=_LEAST_EXPONENT).exp2() for total in totals]
         sides.append((functools.reduce(torch.add, weights), least))
     return (sides[0][0] / sides[1][0]).log() + _LN2 * (sides[1][1] - sides[0][1])
 
 
-def _unrolled_weight(exponent: Tensor) -> Tensor:
-    """2^exponent, to about 10⁻⁶ of the largest weight, 1. A CPU's own exp2 is a call, and twice as slow."""
-    if not devices.is_compiling_for_a_cpu(exponent) or exponent.dtype != torch.float32 or exponent.requires_grad:
-        return exponent.clamp(min=_LEAST_EXPONENT).exp2()
-    exponent = exponent.clamp(min=_NEGLIGIBLE)
-    excess = functools.reduce(lambda total, term: (total + term) * exponent, _SERIES[1:], _SERIES[0] * exponent)
-    return (1 + excess) ** _ROOT
+def _is_for_a_cpu(values: Tensor) -> bool:
+    return values.device.type == "cpu"
 
 
 def _log_priors(prior: Tensor) -> tuple[Tensor, Tensor]:
-    """Of +1 and of −1. That of the likelier is exactly 0, so that a huge LLR does not round away the other terms."""
+    """Return log₂ P(+1) and log₂ P(−1), less the larger, so that a huge LLR does not round away the other terms."""
     bits = prior / _LN2
     shift = bits.detach().clamp(min=0)
     return bits - shift, -shift

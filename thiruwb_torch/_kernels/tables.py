@@ -32,11 +32,6 @@ def power_table(fingers: Tensor, taps: Tensor, lags: range) -> Tensor:
     return _correlate(products[0], products[1], lags).clamp(min=0)
 
 
-def noise_table(fingers: Tensor, _: Tensor, lags: range) -> Tensor:
-    """The covariance of two pulses' noise, for a chip noise variance of 1."""
-    return gain_table(fingers, fingers, lags)
-
-
 def overlap_table(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float | None = None) -> Tensor:
     """How many non-zero taps land on non-zero fingers; with a threshold, only the strong ones."""
     if threshold_db is None:

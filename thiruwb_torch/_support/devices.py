@@ -1,17 +1,14 @@
 """Choosing a device, and saying early why one cannot work."""
 
 import contextlib
-import dataclasses
 import os
 import re
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from thiruwb_torch._support.checks import InputError
 
-_T = TypeVar("_T")
 _SINGLE_PRECISION_ONLY = {"mps"}
 
 
@@ -52,8 +49,23 @@ def on_the_host(values: torch.Tensor) -> np.ndarray | None:
     return None
 
 
-def is_compiling_for_a_cpu(values: torch.Tensor) -> bool:
-    return torch.compiler.is_compiling() and values.device.type == "cpu"
+def by_device(device: torch.device, on_a_cpu: int, elsewhere: int) -> int:
+    """Choose a size. A CPU wants its arrays near its cache, and an accelerator wants few, large calls."""
+    return on_a_cpu if device.type == "cpu" else elsewhere
+
+
+def budget_bytes(memory_mb: float | None, device: torch.device) -> int:
+    """For temporaries. A CPU wants them near its cache; a GPU wants few calls, within an eighth of its memory."""
+    if memory_mb is not None:
+        return int(memory_mb * 2**20)
+    if device.type == "cuda":
+        return min(2**31, torch.cuda.get_device_properties(device).total_memory // 8)
+    return 2**26 if device.type == "cpu" else 2**30
+
+
+def answers_at_once(device: torch.device) -> bool:
+    """Whether a loop may ask what a tensor holds. That would stall an accelerator."""
+    return device.type == "cpu"
 
 
 def require_a_gpu_for_each(ranks: int, device: torch.device) -> None:
@@ -73,33 +85,6 @@ def make_repeatable() -> None:
     """Fix the order of a GPU's scattered sums, at some cost in speed. It must precede the first use of cuBLAS."""
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     torch.use_deterministic_algorithms(True, warn_only=True)
-
-
-def moved(holder: _T, *args: Any, **kwargs: Any) -> _T:
-    """A dataclass with all its tensors moved, nested ones too. Integers keep their type, and no cache comes along."""
-    first = next(value for value in vars(holder).values() if isinstance(value, torch.Tensor))
-    target = first.new_empty(0, dtype=torch.int8).to(*args, **kwargs)
-
-    done: dict[int, Any] = {}
-
-    def move(value: Any) -> Any:
-        # Parts that were one object stay one.
-        if id(value) not in done:
-            done[id(value)] = convert(value)
-        return done[id(value)]
-
-    def convert(value: Any) -> Any:
-        if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            given = (field.name for field in dataclasses.fields(value) if field.init)
-            return dataclasses.replace(value, **{name: move(getattr(value, name)) for name in given})
-        if not isinstance(value, torch.Tensor):
-            return {} if isinstance(value, dict) else value
-        if target.dtype == torch.int8 or not (value.is_floating_point() or value.is_complex()):
-            return value.to(target.device)
-        real = target.dtype.to_real()
-        return value.to(target.device, real.to_complex() if value.is_complex() else real)
-
-    return move(holder)
 
 
 def _count(device: torch.device) -> int:

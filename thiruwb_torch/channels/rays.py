@@ -11,6 +11,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import single_matmul
 from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch._support.devices import by_device
 from thiruwb_torch.channels.base import MAX_TAPS, Channel, is_own, unit_energy
 from thiruwb_torch.shapes import Taps
 
@@ -92,8 +93,7 @@ class RayChannel(Channel):
         """Rays at any scale. Those later than `horizon_ns` may be left out."""
 
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
-        # A CPU wants its temporaries in the cache; an accelerator wants few, large calls.
-        chunk = math.ceil((2**18 if generator.device.type == "cpu" else 2**24) / self._values_per_draw)
+        chunk = math.ceil(by_device(generator.device, 2**18, 2**24) / self._values_per_draw)
         horizon_ns = (self.taps + PULSE_REACH) * self.chip_ns
         chunks = [
             self.rays(min(chunk, batch * users - done), generator, horizon_ns).to_taps(self.taps, self.chip_ns)

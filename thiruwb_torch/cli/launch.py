@@ -24,6 +24,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, unknown_key
+from thiruwb_torch._support.memory import keep_freed_memory
 from thiruwb_torch.cli.help import register_help
 from thiruwb_torch.cli.multirun import report_failure, take_failures
 from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
@@ -138,6 +139,7 @@ def _run_job(module: str, config: DictConfig) -> None:
         from thiruwb_torch._support.devices import make_repeatable
 
         make_repeatable()
+    keep_freed_memory()
     _import_for_good(f"thiruwb_torch.cli.commands.{module}").command(data, folder)
 
 

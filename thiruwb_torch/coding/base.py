@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
 from thiruwb_torch._support.description.parts import Part
-from thiruwb_torch._support.devices import at_least_single
+from thiruwb_torch._support.devices import at_least_single, by_device
 from thiruwb_torch.shapes import Messages, Words
 
 # Stands in for an infinite LLR. Sums of many stay far below the metric of an impossible path.
@@ -83,6 +83,6 @@ def as_words(columns: Tensor, like: Tensor) -> Tensor:
 def decode_in_chunks(decode: Callable[[Tensor], Decoded], llr: Tensor, length: int, words_on_cpu: int) -> Decoded:
     """`decode` takes and gives columns, and gets only so many that they stay near the cache."""
     columns = as_columns("llr", llr, length)
-    chunks = columns.split(max(1, words_on_cpu * (1 if llr.device.type == "cpu" else 16)), 1)
+    chunks = columns.split(max(1, words_on_cpu * by_device(llr.device, 1, 16)), 1)
     parts = [decode(chunk.contiguous().clamp(-CERTAIN, CERTAIN)) for chunk in chunks]
     return Decoded(*(as_words(torch.cat(values, 1), llr) for values in zip(*parts, strict=True)))

@@ -13,14 +13,32 @@ EVERYONE = slice(None)
 
 
 class SymbolCode(nn.Module):
-    """What a turbo loop asks about all users' symbols."""
+    """What stands between all users' messages and their symbols: a channel code, or the labels of a modulation.
+
+    A turbo loop calls it with what the detector says of the symbols. `InterleavedCode` is one, and a `Modulation`
+    returns another.
+
+    Attributes:
+        has_check: Whether it can tell that a frame is right, and defines `checked`.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> uwb.Ppm(4).code(2, None).encode(torch.tensor([[[1.0, -1.0, -1.0, -1.0]]]))
+        tensor([[[1., 3.]]])
+    """
+
+    has_check = False
 
     def encode(self, message: Tensor) -> Tensor:
-        """The symbols that the users send."""
+        """Return the symbols [batch, users, symbols] that carry messages [batch, users, message bits] of ±1."""
         raise NotImplementedError
 
     def forward(self, llr: Tensor, users: slice = EVERYONE) -> Decoded:
-        """From a detector's LLRs [batch, users, …], which may be those of some `users` only."""
+        """Decode a detector's LLRs [batch, users, values * symbols], which may be those of some `users` only."""
+        raise NotImplementedError
+
+    def checked(self, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the message's LLRs, the symbols that its decisions would send, and whether each frame passes."""
         raise NotImplementedError
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import matmul
 from thiruwb_torch._support.checks import require_flag, require_integer
+from thiruwb_torch._support.devices import answers_at_once
 from thiruwb_torch.coding.base import CERTAIN, Decoded, Fec, as_columns, as_words, decode_in_chunks, misfit
 from thiruwb_torch.coding.parity_checks import read_alist, regular_checks, systematic_form
 from thiruwb_torch.shapes import Messages, Words
@@ -89,7 +90,7 @@ class Ldpc(Fec):
         moving, running = torch.ones(words, dtype=torch.bool, device=llr.device), torch.arange(words, device=llr.device)
         # Without this care a check could never outweigh an LLR of 50, which a Rake gives its errors at a high SNR.
         is_large = llr.detach().abs().amax(0) > _saturation(llr.dtype)
-        may_be_large = llr.device.type != "cpu" or bool(is_large.any())
+        may_be_large = not answers_at_once(llr.device) or bool(is_large.any())
         for number in range(1, self.iterations + 1):
             to_bits = _check_messages(to_checks, is_large[running] if may_be_large else None)
             extrinsic = _rows(to_bits.flatten(0, 1), self._edges_of_bit).sum(0)
@@ -98,8 +99,7 @@ class Ldpc(Fec):
             totals = _rows(channel + extrinsic, self._bit_of_edge)
             passed = totals.detach()[:, :-1].sign().prod(0).amin(0) > 0 if self.early_stop else None
             to_checks = totals.sub_(to_bits)
-            # Asking which words have passed would stall an accelerator, so only a CPU skips their work.
-            if passed is not None and llr.device.type != "cpu":
+            if passed is not None and not answers_at_once(llr.device):
                 result, moving = torch.where(moving, extrinsic, result), moving & ~passed
             elif passed is not None and bool(passed.any()):
                 result = result.index_copy_(1, running[passed], extrinsic[:, passed])

@@ -2,24 +2,23 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from thiruwb_torch._support import devices
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
 from thiruwb_torch._support.description.parts import Part
+from thiruwb_torch._support.settings import overrides
 from thiruwb_torch._support.tensor_checks import require_tensor
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
-from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.shapes import (
     BitsByIteration,
     PerBit,
@@ -30,27 +29,36 @@ from thiruwb_torch.shapes import (
     SymbolLlrs,
 )
 
+if TYPE_CHECKING:
+    from thiruwb_torch.simulation.scenario import Scenario
+
 # Stands in for the infinite prior of a known bit.
 _CERTAIN = 1e30
-# From here on a soft bit is ±1 even in double precision, and an exponential would only be slow to underflow.
-_SATURATED = 40
-_SERIES = [8**-power / math.factorial(power) for power in range(7, 0, -1)]
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True)
 class Detection:
-    """A detector's LLRs. A bit is decided as the sign of its LLR.
+    """A detector's LLRs, log P(+1)/P(−1). A bit is decided as the sign of its LLR.
 
-    >>> Detection(torch.zeros(3, 2, 5, 200)).llr.shape
-    torch.Size([2, 5, 200])
+    Args:
+        llr_by_iteration: Λ after each iteration, [iterations, batch, users, symbols].
+        pulse_llr_by_iteration: If traced, λ₁ in time order, [iterations, batch, users, symbols * messages of a bit].
+        feedback_by_iteration: If traced, λ₂ in the same shape.
+        iterations_used: If the detector stops on convergence, the iterations that each packet ran, [batch].
+        symbol_llr: With a decoder, its final LLRs of the symbols that were sent, [batch, users, symbols].
+
+    Examples:
+        >>> import torch
+        >>> Detection(torch.zeros(3, 2, 5, 200)).llr.shape
+        torch.Size([2, 5, 200])
     """
 
-    llr_by_iteration: BitsByIteration  # Λ
-    pulse_llr_by_iteration: PulsesByIteration | None = None  # λ₁, if traced
-    feedback_by_iteration: PulsesByIteration | None = None  # λ₂, if traced
-    iterations_used: PerPacket | None = None  # if the detector stops on convergence
-    symbol_llr: SymbolLlrs | None = None  # with a decoder, its final LLRs of the symbols that were sent
+    llr_by_iteration: BitsByIteration
+    pulse_llr_by_iteration: PulsesByIteration | None = None
+    feedback_by_iteration: PulsesByIteration | None = None
+    iterations_used: PerPacket | None = None
+    symbol_llr: SymbolLlrs | None = None
 
     @property
     def llr(self) -> PerBit:
@@ -59,38 +67,46 @@ class Detection:
 
 
 class Layer(Part, nn.Module):
-    """A module that prints its settings."""
+    """What detectors and their parts share."""
 
-    # Whether the forward pass has no data-dependent shapes, so that torch.compile can take it whole.
+    # Inputs to `needs`.
     compilable = False
-    # Whether it works on the symbols of a position modulation.
     takes_alphabets = False
 
     def is_static(self, collisions: Collisions) -> bool:
-        """The same, for a layer in which that depends on the scenario."""
+        """Return whether `torch.compile` can trace this layer for these collisions. The default is `compilable`."""
         return self.compilable
 
     def prepare(self, collisions: Collisions) -> None:
-        """Work out what all SNR points share, so that compiled code does not repeat it for each."""
+        """Ask the collisions for what all SNRs share, so that compiled code does not work it out for each."""
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in plain_settings(self).items())
 
 
 class Detector(Layer):
-    """Turns an `Observation` into a `Detection`. Subclasses define `forward`.
+    """The base of all detectors: `forward(observation)` returns a `Detection`.
 
-    >>> class Correlator(Detector):
-    ...     def forward(self, observation):
-    ...         return Detection((observation.amplitude * observation.samples).sum(1).transpose(0, 1)[None])
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> Correlator()(packets.observe(snr_db=10)).llr.shape
-    torch.Size([2, 5, 200])
+    Subclass this for a detector without a loop, and `IterativeDetector` for one with. Any parameters can be trained.
+    On a CPU several threads call one detector at once, so `forward` must not store anything on `self`.
+
+    Attributes:
+        iterations: The length of `llr_by_iteration`.
+        own_fingers_only: Set it if a bit is decided from its own user's samples. It is an input to `needs`.
+        compilable: Set it if no shape or branch depends on the data. It is an input to `needs`.
+        takes_alphabets: Set it if the detector works under a `Modulation`. It is an input to `needs`.
+
+    Examples:
+        >>> class Correlator(Detector):
+        ...     def forward(self, observation):
+        ...         return Detection((observation.amplitude * observation.samples).sum(1).transpose(0, 1)[None])
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> Correlator()(packets.observe(snr_db=10)).llr.shape
+        torch.Size([2, 5, 200])
     """
 
     iterations = 1
-    # True if a bit is decided from its own user's combined samples, so that the `single_user` bound holds.
     own_fingers_only = False
     _decodes = False
 
@@ -100,28 +116,59 @@ class Detector(Layer):
         if "llr_of_first_user" in vars(cls):
             cls.llr_of_first_user = _with_optional_restricted(cls.llr_of_first_user)  # type: ignore[method-assign]
 
+    def needs(self, scenario: "Scenario") -> Needs:
+        """Return what this detector needs in a scenario, or raise an `InputError` if it cannot work there."""
+        return Needs(
+            own_fingers_only=self.own_fingers_only,
+            takes_alphabets=self.takes_alphabets,
+            static_shapes=self.is_static,
+            independent_symbols=getattr(self, "tolerance", None) is None,
+        )
+
+    def multiplications(self, observation: Observation) -> PerBit:
+        """Return the multiplications and divisions that one iteration spends on each bit, [batch, users, symbols]."""
+        raise _uncounted(self)
+
     def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
-        """User 0's LLRs [iterations, batch, 1, symbols]. `restricted` is `observation.of_first_user()`, if at hand."""
+        """Return user 0's LLRs, [iterations, batch, 1, symbols]. Override it only if there is a shortcut.
+
+        Args:
+            observation: That of all users.
+            restricted: `observation.of_first_user()`, if it is at hand.
+        """
         return detect(self, observation, users=1).llr_by_iteration[:, :, :1]
+
+    def pulse_llr(self, observation: Observation, prior: PulsePriors) -> PerPulse | None:
+        """Return the λ₁ that a first iteration gives for these λ₂, from which the EXIT chart is drawn.
+
+        The default is None, for a detector that passes no messages between pulses and has no such chart.
+        """
+        return None
 
 
 class PulseDetector(Layer):
-    """Turns priors λ₂ into extrinsic LLRs λ₁, for all pulses at once. Subclasses define `forward`.
+    """The base of the layers that `TurboDetector` iterates: `forward(observation, prior)` returns λ₁ for all pulses.
 
-    Both are [users, frames, batch, symbols]. A pulse's λ₁ must not depend on its own prior.
+    The priors λ₂ and the extrinsic LLRs λ₁ are [users, frames, batch, symbols]. A pulse's λ₁ must not depend on its
+    own prior. To work on chips in place of pulses, override `front_end`.
 
-    >>> class Cancel(PulseDetector):
-    ...     def forward(self, observation, prior):
-    ...         residual = observation.samples - observation.collisions.interference(torch.tanh(prior / 2))
-    ...         return 2 * observation.amplitude * residual / observation.noise_variance
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> uwb.TurboDetector(Cancel())(packets.observe(snr_db=10)).llr.shape
-    torch.Size([2, 5, 200])
+    Attributes:
+        separable: Set it if `forward` reads the prior only through `observation.collisions`. The last iteration then
+            leaves out the users that are not scored.
+        compilable: Set it if no shape or branch depends on the data. It is an input to `needs`.
+        takes_alphabets: Set it if the layer works under a `Modulation`. It is an input to `needs`.
+
+    Examples:
+        >>> class Cancel(PulseDetector):
+        ...     def forward(self, observation, prior):
+        ...         residual = observation.samples - observation.collisions.interference(torch.tanh(prior / 2))
+        ...         return 2 * observation.amplitude * residual / observation.noise_variance
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> uwb.TurboDetector(Cancel())(packets.observe(snr_db=10)).llr.shape
+        torch.Size([2, 5, 200])
     """
 
-    # True if `forward` reads the prior only through `observation.collisions`. It can then be given everyone's priors
-    # with the observation of one user, which spares the last iteration for users that are not scored.
     separable = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -129,15 +176,60 @@ class PulseDetector(Layer):
         _drop_inherited_shortcuts(cls, PulseDetector, "without_prior", "separable", "takes_alphabets")
 
     def front_end(self, observation: Observation) -> Observation | Chips:
-        """What `forward` is given: the combined samples, or `observation.chips()`."""
+        """Return what `forward` is given: the observation itself, or `observation.chips()`."""
         return observation
 
     def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:
+        """Return λ₁, given what `front_end` returned and the priors λ₂."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(observation, prior)")
 
     def without_prior(self, observation: Observation) -> PerPulse:
-        """λ₁ for priors of zero. Override it only if there is a shortcut."""
-        return self(observation, observation.samples.new_zeros(_everyone(observation).shape))
+        """Return λ₁ for priors of zero. Override it only if there is a shortcut."""
+        shape = observation.collisions.pulses.offset.shape if _is_narrowed(observation) else observation.shape
+        return self(observation, observation.samples.new_zeros(shape))
+
+    def needs(self, scenario: "Scenario") -> Needs:
+        """Return what this layer needs in a scenario. One with its own `front_end` is taken to work on chips."""
+        on_chips = overrides(self, PulseDetector, "front_end")
+        return Needs(
+            view="chips" if on_chips else "samples",
+            own_fingers_only=not on_chips,
+            takes_alphabets=self.takes_alphabets,
+            static_shapes=self.is_static,
+        )
+
+    def multiplications(self, observation: Observation) -> PerBit:
+        """Return the multiplications and divisions that one call spends on each bit, [batch, users, symbols]."""
+        raise _uncounted(self)
+
+
+def multiplications(detector: Detector, observation: Observation) -> PerBit:
+    """Count the multiplications and divisions that a detector spends on each bit in one iteration.
+
+    A pulse costs 3 for each collider that it cancels. On top of that it costs 2 if it enumerates none, and
+    2ⁿ·(n + 5) + 1 if it enumerates n. A chip that a bit reaches costs 4. A joint detector's bit costs its share of the
+    factorisation, which for K users is K²/3 + 2K + 6. Work that all iterations share, additions, exp, log and tanh are
+    not counted. A class of your own is counted by its method of this name.
+
+    Args:
+        detector: The detector to count.
+        observation: The packets whose collisions decide the count.
+
+    Returns:
+        A count for each bit, [batch, users, symbols].
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> int(multiplications(uwb.MmsePic(), packets.observe(snr_db=10))[0, 0, 0])
+        24
+    """
+    if not isinstance(detector, Detector):
+        raise InputError(f"detector must be a Detector, not {detector!r}; wrap a pulse detector in TurboDetector")
+    users, _, batch, symbols = observation.shape
+    return torch.as_tensor(detector.multiplications(observation), device=observation.samples.device).expand(
+        batch, users, symbols
+    )
 
 
 def detect(
@@ -173,6 +265,22 @@ def require_llrs(detector: Detector, llr: Tensor, observation: Observation, user
     return llr
 
 
+def checked_prior(prior: Tensor | None, observation: Observation) -> Tensor | None:
+    """Return a caller's LLRs [batch, users, symbols], in the observation's precision and without infinities."""
+    if prior is None:
+        return None
+    users, _, batch, symbols = observation.shape
+    require_tensor("prior", prior, {"batch": batch, "users": users, "symbols": symbols}, observation.samples.device)
+    if bool(prior.isnan().any()):
+        raise InputError("prior holds NaN; use 0 for a bit of which nothing is known")
+    return prior.to(observation.samples.dtype).clamp(-_CERTAIN, _CERTAIN)
+
+
+def error_share(margin: _Array) -> _Array:
+    """What a bit adds to an error count, given its LLR times the true bit. An LLR of 0 is a coin toss, and adds ½."""
+    return 1 - ((margin > 0) * 0.5 + (margin >= 0) * 0.5)
+
+
 def _drop_inherited_shortcuts(subclass: type, base: type, *names: str) -> None:
     """What was written for a parent's `forward` would pass over a subclass's own."""
     if "forward" in vars(subclass):
@@ -194,49 +302,9 @@ def _with_optional_restricted(method: Callable[..., Tensor]) -> Callable[..., Te
     return completed
 
 
-def _everyone(seen: Observation | Chips) -> Tensor | Chips:
-    return seen.collisions.pulses.spreading if isinstance(seen, Observation) else seen
+def _is_narrowed(seen: Observation | Chips) -> bool:
+    return isinstance(seen, Observation) and seen.shape[0] < seen.collisions.taps.shape[1]
 
 
-def prior_per_bit(prior: Tensor | None, observation: Observation) -> Tensor | None:
-    """A caller's LLRs [batch, users, symbols], checked, and broadcastable against per-pulse tensors."""
-    if prior is None:
-        return None
-    users, _, batch, symbols = observation.shape
-    require_tensor("prior", prior, {"batch": batch, "users": users, "symbols": symbols}, observation.samples.device)
-    if bool(prior.isnan().any()):
-        raise InputError("prior holds NaN; use 0 for a bit of which nothing is known")
-    return per_bit(prior.to(observation.samples.dtype).clamp(-_CERTAIN, _CERTAIN))
-
-
-def gaussian_llr(residual: Tensor, amplitude: Tensor, variance: Tensor) -> Tensor:
-    """The LLR of b, given residual = amplitude·b + Gaussian noise."""
-    return torch.addcmul(variance.new_zeros(()), amplitude, residual, value=2) / variance
-
-
-def soft_bits_of(llr: Tensor) -> Tensor:
-    """tanh(llr/2), in a spelling that takes half the time."""
-    if devices.is_compiling_for_a_cpu(llr) and llr.dtype == torch.float32 and not llr.requires_grad:
-        return _soft_bits_by_series(llr)
-    likely = torch.sigmoid(nn.functional.hardtanh(llr, -_SATURATED, _SATURATED))
-    return torch.add(likely.new_full((), -1), likely, alpha=2)
-
-
-def _soft_bits_by_series(llr: Tensor) -> Tensor:
-    """To single precision. In compiled code, a call of the exponential would take twice as long."""
-    size = llr.abs().clamp(max=_SATURATED)
-    # e^(size/8) − 1, and then e^size − 1 by doubling the exponent three times.
-    excess = functools.reduce(lambda total, term: (total + term) * size, _SERIES[1:], _SERIES[0] * size)
-    for _ in range(3):
-        excess = excess * (excess + 2)
-    return (excess / (excess + 2)).copysign(llr)
-
-
-def variance_of(soft_bits: Tensor) -> Tensor:
-    """1 − m²."""
-    return torch.addcmul(soft_bits.new_ones(()), soft_bits, soft_bits, value=-1)
-
-
-def error_share(margin: _Array) -> _Array:
-    """What a bit adds to an error count, given its LLR times the true bit. An LLR of 0 is a coin toss, and adds ½."""
-    return 1 - ((margin > 0) * 0.5 + (margin >= 0) * 0.5)
+def _uncounted(layer: Layer) -> InputError:
+    return InputError(f"{type(layer).__name__} does not count its multiplications; define multiplications(observation)")

@@ -4,6 +4,7 @@ import copy
 import os
 import pickle
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ _DETECTORS = {kind.__name__: kind for kind in (ExpectationPropagation, LayeredDe
 def load_detector(
     checkpoint: str | os.PathLike[str] | None = None,
     *,
-    pulse_detector: PulseDetector | None = None,
+    pulse_detector: PulseDetector | Sequence[PulseDetector] | None = None,
     detector: Detector | None = None,
 ) -> Any:
     """The detector in a `.ckpt` or `.json` file, or the one shipped for "crowded" (the default) or "overloaded".
@@ -84,18 +85,20 @@ def _like(own: Tensor, stored: Any) -> Tensor:
     return torch.view_as_complex(values) if own.is_complex() else values
 
 
-def _build(settings: dict[str, Any], pulse_detector: PulseDetector | None, path: Path) -> Detector:
+def _build(settings: dict[str, Any], pulse_detector: Any, path: Path) -> Detector:
     if (kind := settings.pop("kind", "TurboDetector")) not in _DETECTORS:
         raise InputError(f"checkpoint {path} was trained with {kind!r}; pass an instance of it as detector")
-    if "pulse_detector" in settings:
-        pulse_settings = dict(settings["pulse_detector"])
-        pulse_kind = pulse_settings.pop("kind")
-        if pulse_detector is None and pulse_kind not in _PULSE_DETECTORS:
-            raise InputError(
-                f"checkpoint {path} was trained with {pulse_kind!r}; pass an instance of it as pulse_detector"
-            )
-        settings["pulse_detector"] = pulse_detector or _PULSE_DETECTORS[pulse_kind](**pulse_settings)
+    if isinstance(stored := settings.get("pulse_detector"), list):
+        settings["pulse_detector"] = pulse_detector or [_build_layer(dict(layer), path) for layer in stored]
+    elif stored is not None:
+        settings["pulse_detector"] = pulse_detector or _build_layer(dict(stored), path)
     return _DETECTORS[kind](**settings)
+
+
+def _build_layer(settings: dict[str, Any], path: Path) -> PulseDetector:
+    if (kind := settings.pop("kind")) not in _PULSE_DETECTORS:
+        raise InputError(f"checkpoint {path} was trained with {kind!r}; pass an instance of it as pulse_detector")
+    return _PULSE_DETECTORS[kind](**settings)
 
 
 def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
@@ -122,8 +125,8 @@ def checkpoint_header(detector: Detector, version: int = 1) -> dict[str, Any]:
     """The arguments that build a detector again. A plain `TurboDetector` has no `kind` of its own."""
     described: dict[str, Any] = {} if type(detector) is TurboDetector else {"kind": type(detector).__name__}
     if isinstance(detector, TurboDetector):
-        pulse_detector = detector.pulse_detector
-        described["pulse_detector"] = {"kind": type(pulse_detector).__name__, **plain_settings(pulse_detector)}
+        layers = [{"kind": type(layer).__name__, **plain_settings(layer)} for layer in detector._distinct()]
+        described["pulse_detector"] = layers[0] if isinstance(detector.pulse_detector, PulseDetector) else layers
     return {**header("checkpoint", version), "detector": {**described, **plain_settings(detector)}}
 
 

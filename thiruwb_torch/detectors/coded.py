@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -10,8 +11,12 @@ from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector, detect, first_user_llr
 from thiruwb_torch.detectors.iterative import IterativeDetector
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
+
+if TYPE_CHECKING:
+    from thiruwb_torch.simulation.scenario import Scenario
 
 
 class CodedDetector(Detector):
@@ -43,7 +48,8 @@ class CodedDetector(Detector):
         if in_loop and not self.in_loop and detector.iterations > 1:
             warnings.warn(
                 f"the decoder cannot enter the loop of {type(detector).__name__}, and runs after each of its "
-                "iterations; set fec.in_loop=false (in Python, decoder_in_loop=False) to do so for every detector",
+                "iterations; make it an IterativeDetector, or set fec.in_loop=false (in Python, "
+                "decoder_in_loop=False)",
                 stacklevel=1,
             )
         if self.in_loop and overrides(detector, IterativeDetector, "forward"):
@@ -53,9 +59,9 @@ class CodedDetector(Detector):
             )
 
     def forward(self, observation: Observation, prior: PerBit | None = None, *, trace: bool = False) -> Detection:
-        """`prior` and `trace` are about the symbols, and go to the detector."""
+        """Detect and decode. `prior` and `trace` are about the symbols, and go to the detector."""
         if self.in_loop and isinstance(self.detector, IterativeDetector):
-            return self.detector.detect(observation, prior, trace, self.code)
+            return self.detector._detect(observation, prior, trace, self.code)
         found = detect(
             self.detector, observation, *([] if prior is None else [prior]), **({"trace": True} if trace else {})
         )
@@ -66,6 +72,12 @@ class CodedDetector(Detector):
         if self.in_loop:
             return super().llr_of_first_user(observation)
         return self._decoded(first_user_llr(self.detector, observation), slice(1))[0]
+
+    def needs(self, scenario: "Scenario") -> Needs:
+        return replace(self.detector.needs(scenario), static_shapes=False, independent_symbols=False)
+
+    def multiplications(self, observation: Observation) -> PerBit:
+        return self.detector.multiplications(observation)
 
     def _decoded(self, llr: Tensor, users: slice) -> list[Tensor]:
         return [values.unflatten(0, llr.shape[:2]) for values in self.code(llr.flatten(0, 1), users)]

@@ -1,26 +1,30 @@
 """The Gaussian approximation: enumerate the strong interference, and count the weak as noise."""
 
-from thiruwb_torch._kernels.tables import split_tables
+from torch import Tensor
+
 from thiruwb_torch._support.checks import InputError, require_flag, require_integer, require_number
-from thiruwb_torch.detectors.enumeration import Enumerating, Split, split_strongest
-from thiruwb_torch.frontend.carriers import look_up
-from thiruwb_torch.frontend.collisions import Collisions, pair_gains, pair_powers
+from thiruwb_torch.detectors.exact import Enumerating
+from thiruwb_torch.frontend.collisions import Collisions
 
 
 class GaussianApproximation(Enumerating):
-    """The exact detector on the strong interference, with the power of the rest added to the noise.
+    """The paper's Gaussian approximation: `Exact` on the strong interference, with the power of the rest as noise.
 
-    Give one of two rules. With `threshold_db` T, a tap that lands on a finger is strong if
-    10·log₁₀|finger| − 10·log₁₀|tap| ≤ T, so T = 10 is a tenth of the amplitude. With `strongest` δ, the δ colliders
-    of largest gain are. `as_printed` leaves the factor 1/frames out of the weak power, as the paper's threshold form
-    does.
+    Give one of the two rules for what is strong. Priors and LLRs are [users, frames, batch, symbols].
 
-    >>> import torch
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> llr = uwb.TurboDetector(GaussianApproximation(threshold_db=10))(packets.observe(snr_db=20)).llr
-    >>> llr.shape, bool((llr * packets.bits > 0).all())
-    (torch.Size([2, 5, 200]), True)
+    Args:
+        threshold_db: T. A tap that lands on a finger is strong if 10·log₁₀|finger| − 10·log₁₀|tap| ≤ T, so 10 is a
+            tenth of the amplitude.
+        strongest: δ. The δ colliders of largest gain are strong.
+        as_printed: Leave the factor 1/frames out of the weak power, as the paper's threshold form does.
+        memory_mb: The memory for one chunk of hypotheses. None suits the device.
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> llr = uwb.TurboDetector(GaussianApproximation(threshold_db=10))(packets.observe(snr_db=20)).llr
+        >>> llr.shape, bool((llr * packets.bits > 0).all())
+        (torch.Size([2, 5, 200]), True)
     """
 
     def __init__(
@@ -40,13 +44,8 @@ class GaussianApproximation(Enumerating):
         if as_printed and strongest is not None:
             raise InputError("as_printed needs threshold_db: the paper prints no equation for the strongest colliders")
 
-    def _key(self) -> tuple:
-        return "gaussian", self.threshold_db, self.strongest, self.as_printed
-
-    def _split(self, collisions: Collisions) -> Split:
-        if self.threshold_db is None:
-            return split_strongest(collisions, self.strongest or 0)
-        pairs, pulses = collisions.pairs, collisions.pulses
-        strong_gain, weak_power = collisions.table(split_tables, pairs.lags, self.threshold_db)
-        power = (look_up if self.as_printed else pair_powers)(pairs, pulses, weak_power)
-        return Split(pair_gains(pairs, pulses, strong_gain), pairs.total(power))
+    def split(self, collisions: Collisions) -> tuple[Collisions, Tensor | float]:
+        if self.threshold_db is not None:
+            return collisions.split(self.threshold_db, as_printed=self.as_printed)
+        strong, weak = collisions.strongest(self.strongest or 0)
+        return strong, weak.true_power()

@@ -1,24 +1,31 @@
 """Enumeration of the strongest colliders, with soft cancellation of the rest."""
 
+import torch
+from torch import Tensor
+
 from thiruwb_torch._support.checks import require_integer
-from thiruwb_torch.detectors.base import soft_bits_of, variance_of
-from thiruwb_torch.detectors.enumeration import Enumerating, Split, split_strongest
+from thiruwb_torch.detectors.exact import Enumerating
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
-from thiruwb_torch.shapes import PerPulse, PulsePriors
+from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
 
 
 class Hybrid(Enumerating):
-    """Enumerates the `strongest` colliders of each pulse and soft-cancels the others. It is not in the paper.
+    """A pulse detector that enumerates the strongest colliders and soft-cancels the others. It is not in the paper.
 
-    `strongest=0` is `SoftCancellation(true_variance=True)`, and a large value is `Exact`.
+    Priors and LLRs are [users, frames, batch, symbols].
 
-    >>> import torch
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> llr = uwb.TurboDetector(Hybrid(strongest=1))(packets.observe(snr_db=20)).llr
-    >>> llr.shape, bool((llr * packets.bits > 0).all())
-    (torch.Size([2, 5, 200]), True)
+    Args:
+        strongest: How many colliders of each pulse to enumerate. 0 is `SoftCancellation(true_variance=True)`, and a
+            large number is `Exact`.
+        memory_mb: The memory for one chunk of hypotheses. None suits the device.
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> llr = uwb.TurboDetector(Hybrid(strongest=1))(packets.observe(snr_db=20)).llr
+        >>> llr.shape, bool((llr * packets.bits > 0).all())
+        (torch.Size([2, 5, 200]), True)
     """
 
     separable = True
@@ -28,16 +35,18 @@ class Hybrid(Enumerating):
         super().__init__(memory_mb)
         self.strongest = require_integer("strongest", strongest, 0)
 
-    def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:
-        pairs, weak_gain = observation.collisions.pairs, self.split(observation.collisions).weak_gain
-        assert weak_gain is not None
-        soft_bits = soft_bits_of(prior)
-        residual = observation.samples - pairs.weighted_total(weak_gain, soft_bits)
-        variance = observation.noise_variance + pairs.weighted_total(weak_gain**2, variance_of(soft_bits))
-        return self._likelihood(observation, residual, variance).llr(prior)
+    def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:  # type: ignore[override]
+        """Return λ₁ for the priors λ₂."""
+        strong, weak = observation.collisions.strongest(self.strongest)
+        soft_bits = torch.tanh(prior / 2)
+        residual = observation.samples - weak.interference(soft_bits)
+        variance = observation.noise_variance + weak.true_power(1 - soft_bits**2)
+        return strong.marginalise(residual, observation.amplitude, variance, prior, memory_mb=self._memory_mb)
 
-    def _key(self) -> tuple:
-        return "hybrid", self.strongest
+    def split(self, collisions: Collisions) -> tuple[Collisions, Tensor | float]:
+        strong, weak = collisions.strongest(self.strongest)
+        return strong, weak.true_power()
 
-    def _split(self, collisions: Collisions) -> Split:
-        return split_strongest(collisions, self.strongest)
+    def multiplications(self, observation: Observation) -> PerBit:
+        cancelled = observation.collisions.count() - self.split(observation.collisions)[0].count()
+        return super().multiplications(observation) + 3 * cancelled.sum(1).transpose(0, 1)

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.detectors.base import Detection, Detector, gaussian_llr
+from thiruwb_torch.detectors.base import Detection, Detector
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.rake import Rake, select_fingers
+from thiruwb_torch.shapes import PerBit
 
 
 class MrcRake(Detector):
@@ -25,11 +26,16 @@ class MrcRake(Detector):
     takes_alphabets = True
 
     def forward(self, observation: Observation) -> Detection:
-        llr = gaussian_llr(observation.samples, observation.amplitude, observation.noise_variance).sum(1)
+        """Return the LLRs of all bits."""
+        llr = (2 * observation.amplitude * observation.samples / observation.noise_variance).sum(1)
         return Detection(llr.transpose(0, 1)[None])
 
     def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
         return self(restricted or observation.of_first_user()).llr_by_iteration
+
+    def multiplications(self, observation: Observation) -> PerBit:
+        users, frames, batch, symbols = observation.shape
+        return torch.full((batch, users, symbols), 2 * frames, device=observation.samples.device)
 
 
 def single_user_ber(

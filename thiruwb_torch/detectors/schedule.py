@@ -32,7 +32,19 @@ def learnable_names(learn: bool | Iterable[str]) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Step:
-    """One iteration's departures from the plain detector. Each default changes nothing, and costs nothing."""
+    """One iteration's departures from the plain detector: an item of `loop.steps`. Each default changes nothing.
+
+    Attributes:
+        damping: The share of the last message that is kept.
+        scale: A factor on the new message.
+        weight: That of λ₁ in the feedback λ₂ = Λ − weight·λ₁, or None for 1.
+        noise: A factor on the noise variance that the detector assumes.
+        interference: A factor on the interference that it assumes.
+
+    Examples:
+        >>> Step(damping=0.25).blend(torch.tensor([4.0]), torch.tensor([0.0]))
+        tensor([3.])
+    """
 
     damping: Tensor | float = 0.0
     scale: Tensor | float = 1.0
@@ -41,16 +53,29 @@ class Step:
     interference: Tensor | float = 1.0
 
     def believed(self, seen: _Seen) -> _Seen:
-        is_plain = isinstance(self.noise, float) and isinstance(self.interference, float)
+        """Return an `Observation` or `Chips` with this step's factors on the noise and on the interference."""
+        is_plain = _is_one(self.noise) and _is_one(self.interference)
         return seen if is_plain else seen.believing(self.noise, self.interference)
 
     def blend(self, new: Tensor, old: Tensor | None) -> Tensor:
-        """Scale a message, and damp it with the last one, which may cover more users."""
-        new = new if isinstance(self.scale, float) else self.scale * new
+        """Return a message scaled, and damped with the last one, if there is one."""
+        new = new if _is_one(self.scale) else self.scale * new
+        # A last iteration may cover user 0 alone.
         return new if old is None else self.damp(new, old[: len(new)])
 
     def damp(self, new: Tensor, old: Tensor) -> Tensor:
-        return new if isinstance(self.damping, float) and not self.damping else torch.lerp(new, old, self.damping)
+        """Return (1 − damping)·new + damping·old."""
+        return (
+            new
+            if isinstance(self.damping, float) and not self.damping
+            else torch.lerp(
+                new, old.to(new), self.damping.to(new) if isinstance(self.damping, Tensor) else self.damping
+            )
+        )
+
+
+def _is_one(factor: Tensor | float) -> bool:
+    return not isinstance(factor, Tensor) and factor == 1
 
 
 class Schedule(Part, nn.Module):

@@ -1,27 +1,32 @@
 """Soft interference cancellation (SIC)."""
 
+import torch
 from torch import Tensor
 
 from thiruwb_torch._support.checks import require_flag
-from thiruwb_torch.detectors.base import PulseDetector, gaussian_llr, soft_bits_of, variance_of
+from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
-from thiruwb_torch.shapes import PerPulse, PulsePriors
+from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
 
 
 class SoftCancellation(PulseDetector):
-    """Subtracts the colliders' expected bits, and treats what is left of them as Gaussian.
+    """The paper's soft cancellation: subtract the colliders' expected bits, and take what is left of them as Gaussian.
 
-    With m = tanh(λ₂/2):  λ₁ = 2A·(y − Σ g·m) / (σ²E + Σ v·(1 − m²)).
+    With m = tanh(λ₂/2), and all as [users, frames, batch, symbols]:
 
-    `true_variance` puts g² in place of the paper's v. `as_printed` gives the paper's misprint, 4A for 2A.
+        λ₁ = 2A·(y − Σ g·m) / (σ²E + Σ v·(1 − m²))
 
-    >>> import torch
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> llr = uwb.TurboDetector(SoftCancellation())(packets.observe(snr_db=20)).llr
-    >>> llr.shape, bool((llr * packets.bits > 0).all())
-    (torch.Size([2, 5, 200]), True)
+    Args:
+        true_variance: Put g² in place of the paper's v.
+        as_printed: Keep the paper's misprint, 4A for 2A.
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> llr = uwb.TurboDetector(SoftCancellation())(packets.observe(snr_db=20)).llr
+        >>> llr.shape, bool((llr * packets.bits > 0).all())
+        (torch.Size([2, 5, 200]), True)
     """
 
     compilable = True
@@ -33,18 +38,21 @@ class SoftCancellation(PulseDetector):
         self.as_printed = require_flag("as_printed", as_printed)
 
     def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:
-        collisions = observation.collisions
-        power = collisions.true_power if self.true_variance else collisions.power
-        soft_bits = soft_bits_of(prior)
-        residual = observation.samples - collisions.interference(soft_bits)
-        return self._llr(observation, residual, power(variance_of(soft_bits)))
+        """Return λ₁ for the priors λ₂."""
+        soft_bits = torch.tanh(prior / 2)
+        residual = observation.samples - observation.collisions.interference(soft_bits)
+        variance = observation.noise_variance + self._power(observation.collisions, 1 - soft_bits**2)
+        return (4 if self.as_printed else 2) * observation.amplitude * residual / variance
 
     def without_prior(self, observation: Observation) -> PerPulse:
-        return self._llr(observation, observation.samples, observation.collisions.total_power(self.true_variance))
+        variance = observation.noise_variance + self._power(observation.collisions)
+        return (4 if self.as_printed else 2) * observation.amplitude * observation.samples / variance
 
     def prepare(self, collisions: Collisions) -> None:
-        collisions.total_power(self.true_variance)
+        self._power(collisions)
 
-    def _llr(self, observation: Observation, residual: Tensor, power: Tensor) -> Tensor:
-        llr = gaussian_llr(residual, observation.amplitude, observation.noise_variance + power)
-        return 2 * llr if self.as_printed else llr
+    def multiplications(self, observation: Observation) -> PerBit:
+        return (3 * observation.collisions.count() + 2).sum(1).transpose(0, 1)
+
+    def _power(self, collisions: Collisions, variance: Tensor | None = None) -> Tensor:
+        return collisions.true_power(variance) if self.true_variance else collisions.power(variance)

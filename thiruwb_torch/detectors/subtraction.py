@@ -1,21 +1,21 @@
 """The receiver that subtracts whole frames once they have decoded."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from thiruwb_torch._kernels.windows import combine, spread
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch.coding.interleaved import SymbolCode
-from thiruwb_torch.detectors.base import gaussian_llr
-from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector
+from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.frontend.observation import Observation
-from thiruwb_torch.link.alphabet import Alphabet
-from thiruwb_torch.link.pulses import per_bit, per_user
-from thiruwb_torch.modulation.bursts import CheckedFrames
+from thiruwb_torch.modulation.bursts import BpmBpsk
 
-NEEDS_A_CHECK = "subtract needs frames with a check sequence, in its loop; set modulation=bpm_bpsk, or use chip_sic"
+if TYPE_CHECKING:
+    from thiruwb_torch.simulation.scenario import Scenario
+
+_NEEDS_A_CHECK = "subtract needs frames with a check sequence, in its loop; set modulation=bpm_bpsk, or use chip_sic"
 # The log-likelihood of a value that a checked frame did not send.
 _RULED_OUT = -100.0
 
@@ -34,27 +34,30 @@ class FrameSubtraction(IterativeDetector):
     [False, True]
     """
 
-    _learnable = ()
     takes_alphabets = True
 
     def __init__(self, iterations: int = 2) -> None:
         super().__init__(iterations)
 
-    def _iterate(self, observation: Observation, prior: Tensor | None, code: SymbolCode | None) -> Iterator[Iteration]:
-        seen, pulses = observation.collisions, observation.collisions.pulses
-        if not isinstance(code, CheckedFrames) or not isinstance(pulses, Alphabet) or observation.source is None:
-            raise InputError(NEEDS_A_CHECK)
-        received, starts = observation.source.read(seen, observation.chip_noise_variance)
-        starts, samples = pulses.starts() if starts is None else starts, observation.samples
-        held: list[Tensor] = []
-        for number in range(1, self.iterations + 1):
-            llr = self.symbol_detector(gaussian_llr(samples, observation.amplitude, observation.noise_variance), prior)
-            message, values, passes = code.checked(llr[:, 0].transpose(0, 1))
+    def needs(self, scenario: "Scenario") -> Needs:
+        if not isinstance(scenario.modulation, BpmBpsk) or not scenario.decoder_in_loop:
+            raise InputError(_NEEDS_A_CHECK)
+        return super().needs(scenario)
+
+    def iterate(self, observation: Observation, loop: Loop) -> Iterator[Iteration]:
+        """Yield the iterations. A frame that has passed its check keeps its decisions."""
+        if loop.code is None or not loop.code.has_check:
+            raise InputError(_NEEDS_A_CHECK)
+        seen, held = observation, list[Tensor]()
+        value = torch.arange(observation.collisions.pulses.values, device=observation.samples.device)[:, None]
+        for _ in loop.steps:
+            llr = (2 * seen.amplitude * seen.samples / seen.noise_variance)[:, 0].transpose(0, 1)
+            llr = llr if loop.prior is None else llr + loop.prior
+            message, values, passes = loop.code.checked(llr)
             found = [message, values, passes[..., None]]
             held = [torch.where(held[2], old, new) for old, new in zip(held, found, strict=True)] if held else found
-            (message, values, done), value = held, torch.arange(pulses.values, device=llr.device)[:, None]
-            certain = per_bit(_RULED_OUT * (values[:, :, None] != value).flatten(2))
-            yield Iteration(llr, torch.where(per_user(done[..., 0]), certain, llr), None, per_bit(message))
-            if number < self.iterations:
-                decoded = spread(pulses.sent(values) * per_user(done[..., 0]), starts, seen.taps, received.shape[1])
-                samples = pulses.matched(combine(received - decoded, starts, seen.fingers))
+            message, values, done = held
+            certain = _RULED_OUT * (values[:, :, None] != value).flatten(2)
+            yield Iteration(llr, torch.where(done, certain, llr), message)
+            # With all its values equally likely, a frame that has not passed is expected to be silent.
+            seen = observation.without(certain * done)

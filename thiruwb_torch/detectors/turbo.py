@@ -1,91 +1,121 @@
 """The pulse and symbol detectors, unrolled."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.settings import overrides
-from thiruwb_torch.coding.interleaved import SymbolCode
 from thiruwb_torch.detectors.base import PulseDetector
-from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, stack_bits
+from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
+from thiruwb_torch.detectors.needs import Needs, needs_of_all
+from thiruwb_torch.detectors.schedule import LEARNABLE
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.link.pulses import per_bit
+from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
+
+if TYPE_CHECKING:
+    from thiruwb_torch.simulation.scenario import Scenario
+
+
+class _Default(int):
+    """A default that can be told from the same number when it is given."""
+
+
+TWO_UNLESS_LISTED = _Default(2)
 
 
 class TurboDetector(IterativeDetector):
-    """Iterates between a pulse detector and the symbol detector. The defaults give the paper's detector.
+    """The paper's detector, which iterates between a pulse detector and the symbol detector.
 
-    In iteration n, with the pulse detector's output x:
+    In each iteration, with the pulse detector's output x:
 
         λ₁ = (1 − damping)·scale·x + damping·(the last λ₁),    Λ = Σ λ₁,    λ₂ = Λ − weight·λ₁
 
-    `learn` makes any of "damping", "scale", "weight", "noise" and "interference" (True: all) a parameter for each
-    iteration, which starts at the value that changes nothing. The last two are factors on the noise variance and on
-    the colliders' gains that the pulse detector assumes. With `tolerance`, a packet keeps its LLRs once no soft bit
-    tanh(Λ/2) moves by more than that.
+    The defaults give the paper's form. It maps an `Observation`, and optional priors [batch, users, symbols], to a
+    `Detection`.
 
-    >>> import torch, thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=10).draw_link(uwb.Ieee3a(1), 4, generator)
-    >>> bits = link.random_bits(generator)
-    >>> observation = uwb.Rake(25)(link.transmit(bits) + link.random_noise(0.01, generator), link, 0.01)
-    >>> result = TurboDetector(uwb.SoftCancellation(), iterations=2)(observation)
-    >>> bool((result.llr * bits > 0).all()), result.llr_by_iteration.shape
-    (True, torch.Size([2, 4, 5, 10]))
+    Args:
+        pulse_detector: The one that all iterations share, or a list with one for each iteration.
+        iterations: How many iterations to run. A list sets that by its length.
+        damping: The share of the last λ₁ that is kept, from 0 to 0.9.
+        learn: Which of "damping", "scale", "weight", "noise" and "interference" become a parameter for each iteration,
+            starting at the value that changes nothing. True takes all. The last two are factors on the noise variance
+            and on the colliders' gains that the pulse detector assumes.
+        tolerance: A packet keeps its LLRs once no soft bit tanh(Λ/2) moves by more than this.
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> result = TurboDetector(uwb.SoftCancellation(), iterations=2)(packets.observe(snr_db=20))
+        >>> bool((result.llr * packets.bits > 0).all()), result.llr_by_iteration.shape
+        (True, torch.Size([2, 2, 5, 200]))
+        >>> TurboDetector([uwb.Exact(), uwb.SoftCancellation(), uwb.SoftCancellation()]).iterations
+        3
     """
+
+    learnable = LEARNABLE
 
     def __init__(
         self,
-        pulse_detector: PulseDetector,
-        iterations: int = 2,
+        pulse_detector: PulseDetector | Sequence[PulseDetector],
+        iterations: int = TWO_UNLESS_LISTED,
         *,
         damping: float = 0.0,
         learn: bool | Iterable[str] = False,
         tolerance: float | None = None,
     ) -> None:
-        super().__init__(iterations, damping=damping, learn=learn, tolerance=tolerance)
-        if not isinstance(pulse_detector, PulseDetector):
-            raise InputError(f"pulse_detector must be an instance of a PulseDetector class, not {pulse_detector!r}")
-        self.pulse_detector = pulse_detector
+        is_listed = isinstance(pulse_detector, list | tuple | nn.ModuleList)
+        layers: list[Any] = list(cast(Sequence, pulse_detector)) if is_listed else [pulse_detector]
+        if not layers or not all(isinstance(layer, PulseDetector) for layer in layers):
+            raise InputError(
+                f"pulse_detector must be an instance of a PulseDetector class, or a list, not {pulse_detector!r}"
+            )
+        if is_listed and not isinstance(iterations, _Default) and iterations != len(layers):
+            raise InputError(
+                f"iterations={iterations}, but {len(layers)} pulse detectors are listed; give one for each"
+            )
+        if len({overrides(layer, PulseDetector, "front_end") for layer in layers}) > 1:
+            raise InputError(
+                "pulse_detector lists some on pulses and some on chips, whose messages differ; use one kind"
+            )
+        super().__init__(len(layers) if is_listed else iterations, damping=damping, learn=learn, tolerance=tolerance)
+        self.pulse_detector: Any = nn.ModuleList(layers) if is_listed else pulse_detector
         # Parameters are listed in the order of their modules, which stored optimisers rely on.
         self._modules["schedule"] = self._modules.pop("schedule")
 
-    def _iterate(
-        self,
-        observation: Observation,
-        prior: Tensor | None,
-        code: SymbolCode | None,
-        last: Observation | None = None,
-    ) -> Iterator[Iteration]:
-        """The paper's loop. Its final iteration may be given `last`, which observes fewer users."""
-        seen = self.pulse_detector.front_end(observation)
-        feedback, pulse_llr = None if prior is None else prior.expand(seen.shape), None
-        for number, step in enumerate(self.schedule.steps(observation.samples), 1):
-            given = last if last is not None and number == self.iterations else seen
-            pulse_llr = step.blend(self._pulse_llr(step.believed(given), feedback), pulse_llr)
-            llr, decided = self.decide(pulse_llr, prior, code)
-            yield Iteration(pulse_llr, llr, step.weight, decided)
-            if number < self.iterations:
-                feedback = self.symbol_detector.feedback(llr, pulse_llr, step.weight)
+    def iterate(self, observation: Observation, loop: Loop) -> Iterator[Iteration]:
+        """Yield the iterations of the paper's loop."""
+        feedback, pulse_llr = None if loop.prior is None else per_bit(loop.prior), None
+        for step, (pulse_detector, seen) in zip(loop.steps, self._layers(observation, loop), strict=True):
+            pulse_llr = step.blend(extrinsic_llr(pulse_detector, step.believed(seen), feedback), pulse_llr)
+            iteration = loop.decide(pulse_llr)
+            yield iteration
+            feedback = self.symbol_detector.feedback(iteration.llr, pulse_llr, step.weight)
 
-    def _pulse_llr(self, seen: Observation | Chips, prior: Tensor | None) -> Tensor:
-        detector = self.pulse_detector
-        llr = detector.without_prior(seen) if prior is None else detector(seen, prior)  # type: ignore[arg-type]
-        if not isinstance(llr, Tensor) or llr.shape != seen.shape:
-            found = f"shape {list(llr.shape)}" if isinstance(llr, Tensor) else f"a {type(llr).__name__}"
-            raise InputError(
-                f"{type(detector).__name__} returned {found}; a pulse detector must return "
-                f"observation.shape, {list(seen.shape)}"
-            )
-        return llr
+    def needs(self, scenario: "Scenario") -> Needs:
+        needs = needs_of_all([layer.needs(scenario) for layer in self._distinct()])
+        flags = [flag for flag in ("own_fingers_only", "takes_alphabets") if overrides(self, TurboDetector, flag)]
+        return replace(
+            needs,
+            static_shapes=self.is_static
+            if overrides(self, TurboDetector, "is_static")
+            else self.tolerance is None and needs.static_shapes,
+            independent_symbols=needs.independent_symbols and self.tolerance is None,
+            **{flag: getattr(self, flag) for flag in flags},
+        )
 
-    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
-        if not self.pulse_detector.separable or self.tolerance is not None:
-            return super().llr_of_first_user(observation)
-        steps = self._iterate(observation, None, None, restricted or observation.of_first_user())
-        return stack_bits([step.llr[:1] for step in steps])
+    def multiplications(self, observation: Observation) -> PerBit:
+        counts = [layer.multiplications(observation) for layer in self._distinct()]
+        return counts[0] if len(counts) == 1 else cast(Tensor, sum(counts)) / len(counts)
+
+    def pulse_llr(self, observation: Observation, prior: PulsePriors) -> PerPulse | None:
+        first = self._distinct()[0]
+        return None if overrides(first, PulseDetector, "front_end") else first(observation, prior)
 
     def lone_user_gain(self) -> Tensor | float:
         gain: Tensor | float = 0.0
@@ -94,23 +124,49 @@ class TurboDetector(IterativeDetector):
         return gain
 
     @property
-    def on_chips(self) -> bool:
-        return overrides(self.pulse_detector, PulseDetector, "front_end")
-
-    @property
     def own_fingers_only(self) -> bool:  # type: ignore[override]
-        return not self.on_chips
+        return not overrides(self._distinct()[0], PulseDetector, "front_end")
 
     @property
     def takes_alphabets(self) -> bool:  # type: ignore[override]
-        return self.pulse_detector.takes_alphabets
+        return all(layer.takes_alphabets for layer in self._distinct())
 
     @property
     def compilable(self) -> bool:  # type: ignore[override]
-        return self.pulse_detector.compilable and self.tolerance is None
+        return all(layer.compilable for layer in self._distinct()) and self.tolerance is None
 
     def is_static(self, collisions: Collisions) -> bool:
-        return self.pulse_detector.is_static(collisions) and self.tolerance is None
+        return all(layer.is_static(collisions) for layer in self._distinct()) and self.tolerance is None
 
     def prepare(self, collisions: Collisions) -> None:
-        self.pulse_detector.prepare(collisions)
+        for layer in self._distinct():
+            layer.prepare(collisions)
+
+    def _distinct(self) -> list[PulseDetector]:
+        layers = self.pulse_detector
+        return cast(list[PulseDetector], list(layers) if isinstance(layers, nn.ModuleList) else [layers])
+
+    def _layers(self, observation: Observation, loop: Loop) -> Iterator[tuple[PulseDetector, Observation | Chips]]:
+        """Yield each iteration's pulse detector, with what it looks at."""
+        layers = self._distinct()
+        for number in range(self.iterations):
+            if number < len(layers):
+                layer = layers[number]
+                seen = layer.front_end(observation)
+            is_narrowed = loop.first_user_only and layer.separable and number == self.iterations - 1
+            yield layer, observation.of_first_user() if is_narrowed else seen
+
+
+def extrinsic_llr(detector: PulseDetector, seen: Observation | Chips, prior: Tensor | None) -> Tensor:
+    """Return a pulse detector's λ₁, for priors that are None or broadcast to all users' messages."""
+    if prior is None:
+        llr = detector.without_prior(seen)  # type: ignore[arg-type]
+    else:
+        llr = detector(seen, prior if prior.shape[1:] == seen.shape[1:] else prior.expand(-1, *seen.shape[1:]))
+    if not isinstance(llr, Tensor) or llr.shape != seen.shape:
+        found = f"shape {list(llr.shape)}" if isinstance(llr, Tensor) else f"a {type(llr).__name__}"
+        raise InputError(
+            f"{type(detector).__name__} returned {found}; a pulse detector must return observation.shape, "
+            f"{list(seen.shape)}"
+        )
+    return llr

@@ -10,6 +10,7 @@ from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.rake import Rake, working_type
+from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.link.link import Link, pulses_of, require_pilots
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.shapes import Pilots, Profile, Signal
@@ -69,7 +70,7 @@ class ChannelEstimator(Layer):
             require_tensor("profile", self.profile, {"taps": taps})
         pulses = pulses_of(link, dtype.to_real())
         known = pulses.spreading[..., :count] * per_bit(pilots).to(dtype.to_real())
-        return self.observe(Reception(received.to(dtype), None, pulses, known, taps), detector)
+        return self.observe(Reception(Recorded(received.to(dtype)), pulses, known, taps), detector)
 
     def observe(self, reception: Reception, detector: Detector | None) -> Observation:
         if self.rounds and not isinstance(detector, Detector):

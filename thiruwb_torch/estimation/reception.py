@@ -1,29 +1,32 @@
 """Chips, and what a receiver knows of them before it has the channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch.estimation.equations import Equations, normal_equations
-from thiruwb_torch.frontend.chips import Recorded
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.rake import Rake, observe_pulses
+from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.link.pulses import Pulses
 
 
 @dataclass(frozen=True)
 class Reception:
-    received: Tensor  # [batch, chips]
-    cut_starts: Tensor | None  # of all symbols' pulses, if chips that none covers were left out
+    recorded: Recorded
     pulses: Pulses  # of all symbols
     pilots: Tensor  # the amplitudes of the first symbols' pulses
     taps: int
 
     @property
+    def received(self) -> Tensor:
+        return self.recorded.received
+
+    @property
     def starts(self) -> Tensor:
-        return self.pulses.starts() if self.cut_starts is None else self.cut_starts
+        return self.recorded.starts(self.pulses)
 
     def equations(self, symbol_llr: Tensor | None) -> Equations:
         """From the pilots alone, or with the LLRs of the other symbols too."""
@@ -40,6 +43,7 @@ class Reception:
     def without_pilots(self, taps: Tensor) -> tuple[Recorded, Pulses]:
         count, starts, pulses = self.pilots.shape[3], self.starts, self.pulses
         rest = self.received - spread(self.pilots, starts[..., :count], taps, self.received.shape[1])
-        if self.cut_starts is not None:
-            return Recorded(rest, starts[..., count:]), pulses.after(count)
+        if (cut := self.recorded.cut) is not None:
+            cut = replace(cut, starts=starts[..., count:], length=cut.length - count * pulses.period)
+            return replace(self.recorded, received=rest, cut=cut), pulses.after(count)
         return Recorded(rest[:, count * pulses.period :]), pulses.after(count)

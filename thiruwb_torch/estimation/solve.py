@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from thiruwb_torch._support.devices import answers_at_once
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.equations import Equations
 
@@ -94,8 +95,7 @@ def _conjugate_gradients(
     enough = (enough + slack)[:, None, None]
     for _ in range(_MOST_STEPS):
         moving = size > enough
-        # Asking whether all have converged would stall an accelerator, so only a CPU skips the work.
-        if size.device.type == "cpu" and not bool(moving.any()):
+        if answers_at_once(size.device) and not bool(moving.any()):
             break
         image = times(direction)
         step = torch.where(moving, size / inner(direction, image), 0)

@@ -11,19 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import compiling
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, is_out_of_memory
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.evaluation import scoring
-from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once, packets_in_a_draw
-from thiruwb_torch.frontend.grid import PairGrid
+from thiruwb_torch.evaluation.sweep import Point, Sweep, packets_at_once, packets_in_a_draw
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
-from thiruwb_torch.simulation.packets import Packets
-from thiruwb_torch.simulation.scenario import catalogue_of, has_static_shapes, with_decoder
-from thiruwb_torch.sweeps.screening import bounds as screening
-from thiruwb_torch.sweeps.screening.runner import Screen
+from thiruwb_torch.simulation.scenario import has_static_shapes, needs_of, with_decoder
 
 # For each point, the rows of `scoring.score`.
 BlockErrors = dict[Point, np.ndarray]
@@ -34,35 +31,24 @@ class BlockRunner:
         self.sweep = sweep
         self.compiled = compile
         self.cancelled = threading.Event()
-        # Once one detector needs all users' samples, there is little left to save.
-        self._can_screen = all(screening.can_screen(sweep, one) for one in sweep.detectors.values())
-        # Screened and compiled, a block is so quick that even in twos the threads wait for the interpreter.
-        self.together = blocks_at_once(sweep, 4 if compile and self._can_screen else 2)
-        self._most_packets = packets_at_once(
-            sweep.scenario, sweep.detectors.values(), sweep.device, self.together * sweep.block_packets
-        )
         self._receivers = {
             label: with_decoder(sweep.scenario, one, sweep.device) for label, one in sweep.detectors.items()
         }
-        # A GPU or a compiled graph makes its tables in a few kernels.
-        self._catalogue = catalogue_of(sweep.scenario) if sweep.device.type == "cpu" and not compile else None
-        self._graph = functools.cache(lambda step, label: scoring.compiled(step, sweep.device))
+        self._needs = {label: needs_of(receiver, sweep.scenario) for label, receiver in self._receivers.items()}
+        self._most_packets = packets_at_once(sweep.scenario, self._needs.values(), sweep.device, sweep.block_packets)
+        self._graph = functools.cache(lambda step, label: compiling.compiled(step, sweep.device))
 
     def __call__(self, index: int, points: Sequence[Point], packets: int | None = None) -> BlockErrors | None:
-        """The errors in at least `packets` packets from this block on, or None if the run was cancelled meanwhile."""
+        """Return the errors in at least the first `packets` of a block, or None if the run was cancelled meanwhile."""
         if self.cancelled.is_set():
             return None
-        size = self.sweep.block_packets
-        blocks = self.together if packets is None else math.ceil(packets / size)
-        asked, packets = packets, self.together * size
-        if asked is not None:
-            packets = min(packets, -(-asked // self._most_packets) * self._most_packets) if self.compiled else asked
+        packets = self.sweep.block_packets if packets is None else packets
+        if self.compiled:
+            # Compiled code keeps to one shape.
+            packets = min(self.sweep.block_packets, math.ceil(packets / self._most_packets) * self._most_packets)
         # Autocast is on or off for each thread, so a user's network would round by where its block ran.
         with torch.no_grad(), torch.autocast("cpu" if self.sweep.device.type != "cuda" else "cuda", enabled=False):
             seeds, choice = self._draw(index, packets)
-            # Compiled code keeps to one shape, so the first block stands in for any that was not asked for.
-            if later := range(1, math.ceil(packets / size)):
-                seeds = joined([seeds, *(self._draw(index + n, size)[0] if n < blocks else seeds for n in later)])
             while True:
                 attempted = min(self._most_packets, packets)
                 try:
@@ -101,7 +87,7 @@ class BlockRunner:
             # Each size of block is a graph of its own.
             self._graph.cache_clear()
         elif self.compiled and type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
-            scoring.warn_of_failed_compilation(error)
+            compiling.warn_of_failed_compilation(error)
             self.compiled = False
         else:
             raise error
@@ -121,17 +107,10 @@ class BlockRunner:
         ends = np.cumsum([self.sweep.detectors[label].iterations for label, _ in points])
         return dict(zip(points, np.split(stacked, ends[:-1], axis=1), strict=True))
 
-    @functools.cached_property
-    def _is_screened(self) -> bool:
-        return self._can_screen and screening.pays(self.sweep.scenario, self._draw(0, 1)[0], self._catalogue)
-
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
-        if self._is_screened:
-            return Screen(self.sweep, self._step, self.compiled, self.cancelled).scores(seeds, self._catalogue, points)
         scenario, first_only = self.sweep.scenario, self.sweep.scenario.score == "first"
         if choice is None:
-            simulate = self._step(scoring.simulate_seeds, has_static_shapes(scenario))
-            packets, bias = simulate(scenario, seeds, self._catalogue), None
+            packets, bias = self._step(scoring.simulate_seeds, has_static_shapes(scenario))(scenario, seeds), None
         else:
             packets, bias = tilted_packets(scenario, seeds, choice)
         collisions, scores, ready = packets.collisions, [], set()
@@ -139,14 +118,17 @@ class BlockRunner:
         for label, snr_db in points:
             if self.cancelled.is_set():
                 break
-            detector = self._receivers[label]
-            is_static = self.compiled and type(packets) is Packets and detector.is_static(collisions)
+            detector, needs = self._receivers[label], self._needs[label]
+            is_static = self.compiled and not packets.are_estimated and needs.is_static(collisions)
             if is_static and label not in ready:
                 ready.add(label)
-                self._step(scoring.prepare, isinstance(collisions.pairs, PairGrid), label)(detector, collisions)
-                scoring.prepare_lists(collisions, first_only)
+                parts, is_grid = scoring.parts_of(collisions, first_only), collisions.pairs.has_static_shapes
+                self._step(scoring.prepare, is_grid, label)(detector, parts)
+                if not is_grid:
+                    scoring.allow_any_length(parts)
             variance = packets.signal.new_full((len(packets.bits),), noise_variance_at(snr_db))
-            scores.append(self._step(scoring.score, is_static, label)(detector, packets, first_only, bias, variance))
+            score = self._step(scoring.score, is_static, label)
+            scores.append(score(detector, packets, first_only, needs.true_taps, bias, variance))
         return scores
 
     def _step(self, step: Callable[..., Any], is_static: bool, label: str | None = None) -> Callable[..., Any]:

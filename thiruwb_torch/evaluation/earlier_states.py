@@ -85,7 +85,7 @@ def _fault(version: int, sweep: Sweep) -> str | None:
     if isinstance(channel, ChannelSet) and users > len(channel._sizes) and not channel._has_equal_sources:
         return "the release that began this run gave user 0 the larger sources more often as the users grew"
     if power_spread_db(scenario) > _MOST_SPREAD_DB and not all(
-        one.own_fingers_only for one in sweep.detectors.values()
+        sweep.needs(label).own_fingers_only for label in sweep.detectors
     ):
         return "the release that began this run lost weak users to rounding, in the joint detectors and those on chips"
     return None

@@ -1,6 +1,7 @@
 """What a detector's LLRs look like from one iteration to the next."""
 
 import copy
+import inspect
 import math
 from dataclasses import dataclass, replace
 
@@ -15,12 +16,13 @@ from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.detectors.base import Detector, detect, error_share
 from thiruwb_torch.detectors.coded import CodedDetector
-from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.detectors.iterative import Loop
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.packets import Packets, simulate
-from thiruwb_torch.simulation.scenario import Scenario, message_bits, scored_users, with_decoder
+from thiruwb_torch.simulation.scenario import Scenario, message_bits, needs_of, scored_users, with_decoder
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27
@@ -89,7 +91,7 @@ def inspect_llrs(
     packet_bits = scored * message_bits(scenario)
     per_bit_values = detector.iterations * system.frames_per_symbol * system.users * system.symbols // packet_bits
     packets = -(-require_integer("bits", bits, maximum=_MAX_VALUES // per_bit_values) // packet_bits)
-    block = packets_at_once(scenario, [detector], device, default_block_packets(scenario, device))
+    block = packets_at_once(scenario, [needs_of(detector, scenario)], device, default_block_packets(scenario, device))
     detector = copy.deepcopy(detector).to(device).eval()
     generator = sampling.stream(require_integer("seed", seed, 0), "inspection", device=device)
     receiver, margins = with_decoder(scenario, detector, device), []
@@ -97,10 +99,10 @@ def inspect_llrs(
     for done in range(0, packets, block):
         drawn = simulate(scenario, min(block, packets - done), generator)
         observation = drawn.observe(snr_db, receiver)
-        margins.append(_margins(detector, receiver, drawn, observation))
-        if isinstance(detector, TurboDetector) and not detector.on_chips and len(transfers) < _TRANSFER_BLOCKS:
+        margins.append(_margins(needs_of(detector, scenario), receiver, drawn, observation))
+        if len(margins[-1]) > 1 and len(transfers) < _TRANSFER_BLOCKS:
             priors = sampling.stream(seed, "priors", done, device=device)
-            transfers.append(_transfer_curves(detector, receiver, per_bit(drawn.bits), observation, priors))
+            transfers += _transfer_curves(detector, receiver, per_bit(drawn.bits), observation, priors)
     inspection = _assembled(snr_db, scored, margins, transfers)
     if scenario.fec is None:
         return inspection
@@ -115,7 +117,7 @@ def _assembled(snr_db: float, scored: int, margins: list[list[np.ndarray]], tran
     of_scored = [values[:, :, :scored].reshape(len(llr), -1) for values in (llr, *messages)]
     if not messages:
         return Inspection(snr_db, of_scored[0], llr[:, 0])
-    if not transfers:
+    if not transfers or len(messages) < 2:
         return Inspection(snr_db, of_scored[0], llr[:, 0], *of_scored[1:])
     steps, information_in = [], 0.0
     for pulse_llr, feedback in zip(*messages, strict=True):
@@ -152,42 +154,49 @@ def _by_size(margins: np.ndarray) -> list[np.ndarray]:
     return [values[sums[0] > 0] for values in sums]
 
 
-def _margins(detector: Detector, receiver: Detector, packets: Packets, observation: Observation) -> list[np.ndarray]:
-    """Λ, and for a turbo detector λ₁ and λ₂, as [iterations, batch, users, …]."""
-    if not isinstance(detector, TurboDetector) or observation.collisions.pulses.values > 1:
-        return [(detect(receiver, observation).llr_by_iteration * packets.message).cpu().numpy()]
-    result = receiver(observation, trace=True)
-    signed, (_, frames, _, symbols) = [result.llr_by_iteration * packets.message], observation.shape
+def _margins(needs: Needs, receiver: Detector, packets: Packets, observation: Observation) -> list[np.ndarray]:
+    """Return Λ, and λ₁ and λ₂ if the detector traces them, times the true bits, as [iterations, batch, users, …]."""
+    (_, frames, _, symbols), inner = (
+        observation.shape,
+        getattr(receiver, "detector", receiver) if receiver._decodes else receiver,
+    )
+    can_trace = "trace" in inspect.signature(inner.forward).parameters and observation.collisions.pulses.values == 1
+    result = detect(receiver, observation, **({"trace": True} if can_trace else {}))
+    signed = [result.llr_by_iteration * packets.message]
     for messages in (result.pulse_llr_by_iteration, result.feedback_by_iteration):
+        # A detector with one message for each bit has nothing to show but Λ.
+        if (
+            messages is None
+            or observation.collisions.pulses.values > 1
+            or (messages.shape[3] == symbols and needs.view != "samples")
+        ):
+            break
         by_bit = messages.unflatten(3, (symbols, -1))
-        # Of a bit's many chips, as many are kept as it has frames.
-        kept = (
-            by_bit[..., torch.linspace(0, by_bit.shape[4] - 1, frames + 2)[1:-1].round().long()]
-            if detector.on_chips
-            else by_bit
-        )
-        signed.append((kept * packets.bits[..., None]).flatten(3))
+        if by_bit.shape[4] > frames:
+            # Of a bit's many chips, as many are kept as it has frames.
+            by_bit = by_bit[..., torch.linspace(0, by_bit.shape[4] - 1, frames + 2)[1:-1].round().long()]
+        signed.append((by_bit * packets.bits[..., None]).flatten(3))
     return [values.cpu().numpy() for values in signed]
 
 
 def _transfer_curves(
-    detector: TurboDetector, receiver: Detector, bits: Tensor, observation: Observation, generator: torch.Generator
-) -> np.ndarray:
-    """Each detector's answer to calibrated Gaussian LLRs, as [2, points, 2]. Learned values play no part."""
+    detector: Detector, receiver: Detector, bits: Tensor, observation: Observation, generator: torch.Generator
+) -> list[np.ndarray]:
+    """Return both detectors' answers to calibrated Gaussian LLRs, as [2, points, 2], if the detector gives its own."""
     noise = sampling.normal(generator, *observation.samples.shape)
 
     def information(llr: Tensor) -> float:
         return mutual_information((llr * bits).cpu().numpy())
 
-    code = receiver.code if isinstance(receiver, CodedDetector) and receiver.in_loop else None
+    loop = Loop([], code=receiver.code if isinstance(receiver, CodedDetector) and receiver.in_loop else None)
     curves = []
     for spread in _PRIOR_SPREADS:
         prior = spread**2 / 2 * bits + spread * noise
-        from_pulses = detector.pulse_detector(observation, prior)
-        from_symbols = detector.symbol_detector.feedback(detector.decide(prior, None, code)[0], prior)
-        given = information(prior)
+        if (from_pulses := detector.pulse_llr(observation, prior)) is None:
+            return []
+        given, from_symbols = information(prior), loop.decide(prior).llr - prior
         curves.append([(given, information(from_pulses)), (information(from_symbols), given)])
-    return np.array(curves).transpose(1, 0, 2)
+    return [np.array(curves).transpose(1, 0, 2)]
 
 
 def _decoder_curve(fec: Fec, generator: torch.Generator) -> np.ndarray:

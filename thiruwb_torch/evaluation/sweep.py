@@ -10,9 +10,10 @@ import torch
 
 from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number, require_numbers
 from thiruwb_torch._support.description.objects import describe
+from thiruwb_torch._support.devices import by_device
 from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
 from thiruwb_torch.frontend.rake import Rake
@@ -24,7 +25,7 @@ from thiruwb_torch.simulation.scenario import (
     detector_values,
     is_decoded,
     message_bits,
-    noise_is_per_pulse,
+    needs_of,
     packet_values,
     scored_users,
     with_decoder,
@@ -71,10 +72,13 @@ class Sweep:
     # Of the scenario and of each detector, as they were before the first draw could change a cache or a counter.
     described: dict[str, Any]
 
+    def needs(self, label: str) -> Needs:
+        return needs_of(self.detectors[label], self.scenario)
+
     def sees_more_than_its_fingers(self, label: str) -> bool:
         # The lone user of a position modulation has all its taps.
         fingers = self.scenario.rake.fingers if self.scenario.modulation is None else None
-        return not self.detectors[label].own_fingers_only and fingers not in (None, self.scenario.channel.taps)
+        return not self.needs(label).own_fingers_only and fingers not in (None, self.scenario.channel.taps)
 
     @property
     def points(self) -> list[Point]:
@@ -131,12 +135,10 @@ def plan_sweep(
     grids = {label: _grid(snr_db.get(label) if isinstance(snr_db, Mapping) else snr_db) for label in detectors}
     if require_choice("estimator", estimator, ("counting", "importance")) == "importance":
         require_known_laws(scenario)
-        for label in (
-            label for label, detector in detectors.items() if getattr(detector, "tolerance", None) is not None
-        ):
+        for label in (label for label in detectors if not needs_of(detectors[label], scenario).independent_symbols):
             raise InputError(
-                f"estimator=importance weights each symbol alone, but the tolerance of {label!r} ties a packet's "
-                "symbols together; set it to null, or use estimator=counting"
+                f"estimator=importance weights each symbol alone, but {label!r} ties a packet's symbols together, as "
+                "a tolerance does; set that to null, or use estimator=counting"
             )
     # Each thread has its own current GPU, so the workers need the index spelt out.
     device = torch.empty(0, device=device).device
@@ -166,34 +168,24 @@ def _grid(snr_db: Any) -> tuple[float, ...]:
     return points
 
 
-def blocks_at_once(sweep: Sweep, most: int) -> int:
-    """Under a light load, the calls take a fifth of the time of a CPU's default block, so those run together."""
-    scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
-    is_default = device.type == "cpu" and block == default_block_packets(scenario, device)
-    is_plain = not scenario.system.pilots and scenario.modulation is None and sweep.estimator == "counting"
-    is_quick = is_plain and noise_is_per_pulse(scenario)
-    is_whole = packets_at_once(scenario, sweep.detectors.values(), device, most * block) == most * block
-    return most if is_default and is_quick and is_whole else 1
-
-
-def packets_at_once(scenario: Scenario, detectors: Iterable[Detector], device: torch.device, block: int) -> int:
-    """Detectors on chips and joint ones have larger arrays than the Rake's, so their blocks run in parts."""
-    on_cpu = device.type == "cpu"
+def packets_at_once(scenario: Scenario, needs: Iterable[Needs], device: torch.device, block: int) -> int:
+    """Return how many packets of a block run together. Some views have larger arrays than the Rake's samples."""
     parts = [block, max(MAX_PACKET_VALUES // packet_values(scenario), default_block_packets(scenario, device))]
     if scenario.modulation is not None:
-        parts.append((2**20 if on_cpu else 2**25) // packet_values(scenario))
+        parts.append(by_device(device, 2**20, 2**25) // packet_values(scenario))
     if scenario.estimation != "known":
-        parts.append((2**21 if on_cpu else 2**25) // chip_values(scenario))
-    for detector in detectors:
-        if values := detector_values(scenario, detector):
-            on_chips = isinstance(detector, TurboDetector)
-            parts.append(((2**20 if on_cpu else 2**26) if on_chips else (2**21 if on_cpu else 2**25)) // values)
+        parts.append(by_device(device, 2**21, 2**25) // chip_values(scenario))
+    for one in needs:
+        if values := detector_values(scenario, one):
+            parts.append(
+                (by_device(device, 2**20, 2**26) if one.view == "chips" else by_device(device, 2**21, 2**25)) // values
+            )
     return math.ceil(block / math.ceil(block / max(1, min(parts))))
 
 
 def default_block_packets(scenario: Scenario, device: torch.device) -> int:
-    """Enough to hide the cost of calling a kernel: on a CPU no more, so that it stays near the cache."""
-    values = 2**21 if device.type == "cpu" else 2**25
+    """Return enough packets to hide the cost of calling a kernel. It decides a seed's numbers, so it must stay."""
+    values = by_device(device, 2**21, 2**25)
     # The channel draws are the one part of a short packet that does not shrink with it.
     per_packet = max(packet_values(scenario), 256)
     return math.ceil(values / per_packet)

@@ -1,14 +1,15 @@
 """Only the pairs that are near in time. It covers every timing, at a cost that follows the collisions."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels.enumeration import Finder
 from thiruwb_torch._kernels.indexing import is_less, places_of, sorted_rows, sorted_with_places, take
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch.frontend.pairs import Finder, Pairs
+from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
 MAX_PAIRS = 2**27
@@ -16,16 +17,15 @@ MAX_PAIRS = 2**27
 _FOLLOWERS = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PairList(Pairs):
     """[pairs]."""
 
     own: Tensor  # flat pulse indices
     other: Tensor
-    order: Tensor  # all users' pulses, by start time wherever they can meet
-    times: Tensor  # these two in that order
-    senders: Tensor  # as `table_cells` takes them
-    kept: Tensor | None = None  # if these are some of all users' pairs, their places among those
+
+    def most_of_a_pulse(self) -> int:
+        return int(self.total(torch.ones_like(self.own)).max())
 
     def of_other(self, values: Tensor) -> Tensor:
         return take(values.expand(-1, *self.shape[1:]), self.other)
@@ -51,18 +51,22 @@ class PairList(Pairs):
 
         return counts.view(self.shape), find
 
-    def of_first_user(self) -> Pairs:
-        if self.kept is not None:
-            return self
+    def of_first_user(self, gain: Tensor) -> tuple[Pairs, Tensor]:
         kept = places_of(self.own < math.prod(self.shape[1:]))
         cell, own, other = (take(values, kept) for values in (self.cell, self.own, self.other))
-        return replace(self, shape=(1, *self.shape[1:]), cell=cell, own=own, other=other, kept=kept)
-
-    def narrow(self, values: Tensor) -> Tensor:
-        return values if self.kept is None else take(values, self.kept)
+        return PairList((1, *self.shape[1:]), self.lags, cell, own, other), take(gain, kept)
 
 
-def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
+@dataclass(frozen=True, eq=False)
+class SortedPairs(PairList):
+    """All users' pairs, with the order in time by which they were found."""
+
+    order: Tensor  # the pulses, by start time wherever they can meet
+    times: Tensor  # these two in that order
+    senders: Tensor  # as `table_cells` takes them
+
+
+def pair_list(pulses: Pulses, span: int, taps: int) -> SortedPairs:
     users, lags = len(pulses.offset), range(1 - span, taps)
     # One sort puts each pulse's colliders next to it.
     is_framed = frames_are_isolated(pulses.reach, taps, pulses.chips_per_frame) and pulses.reach * users < 2**29
@@ -75,11 +79,11 @@ def pair_list(pulses: Pulses, span: int, taps: int) -> PairList:
     cell = torch.cat([table_cells(late_sender, early_sender, gap, users, lags), reverse])
     # A scatter wants 64 bits.
     own, other = torch.cat([late, take(early, mutual)]).long(), torch.cat([early, take(late, mutual)])
-    return PairList(tuple(pulses.offset.shape), lags, cell, own, other, order, times, senders)
+    return SortedPairs(tuple(pulses.offset.shape), lags, cell, own, other, order, times, senders)
 
 
 def _sorted(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The times, order and senders of a `PairList`."""
+    """The times, order and senders of `SortedPairs`."""
     users, _, batch, _ = pulses.offset.shape
     times, order = sorted_with_places(end_to_end(pulses.starts(), gap))
     user, packet = (torch.arange(count, device=times.device, dtype=torch.int32) for count in (users, batch))
@@ -88,7 +92,7 @@ def _sorted(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _sorted_by_frame(pulses: Pulses, gap: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The same where frames are isolated. Each is then sorted alone, with its users in the low bits of the keys."""
+    """Sort where frames are isolated. Each is then sorted alone, with its users in the low bits of the keys."""
     (users, _, batch, _), first = pulses.offset.shape, pulses.offset[:1]
     user, packet = (torch.arange(count, device=first.device, dtype=torch.int32) for count in (users, batch))
     keys = torch.add(user[:, None, None, None], (pulses.offset - first).int(), alpha=2 ** user_bits(users))

@@ -5,14 +5,12 @@ from torch import Tensor, nn
 
 from thiruwb_torch._kernels.arithmetic import widest
 from thiruwb_torch._kernels.tables import overlap_table
-from thiruwb_torch._kernels.windows import correlate
 from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
-from thiruwb_torch.frontend.chips import Recorded
 from thiruwb_torch.frontend.collisions import find_collisions, find_pairs
-from thiruwb_torch.frontend.observation import Observation, own_amplitude, sample_variance
-from thiruwb_torch.link.alphabet import Alphabet
+from thiruwb_torch.frontend.observation import Observation, observe
+from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.link.link import Link, pulses_of, require_variance
 from thiruwb_torch.link.pulses import Pulses, in_time_order
 from thiruwb_torch.shapes import InTimeOrder, PerPacket, Signal
@@ -62,12 +60,7 @@ def working_type(received: Tensor, taps: Tensor) -> torch.dtype:
 
 
 def observe_pulses(rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor) -> Observation:
-    collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
-    samples = correlate(chips.received, pulses.starts() if chips.starts is None else chips.starts, collisions.fingers)
-    samples = (samples if pulses.carrier is None else samples * pulses.carrier.conj()).real.contiguous()
-    samples = pulses.matched(samples) if isinstance(pulses, Alphabet) else samples
-    amplitude = own_amplitude(collisions)
-    return Observation(samples, amplitude, sample_variance(collisions, variance), variance, collisions, chips)
+    return observe(chips, find_collisions(pulses, select_fingers(rake, taps), taps), variance)
 
 
 def finger_span(rake: Rake, taps: int) -> int:

@@ -4,63 +4,71 @@ Per-chip tensors are [users, chips of a bit, batch, symbols], which is the layou
 a bit's own pulses overlap they add, and a complex chip is two real ones.
 """
 
-import functools
+import math
 from dataclasses import dataclass, replace
-from typing import TypeVar, cast
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from thiruwb_torch._kernels.indexing import take
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
 # A chip without an index costs about this much less than one with.
 _DENSE_GAIN = 1.6
-_Index = TypeVar("_Index", bound=Tensor | None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Signatures:
-    """Values on the time axis have a shape of its choosing: `on_axis` makes them, and `at` hands them to the bits."""
+    """What antipodal bits put on their chips. The time axis is [batch, chips, parts], with 2 parts if it is complex."""
 
     amplitude: Tensor  # per chip, a
-    negated: Tensor
     power: Tensor
-    index: Tensor | None  # per chip, its place in the flattened recording; None if every bit covers its whole symbol
-    length: int  # of a packet, in real chips
+    index: Tensor | None  # per chip, its place on the flattened time axis; None if every bit covers its whole symbol
+    axis: tuple[int, ...]  # the shape of the time axis
 
-    @functools.cached_property
-    def total_power(self) -> Tensor:
-        """On the time axis, the most power that all bits together can put on each chip."""
-        return self.total(self.power.detach())
-
-    def of_users(self, users: slice) -> "Signatures":
+    def of_users(self, users: slice) -> Self:
         index = None if self.index is None else self.index[users]
-        return replace(
-            self, amplitude=self.amplitude[users], negated=self.negated[users], power=self.power[users], index=index
-        )
-
-    def on_axis(self, chips: Tensor) -> Tensor:
-        """From [batch, chips]."""
-        chips = torch.view_as_real(chips.resolve_conj()).flatten(1) if chips.is_complex() else chips
-        if self.index is not None:
-            return chips.flatten()
-        _, width, batch, symbols = self.amplitude.shape
-        whole = torch.nn.functional.pad(chips, (0, symbols * width - chips.shape[1]))
-        return whole.view(batch, symbols, width).permute(2, 0, 1).contiguous()
+        return replace(self, amplitude=self.amplitude[users], power=self.power[users], index=index)
 
     def total(self, values: Tensor) -> Tensor:
-        """On the time axis, the sum of all bits' per-chip values."""
-        if self.index is None:
-            return values.sum(0)
-        return values.new_zeros(values.shape[2] * self.length).scatter_add_(0, self.index.flatten(), values.flatten())
+        if self.index is not None:
+            return (
+                values.new_zeros(math.prod(self.axis))
+                .scatter_add_(0, self.index.flatten(), values.flatten())
+                .view(self.axis)
+            )
+        whole = values.sum(0).permute(1, 2, 0).flatten(1)
+        return pad(whole, (0, math.prod(self.axis[1:]) - whole.shape[1])).view(self.axis)
 
     def at(self, values: Tensor) -> Tensor:
-        """Per chip, a value on the time axis."""
-        return values if self.index is None else values.index_select(0, self.index.flatten()).view_as(self.index)
+        values = values.expand(self.axis)
+        if self.index is not None:
+            return take(values, self.index)
+        _, width, batch, symbols = self.amplitude.shape
+        whole = pad(values.flatten(1), (0, symbols * width - math.prod(self.axis[1:])))
+        return whole.view(batch, symbols, width).permute(2, 0, 1).contiguous()[None]
+
+    def moments(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance of what each bit puts on each of its chips."""
+        if prior is None:
+            return torch.zeros_like(self.amplitude), self.power
+        mean = self.amplitude * torch.tanh(prior / 2)
+        # Not fused, so that a bit that is certain leaves exactly 0, however strong it is.
+        return mean, self.power - mean * mean
+
+    def llr(self, residual: Tensor, variance: Tensor, own_gain: Tensor | float) -> Tensor:
+        """Return λ₁, given residual = own_gain·a·b + Gaussian noise."""
+        return (self.amplitude * residual).div_(variance).mul_(2 * own_gain)
+
+    def most_power(self) -> Tensor:
+        """Return the most power that each symbol can put on each of its chips."""
+        return self.power.detach()
 
 
 def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, may_be_dense: bool) -> Signatures:
-    """For pulses that start there in a recording of that many chips."""
+    """Return the signatures of pulses with these starts, on a time axis of that many chips."""
     (users, frames, batch, symbols), length, device = starts.shape, taps.shape[2], starts.device
     period = frames * pulses.chips_per_frame
     dense = may_be_dense and period <= _DENSE_GAIN * frames * length
@@ -78,15 +86,19 @@ def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, ma
     if not dense:
         chip = starts[:, :, None] + tap + chips * torch.arange(batch, device=device)[:, None]
         index = chip[:, :1, 0].repeat(1, width, 1, 1).scatter_(1, place, chip.flatten(1, 2))
-    amplitude, index, chips = as_real_chips(amplitude, index, chips)
-    return Signatures(amplitude, -amplitude, amplitude * amplitude, index, chips)
+    return Signatures(*as_real_chips(amplitude, index, chips))
 
 
-def as_real_chips(amplitude: Tensor, index: _Index, chips: int) -> tuple[Tensor, _Index, int]:
-    if not amplitude.is_complex():
-        return amplitude, index, chips
-    both = index if index is None else torch.stack([2 * index, 2 * index + 1], 2).flatten(1, 2)
-    return torch.view_as_real(amplitude).movedim(-1, 2).flatten(1, 2), cast(_Index, both), 2 * chips
+def as_real_chips(
+    amplitude: Tensor, index: Tensor | None, chips: int
+) -> tuple[Tensor, Tensor, Tensor | None, tuple[int, ...]]:
+    """Return the fields of `Signatures`, with a complex chip as two real ones."""
+    axis = (amplitude.shape[2], chips, 1 + amplitude.is_complex())
+    if amplitude.is_complex():
+        amplitude = torch.view_as_real(amplitude).movedim(-1, 2).flatten(1, 2)
+        index = None if index is None else torch.stack([2 * index, 2 * index + 1], 2).flatten(1, 2)
+    amplitude = amplitude.contiguous()
+    return amplitude, amplitude * amplitude, None if index is None else index.contiguous(), axis
 
 
 def stays_in_its_frames(pulses: Pulses, taps: int) -> bool:

@@ -14,14 +14,25 @@ from thiruwb_torch._kernels.arithmetic import matmul
 from thiruwb_torch.link.pulses import Pulses
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Alphabet(Pulses):
-    """All pulses that any value of a symbol would send. Their offsets count from the start of the symbol.
+    """All the pulses that any value of a symbol would send, which is what a `Modulation` makes.
 
-    They come in runs, each with the same `pattern` of distances from its first. `chips_per_frame` is a whole symbol.
+    `offset` and `spreading` are [users, pulses of a symbol, batch, symbols]. The offsets count from the start of the
+    symbol, and `chips_per_frame` is the length of a whole symbol.
+
+    Attributes:
+        weights: What each value puts on each pulse, [values, pulses of a symbol].
+        pattern: The pulses come in runs of this many, at these distances in chips from the first of their run.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(modulation=uwb.Ppm(4)), 2, torch.Generator().manual_seed(0))
+        >>> packets.collisions.pulses.weights.shape
+        torch.Size([4, 20])
     """
 
-    weights: Tensor  # [values, pulses]: what each value puts on each pulse
+    weights: Tensor
     pattern: tuple[int, ...]
 
     @property
@@ -47,8 +58,12 @@ class Alphabet(Pulses):
         return self.spreading * matmul(self.weights.T.to(chances.dtype), chances).permute(1, 2, 0, 3)
 
     def matched(self, combined: Tensor) -> Tensor:
-        """From each pulse's combined sample, each value's correlation, as [users, 1, batch, values * symbols]."""
+        # Each value's correlation, as [users, 1, batch, values * symbols].
         return matmul(self.weights.to(combined.dtype), (self.spreading * combined).transpose(1, 2)).flatten(2)[:, None]
+
+    def own_amplitude(self, captured: Tensor) -> Tensor:
+        # With this, the LLR of an antipodal bit is a value's log-likelihood: its correlation over σ².
+        return captured / 2
 
     def width(self, taps: int) -> int:
         return covered_chips(self.offset.shape[1] // len(self.pattern), self.pattern, taps)

@@ -1,19 +1,21 @@
 """A batch of packets as the receiver knows them, and the chip-rate signal that they make."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_integer
-from thiruwb_torch._support.devices import moved
 from thiruwb_torch._support.tensor_checks import require_finite, require_signs, require_tensor
-from thiruwb_torch.link.pulses import Pulses, in_pulse_layout, per_bit, per_user
+from thiruwb_torch._support.trees import Tree, assembled
+from thiruwb_torch.link.pulses import Pulses, in_pulse_layout, in_time_order, per_bit, per_user
 from thiruwb_torch.shapes import Delays, InTimeOrder, PerBit, PerPacket, Signal, Taps
 
 _MAX_OFFSET = 2**30
@@ -21,23 +23,35 @@ _TAP_TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """Time-hopping links, one packet to each batch entry.
+class Link(Tree):
+    """A batch of time-hopping packets as a receiver knows them: everything but their bits and their noise.
 
-    Pulse j of user k starts on chip delay + j·chips_per_frame + hop, carries bit·polarity/√frames_per_symbol,
-    and passes through that user's taps.
+    Pulse j of user k starts on chip delay + j·chips_per_frame + hop, carries bit·polarity/√frames_per_symbol, and
+    passes through that user's taps. A link can be indexed along its batch, and `Link.cat` joins several. To torch it is
+    a tree of tensors.
 
-    >>> link = Link(torch.tensor([[[1.0, 0.5]]]), torch.tensor([[[1, 0]]]), torch.tensor([[[1, 1]]]), 1, 3)
-    >>> link.transmit(torch.tensor([[[1, -1]]])).tolist()
-    [[0.0, 1.0, 0.5, -1.0, -0.5, 0.0, 0.0]]
+    Args:
+        taps: Each user's impulse response, real or complex, [batch, users, taps].
+        hops: Each pulse's chip in its frame, from 0 to `chips_per_frame` − 1, [batch, users, symbols * frames].
+        polarity: Each pulse's sign, in the same shape. Real values with a mean square of 1 in each symbol will do.
+        frames_per_symbol: The number of pulses that carry a bit.
+        chips_per_frame: The length of a frame.
+        delays: Each user's delay in chips, [batch, users].
+
+    Examples:
+        >>> link = Link(torch.tensor([[[1.0, 0.5]]]), torch.tensor([[[1, 0]]]), torch.tensor([[[1, 1]]]), 1, 3)
+        >>> link.transmit(torch.tensor([[[1, -1]]])).tolist()
+        [[0.0, 1.0, 0.5, -1.0, -0.5, 0.0, 0.0]]
+        >>> Link.cat([link, link, link])[1:].batch
+        2
     """
 
-    taps: Taps  # real or complex
-    hops: InTimeOrder  # from 0 to chips_per_frame − 1
-    polarity: InTimeOrder  # ±1, or a real signature with a mean square of 1 in each symbol
+    taps: Taps
+    hops: InTimeOrder
+    polarity: InTimeOrder
     frames_per_symbol: int
     chips_per_frame: int
-    delays: Delays | None = None  # in chips
+    delays: Delays | None = None
 
     def __post_init__(self) -> None:
         for name in ("frames_per_symbol", "chips_per_frame"):
@@ -59,14 +73,17 @@ class Link:
 
     @property
     def batch(self) -> int:
+        """The number of packets."""
         return self.taps.shape[0]
 
     @property
     def users(self) -> int:
+        """The number of users."""
         return self.taps.shape[1]
 
     @property
     def symbols(self) -> int:
+        """The number of symbols that each user sends in a packet."""
         return self.hops.shape[2] // self.frames_per_symbol
 
     @property
@@ -75,25 +92,47 @@ class Link:
 
     @property
     def chips(self) -> int:
-        """The length of the received signal."""
+        """The length of the received signal, in chips."""
         longest_delay = 0 if self.delays is None else int(self.delays.max())
         return self.hops.shape[2] * self.chips_per_frame + longest_delay + self.taps.shape[2] - 1
 
-    def to(self, *args: Any, **kwargs: Any) -> "Link":
-        """On another device or in another precision, as `Tensor.to` takes them. Complex taps stay complex."""
-        return moved(self, *args, **kwargs)
+    def __len__(self) -> int:
+        return self.batch
+
+    def __getitem__(self, packets: int | slice | Sequence[int] | Tensor) -> Self:
+        """Return some packets. An integer gives a batch of one."""
+        if isinstance(packets, tuple):
+            raise InputError("a Link is indexed along its batch alone; give one integer, slice, list or tensor")
+        index = packets if isinstance(packets, slice) else torch.as_tensor(packets, device=self.device).flatten()
+        return tree_map(lambda values: values[index], self)
+
+    @classmethod
+    def cat(cls, links: Sequence["Link"]) -> "Link":
+        """Join links along the batch. Shorter responses are padded with zeros, and missing delays are 0."""
+        sizes = {(one.users, one.symbols, one.frames_per_symbol, one.chips_per_frame) for one in links}
+        if len(sizes) != 1:
+            raise InputError(f"links must be one or more of the same (users, symbols, Nf, Nc), not {sorted(sizes)}")
+        length = max(one.taps.shape[2] for one in links)
+        taps = torch.cat([torch.nn.functional.pad(one.taps, (0, length - one.taps.shape[2])) for one in links])
+        hops, polarity = torch.cat([one.hops for one in links]), torch.cat([one.polarity for one in links])
+        delays = [torch.zeros_like(one.hops[..., 0]) if one.delays is None else one.delays for one in links]
+        return replace(links[0], taps=taps, hops=hops, polarity=polarity, delays=torch.cat(delays))
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Return the link on another device or in another precision, as `torch.Tensor.to` takes them."""
+        return replace(super().to(*args, **kwargs))
 
     def random_bits(self, generator: torch.Generator) -> PerBit:
-        """Equally likely ±1, as [batch, users, symbols]."""
+        """Return equally likely bits of ±1, as [batch, users, symbols]."""
         return sampling.signs(generator, self.batch, self.users, self.symbols).to(self.taps.dtype.to_real())
 
     def random_noise(self, noise_variance: float | PerPacket, generator: torch.Generator) -> Signal:
-        """White noise [batch, chips] of that variance in each real dimension; complex if the taps are."""
+        """Return white noise [batch, chips] of that variance in each real dimension; complex if the taps are."""
         deviation = require_variance(self, noise_variance, self.taps.dtype.to_real()).sqrt()[:, None]
         return deviation * counters.normal(counters.draw_keys(generator, self.batch), self.chips, dtype=self.taps.dtype)
 
     def transmit(self, bits: PerBit) -> Signal:
-        """The noiseless received signal [batch, chips] for bits [batch, users, symbols] of ±1."""
+        """Return the noiseless received signal [batch, chips] for bits [batch, users, symbols] of ±1."""
         return superpose(self, require_bits(self, bits))
 
 
@@ -111,7 +150,14 @@ def pulses_of(link: Link, dtype: torch.dtype) -> Pulses:
         offset = offset + per_user(link.delays).int()
     polarity = in_pulse_layout(link.polarity, link.frames_per_symbol).to(dtype)
     reach = int(offset.max() - offset.min())
-    return Pulses(offset, polarity / math.sqrt(link.frames_per_symbol), link.chips_per_frame, reach, is_even(link))
+    return Pulses(
+        offset,
+        polarity / math.sqrt(link.frames_per_symbol),
+        link.chips_per_frame,
+        reach,
+        is_even(link),
+        delays=link.delays,
+    )
 
 
 def is_even(link: Link) -> bool:
@@ -119,9 +165,17 @@ def is_even(link: Link) -> bool:
     return not link.polarity.requires_grad and bool((link.polarity.abs() == 1).all())
 
 
-def packets_of(link: Link, part: slice) -> Link:
-    delays = None if link.delays is None else link.delays[part]
-    return replace(link, taps=link.taps[part], hops=link.hops[part], polarity=link.polarity[part], delays=delays)
+def link_of(pulses: Pulses, taps: Tensor) -> Link:
+    """Return the link of antipodal pulses. It is not checked, as a window of a recording may hold silent symbols."""
+    if pulses.values > 1:
+        raise InputError("a Link describes antipodal symbols only; with this modulation use collisions.pulses")
+    frames, delays = pulses.offset.shape[1], pulses.delays
+    hops = in_time_order(pulses.offset if delays is None else pulses.offset - per_user(delays)).long()
+    polarity = in_time_order(pulses.spreading.sign() if pulses.is_even else pulses.spreading * math.sqrt(frames))
+    timing = {"frames_per_symbol": frames, "chips_per_frame": pulses.chips_per_frame}
+    return assembled(
+        Link, taps=taps, hops=hops, polarity=polarity, delays=None if delays is None else delays.long(), **timing
+    )
 
 
 def symbols_of(link: Link, first: int, last: int, skipped_chips: int = 0) -> Link:

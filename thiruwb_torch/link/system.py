@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -16,8 +16,8 @@ from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, checked_draw
 from thiruwb_torch.link.codes import RANDOM_CODES, FixedCode, fixed_code
-from thiruwb_torch.link.link import Link, is_even
-from thiruwb_torch.link.pulses import Pulses, in_time_order, per_user
+from thiruwb_torch.link.link import Link, is_even, link_of
+from thiruwb_torch.link.pulses import Pulses, per_user
 from thiruwb_torch.shapes import PerUser
 
 _RANGES = {
@@ -82,7 +82,7 @@ class System(Part):
         users, frames, symbols = code_shape(self)
         codes = sampling.integers(generator, 2 * hop_positions(self, channel.taps), users, frames, batch, symbols)
         delays = sampling.integers(generator, self.max_delay + 1, batch, users)
-        return assemble_link(taps, coded_pulses(self, channel.taps, codes, delays), delays)
+        return replace(link_of(coded_pulses(self, channel.taps, codes, delays), taps))
 
     def _stated(self) -> dict[str, Any]:
         code, own = given_code(self), type(self).__name__ if draws_own_links(self) else None
@@ -156,18 +156,17 @@ def coded_pulses(system: System, taps: int, codes: Tensor, delays: Tensor, drawn
     shape, timing = (*codes.shape[:3], system.symbols), (system.chips_per_frame, offset_reach(system, taps))
     if (code := given_code(system)) and not drawn_by_subclass:
         offset, spreading = code.hops.to(delays.device) + per_user(delays), code.spreading.to(delays.device)
-        return Pulses(offset.expand(shape).contiguous(), spreading.expand(shape).contiguous(), *timing, code.is_even)
+        return Pulses(
+            offset.expand(shape).contiguous(),
+            spreading.expand(shape).contiguous(),
+            *timing,
+            code.is_even,
+            delays=delays,
+        )
     codes, amplitude = materialise(codes.contiguous()), 1 / math.sqrt(system.frames_per_symbol)
     spreading = (codes & 1).float().mul_(2 * amplitude).sub_(amplitude).expand(shape).contiguous()
     offset = (codes >> 1).add_(materialise(per_user(delays))) if system.max_delay else codes >> 1
-    return Pulses(offset.expand(shape).contiguous(), spreading, *timing)
-
-
-def assemble_link(taps: Tensor, pulses: Pulses, delays: Tensor) -> Link:
-    hops = in_time_order(pulses.offset - per_user(delays)).long()
-    frames = pulses.offset.shape[1]
-    polarity = in_time_order(pulses.spreading.sign() if pulses.is_even else pulses.spreading * math.sqrt(frames))
-    return Link(taps, hops, polarity, frames, pulses.chips_per_frame, delays.long())
+    return Pulses(offset.expand(shape).contiguous(), spreading, *timing, delays=delays)
 
 
 def draws_own_links(system: System) -> bool:

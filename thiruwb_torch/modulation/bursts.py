@@ -94,8 +94,9 @@ class BurstCode(SymbolCode):
 
 
 class CheckedFrames(BurstCode):
-    """The same, with a frame check sequence after the message."""
+    """The convolutional code, with a frame check sequence after the message."""
 
+    has_check = True
     _crc: Tensor
 
     def __init__(self, symbols: int) -> None:
@@ -110,7 +111,6 @@ class CheckedFrames(BurstCode):
         return Decoded(message[..., :-CRC_BITS], extrinsic)
 
     def checked(self, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The message's LLRs, the values that its decisions would send, and whether each frame passes its check."""
         found = super().forward(llr).message
         bits = torch.ones_like(found).masked_fill(found < 0, -1)
         passes = (crc_of(bits[..., :-CRC_BITS], self._crc) == bits[..., -CRC_BITS:]).all(-1)

@@ -8,9 +8,8 @@ import torch
 
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.detectors.cost import multiplications
-from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.detectors.base import Detector, multiplications
+from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.evaluation.paired import Measured
 from thiruwb_torch.evaluation.results import Results
 from thiruwb_torch.evaluation.sweep import default_block_packets
@@ -41,7 +40,7 @@ def measure_trade(
     seed: int,
     device: torch.device,
 ) -> Trade:
-    turbo = {label: detector for label, detector in detectors.items() if isinstance(detector, TurboDetector)}
+    turbo = {label: detector for label, detector in detectors.items() if isinstance(detector, IterativeDetector)}
     if not turbo:
         raise InputError("detectors must list a turbo detector for figure.kind=trade, as in detectors=[gaussian,sic]")
     generator, block = sampling.stream(seed, "multiplications", device=device), default_block_packets(scenario, device)

@@ -7,41 +7,33 @@ from torch import Tensor
 
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.windows import chips_under, close_gaps, combine, spread
-from thiruwb_torch.frontend.chips import ChipSource
+from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.link.alphabet import Alphabet
+from thiruwb_torch.frontend.sources import ChipSource, CutAxis, Recorded
 from thiruwb_torch.simulation.noise import by_groups, starts_in_white_noise
 
 
-@dataclass(frozen=True)
-class SimulatedChips(ChipSource):
+@dataclass(frozen=True, eq=False)
+class SimulatedChips(CachingTree, ChipSource):
     taps: Tensor  # the true ones
     bits: Tensor
     keys: Tensor
     white_noise: Tensor | None  # that of the Rake, if it was drawn first
     length: int  # of a packet, in chips
-    push: Tensor | None = None  # per pulse: under importance sampling the noise is moved by these times the fingers
 
-    def read(self, collisions: Collisions, noise_variance: Tensor) -> tuple[Tensor, Tensor | None]:
-        signal, noise, starts, is_cut = self.parts(collisions)
-        if self.push is not None:
-            signal = signal - spread(self.push, starts, collisions.fingers, signal.shape[1])
-        return signal + noise_variance.sqrt()[:, None] * noise, starts if is_cut else None
+    def read(self, collisions: Collisions, noise_variance: Tensor) -> Recorded:
+        signal, noise, cut = self.parts(collisions)
+        return Recorded(signal + noise_variance.sqrt()[:, None] * noise, cut, None if cut is None else noise_variance)
 
-    def parts(self, collisions: Collisions) -> tuple[Tensor, Tensor, Tensor, bool]:
-        """The signal, the noise for σ = 1, the pulses' starts, and whether chips that none covers were left out."""
-        return collisions.shared("chips", self._make)
-
-    def _make(self, collisions: Collisions) -> tuple[Tensor, Tensor, Tensor, bool]:
-        starts, length, taps = collisions.pulses.starts(), self.length, self.taps.shape[2]
-        pulses = collisions.pulses
-        covered = starts[:, 0, 0].numel() * (
-            pulses.width(taps) if isinstance(pulses, Alphabet) else starts.shape[1] * taps
-        )
-        if is_cut := length > 2 * covered:
-            starts, length = close_gaps(starts, taps), covered
-        signal = spread(collisions.pulses.sent(self.bits), starts, self.taps, length)
-        return signal, self._noise(collisions, starts, length), starts, is_cut
+    @cached
+    def parts(self, collisions: Collisions) -> tuple[Tensor, Tensor, CutAxis | None]:
+        """Return the signal, the noise for σ = 1, and their time axis if it leaves out the idle chips."""
+        pulses, length, taps, cut = collisions.pulses, self.length, self.taps.shape[2], None
+        starts = pulses.starts()
+        if length > 2 * (covered := starts[:, 0, 0].numel() * pulses.width(taps)):
+            cut = CutAxis(close_gaps(starts, taps), length, self.keys)
+            starts, length = cut.starts, covered
+        return spread(pulses.sent(self.bits), starts, self.taps, length), self._noise(collisions, starts, length), cut
 
     def _noise(self, collisions: Collisions, starts: Tensor, length: int) -> Tensor:
         white, fingers = self.white_noise, collisions.fingers

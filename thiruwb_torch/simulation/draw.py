@@ -1,6 +1,5 @@
 """The random part of a simulation, in two steps: a few numbers for each packet, and all that follows from them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -9,8 +8,6 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels import counters
-from thiruwb_torch._kernels.compiling import materialise
-from thiruwb_torch._kernels.indexing import take
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
 from thiruwb_torch.channels.base import energy
@@ -61,9 +58,8 @@ class Draw:
     taps: Tensor
     estimate: Tensor | None
     pulses: Pulses
-    delays: Tensor
     bits: Tensor
-    white_noise: Tensor  # empty for an alphabet, whose noise is drawn on the chips
+    white_noise: Tensor | None  # None for an alphabet, whose noise is drawn on the chips
     keys: Tensor
     chips: int
     message: Tensor
@@ -72,27 +68,14 @@ class Draw:
     def known_taps(self) -> Tensor:
         return self.taps if self.estimate is None else self.estimate
 
-    def picked(self, places: Tensor) -> "Draw":
-        """Symbols that touch no others, by their places in [batch * symbols], as one packet. The taps stay whole."""
-        symbols = self.bits.shape[2]
-        packet = materialise(places // symbols)
-
-        def pick(values: Tensor, batch_axis: int) -> Tensor:
-            shape, flat = values.shape, values.contiguous()
-            starts = torch.arange(0, flat.numel(), symbols, device=places.device).view(*shape[:-1], 1)
-            within = materialise(places + packet * (math.prod(shape[batch_axis + 1 :]) - symbols))
-            return take(flat, starts.narrow(batch_axis, 0, 1) + within)
-
-        offset, spreading, bits = pick(self.pulses.offset, 2), pick(self.pulses.spreading, 2), pick(self.bits, 0)
-        pulses = replace(self.pulses, offset=offset, spreading=spreading, packet=packet)
-        return replace(self, pulses=pulses, bits=bits, message=bits, white_noise=pick(self.white_noise, 0))
-
     def after(self, symbols: int) -> "Draw":
         """As if the first symbols had not been sent, which is what remains once they are cancelled."""
-        white = self.white_noise[..., symbols:] if self.white_noise.ndim > 2 else self.white_noise
-        chips = self.chips - symbols * self.pulses.period
-        rest = {"pulses": self.pulses.after(symbols), "bits": self.bits[..., symbols:]}
-        return replace(self, **rest, white_noise=white if white.ndim > 2 else white[:, -chips:], chips=chips)  # type: ignore[arg-type]
+        white, chips = self.white_noise, self.chips - symbols * self.pulses.period
+        if white is not None:
+            white = white[..., symbols:] if white.ndim > 2 else white[:, -chips:]
+        return replace(
+            self, pulses=self.pulses.after(symbols), bits=self.bits[..., symbols:], white_noise=white, chips=chips
+        )
 
 
 def draw_packets(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Draw:
@@ -151,8 +134,9 @@ def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
     pulses = coded_pulses(system, length, codes.permute(1, 2, 0, 3), delays, seeds.codes is not None)
     bits = counters.signs(keys, counters.Lane.BITS, system.users, system.symbols) if seeds.bits is None else seeds.bits
     message = bits[..., system.pilots :] if seeds.message is None else seeds.message
+    white: Tensor | None
     if scenario.modulation is None:
         white = white_noise(scenario, seeds.taps, keys)
     else:
-        pulses, white = scenario.modulation.alphabet(system, seeds.taps.shape[2], pulses, delays), bits[:, 0, :0]
-    return Draw(seeds.taps, seeds.estimate, pulses, delays, bits, white, keys, packet_chips(system, length), message)
+        pulses, white = scenario.modulation.alphabet(system, seeds.taps.shape[2], pulses, delays), None
+    return Draw(seeds.taps, seeds.estimate, pulses, bits, white, keys, packet_chips(system, length), message)

@@ -9,13 +9,14 @@ from torch.nn.functional import pad
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.indexing import is_less, places_by_value, places_of, take
 from thiruwb_torch._kernels.linear_algebra import Cholesky
-from thiruwb_torch._kernels.tables import noise_table
+from thiruwb_torch._kernels.tables import gain_table
 from thiruwb_torch._kernels.windows import close_gaps, combine
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.neighbours import PairList, table_cells, user_bits
+from thiruwb_torch.frontend.grid import PairGrid, pair_grid
+from thiruwb_torch.frontend.neighbours import SortedPairs, pair_list, table_cells, user_bits
 from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.link.system import packet_chips
-from thiruwb_torch.simulation.scenario import Scenario, noise_is_per_pulse
+from thiruwb_torch.simulation.scenario import Scenario, is_drawn_by_frame, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
 _JITTER = 32
@@ -39,8 +40,8 @@ def combined_noise(collisions: Collisions, white: Tensor) -> Tensor:
     if white.ndim == 2:
         return combine(white, starts_in_white_noise(collisions, white), collisions.fingers)
     # User 0 comes first in its group, so its noise needs nobody else's numbers.
-    heard = white.permute(1, 2, 0, 3)[None, : collisions.pairs.shape[0]]
-    return by_groups(collisions, heard, lambda factor, values: factor.times(values[:, 0]))
+    observed = white.permute(1, 2, 0, 3)[None, : collisions.pairs.shape[0]]
+    return by_groups(collisions, observed, lambda factor, values: factor.times(values[:, 0]))
 
 
 def starts_in_white_noise(collisions: Collisions, white: Tensor) -> Tensor:
@@ -50,21 +51,26 @@ def starts_in_white_noise(collisions: Collisions, white: Tensor) -> Tensor:
 
 def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor:
     """Apply a step to per-pulse values [columns, users, …] in each group of pulses that share noise."""
-    pairs, variance, precision = collisions.pairs, collisions.captured(), torch.finfo(values.dtype).eps
-    if isinstance(pairs, PairList):
-        return _by_runs(collisions, pairs, variance, values.contiguous(), step)
-    table, users = collisions.table(noise_table, pairs.lags), len(variance)
-    diagonals = (take(table, pairs.cell[other, : users - 1 - other]) for other in range(users - 1))
-    upper = {(i, i + other): entry for other, entries in enumerate(diagonals) for i, entry in enumerate(entries)}
-    return step(Cholesky(variance, upper, _JITTER * precision), values.transpose(0, 1))
+    pairs, pulses, fingers, variance = collisions.pairs, collisions.pulses, collisions.fingers, collisions.captured()
+    users, span, taps = len(variance), fingers.shape[2], collisions.taps.shape[2]
+    if not is_drawn_by_frame(len(pulses.offset), pulses.reach, pulses.chips_per_frame, span, taps):
+        listed = pairs if isinstance(pairs, SortedPairs) else pair_list(pulses, span, taps)
+        return _by_runs(collisions, listed, variance, values.contiguous(), step)
+    upper = {}
+    if users > 1:
+        grid = pairs if isinstance(pairs, PairGrid) else pair_grid(pulses, span, taps)
+        table = collisions._tables.noise() if grid is pairs else gain_table(fingers, fingers, grid.lags)
+        diagonals = (take(table, grid.cell[other, : users - 1 - other]) for other in range(users - 1))
+        upper = {(i, i + other): entry for other, entries in enumerate(diagonals) for i, entry in enumerate(entries)}
+    return step(Cholesky(variance, upper, _JITTER * torch.finfo(values.dtype).eps), values.transpose(0, 1))
 
 
-def _by_runs(collisions: Collisions, pairs: PairList, variance: Tensor, values: Tensor, step: GroupStep) -> Tensor:
+def _by_runs(collisions: Collisions, pairs: SortedPairs, variance: Tensor, values: Tensor, step: GroupStep) -> Tensor:
     """The groups are runs of pulses whose fingers overlap. Those of one length are factorised together."""
     span, device, precision = collisions.fingers.shape[2], values.device, torch.finfo(values.dtype).eps
     # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
     lags = range(-span, 1)
-    table = collisions.table(noise_table, lags)
+    table = gain_table(collisions.fingers, collisions.fingers, lags)
     # One more entry takes the results of the padding.
     result = pad(step(Cholesky(variance[None], {}, 0), values[None]).flatten(), (0, 1))
     joins = pad(is_less(pairs.times.diff(), span), (1, 1))

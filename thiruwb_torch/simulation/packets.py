@@ -1,24 +1,24 @@
 """Drawing packets once, and observing them at any SNR: samples = signal + σ·noise."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.tables import gain_table
-from thiruwb_torch._kernels.windows import combine
 from thiruwb_torch._support.checks import require_integer, require_number
-from thiruwb_torch._support.devices import moved
 from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
+from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
-from thiruwb_torch.frontend.catalogue import Catalogue
-from thiruwb_torch.frontend.collisions import Collisions, find_collisions, pair_gains
-from thiruwb_torch.frontend.observation import Observation, own_amplitude, sample_variance
+from thiruwb_torch.frontend.collisions import Collisions, find_collisions
+from thiruwb_torch.frontend.observation import Observation, combined, sample_variance
 from thiruwb_torch.frontend.rake import Rake, select_fingers
-from thiruwb_torch.link.alphabet import Alphabet
+from thiruwb_torch.frontend.sources import ChipSource, Recorded
+from thiruwb_torch.frontend.tables import pair_gains
+from thiruwb_torch.link.link import Link, link_of
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.shapes import PerMessageBit, PerPacket, PerPulse, Sent
 from thiruwb_torch.simulation.chips import SimulatedChips
@@ -28,37 +28,58 @@ from thiruwb_torch.simulation.scenario import Scenario, estimator_of
 
 
 @dataclass(frozen=True)
-class Packets:
-    """Simulated packets: their `bits` [batch, users, symbols], and their observation at any SNR.
+class Packets(Tree):
+    """Simulated packets, from `simulate`: what was sent, and its observation at any SNR. They are a tree of tensors.
 
-    With a code, `bits` are the symbols sent, and `message` is what they encode. Without one both are the same.
-    Neither includes the pilots. With a `modulation`, the symbols are values from 0, and not ±1.
+    Attributes:
+        bits: The symbols that were sent after the pilots, [batch, users, symbols]. They are ±1, or under a modulation
+            values from 0.
+        message: The bits that a detector has to find, [batch, users, message bits]. Without a code or a modulation
+            they are `bits`.
+        signal: The Rake's samples without noise, [users, frames, batch, symbols].
+        noise: Their noise for σ = 1.
+        amplitude: Each pulse's own amplitude.
+        collisions: The collisions, with the taps that the receiver is told.
+        source: Where the chips come from.
+        taps: The true taps, [batch, users, taps].
 
-    >>> packets = simulate(Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> packets.observe(torch.tensor([0.0, 10.0])).chip_noise_variance
-    tensor([1.0000, 0.1000])
+    Examples:
+        >>> packets = simulate(Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> packets.observe(torch.tensor([0.0, 10.0])).chip_noise_variance
+        tensor([1.0000, 0.1000])
+        >>> packets.link.transmit(packets.bits).shape
+        torch.Size([2, 250039])
     """
 
     bits: Sent
     signal: PerPulse
-    noise: PerPulse  # for σ = 1
+    noise: PerPulse
     amplitude: PerPulse
     collisions: Collisions
-    source: SimulatedChips | None = None
+    source: ChipSource | None = None
     message: PerMessageBit = None  # type: ignore[assignment]
+    taps: Tensor = None  # type: ignore[assignment]
+
+    are_estimated: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.message is None:
             object.__setattr__(self, "message", self.bits)
+        if self.taps is None:
+            object.__setattr__(self, "taps", self.collisions.taps)
 
-    def to(self, *args: Any, **kwargs: Any) -> "Packets":
-        """On another device or in another precision, as `Tensor.to` takes them."""
-        return moved(self, *args, **kwargs)
+    @property
+    def link(self) -> Link:
+        """The true link of the symbols after the pilots. `observation.link` is what the receiver believes."""
+        pulses = self.collisions.pulses
+        return link_of(pulses.after(pulses.offset.shape[3] - self.bits.shape[2]), self.taps)
 
     def observe(self, snr_db: float | PerPacket, detector: Detector | None = None) -> Observation:
-        """At one SNR, or at one for each packet. Every call shares the same noise, scaled.
+        """Return what a receiver has of these packets. Every call shares the same noise, scaled.
 
-        It has the taps that the scenario's `estimation` gives. For "turbo", pass the `detector` that refines them.
+        Args:
+            snr_db: One SNR, or one for each packet.
+            detector: With `estimation="turbo"`, the detector whose decisions refine the taps.
         """
         if isinstance(snr_db, Tensor):
             return self.as_received(torch.pow(10, -snr_db.to(self.signal) / 10).expand(len(self.bits)), detector)
@@ -69,7 +90,7 @@ class Packets:
         return self.as_told(noise_variance)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
-        samples, collisions = torch.addcmul(self.signal, noise_variance.sqrt()[:, None], self.noise), self.collisions
+        samples, collisions = self.signal + noise_variance.sqrt()[:, None] * self.noise, self.collisions
         variance = sample_variance(collisions, noise_variance)
         return Observation(samples, self.amplitude, variance, noise_variance, collisions, self.source)
 
@@ -81,10 +102,12 @@ class PacketsWithPilots(Packets):
     pilots: Tensor  # their pulses' amplitudes
     estimator: ChannelEstimator
 
+    are_estimated = True
+
     def as_received(self, noise_variance: Tensor, detector: Detector | None) -> Observation:
         assert self.source is not None
         chips = self.source.read(self.collisions, noise_variance)
-        reception = Reception(*chips, self.collisions.pulses, self.pilots, self.source.taps.shape[2])
+        reception = Reception(chips, self.collisions.pulses, self.pilots, self.taps.shape[2])
         return self.estimator.observe(reception, detector)
 
 
@@ -100,40 +123,44 @@ def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: P
     return packets_from(scenario, draw_packets(scenario, require_integer("batch", batch), generator, bits))
 
 
-def packets_from(scenario: Scenario, draw: Draw, catalogue: Catalogue | None = None) -> Packets:
+def packets_from(scenario: Scenario, draw: Draw) -> Packets:
     count, estimator = scenario.system.pilots, estimator_of(scenario)
     if estimator is None:
-        return synthesise(draw.after(count) if count else draw, scenario.rake, catalogue)
-    whole = synthesise(draw, scenario.rake, catalogue)
+        return synthesise(draw.after(count) if count else draw, scenario.rake)
+    whole = synthesise(draw, scenario.rake)
     signal, noise = (
         part.unflatten(3, (draw.pulses.values, -1))[..., count:].flatten(3) for part in (whole.signal, whole.noise)
     )
     data = (draw.bits[..., count:], signal, noise, whole.amplitude[..., -signal.shape[3] :])
     pilots = draw.pulses.sent(draw.bits)[..., :count]
-    return PacketsWithPilots(*data, whole.collisions, whole.source, draw.message, pilots=pilots, estimator=estimator)
+    return PacketsWithPilots(
+        *data, whole.collisions, whole.source, draw.message, draw.taps, pilots=pilots, estimator=estimator
+    )
 
 
-def synthesise(draw: Draw, rake: Rake, catalogue: Catalogue | None = None) -> Packets:
-    collisions = find_collisions(draw.pulses, select_fingers(rake, draw.known_taps), draw.known_taps, catalogue)
-    if isinstance(draw.pulses, Alphabet):
-        source = SimulatedChips(draw.taps, draw.bits, draw.keys, None, draw.chips)
-        *chips, starts, _ = source.parts(collisions)
-        signal, noise = (draw.pulses.matched(combine(part, starts, collisions.fingers)) for part in chips)
-        return Packets(draw.bits, signal, noise, own_amplitude(collisions), collisions, source, draw.message)
+def synthesise(draw: Draw, rake: Rake) -> Packets:
+    pulses = draw.pulses
+    collisions = find_collisions(pulses, select_fingers(rake, draw.known_taps), draw.known_taps)
     source = SimulatedChips(draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips)
-    return replace(sampled(draw, collisions), source=source)
+    if draw.white_noise is not None:
+        return replace(sampled(draw, collisions), source=source)
+    *chips, cut = source.parts(collisions)
+    signal, noise = (pulses.matched(combined(Recorded(part, cut), pulses, collisions.fingers)) for part in chips)
+    amplitude = pulses.own_amplitude(collisions.captured())
+    return Packets(draw.bits, signal, noise, amplitude, collisions, source, draw.message, draw.taps)
 
 
 def sampled(draw: Draw, collisions: Collisions) -> Packets:
-    """The samples of the pulses that these collisions are about, with no way to their chips."""
-    pairs, amplitude = collisions.pairs, own_amplitude(collisions)
+    """Return the samples of the pulses that these collisions are about, without making any chips."""
+    assert draw.white_noise is not None
+    pairs, amplitude = collisions.pairs, draw.pulses.own_amplitude(collisions.captured())
     true_amplitude, true_gain = amplitude, collisions.gain
     if draw.estimate is not None:
         table = gain_table(collisions.fingers, draw.taps, pairs.lags)
         own = table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2)
-        true_amplitude = (draw.pulses.spreading * draw.pulses.per_user(own))[: len(amplitude)]
+        true_amplitude = (draw.pulses.spreading * draw.pulses._per_user(own))[: len(amplitude)]
         true_gain = pair_gains(pairs, draw.pulses, table)
     bits = per_bit(draw.bits).contiguous()
-    signal = torch.addcmul(pairs.weighted_total(true_gain, bits), true_amplitude, bits[: len(amplitude)])
+    signal = true_amplitude * bits[: len(amplitude)] + pairs.weighted_total(true_gain, bits)
     noise = combined_noise(collisions, draw.white_noise)
-    return Packets(draw.bits, signal, noise, amplitude, collisions, message=draw.message)
+    return Packets(draw.bits, signal, noise, amplitude, collisions, None, draw.message, draw.taps)

@@ -15,17 +15,12 @@ from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
-from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
-from thiruwb_torch.detectors.joint.linear import Decorrelator, Lmmse
-from thiruwb_torch.detectors.joint.optimal import Optimal
-from thiruwb_torch.detectors.subtraction import NEEDS_A_CHECK, FrameSubtraction
-from thiruwb_torch.detectors.turbo import TurboDetector
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
-from thiruwb_torch.frontend.catalogue import Catalogue, fits_a_catalogue
 from thiruwb_torch.frontend.collisions import NO_ALPHABETS, suits_grid
-from thiruwb_torch.frontend.grid import FEW_USERS
+from thiruwb_torch.frontend.graph import band_size
 from thiruwb_torch.frontend.joint.banded import MAX_UNKNOWNS, window_size
-from thiruwb_torch.frontend.rake import Rake, finger_span, select_fingers
+from thiruwb_torch.frontend.rake import Rake, finger_span
 from thiruwb_torch.link.alphabet import covered_chips
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import (
@@ -35,13 +30,12 @@ from thiruwb_torch.link.system import (
     hop_positions,
     offset_reach,
     require_room_for_code,
-    user_amplitudes,
     user_energies,
 )
 from thiruwb_torch.modulation.base import Modulation
-from thiruwb_torch.modulation.bursts import BpmBpsk
 
 MAX_PACKET_VALUES = 2**26
+_FEW_USERS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +115,7 @@ def require_room_for_a_packet(system: System, values: int, used_by: str = "") ->
 def _require_modulation(scenario: Scenario) -> None:
     system, modulation = scenario.system, scenario.modulation
     if not isinstance(modulation, Modulation):
-        raise InputError(f"modulation must be a Ppm, a BpmBpsk or None, not {modulation!r}")
+        raise InputError(f"modulation must be a Modulation, such as a Ppm, or None, not {modulation!r}")
     modulation.check(system, scenario.fec is not None)
     if system.guard and system.chips_per_frame <= (needed := occupied_chips(scenario)):
         raise InputError(
@@ -137,7 +131,7 @@ def occupied_chips(scenario: Scenario) -> int:
 
 
 def carried_bits(system: System, modulation: Modulation | None) -> int:
-    """By the symbols after the pilots: the length of a codeword, or of a message without one."""
+    """Return the bits in the symbols after the pilots: the length of a codeword, or of a message without one."""
     symbols = system.symbols - system.pilots
     return symbols if modulation is None else modulation.bits(symbols)
 
@@ -197,7 +191,7 @@ def power_spread_db(scenario: Scenario) -> float:
 
 
 def message_bits(scenario: Scenario) -> int:
-    """Of one user's packet."""
+    """Return the number of message bits for each user and packet."""
     return carried_bits(scenario.system, scenario.modulation) if scenario.fec is None else scenario.fec.message_bits
 
 
@@ -213,45 +207,41 @@ def code_on(scenario: Scenario, device: torch.device) -> SymbolCode | None:
 
 
 def with_decoder(scenario: Scenario, detector: Detector, device: torch.device) -> Detector:
-    """What finds the scenario's message bits."""
-    name = type(getattr(detector, "pulse_detector", detector)).__name__
-    require_room_for_a_packet(scenario.system, detector_values(scenario, detector), name)
-    if isinstance(detector, FrameSubtraction) and not (
-        isinstance(scenario.modulation, BpmBpsk) and scenario.decoder_in_loop
-    ):
-        raise InputError(NEEDS_A_CHECK)
-    if scenario.modulation is not None and not detector.takes_alphabets:
+    """Return what finds the scenario's message bits, or refuse a detector that cannot work in it."""
+    needs, name = needs_of(detector, scenario), type(getattr(detector, "pulse_detector", detector)).__name__
+    require_room_for_a_packet(scenario.system, detector_values(scenario, needs), name)
+    if scenario.modulation is not None and not needs.takes_alphabets:
         raise InputError(NO_ALPHABETS.format(name))
     if (code := code_on(scenario, device)) is not None:
         return CodedDetector(detector, code, scenario.decoder_in_loop)
-    if isinstance(detector, CodedDetector):
+    if detector._decodes:
         raise InputError("detector has a decoder; pass the one inside it, and give its code to the Scenario as fec")
     return detector
 
 
-def catalogue_of(scenario: Scenario) -> Catalogue | None:
-    """Of a small set of channels at each of the users' powers, if the receiver is told those very taps."""
-    channel, rake = scenario.channel, scenario.rake
-    if not isinstance(channel, ChannelSet) or scenario.estimation_error_db is not None:
-        return None
-    amplitudes = user_amplitudes(scenario.system, torch.device("cpu")).detach().unique()
-    if not fits_a_catalogue(len(channel.responses) * len(amplitudes), finger_span(rake, channel.taps), channel.taps):
-        return None
-    taps = (channel.responses * amplitudes[:, None, None]).flatten(0, 1)
-    return Catalogue(select_fingers(rake, taps), taps)
+def needs_of(detector: Detector, scenario: Scenario) -> Needs:
+    if not isinstance(needs := detector.needs(scenario), Needs):
+        raise InputError(f"{type(detector).__name__}.needs returned {needs!r:.60}; return a thiruwb_torch.Needs")
+    return needs
 
 
-def uses_grid(scenario: Scenario) -> bool:
+def is_drawn_by_frame(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:
+    """Whether all users of a frame are taken together. It decides a seed's numbers, so it must never be tuned."""
+    return frames_are_isolated(reach, taps, chips_per_frame) and (
+        users <= _FEW_USERS or (span + taps) / (reach + 1) >= 1 / 6
+    )
+
+
+def _geometry(scenario: Scenario) -> tuple[int, int, int, int, int]:
     system, taps = scenario.system, scenario.channel.taps
-    reach = offset_reach(system, taps)
-    return suits_grid(system.users, reach, system.chips_per_frame, finger_span(scenario.rake, taps), taps)
+    return system.users, offset_reach(system, taps), system.chips_per_frame, finger_span(scenario.rake, taps), taps
 
 
 def noise_is_per_pulse(scenario: Scenario) -> bool:
     """Whether the pulses that share noise come in small groups. If not, it is cheaper to draw it on their chips."""
     system, taps = scenario.system, scenario.channel.taps
-    if uses_grid(scenario):
-        return system.users <= FEW_USERS
+    if is_drawn_by_frame(*_geometry(scenario)):
+        return system.users <= _FEW_USERS
     return system.users * finger_span(scenario.rake, taps) <= hop_positions(system, taps)
 
 
@@ -261,7 +251,8 @@ def has_static_shapes(scenario: Scenario) -> bool:
     # Noise on the chips is drawn for all of them if the fingers could touch all.
     fills_its_frames = system.users * finger_span(scenario.rake, taps) >= system.chips_per_frame + taps
     return (
-        uses_grid(scenario)
+        suits_grid(*_geometry(scenario))
+        and is_drawn_by_frame(*_geometry(scenario))
         and (noise_is_per_pulse(scenario) or fills_its_frames)
         and not system.pilots
         and scenario.modulation is None
@@ -277,7 +268,7 @@ def packet_values(scenario: Scenario) -> int:
         return system.users * system.symbols * scenario.modulation.order * width
     pulses = system.users * system.frames_per_symbol * system.symbols
     tables = system.users * max(system.users, span) * (span + taps)
-    if uses_grid(scenario):
+    if is_drawn_by_frame(*_geometry(scenario)):
         return max(pulses * system.users, tables // 2)
     noise = 4 if noise_is_per_pulse(scenario) else span / 4
     return max(int(pulses * max(noise, 2 * system.users * (span + taps) / positions)), tables // 2)
@@ -289,16 +280,25 @@ def chip_values(scenario: Scenario) -> int:
     return system.users * system.symbols * system.frames_per_symbol * scenario.channel.taps
 
 
-def detector_values(scenario: Scenario, detector: Detector) -> int:
-    """The length of a detector's largest array for one packet, or 0 if the simulation's own are as large."""
+def detector_values(scenario: Scenario, needs: Needs) -> int:
+    """Return the length of a detector's largest array for one packet, or 0 if the simulation's own are as large."""
+    return max(needs.values, _VIEW_VALUES[needs.view](scenario))
+
+
+def _graph_values(scenario: Scenario) -> int:
     system, taps = scenario.system, scenario.channel.taps
-    if isinstance(detector, TurboDetector) and detector.on_chips:
-        return chip_values(scenario)
-    if not isinstance(detector, Lmmse | Decorrelator | MmsePic | ExpectationPropagation | Optimal):
-        return 0
+    later, coupled = band_size(system.frames_per_symbol, system.chips_per_frame, offset_reach(system, taps), taps)
+    return max((system.symbols + later) * (2 * coupled + 1) * system.users**2, chip_values(scenario) // 2)
+
+
+def _joint_values(scenario: Scenario) -> int:
+    system, taps = scenario.system, scenario.channel.taps
     if frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
         return system.users**2 * system.symbols * system.frames_per_symbol
     timing = (system.frames_per_symbol, system.chips_per_frame)
     held, size = window_size(system.users, *timing, taps, scenario.rake.fingers in (None, taps))
     # A window that is too large is refused with advice of its own.
     return (system.symbols + system.max_delay // math.prod(timing)) * size**2 // (2 * held) * (size <= MAX_UNKNOWNS)
+
+
+_VIEW_VALUES = {"samples": lambda _: 0, "chips": chip_values, "graph": _graph_values, "joint": _joint_values}

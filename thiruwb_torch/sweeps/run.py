@@ -30,6 +30,7 @@ from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep, plan_sweep
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.sweep_files import write_sweep_reports
 from thiruwb_torch.simulation.scenario import Scenario, code_rate
+from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
 
 _SAVE_SECONDS = 2.0
 _T = TypeVar("_T")
@@ -177,7 +178,7 @@ def execute(
     run: Run, state: State, folder: Path | None, progress: Callable[[int, int, int], None] | None
 ) -> tuple[Results, bool]:
     """The results, and whether the run came to its end."""
-    sweep, runner, saved = run.sweep, BlockRunner(run.sweep, compile=run.compile), -_SAVE_SECONDS
+    sweep, runner, saved = run.sweep, ScreeningRunner(run.sweep, compile=run.compile), -_SAVE_SECONDS
 
     def save() -> None:
         nonlocal saved

@@ -17,7 +17,6 @@ from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.devices import require_a_gpu_for_each, resolve_device
 from thiruwb_torch._support.files.events import DirectWriter
 from thiruwb_torch._support.files.storage import locked_folder
-from thiruwb_torch._support.memory import keep_freed_memory
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.checkpoint import load_detector
 from thiruwb_torch.simulation.scenario import Scenario
@@ -70,7 +69,6 @@ def train(
     """
     module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed)
     folder = Path(output_dir)
-    keep_freed_memory()
     description = module.describe()
     fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
     with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():

@@ -1,49 +1,64 @@
 """Iterations on the joint model, with a Gaussian belief about each bit: precision Λ, and γ = Λ·mean."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from thiruwb_torch.coding.interleaved import SymbolCode
-from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector
-from thiruwb_torch.frontend.joint.choice import joint_model
+from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
+from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.schedule import Step
 from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.shapes import PerBit
+
+if TYPE_CHECKING:
+    from thiruwb_torch.simulation.scenario import Scenario
 
 # The iterations never grow surer of a bit than this. Only a prior can.
 _LEAST_VARIANCE = 1e-3
 Belief = tuple[Tensor, Tensor]
 
 
-class _GaussianBeliefs(IterativeDetector):
-    _learnable = ("damping", "scale", "noise")
+class OnTheJointModel(Detector):
+    """What the detectors on `observation.joint_model()` tell the engine."""
 
-    def _iterate(self, observation: Observation, prior: Tensor | None, code: SymbolCode | None) -> Iterator[Iteration]:
-        model = joint_model(observation.collisions)
-        observed, variance = (
-            model.observe(observation.samples),
-            observation.chip_noise_variance.to(model.dtype)[:, None],
-        )
-        belief, least = (variance.new_ones(1), variance.new_zeros(1)), variance.new_full((), _LEAST_VARIANCE)
-        if prior is not None:
-            belief = _matching(prior[:, 0].to(model.dtype), variance.new_full((), torch.finfo(model.dtype).eps ** 0.5))
+    def needs(self, scenario: "Scenario") -> Needs:
+        return replace(super().needs(scenario), view="joint")
+
+    def multiplications(self, observation: Observation) -> PerBit:
+        users, _, batch, symbols = observation.shape
+        # The last term is for a bit's cavity and its new belief.
+        each = round(observation.joint_model().multiplications) + 6
+        return torch.full((batch, users, symbols), each, device=observation.samples.device)
+
+
+class _GaussianBeliefs(OnTheJointModel, IterativeDetector):
+    learnable = ("damping", "scale", "noise")
+
+    def iterate(self, observation: Observation, loop: Loop) -> Iterator[Iteration]:
+        """Yield the iterations, each of which solves the joint model once."""
+        model = observation.joint_model()
+        variance = observation.chip_noise_variance.to(model.energy)[:, None, None]
+        limits, least = torch.finfo(variance.dtype), variance.new_full((), _LEAST_VARIANCE)
+        belief = (variance.new_ones(1), variance.new_zeros(1))
+        if loop.prior is not None:
+            belief = _matching(loop.prior.to(variance), variance.new_full((), limits.eps**0.5))
             least = least.minimum(1 / belief[0])
-        steps = self.schedule.steps(variance)
-        for step, following in zip(steps, [*steps[1:], None], strict=True):
-            precision, shift = belief
-            noise = step.noise * variance
-            mean, spread = model.solve(observed, noise * precision, noise * shift)
+        for step, following in zip(loop.steps, [*loop.steps[1:], Step()], strict=True):
+            (precision, shift), noise = belief, step.noise * variance
+            mean, spread = model.solve(noise * precision, noise * shift)
             # Without its own belief, what the samples and the other bits say of each bit.
-            sharpness = 1 / (noise * spread).clamp(min=torch.finfo(model.dtype).tiny ** 0.25)
+            sharpness = 1 / (noise * spread).clamp(min=limits.tiny**0.25)
             cavity = (sharpness - precision, mean * sharpness - shift)
-            extrinsic = (2 * step.scale * cavity[1]).to(observation.samples.dtype)[:, None]
-            llr, decided = self.decide(extrinsic, prior, code)
-            yield Iteration(extrinsic, llr, None, decided)
-            if following is not None:
-                proposed = self._update(_matching(llr[:, 0].to(model.dtype), least), cavity, belief)
-                damped = (following.damp(proposed[0], precision), following.damp(proposed[1], shift))
-                # A learned damping can be negative, and then overshoots zero.
-                belief = _where_positive(damped, proposed)
+            iteration = loop.decide((2 * step.scale * cavity[1]).to(observation.samples.dtype))
+            yield iteration
+            proposed = self._update(_matching(iteration.llr.to(variance), least), cavity, belief)
+            damped = (following.damp(proposed[0], precision), following.damp(proposed[1], shift))
+            # A learned damping can be negative, and then overshoots zero.
+            belief = _where_positive(damped, proposed)
 
     def _update(self, matched: Belief, cavity: Belief, before: Belief) -> Belief:
         raise NotImplementedError

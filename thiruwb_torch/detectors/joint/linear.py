@@ -2,16 +2,15 @@
 
 import torch
 
-from thiruwb_torch.detectors.base import Detection, Detector
-from thiruwb_torch.detectors.joint.gaussian_beliefs import MmsePic
-from thiruwb_torch.frontend.joint.choice import joint_model
+from thiruwb_torch.detectors.base import Detection
+from thiruwb_torch.detectors.joint.gaussian_beliefs import MmsePic, OnTheJointModel
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 _DECORRELATOR_RIDGE = 1e-10
 
 
-class Lmmse(Detector):
+class Lmmse(OnTheJointModel):
     """The linear minimum mean-square error detector. Its LLRs treat the remaining interference as Gaussian.
 
     With M = (R + σ²)⁻¹, the LLR of bit k is 2·(M·z)ₖ / (σ²·Mₖₖ). With priors, it is one iteration of `MmsePic`.
@@ -24,10 +23,11 @@ class Lmmse(Detector):
     """
 
     def forward(self, observation: Observation, prior: PerBit | None = None) -> Detection:
+        """Return the LLRs, given optional priors [batch, users, symbols]."""
         return MmsePic(1)(observation, prior)
 
 
-class Decorrelator(Detector):
+class Decorrelator(OnTheJointModel):
     """The zero-forcing detector, with M = R⁻¹. Bits whose signatures depend on the others' get LLRs near zero.
 
     >>> import thiruwb_torch as uwb
@@ -38,10 +38,9 @@ class Decorrelator(Detector):
     """
 
     def forward(self, observation: Observation) -> Detection:
-        model = joint_model(observation.collisions)
-        relative, energy = max(_DECORRELATOR_RIDGE, 8 * torch.finfo(model.dtype).eps), model.energy[:, 0]
-        estimate, spread = model.solve(
-            model.observe(observation.samples), torch.where(energy > 0, relative * energy, 1), 0
-        )
-        llr = 2 * estimate / (observation.chip_noise_variance[:, None] * spread)
-        return Detection(llr.transpose(0, 1)[None].to(observation.samples.dtype))
+        """Return the LLRs of all bits."""
+        model = observation.joint_model()
+        ridge = max(_DECORRELATOR_RIDGE, 8 * torch.finfo(model.energy.dtype).eps) * model.energy
+        estimate, spread = model.solve(torch.where(ridge > 0, ridge, 1))
+        llr = 2 * estimate / (observation.chip_noise_variance[:, None, None] * spread)
+        return Detection(llr[None].to(observation.samples.dtype))

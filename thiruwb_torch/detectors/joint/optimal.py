@@ -5,16 +5,16 @@ from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import matmul
 from thiruwb_torch._support.checks import InputError, require_number
-from thiruwb_torch._support.memory import budget_bytes
-from thiruwb_torch.detectors.base import Detection, Detector, prior_per_bit
-from thiruwb_torch.frontend.joint.choice import coupled_bits, joint_model
+from thiruwb_torch._support.devices import budget_bytes
+from thiruwb_torch.detectors.base import Detection, checked_prior
+from thiruwb_torch.detectors.joint.gaussian_beliefs import OnTheJointModel
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
 
 MAX_COUPLED_BITS = 16
 
 
-class Optimal(Detector):
+class Optimal(OnTheJointModel):
     """Each bit's exact posterior given all combined samples, by enumerating the bits that are coupled with it.
 
     Those are the users' bits of one symbol if frames do not interfere, and otherwise all bits of the packet. More
@@ -34,22 +34,31 @@ class Optimal(Detector):
         self._memory_mb = None if memory_mb is None else require_number("memory_mb", memory_mb, 0.001, 10**6)
 
     def forward(self, observation: Observation, prior: PerBit | None = None) -> Detection:
-        bits = coupled_bits(observation.collisions)
+        """Return the posterior LLRs, given optional priors [batch, users, symbols]."""
+        model = observation.joint_model()
+        bits = model.coupled_bits
         if bits > MAX_COUPLED_BITS:
             raise InputError(
                 f"Optimal would enumerate {bits} coupled bits, past the limit of {MAX_COUPLED_BITS}. Lower "
                 "system.users (and system.symbols, with delays or without a guard), or use ep, chip_sic or sic"
             )
-        model, (users, _, batch, symbols) = joint_model(observation.collisions, whole=True), observation.shape
-        gram, statistic = model.dense(observation.samples)
+        (users, _, batch, symbols), (gram, statistic) = observation.shape, model.dense()
         variance = observation.chip_noise_variance.repeat_interleave(len(gram) // batch)[:, None]
-        statistic, gram, known = statistic / variance, gram / variance[..., None], prior_per_bit(prior, observation)
-        priors = torch.zeros_like(statistic) if known is None else known.permute(2, 3, 0, 1).reshape(-1, bits).to(gram)
+        statistic, gram, known = statistic / variance, gram / variance[..., None], checked_prior(prior, observation)
+        priors = torch.zeros_like(statistic) if known is None else known.mT.reshape(-1, bits).to(gram)
         signs = _sign_table(bits, gram.dtype, gram.device)
         chunk = max(1, budget_bytes(self._memory_mb, gram.device) // (gram.element_size() * (2 * bits + 4)) >> bits)
         parts = zip(statistic.split(chunk), gram.split(chunk), priors.split(chunk), strict=True)
         llr = torch.cat([_extrinsic(signs, *part) for part in parts]) + priors
         return Detection(llr.view(1, batch, symbols, users).mT.to(observation.samples.dtype))
+
+    def multiplications(self, observation: Observation) -> PerBit:
+        users, _, batch, symbols = observation.shape
+        # Each of the 2ⁿ hypotheses costs n² + 2n, which its n bits share.
+        bits = observation.joint_model().coupled_bits
+        return torch.full(
+            (batch, users, symbols), 2.0 ** min(bits, 100) * (bits + 2), device=observation.samples.device
+        )
 
 
 def _extrinsic(signs: Tensor, statistic: Tensor, gram: Tensor, priors: Tensor) -> Tensor:

@@ -12,9 +12,8 @@ from torch import Tensor
 from thiruwb_torch._kernels.arithmetic import matmul
 from thiruwb_torch._kernels.linear_algebra import solve_tridiagonal
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch.frontend.collisions import Collisions, noise_covariance
-from thiruwb_torch.frontend.joint.model import JointModel
-from thiruwb_torch.frontend.observation import own_amplitude
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.joint.solver import Solver
 
 MAX_UNKNOWNS = 4096
 
@@ -26,7 +25,7 @@ def window_size(users: int, frames: int, chips_per_frame: int, taps: int, has_al
     return symbols, users * symbols * (1 if has_all_taps else 1 + frames)
 
 
-class BandedModel(JointModel):
+class BandedSolver(Solver):
     """With `whole`, one window holds the packet."""
 
     def __init__(self, collisions: Collisions, whole: bool = False) -> None:
@@ -71,7 +70,11 @@ class BandedModel(JointModel):
         def other(*places: Tensor) -> tuple[Tensor, Tensor]:
             return pairs.of_other(places[0]), pairs.of_other(places[1])
 
-        bit_rows, pulse_rows, amplitude = (bit[0], bit_row), (pulse[0], pulse_row), own_amplitude(collisions)
+        bit_rows, pulse_rows, amplitude = (
+            (bit[0], bit_row),
+            (pulse[0], pulse_row),
+            collisions.pulses.own_amplitude(collisions.captured()),
+        )
         if self._has_all_taps:
             enter(bit_rows, bit, self._spreading * amplitude * self._lift)
             enter(own(*bit_rows), other(*bit), pairs.of_own(self._spreading) * collisions.gain)
@@ -80,7 +83,7 @@ class BandedModel(JointModel):
             enter(bit_rows, pulse, amplitude)
             enter(own(*pulse_rows), other(*bit), collisions.gain)
             enter(other(*bit_rows), own(*pulse), collisions.gain)
-            enter(own(*pulse_rows), other(*pulse), -noise_covariance(collisions))
+            enter(own(*pulse_rows), other(*pulse), -collisions.noise_covariance())
         self._lower, self._diagonal = entries.view(self._windows, batch, size, 2 * size).split(size, 3)
         # Slots that no bit or pulse takes stand alone.
         self._filler = torch.ones(self._windows * batch * size, dtype=self.dtype, device=device)

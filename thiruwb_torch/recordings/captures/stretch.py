@@ -8,7 +8,7 @@ from torch import Tensor
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._support import sampling
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.link.link import Link, packets_of, pulses_of, superpose, symbols_of
+from thiruwb_torch.link.link import Link, pulses_of, superpose, symbols_of
 from thiruwb_torch.link.pulses import in_time_order
 from thiruwb_torch.recordings.captures.capture import Capture
 from thiruwb_torch.recordings.captures.variables import as_double
@@ -22,7 +22,7 @@ class Stretch:
     """Some symbols of one packet, with the neighbours whose pulses reach into them."""
 
     def __init__(self, capture: Capture, packet: int, first: int, size: int) -> None:
-        link = packets_of(capture.link, slice(packet, packet + 1))
+        link = capture.link[packet]
         period = link.frames_per_symbol * link.chips_per_frame
         earliest = 0 if link.delays is None else int(link.delays.min())
         tail = link.chips - link.symbols * period - earliest

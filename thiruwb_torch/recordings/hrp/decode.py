@@ -15,9 +15,9 @@ from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.mrc import MrcRake
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.estimation.carrier import track_phase, turn
-from thiruwb_torch.frontend.chips import Recorded
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.rake import Rake, observe_pulses
+from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.modulation.bursts import TAIL_BITS, BurstCode
 from thiruwb_torch.recordings.hrp import fields

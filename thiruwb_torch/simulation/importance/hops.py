@@ -7,6 +7,7 @@ a frame's likelihood ratio is 1 + ρ·(2P·p(d)·[harmful] − m).
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ def tilt_hops(scenario: Scenario, draw: Draw, user: Tensor, keys: Tensor) -> tup
     # All of these are [batch, users, frames * symbols].
     offset, spreading, bits, delays = (
         values[..., :symbols].expand(users, frames, -1, symbols).permute(2, 0, 1, 3).flatten(2)
-        for values in (pulses.offset.long(), pulses.spreading, per_bit(bits), per_user(draw.delays))
+        for values in (pulses.offset.long(), pulses.spreading, per_bit(bits), per_user(cast(Tensor, pulses.delays)))
     )
     packet = torch.arange(len(keys), device=device)
     own_offset, own_sign = offset[packet, user, None], (spreading * bits)[packet, user, None].sign()

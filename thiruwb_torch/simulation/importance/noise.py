@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.frontend.collisions import noise_covariance
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.sources import ChipSource, Recorded
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.simulation.packets import Packets
 
@@ -38,10 +40,21 @@ class Directions:
     interference: Tensor  # the same shape: the colliders' power, in units of the captured energy
 
 
+@dataclass(frozen=True, eq=False)
+class _PushedChips(ChipSource):
+    source: ChipSource
+    push: Tensor  # for each pulse: the noise is moved by this times its fingers
+
+    def read(self, collisions: Collisions, noise_variance: Tensor) -> Recorded:
+        recorded = self.source.read(collisions, noise_variance)
+        shift = spread(self.push, recorded.starts(collisions.pulses), collisions.fingers, recorded.received.shape[1])
+        return replace(recorded, received=recorded.received - shift)
+
+
 def find_directions(packets: Packets, user: Tensor, keys: Tensor) -> Directions:
     collisions, pairs = packets.collisions, packets.collisions.pairs
     users, frames, _, symbols = pairs.shape
-    captured, covariance = per_user(energy(collisions.fingers)), noise_covariance(collisions)
+    captured, covariance = per_user(energy(collisions.fingers)), collisions.noise_covariance()
     signed, everyone = per_bit(packets.bits) * collisions.pulses.spreading, torch.arange(users, device=user.device)
     is_scored = per_user(everyone == user[:, None])
 
@@ -63,7 +76,7 @@ def find_directions(packets: Packets, user: Tensor, keys: Tensor) -> Directions:
         (own_energy / frames)[None] if collisions.pulses.is_even else own_energy * own.square().sum(0),
         ((own + partner) * (own_response + partner_response)).sum((0, 1)),
         (own * packets.signal).sum(0),
-        (is_scored * collisions.total_power()).sum(0) / own_energy,
+        (is_scored * collisions.power()).sum(0) / own_energy,
     )
 
 
@@ -75,7 +88,7 @@ def push_noise(packets: Packets, directions: Directions, noise_variance: Tensor)
     paired = directions.chosen == with_partner
     shift = applied * directions.own_response + paired * directions.partner_response
     assert packets.source is not None
-    source = replace(packets.source, push=applied * directions.own + paired * directions.partner)
+    source = _PushedChips(packets.source, applied * directions.own + paired * directions.partner)
     noise = variance.sqrt() * packets.noise - shift
     along_own, along_partner = (directions.own * noise).sum(0), (directions.partner * noise).sum((0, 1))
     exponents = (pushes * (along_own + pushes * directions.frame_energy / 2)).sum(1)

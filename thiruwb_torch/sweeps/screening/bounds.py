@@ -6,7 +6,7 @@ touch each other, only the doubtful ones need the other users' samples, and a de
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from thiruwb_torch._support import devices
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.detectors.enumeration import Enumerating
-from thiruwb_torch.detectors.exact import Exact
+from thiruwb_torch.detectors.exact import Enumerating, Exact
 from thiruwb_torch.detectors.gaussian import GaussianApproximation
 from thiruwb_torch.detectors.hybrid import Hybrid
 from thiruwb_torch.detectors.mrc import MrcRake
@@ -24,11 +23,11 @@ from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.symbol import SymbolDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.evaluation.sweep import Sweep, default_block_packets
-from thiruwb_torch.frontend.catalogue import Catalogue
-from thiruwb_torch.frontend.collisions import Collisions, collisions_among, table_memo
+from thiruwb_torch.frontend.collisions import Collisions, collisions_among
 from thiruwb_torch.frontend.grid import pair_grid
 from thiruwb_torch.frontend.observation import sample_variance
 from thiruwb_torch.frontend.rake import select_fingers
+from thiruwb_torch.frontend.tables import Tables
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.draw import Draw, Seeds, expand_seeds
 from thiruwb_torch.simulation.packets import Packets, sampled
@@ -72,22 +71,21 @@ def _is_bounded(module: nn.Module) -> bool:
     return type(module) in _BOUNDED and is_plain and not is_patched
 
 
-def pays(scenario: Scenario, seeds: Seeds, catalogue: Catalogue | None) -> bool:
-    """Judged for SIC at one SNR, so that it does not depend on which points are listed."""
-    trial = seeds.packets(slice(default_block_packets(scenario, seeds.keys.device)))
-    first = first_user(scenario, trial, catalogue)[1]
+def pays(scenario: Scenario, seeds: Seeds) -> bool:
+    """Judge it for SIC at one SNR, so that the answer does not depend on which points are listed."""
+    first = first_user(scenario, seeds.packets(slice(default_block_packets(scenario, seeds.keys.device))))[1]
     worst = worst_case(TurboDetector(SoftCancellation()), first)
     margin = least_margin(worst, first.signal.new_full((1,), noise_variance_at(_TRIAL_SNR_DB)))
     return bool((margin <= 0).float().mean() <= _MOST_DOUBT)
 
 
-def first_user(scenario: Scenario, seeds: Seeds, catalogue: Catalogue | None) -> tuple[Draw, Packets]:
-    """All the random numbers, and the samples of user 0."""
+def first_user(scenario: Scenario, seeds: Seeds) -> tuple[Draw, Packets]:
+    """Return all the random numbers, and the samples of user 0."""
     draw = expand_seeds(scenario, seeds)
     fingers = select_fingers(scenario.rake, draw.known_taps)
-    pairs = pair_grid(draw.pulses, fingers.shape[2], draw.taps.shape[2], heard=1)
-    memo = table_memo(draw.known_taps, catalogue, keep=True)
-    return draw, sampled(draw, collisions_among(pairs, draw.pulses, fingers, draw.known_taps, memo))
+    pairs = pair_grid(draw.pulses, fingers.shape[2], draw.taps.shape[2], observed_users=1)
+    tables = Tables(fingers, draw.known_taps, pairs.lags, False, fingers is draw.known_taps)
+    return draw, sampled(draw, collisions_among(pairs, draw.pulses, tables))
 
 
 def worst_case(detector: Detector, first: Packets) -> WorstCase:
@@ -110,13 +108,15 @@ def _by_frame(values: Tensor) -> Tensor:
 def _uncertainties(pulse_detector: Any, collisions: Collisions) -> tuple[Tensor | None, list[Tensor | None]]:
     """The gains whose signs a detector weighs, and the least and the most power that it adds to the noise."""
     if isinstance(pulse_detector, SoftCancellation):
-        return collisions.gain, [None, collisions.total_power(pulse_detector.true_variance)]
-    if isinstance(pulse_detector, Hybrid):
-        return collisions.gain, [None, pulse_detector.split(collisions).weak_power]
+        return collisions.gain, [None, pulse_detector._power(collisions)]
+    if isinstance(pulse_detector, Exact):
+        return collisions.gain, [None]
     if isinstance(pulse_detector, Enumerating):
         # A ratio of two sums over the hypotheses lies between the least and the greatest ratio of their terms.
-        split = pulse_detector.split(collisions)
-        return split.gain, [split.weak_power]
+        strong, weak_power = cast(tuple[Collisions, Tensor], pulse_detector.split(collisions))
+        return (
+            (collisions.gain, [None, weak_power]) if isinstance(pulse_detector, Hybrid) else (strong.gain, [weak_power])
+        )
     return None, [None]
 
 

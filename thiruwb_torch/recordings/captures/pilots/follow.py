@@ -8,7 +8,6 @@ from torch import Tensor
 
 from thiruwb_torch._kernels.windows import correlate, spread
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.detectors.base import soft_bits_of
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.estimation.carrier import track_phase, turn
@@ -48,7 +47,7 @@ class Pass:
         for window in windows(tracks, min(step, _MOST_SLOTS), detector.iterations):
             llr = detector(window.observe(recording, Rake(), self.noise_variance)).llr[0]
             ahead = window.is_data & (torch.arange(llr.shape[1], device=llr.device) >= window.core.start)
-            window.store(soft_bits_of(llr), [track.soft_bits for track in tracks], ahead)
+            window.store(torch.tanh(llr / 2), [track.soft_bits for track in tracks], ahead)
             core, starts = window.in_core(window.is_sent), window.pulses().starts()
             self._match(window, core, starts)
             amplitudes, taps = window.amplitudes(core), window.taps

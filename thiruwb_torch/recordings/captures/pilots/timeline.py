@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.windows import spread
-from thiruwb_torch.frontend.chips import Recorded
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.rake import Rake, observe_pulses
+from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.recordings.captures.pilots.track import Residual, Track
 from thiruwb_torch.recordings.captures.recording import Recording
@@ -49,8 +49,8 @@ class Window:
         )
         carriers = [carrier for track, symbols, _ in each if (carrier := track.carrier(symbols)) is not None]
         carrier = torch.stack(carriers)[:, :, None] if carriers else None
-        reach = int(offset.max() - offset.min())
-        return Pulses(offset, spreading[:, :, None], self.tracks[0].sender.frame, reach, False, carrier)
+        reach, delays = int(offset.max() - offset.min()), torch.tensor([self._delays], device=offset.device)
+        return Pulses(offset, spreading[:, :, None], self.tracks[0].sender.frame, reach, False, carrier, delays)
 
     def amplitudes(self, chosen: Tensor) -> Tensor:
         """Per pulse, what the symbols chosen as [users, slots] are expected to carry."""

@@ -1,0 +1,85 @@
+"""Frozen dataclasses that torch takes as trees of tensors, and that keep what they work out."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+class Tree:
+    """The attributes that are tensors or trees are its children. Putting one together again repeats no checks."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        pytree.register_pytree_node(
+            cls,
+            _flatten,
+            functools.partial(_unflatten, cls),
+            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            flatten_with_keys_fn=_flatten_with_keys,
+        )
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Return a copy on another device or in another precision.
+
+        The arguments are those of `torch.Tensor.to`. Integers keep their type, and complex values stay complex.
+        """
+        target = pytree.tree_leaves(self)[0].new_empty(0, dtype=torch.int8).to(*args, **kwargs)
+
+        def move(values: Tensor) -> Tensor:
+            if target.dtype == torch.int8 or not (values.is_floating_point() or values.is_complex()):
+                return values.to(target.device)
+            real = target.dtype.to_real()
+            return values.to(target.device, real.to_complex() if values.is_complex() else real)
+
+        return cast(Self, pytree.tree_map(move, self))
+
+
+def assembled(kind: type[Any], **attributes: Any) -> Any:
+    """Return an instance with these attributes, without running its constructor."""
+    tree = object.__new__(kind)
+    vars(tree).update(attributes, **({"_cache": {}} if "_cache" in getattr(kind, "__dataclass_fields__", ()) else {}))
+    return tree
+
+
+def _flatten(tree: Tree) -> tuple[list[Any], Any]:
+    values = {name: value for name, value in sorted(vars(tree).items()) if name != "_cache"}
+    children = {name: values.pop(name) for name in list(values) if isinstance(values[name], Tensor | Tree)}
+    return list(children.values()), (tuple(children), tuple(values.items()))
+
+
+def _flatten_with_keys(tree: Tree) -> tuple[list[tuple[Any, Any]], Any]:
+    children, context = _flatten(tree)
+    return list(zip(map(pytree.GetAttrKey, context[0]), children, strict=True)), context
+
+
+def _unflatten(kind: type[Tree], children: Iterable[Any], context: Any) -> Any:
+    return assembled(kind, **dict(zip(context[0], children, strict=True)), **dict(context[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class CachingTree(Tree):
+    """A tree with `cached` methods. A copy starts with nothing cached."""
+
+    _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+
+def cached(method: _Method) -> _Method:
+    """Make a method of a `CachingTree` run once for each set of positional arguments."""
+    name = method.__name__
+
+    @functools.wraps(method)
+    def once(self: CachingTree, *arguments: Hashable) -> Any:
+        # A value that was made without a graph must not stand in for one that needs gradients.
+        key = (name, torch.is_grad_enabled(), *arguments)
+        if key not in self._cache:
+            self._cache[key] = method(self, *arguments)
+        return self._cache[key]
+
+    return cast(_Method, once)

@@ -1,0 +1,69 @@
+"""Where an observation's chips come from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.windows import chips_under
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.trees import Tree
+from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.link.pulses import Pulses
+
+
+class ChipSource(Tree, ABC):
+    """What an `Observation` reads its chips from. A simulation makes them only if they are asked for.
+
+    It has no public members: use `observation.received()` and `observation.with_received()`.
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> isinstance(packets.observe(snr_db=10).source, ChipSource)
+        True
+    """
+
+    @abstractmethod
+    def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded": ...
+
+
+@dataclass(frozen=True, eq=False)
+class CutAxis(Tree):
+    """A time axis from which a simulation has cut the idle chips, which no pulse reaches."""
+
+    starts: Tensor  # of the pulses
+    length: int  # of the true axis
+    keys: Tensor  # for the noise of the idle chips
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded(ChipSource):
+    received: Tensor  # [batch, chips]
+    cut: CutAxis | None = None
+    idle_variance: Tensor | None = None  # the true σ², [batch], if the axis is cut
+
+    def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded":
+        # A recording may stop where the last fingers do, which is before the last taps.
+        missing = int(self.starts(collisions.pulses).max()) + collisions.taps.shape[2] - self.received.shape[1]
+        if missing > 0:
+            raise InputError(f"received stops {missing} chips before the last pulse's last tap; pad it with zeros")
+        return self
+
+    def starts(self, pulses: Pulses) -> Tensor:
+        """Return the chip of `received` on which each pulse starts."""
+        return pulses.starts() if self.cut is None else self.cut.starts
+
+    def on_the_true_axis(self, collisions: Collisions) -> "Recorded":
+        """Return these chips with the idle ones put back."""
+        if (cut := self.cut) is None or self.idle_variance is None:
+            return self
+        noise = counters.normal(cut.keys, cut.length, dtype=self.received.dtype, lane=counters.Lane.IDLE_NOISE)
+        here, there = (
+            chips_under(starts, collisions.taps.shape[2]) for starts in (cut.starts, collisions.pulses.starts())
+        )
+        # Each chip's place among those that were kept, or −1. A scatter of the values would repeat their gradients.
+        place = here.new_full(noise.shape, -1).scatter_(1, there, here)
+        kept = self.received.gather(1, place.clamp(min=0))
+        return Recorded(kept.where(place >= 0, self.idle_variance.sqrt()[:, None] * noise))
