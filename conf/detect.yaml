@@ -6,16 +6,24 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+#: The `.npz`, `.mat` or SigMF file with the chips.
 capture: ???
+#: The file that describes the link, if it is neither the capture nor beside the recording.
 link: null
+#: The chip's duration. A SigMF recording must have one sample in it, or with pilots any whole number.
 chip_ns: 2.0
+#: `null` takes the capture's, or else estimates it.
 noise_variance: null
 rake:
   fingers: null
   select: first
+#: The symbols that a [serial window](data.md#serial-detection) decides. `null` fits the memory.
 step: null
+#: The later symbols that a serial window holds. `null` loses nothing.
 lookahead: null
+#: With [pilots](estimation.md#captures): the length of the responses to estimate.
 response_chips: 64
+#: With pilots: the largest carrier offset to search for, of either sign.
 max_offset_khz: 200
 output_dir: runs/detect/${now:%Y-%m-%d_%H-%M-%S}
 
@@ -33,5 +41,5 @@ hydra:
       With pilots [users, pilots], the taps may be left out too: each user's start, carrier and response are found.
       Hops count from 0; polarities and bits are -1 or +1. Long captures are detected serially.
 
-      ${presets:detectors,fec}
-      ${settings:}
+      <presets: detectors,fec>
+      <settings>

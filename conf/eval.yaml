@@ -13,10 +13,15 @@ defaults:
   - override hydra/hydra_logging: none
 
 vary:
+  #: A numeric setting to [sweep](evaluating.md#ber-against-any-setting), such as `system.users`.
   key: null
+  #: Its values, as a list or a range.
   values: null
+  #: Another setting to sweep from the same start, into a subfolder of its name.
   second_key: null
+  #: The values of that second setting.
   second_values: null
+#: The folder for the results. Under `--multirun`, job n uses its subfolder n.
 output_dir: runs/eval/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:
@@ -37,5 +42,5 @@ hydra:
       Each point stops at stop.precision (half-width over BER) or at stop.max_bits. Run the same command with the
       same output_dir to resume, or to add a larger budget, more points or more detectors.
 
-      ${presets:channel,modulation,fec,detectors,experiment,cluster}
-      ${settings:}
+      <presets: channel,modulation,fec,detectors,experiment,cluster>
+      <settings>

@@ -12,6 +12,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 snr_db: 10
+#: Scored bits for each detector and SNR.
 bits: 100000
 output_dir: runs/inspect/${now:%Y-%m-%d_%H-%M-%S}
 
@@ -25,5 +26,5 @@ hydra:
         thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
         tensorboard --logdir runs/look
 
-      ${presets:channel,modulation,fec,detectors,experiment}
-      ${settings:}
+      <presets: channel,modulation,fec,detectors,experiment>
+      <settings>

@@ -25,5 +25,5 @@ hydra:
         thiruwb-paper quality=quick                             the same with wider intervals
         thiruwb-paper experiment=figure5 system.users=8         one figure, varied
 
-      ${presets:channel,detectors,experiment,quality}
-      ${settings:}
+      <presets: channel,detectors,experiment,quality>
+      <settings>

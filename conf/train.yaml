@@ -31,5 +31,5 @@ hydra:
         thiruwb-train trainer.devices=2                         data-parallel
         thiruwb-eval experiment=crowded detectors=[sic,learned] detectors.learned.checkpoint=runs/mine/best.ckpt
 
-      ${presets:channel,modulation,fec,detectors,experiment,optimizer,schedule}
-      ${settings:}
+      <presets: channel,modulation,fec,detectors,experiment,optimizer,schedule>
+      <settings>

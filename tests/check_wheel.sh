@@ -9,7 +9,7 @@ cd "$work"
 if [ $# -eq 0 ]; then
   # Built from a copy, so that no stale build folder can add files.
   mkdir source
-  cp -r "$root"/{pyproject.toml,README.md,conf,docs,thiruwb_torch} source
+  cp -r "$root"/{pyproject.toml,README.md,conf,thiruwb_torch} source
   venv/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist ./source
   set -- dist/*.whl
 fi

@@ -1,18 +1,33 @@
 _target_: thiruwb_torch.load_channel
+#: A file, a folder or a glob.
 path: ???
 taps: null
 chip_ns: 2.0
+#: For formats that do not state it. `null` means one chip.
 sample_period_ns: null
+#: The first path is the first sample within this of the peak. `null` uses 20 and the record's noise floor, unless most
+#: responses start on their first path already.
 first_path_db: null
+#: Which array or struct of a file with several, or a pattern with `*`.
 variable: null
+#: Which columns of a table: names, patterns such as `'cir_*'`, or numbers from 1, such as `[3,'5-28']`.
 columns: null
+#: `auto`; responses in `rows` or `columns`; pairs of `real_imag`; or, in text, column pairs of `rays`.
 layout: auto
+#: The axis, from 0, along which an array's responses run.
 delay_axis: null
+#: The decimal mark: `auto`, `point` or `comma`.
 decimal: auto
+#: `auto` (from the names), `amplitude`, `power` or `db`.
 unit: auto
+#: Says that the values are a frequency response, with points this far apart.
 frequency_step_mhz: null
+#: The part of a frequency sweep to use, as `[low,high]`.
 band_ghz: null
+#: The sweep's window: `rectangular`, `hann`, `hamming` or `blackman`.
 window: rectangular
+#: Give each sample a random phase, for files of magnitudes.
 random_phase: false
+#: Admit more users than there are responses.
 allow_repeats: false
 seed: 0

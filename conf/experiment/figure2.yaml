@@ -13,7 +13,11 @@ system:
 rake:
   fingers: 10
 figure:
+  #: What the figure shows, `ber`, `trade` or `collisions`.
   kind: collisions
+  #: The numbers of pulses a bit in a collision figure.
   frames_per_symbol: [1, 5, 20]
+  #: The thresholds of a collision figure. `null` counts all collisions.
   thresholds_db: [null]
+  #: The packets that a collision figure counts.
   packets: 128

@@ -1,3 +1,4 @@
 _target_: torch.optim.SGD
 lr: 1.0
+#: The momentum of SGD.
 momentum: 0.9

@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
@@ -24,8 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, unknown_key
-from thiruwb_torch._support.memory import keep_freed_memory
-from thiruwb_torch.cli.help import register_help
+from thiruwb_torch.cli.help import help_text
 from thiruwb_torch.cli.multirun import report_failure, take_failures
 from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
 
@@ -66,8 +66,8 @@ def launch(name: str, module: str) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     read_yaml_as_saved()
-    register_help(CONFIG_DIR)
-    _put_overrides_last()
+    arguments = get_args_parser().parse_intermixed_args()
+    _put_overrides_last(arguments)
 
     def fail(error: Exception) -> NoReturn:
         message, of_jobs = _explain(error), take_failures()
@@ -89,7 +89,10 @@ def launch(name: str, module: str) -> None:
             fail(error)
 
     try:
-        hydra.main(config_path=str(CONFIG_DIR), config_name=name, version_base="1.3")(job)()
+        if arguments.help and (text := help_text(CONFIG_DIR, name, arguments)):
+            print(text)
+        else:
+            hydra.main(config_path=str(CONFIG_DIR), config_name=name, version_base="1.3")(job)()
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)
@@ -114,9 +117,9 @@ def require_known_keys(config: Config, known: Collection[str]) -> None:
             raise unknown_key(key, key, known)
 
 
-def _put_overrides_last() -> None:
+def _put_overrides_last(arguments: Namespace) -> None:
     """Hydra takes overrides only in one run, and Lightning appends its own when it starts another rank."""
-    arguments, options = get_args_parser().parse_intermixed_args(), sys.argv[1:]
+    options = sys.argv[1:]
     # --info would take the first override for its value.
     if not arguments.info:
         for override in arguments.overrides:
@@ -139,7 +142,6 @@ def _run_job(module: str, config: DictConfig) -> None:
         from thiruwb_torch._support.devices import make_repeatable
 
         make_repeatable()
-    keep_freed_memory()
     _import_for_good(f"thiruwb_torch.cli.commands.{module}").command(data, folder)
 
 
