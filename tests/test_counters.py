@@ -13,7 +13,7 @@ from thiruwb_torch.simulation.draw import draw_seeds, expand_seeds
 KEYS = counters.draw_keys(seeded(), 100)
 
 
-def test_splitmix64_gives_its_known_answers():
+def test_splitmix64_gives_its_known_answers(either_spelling):
     """The first outputs of the reference implementation for the seed 1234567."""
     steps_to_seed = 1234567 * pow(0x9E3779B97F4A7C15, -1, 2**64)
     counter = torch.tensor([(steps_to_seed + n + 2**63) % 2**64 - 2**63 for n in range(1, 6)])

@@ -1,9 +1,10 @@
+from ._kernels.soft_bits import soft_bits as soft_bits
 from ._support.checks import InputError as InputError
-from ._support.memory import keep_freed_memory as keep_freed_memory
 from .channels.base import Channel as Channel, ChannelSet as ChannelSet, FlatChannel as FlatChannel
 from .channels.ieee3a import Ieee3a as Ieee3a
 from .channels.ieee4a import Ieee4a as Ieee4a
 from .channels.measured.load import load_channel as load_channel
+from .channels.rays import Rays as Rays
 from .coding.base import Decoded as Decoded, Fec as Fec
 from .coding.convolutional import Convolutional as Convolutional
 from .coding.interleaved import InterleavedCode as InterleavedCode, SymbolCode as SymbolCode
@@ -55,6 +56,7 @@ from .modulation.bursts import BpmBpsk as BpmBpsk
 from .modulation.ppm import Ppm as Ppm
 from .recordings.captures.capture import Capture as Capture, load_capture as load_capture, save_capture as save_capture
 from .recordings.captures.noise import estimate_noise_variance as estimate_noise_variance
+from .recordings.captures.samples import Samples as Samples
 from .recordings.hrp.fields import with_fcs as with_fcs
 from .recordings.hrp.find import FoundFrame as FoundFrame, find_frames as find_frames
 from .recordings.hrp.frame import HrpFrame as HrpFrame

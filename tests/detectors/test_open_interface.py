@@ -268,6 +268,3 @@ def test_the_library_leaves_the_allocator_alone(monkeypatch, tmp_path):
         small_scenario(), turbo(learn=True), 4, tmp_path, recipe=training.Recipe(batch_bits=9), trainer={"max_steps": 1}
     )
     assert not calls
-    monkeypatch.setattr("platform.libc_ver", lambda: ("glibc", ""))
-    uwb.keep_freed_memory()
-    assert calls

@@ -124,9 +124,9 @@ def compiled_counts(scenario, detectors, **options):
     return counts(results), results.timing["compiled"]
 
 
-@pytest.mark.parametrize(("timing", "graphs"), [("guard", 10), ("delays", 2)])
+@pytest.mark.parametrize(("timing", "graphs"), [("guard", 9), ("delays", 2)])
 def test_each_kernel_compiles_once_and_whole(timing, graphs, monkeypatch):
-    """With a guard: the simulation, five detectors, and what four of them prepare. With delays: the Rake and SIC."""
+    """With a guard: the simulation, five detectors and three preparations. With delays: the Rake and SIC."""
     counter, compile_with = CompileCounter(), torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options, **rest: compile_with(f, backend=counter, **rest))
     detectors = {"rake": uwb.MrcRake(), "sic": turbo(learn=True), "lmmse": uwb.Lmmse()}

@@ -11,6 +11,7 @@ import thiruwb_torch as uwb
 from tests.helpers import counts, read_csv, small_scenario, turbo
 from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch.evaluation.blocks import BlockRunner
+from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
 
 FINE = uwb.Stop(0.08, 30_000)
 
@@ -113,6 +114,30 @@ def test_numpy_and_infinite_settings_are_recorded(tmp_path):
 def test_two_runs_cannot_share_a_folder(tmp_path):
     with locked_folder(tmp_path), pytest.raises(uwb.InputError, match="in use by another run"):
         run(tmp_path)
+
+
+@pytest.mark.parametrize(("max_delay", "compile", "together"), [(0, False, 2), (20, False, 2), (0, True, 4)])
+@pytest.mark.parametrize("first_bits", [None, 700, 2000])
+def test_blocks_that_run_together_give_the_counts_of_single_ones(
+    first_bits, max_delay, compile, together, tmp_path, monkeypatch
+):
+    """A block has 300 bits. The first run ends inside the first block of a pair, and the whole inside the second."""
+
+    def sweep(bits, folder=None, compile=False):
+        scenario, stop = small_scenario(chips_per_frame=13, max_delay=max_delay), uwb.Stop(0.2, bits)
+        return uwb.evaluate(scenario, {"sic": turbo()}, [0, 6, 12], stop=stop, output_dir=folder, compile=compile)
+
+    monkeypatch.setattr("thiruwb_torch._kernels.compiling.compiled", lambda step, _: step)
+    monkeypatch.setattr("thiruwb_torch.sweeps.screening.bounds.pays", lambda *_: compile)
+    monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
+    sizes, detect = [], ScreeningRunner._detect
+    monkeypatch.setattr(ScreeningRunner, "_detect", lambda *given: sizes.append(len(given[1].keys)) or detect(*given))
+    if first_bits:
+        sweep(first_bits, tmp_path)
+    grouped = sweep(4000, tmp_path, compile)
+    assert max(sizes) == 100 * together
+    monkeypatch.setattr("thiruwb_torch.evaluation.blocks.blocks_at_once", lambda *_: 1)
+    assert grouped.rows == sweep(4000).rows
 
 
 @pytest.mark.parametrize("compile", [False, True])

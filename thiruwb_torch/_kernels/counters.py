@@ -7,10 +7,12 @@ can be made for any subset of the packets, and compile into the graph that uses 
 import enum
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.compiling import materialise
+from thiruwb_torch._support import devices
 
 GENERATOR = "splitmix64"
 # The published constants, as signed integers.
@@ -55,10 +57,17 @@ def _output(word: Tensor) -> Tensor:
 
 
 def _rows_of_outputs(starts: Tensor, count: int) -> Tensor:
-    """Return `count` successive outputs from each start."""
-    # Read from memory: a product with a loop's index that overflows lets a C++ compiler change the loop's bounds.
-    steps = materialise(materialise(torch.arange(count, device=starts.device)) * _STEP)
-    return _output(starts[:, None] * _STEP + steps)
+    """Return `count` successive outputs from each start. With its unsigned integers, NumPy takes half the time."""
+    if (array := devices.on_the_host(starts)) is None:
+        # Read from memory: a product with a loop's index that overflows lets a C++ compiler change the loop's bounds.
+        steps = materialise(materialise(torch.arange(count, device=starts.device)) * _STEP)
+        return _output(starts[:, None] * _STEP + steps)
+    word = (array[:, None] * _STEP + np.arange(count, dtype=np.int64) * _STEP).view(np.uint64)
+    for shift, factor in _ROUNDS:
+        word ^= word >> shift
+        if factor is not None:
+            word *= factor % 2**64
+    return torch.from_numpy(word.view(np.int64))
 
 
 def words(keys: Tensor, lane: Lane, *shape: int) -> Tensor:

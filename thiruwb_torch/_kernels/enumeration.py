@@ -21,18 +21,19 @@ _TEMPORARIES = 4
 @dataclass(frozen=True, eq=False)
 class Enumeration(CachingTree):
     pulses: Tensor  # the flat indices of those with any colliders, chunk after chunk
-    targets: Tensor  # the same, with the number of all pulses for each that only pads its group
+    padded: Tensor  # the same, with the last of each chunk repeated up to whole vectors
+    sizes: list[int]  # of the chunks, without that padding
     pairs: list[Tensor]  # for each chunk, flat indices [colliders, pulses]
     gains: list[Tensor]
     fits: bool  # whether all chunks' temporaries together are within the budget
 
     def llr(self, samples: Tensor, amplitude: Tensor, variance: Tensor, pair_priors: Tensor | None) -> Tensor:
         """Return each pulse's LLR, given samples = amplitude·b + Σ gain·bₚ + Gaussian noise."""
-        llr = 2 * amplitude * samples / variance
+        llr = torch.addcmul(variance.new_zeros(()), amplitude, samples, value=2) / variance
         if not self.pairs:
             return llr
         samples, amplitude, variance = (
-            take(values.expand_as(llr), self.pulses) for values in (samples, amplitude, variance)
+            take(values.expand_as(llr), self.padded) for values in (samples, amplitude, variance)
         )
         unit, sizes, found = hypotheses.unit_of(variance), [chunk.shape[1] for chunk in self.pairs], []
         parts = zip(hypotheses.residuals(samples, amplitude, unit).split(sizes, 2), unit.split(sizes), strict=True)
@@ -44,34 +45,28 @@ class Enumeration(CachingTree):
                 found.append(checkpoint(_llr, *part, self.gains[chunk], priors, use_reentrant=False))
             else:
                 found.append(_llr(*part, self.gains[chunk], priors))
-        # One more entry takes the results of the padding.
-        return (
-            torch.nn.functional.pad(llr.flatten(), (0, 1))
-            .scatter_(0, self.targets, torch.cat(found))[:-1]
-            .view(llr.shape)
-        )
+        found = [values[:size] for values, size in zip(found, self.sizes, strict=True)]
+        return llr.flatten().scatter_(0, self.pulses, torch.cat(found)).view(llr.shape)
 
     @cached
     def _levels(self, chunk: int, has_priors: bool) -> Tensor:
         return hypotheses.levels(self.gains[chunk], has_priors)
 
 
-def plan_enumeration(
-    groups: dict[int, Tensor], find: Finder, pulses: int, gain: Tensor, memory_mb: float | None
-) -> Enumeration:
+def plan_enumeration(groups: dict[int, Tensor], find: Finder, gain: Tensor, memory_mb: float | None) -> Enumeration:
     """Cut the pulses, listed by their number of colliders, into chunks whose temporaries fit in `memory_mb`."""
-    # In whole vectors, a pulse rounds alike whichever others share its batch.
-    targets = [torch.nn.functional.pad(group, (0, -len(group) % LANES), value=pulses) for group in groups.values()]
-    groups = {colliders: padded(group, LANES) for colliders, group in groups.items()}
     budget = budget_bytes(memory_mb, gain.device) // (_TEMPORARIES * gain.element_size())
-    chunks = [
-        find(part, colliders)
-        for colliders, group in groups.items()
-        for part in group.split(max(1, budget >> (colliders + 1)))
-    ]
+    parts, whole, chunks = [], [], []
+    for colliders, group in groups.items():
+        most = max(1, budget >> (colliders + 1))
+        for part in group.split(most):
+            parts.append(part)
+            # In whole vectors, a pulse rounds alike whichever others share its batch.
+            whole.append(padded(part, LANES) if most >= LANES else part)
+            chunks.append(find(whole[-1], colliders))
     fits = sum(len(group) << (colliders + 1) for colliders, group in groups.items()) <= budget
-    places = (torch.cat([gain.new_zeros(0, dtype=torch.int64), *parts]) for parts in (groups.values(), targets))
-    return Enumeration(next(places), next(places), chunks, [take(gain, chunk) for chunk in chunks], fits)
+    pulses, repeated = (torch.cat([gain.new_zeros(0, dtype=torch.int64), *places]) for places in (parts, whole))
+    return Enumeration(pulses, repeated, list(map(len, parts)), chunks, [take(gain, chunk) for chunk in chunks], fits)
 
 
 def marginalise(

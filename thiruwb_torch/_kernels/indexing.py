@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from thiruwb_torch._kernels.compiling import materialise
 from thiruwb_torch._support import devices
@@ -17,6 +18,9 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     """values.flatten()[index]."""
     if torch.compiler.is_compiling():
         return materialise(values).flatten().gather(0, index.flatten()).reshape(index.shape)
+    if values.dtype == torch.float32 and not values.requires_grad and unpack_dual(values).tangent is None:
+        # The same bits, through a loop of torch's that is a quarter faster.
+        return take(values.view(torch.int32), index).view(torch.float32)
     return values.flatten().index_select(0, index.flatten()).view(index.shape)
 
 

@@ -70,11 +70,12 @@ def _sums_over_fingers(
         tables = []
         for finger, (weight, bar) in enumerate(zip(own, least, strict=True)):
             low, high = max(0, finger + lags.start), min(length, finger + lags.stop)
-            term = (weight * other[low:high]).real
-            found = products(term, torch.ge(size[low:high], bar, out=size.new_empty(term.shape)))
+            landing, sizes = (other, size) if high - low == length else (other[low:high], size[low:high])
+            term = (weight * landing).real
+            found = products(term, torch.ge(sizes, bar, out=torch.empty_like(sizes)))
             tables = tables or [size.new_zeros(len(lags), size.shape[1]) for _ in found]
             for table, factors in zip(tables, found, strict=True):
-                table[low - finger - lags.start : high - finger - lags.start].addcmul_(*factors)
+                table.narrow(0, low - finger - lags.start, high - low).addcmul_(*factors)
     return [table.view(-1, users, users, batch).permute(3, 1, 2, 0).contiguous() for table in tables]
 
 

@@ -11,14 +11,15 @@ _MOST_IN_A_RANGE = 1000
 
 
 class InputError(ValueError):
-    """An argument, setting or file that cannot be used. The message names the cause and the remedy.
+    """The error for an argument, setting or file that cannot be used. Its message names the cause and the remedy.
 
-    >>> import thiruwb_torch as uwb
-    >>> try:
-    ...     uwb.System(users=2, powers_db=[0])
-    ... except InputError as error:
-    ...     print(error)
-    powers_db has 1 values for 2 users; give one for each user
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> try:
+        ...     uwb.System(users=2, powers_db=[0])
+        ... except InputError as error:
+        ...     print(error)
+        powers_db has 1 values for 2 users; give one for each user
     """
 
 

@@ -1,20 +1,16 @@
-"""How the C library gives out memory."""
+"""Keeping memory for reuse while some work lasts."""
 
-import ctypes
-import platform
+import numpy as np
+
+# Each piece is small enough for glibc to take it from the heap.
+_PIECE_BYTES, _PIECES = 120_000, 2200
 
 
-def keep_freed_memory() -> None:
-    """Ask the C library to keep freed memory for reuse, for the rest of this process.
+def reserve_scratch_memory() -> np.ndarray:
+    """Return a small array that keeps about 256 MB of this thread's heap free for reuse, for as long as it is held.
 
-    By default glibc hands the arrays of each batch back to the system, and then pays a page fault for every 4 kB of the
-    next. The commands call this. The library never does, so call it once in a script that runs long sweeps on a CPU.
-    With other C libraries it does nothing.
-
-    Examples:
-        >>> keep_freed_memory()  # doctest: +SKIP
+    glibc hands the top of a heap back to the system after each batch, and then pays a page fault for every 4 kB of the
+    next. It cannot hand back what lies under something that is still in use. Pages that are never used cost nothing,
+    and no setting of the allocator is touched.
     """
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for option, size in ((trim_threshold, 2**28), (top_pad, 2**26), (mmap_threshold, 2**25)):
-            ctypes.CDLL(None).mallopt(option, size)
+    return [np.empty(_PIECE_BYTES, np.uint8) for _ in range(_PIECES)][-1]

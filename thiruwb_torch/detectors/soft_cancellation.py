@@ -1,8 +1,8 @@
 """Soft interference cancellation (SIC)."""
 
-import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import require_flag
 from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.frontend.collisions import Collisions
@@ -39,9 +39,9 @@ class SoftCancellation(PulseDetector):
 
     def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:
         """Return λ₁ for the priors λ₂."""
-        soft_bits = torch.tanh(prior / 2)
-        residual = observation.samples - observation.collisions.interference(soft_bits)
-        variance = observation.noise_variance + self._power(observation.collisions, 1 - soft_bits**2)
+        mean = soft_bits(prior)
+        residual = observation.samples - observation.collisions.interference(mean)
+        variance = observation.noise_variance + self._power(observation.collisions, 1 - mean**2)
         return (4 if self.as_printed else 2) * observation.amplitude * residual / variance
 
     def without_prior(self, observation: Observation) -> PerPulse:

@@ -16,7 +16,7 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, is_out_of_memory
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.evaluation import scoring
-from thiruwb_torch.evaluation.sweep import Point, Sweep, packets_at_once, packets_in_a_draw
+from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once, packets_in_a_draw
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
@@ -35,20 +35,29 @@ class BlockRunner:
             label: with_decoder(sweep.scenario, one, sweep.device) for label, one in sweep.detectors.items()
         }
         self._needs = {label: needs_of(receiver, sweep.scenario) for label, receiver in self._receivers.items()}
-        self._most_packets = packets_at_once(sweep.scenario, self._needs.values(), sweep.device, sweep.block_packets)
+        self._run_together(2)
         self._graph = functools.cache(lambda step, label: compiling.compiled(step, sweep.device))
 
+    def _run_together(self, most: int) -> None:
+        sweep, needs = self.sweep, self._needs.values()
+        self.together = blocks_at_once(sweep, needs, most)
+        self._most_packets = packets_at_once(sweep.scenario, needs, sweep.device, self.together * sweep.block_packets)
+
     def __call__(self, index: int, points: Sequence[Point], packets: int | None = None) -> BlockErrors | None:
-        """Return the errors in at least the first `packets` of a block, or None if the run was cancelled meanwhile."""
+        """Return the errors in at least `packets` packets from this block on, or None if the run was cancelled."""
         if self.cancelled.is_set():
             return None
-        packets = self.sweep.block_packets if packets is None else packets
+        size = self.sweep.block_packets
+        packets = self.together * size if packets is None else packets
+        blocks = math.ceil(packets / size)
         if self.compiled:
-            # Compiled code keeps to one shape.
-            packets = min(self.sweep.block_packets, math.ceil(packets / self._most_packets) * self._most_packets)
+            packets = min(self.together * size, math.ceil(packets / self._most_packets) * self._most_packets)
         # Autocast is on or off for each thread, so a user's network would round by where its block ran.
         with torch.no_grad(), torch.autocast("cpu" if self.sweep.device.type != "cuda" else "cuda", enabled=False):
             seeds, choice = self._draw(index, packets)
+            # Compiled code keeps to one shape, so the first block stands in for any that was not asked for.
+            if later := range(1, math.ceil(packets / size)):
+                seeds = joined([seeds, *(self._draw(index + n, size)[0] if n < blocks else seeds for n in later)])
             while True:
                 attempted = min(self._most_packets, packets)
                 try:

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import torch
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.memory import reserve_scratch_memory
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockErrors, BlockRunner
 from thiruwb_torch.evaluation.state import State
@@ -19,7 +20,7 @@ from thiruwb_torch.evaluation.sweep import Point, Stop
 # Past this many, threads mostly wait for the interpreter; further cores are better used by more ranks.
 _MAX_THREADS = 8
 _MAX_BLOCKS_PER_ROUND = 4
-_Computed = BlockErrors | InputError | None
+_Computed = dict[int, BlockErrors | InputError | None]
 
 
 def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Callable[[list[Point]], None]) -> bool:
@@ -28,21 +29,21 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
     `after_round` is given the points that are still open.
     """
     sweep = runner.sweep
-    size, budget = sweep.block_packets, sweep.budget_packets(stop)
+    size, together, budget = sweep.block_packets, runner.together, sweep.budget_packets(stop)
     open_points = [point for point in sweep.points if state.is_open(point, sweep, stop)]
 
     def next_block(point: Point) -> int:
         return state.tallies[point].packets // size
 
-    def start_round(after: int, count: int) -> tuple[range, dict[int, Future[_Computed]]]:
-        first = max(after, min(map(next_block, open_points), default=after))
-        indices = range(first, min(first + count, -(-budget // size)))
-        return indices, {
-            index: pool.submit(
-                _compute, runner, budget, index, [one for one in open_points if next_block(one) <= index]
-            )
-            for index in indices[ranks.rank() :: ranks.world_size()]
-        }
+    def start_round(after: int, count: int) -> tuple[range, list[Future[_Computed]]]:
+        # Which blocks run together depends on their indices alone, so they round alike however a run is shared out.
+        first = max(after, min(map(next_block, open_points), default=after) // together * together)
+        indices = range(first, min(first + count * together, -(-budget // size)))
+        tasks = [indices[start : start + together] for start in range(0, len(indices), together)]
+        return indices, [
+            pool.submit(_compute, runner, budget, task, [one for one in open_points if next_block(one) < task.stop])
+            for task in tasks[ranks.rank() :: ranks.world_size()]
+        ]
 
     with _cancel_on_signal(runner.cancelled), _workers(sweep.device, runner.cancelled) as (pool, threads):
         workers = min(ranks.gather(threads)) * ranks.world_size()
@@ -51,7 +52,7 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
         while open_points:
             began = time.perf_counter()
             indices, futures = rounds.popleft()
-            computed = {index: future.result() for index, future in futures.items()}
+            computed = {index: block for future in futures for index, block in future.result().items()}
             blocks = {index: block for share in ranks.gather(computed) for index, block in share.items()}
             for index in indices:
                 due = [point for point in open_points if next_block(point) == index]
@@ -74,13 +75,19 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
     return True
 
 
-def _compute(runner: BlockRunner, budget: int, index: int, points: list[Point]) -> _Computed:
+def _compute(runner: BlockRunner, budget: int, indices: range, points: list[Point]) -> _Computed:
     size = runner.sweep.block_packets
     try:
-        return runner(index, points, min(size, budget - index * size)) if points else {}
+        found = runner(indices[0], points, min(len(indices) * size, budget - indices[0] * size)) if points else {}
     # A refusal counts only if its own block's turn comes, and then on every rank.
     except InputError as error:
-        return error
+        if len(indices) == 1:
+            return {indices[0]: error}
+        return {index: _compute(runner, budget, range(index, index + 1), points)[index] for index in indices}
+    return {
+        index: found and {point: errors[..., n * size : (n + 1) * size] for point, errors in found.items()}
+        for n, index in enumerate(indices)
+    }
 
 
 @contextlib.contextmanager
@@ -89,7 +96,13 @@ def _workers(device: torch.device, cancelled: threading.Event) -> Iterator[tuple
     before = torch.get_num_threads()
     threads = min(before, _MAX_THREADS) if device.type == "cpu" else 1
     torch.set_num_threads(1)
-    pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+    scratch = []
+
+    def start_worker() -> None:
+        torch.set_num_threads(1)
+        scratch.append(reserve_scratch_memory())
+
+    pool = ThreadPoolExecutor(threads, initializer=start_worker)
     try:
         yield pool, threads
     finally:

@@ -38,14 +38,20 @@ Points = float | str | Sequence[float] | Mapping[str, float | str | Sequence[flo
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended a sweep. `results` are those so far, and have been written if there is a folder.
+    """What a sweep raises when Ctrl-C or SIGTERM ends it.
 
-    >>> import signal, thiruwb_torch as uwb
-    >>> try:
-    ...     evaluate(Scenario(), {"rake": uwb.MrcRake()}, 30, progress=lambda *_: signal.raise_signal(signal.SIGINT))
-    ... except Interrupted as stopped:
-    ...     stopped.results.rows[0].stop_reason
-    'interrupted'
+    Args:
+        results: Those so far. They have been written, if there is a folder.
+
+    Examples:
+        >>> import signal, thiruwb_torch as uwb
+        >>> def press_ctrl_c(*_):
+        ...     signal.raise_signal(signal.SIGINT)
+        >>> try:
+        ...     evaluate(Scenario(), {"rake": uwb.MrcRake()}, 30, progress=press_ctrl_c)
+        ... except Interrupted as stopped:
+        ...     stopped.results.rows[0].stop_reason
+        'interrupted'
     """
 
     def __init__(self, results: Results) -> None:
@@ -85,16 +91,34 @@ def evaluate(
 ) -> Results:
     """Measure each detector's BER at each SNR on shared draws, beside the bounds of a lone user.
 
-    The arguments are the config keys of `thiruwb-eval`. The points are a number, a list or a range such as "0:2:12", or
-    a dict that gives each label its own. With `output_dir`, the same files are written, and a run that is already there
-    is resumed, or grown by the new points and detectors. `progress` is called with the points finished, the points in
-    all, and the bits of the longest point. `config` is recorded in the results. Under torch.distributed all ranks share
-    the work.
+    This is `thiruwb-eval`. Under `torch.distributed` all ranks share the work.
 
-    >>> import thiruwb_torch as uwb
-    >>> results = evaluate(Scenario(), {"rake": uwb.MrcRake()}, [4], stop=Stop(precision=0, max_bits=5000))
-    >>> [(row.detector, row.bits, row.stop_reason) for row in results.rows]
-    [('rake', 5000, 'budget'), ('single_user', 0, 'analytic')]
+    Args:
+        scenario: What to simulate.
+        detectors: The detectors by label. Copies of them are run.
+        snr_db: A number, a list or a range such as "0:2:12"; or a dict that gives each label its own.
+        ebn0_db: The same as Eb/N0, in place of `snr_db`.
+        stop: When a point has been simulated enough.
+        seed: The seed of the packets.
+        estimator: "counting", or "importance" sampling for rare errors.
+        target_ber: Where the dB lost to the bound are reported.
+        matched_filter: Add the bound of a lone user with all its taps, even if no detector needs it.
+        device: Where to compute. "auto" takes CUDA if it is present.
+        compile: Use `torch.compile`.
+        block_packets: The packets that are drawn together, on which the counts depend. None suits the device.
+        output_dir: A folder for the tables and plots. A run that is already there is resumed, or grown by the new
+            points and detectors.
+        progress: A function of the points finished, the points in all, and the bits of the longest point.
+        config: More settings to record in the results.
+
+    Returns:
+        The rows of all detectors and bounds.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> results = evaluate(Scenario(), {"rake": uwb.MrcRake()}, [4], stop=Stop(precision=0, max_bits=5000))
+        >>> [(row.detector, row.bits, row.stop_reason) for row in results.rows]
+        [('rake', 5000, 'budget'), ('single_user', 0, 'analytic')]
     """
     run = plan_run(
         scenario, detectors, snr_db, ebn0_db, stop, seed, estimator, target_ber, matched_filter, device, compile,

@@ -43,18 +43,29 @@ def vary(
     values: Sequence[float] | str,
     **options: Any,
 ) -> Results:
-    """`evaluate` at each value of one numeric setting, with one table and one plot against it.
+    """Run `evaluate` at each value of one numeric setting, with one table and one plot against it.
 
-    `key` is a config key: "system.users", "rake.fingers", "channel.taps", "estimation_error_db", "iterations", or
-    "detectors.LABEL.SETTING". The part that has it is built again from its arguments, as the command builds it, and
-    keeps what it has learned. `options` are those of `evaluate`. All values are checked before the first is run, and a
-    setting that has no effect is refused. Each row has its `value`, and `results.at(value)` is the sweep at one.
+    The part that has the setting is built again from its arguments, as the command builds it, and keeps what it has
+    learned. All values are checked before the first is run, and a setting that has no effect is refused.
 
-    >>> import thiruwb_torch as uwb
-    >>> stop = uwb.Stop(0, 2000)
-    >>> results = vary(Scenario(), {"rake": uwb.MrcRake()}, 8, key="system.users", values=[2, 4], stop=stop)
-    >>> [row.value for row in results.curve("rake")]
-    [2, 4]
+    Args:
+        scenario: What to simulate.
+        detectors: The detectors by label.
+        snr_db: The points, as for `evaluate`.
+        key: A config key, such as "system.users", "rake.fingers", "channel.taps", "iterations" or
+            "detectors.LABEL.damping".
+        values: A list, or a range such as "2:2:16".
+        **options: The other arguments of `evaluate`.
+
+    Returns:
+        Results in which each row has its `value`. `results.at(value)` is the sweep at one.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> stop = uwb.Stop(0, 2000)
+        >>> results = vary(Scenario(), {"rake": uwb.MrcRake()}, 8, key="system.users", values=[2, 4], stop=stop)
+        >>> [row.value for row in results.curve("rake")]
+        [2, 4]
     """
     output_dir, progress = options.pop("output_dir", None), options.pop("progress", None)
 

@@ -85,6 +85,8 @@ def first_user(scenario: Scenario, seeds: Seeds) -> tuple[Draw, Packets]:
     fingers = select_fingers(scenario.rake, draw.known_taps)
     pairs = pair_grid(draw.pulses, fingers.shape[2], draw.taps.shape[2], observed_users=1)
     tables = Tables(fingers, draw.known_taps, pairs.lags, False, fingers is draw.known_taps)
+    # Every batch of doubtful symbols needs this one too.
+    tables.noise()
     return draw, sampled(draw, collisions_among(pairs, draw.pulses, tables))
 
 

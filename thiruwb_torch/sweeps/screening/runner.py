@@ -1,6 +1,5 @@
 """The errors of a block, from detecting only the symbols that the bounds leave in doubt."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +13,7 @@ from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.evaluation.sweep import Point
+from thiruwb_torch.evaluation.sweep import Point, Sweep
 from thiruwb_torch.frontend.tables import Tables
 from thiruwb_torch.simulation.draw import Seeds
 from thiruwb_torch.simulation.importance.channels import Choice
@@ -31,11 +30,15 @@ _Variances = dict[float, Tensor]
 class ScreeningRunner(BlockRunner):
     """A `BlockRunner` that gives the same counts faster, wherever that is possible and pays."""
 
-    @functools.cached_property
-    def _is_screened(self) -> bool:
+    def __init__(self, sweep: Sweep, *, compile: bool = False) -> None:
+        super().__init__(sweep, compile=compile)
         # Once one detector needs all users' samples, there is little left to save.
-        is_possible = all(bounds.can_screen(self.sweep, one) for one in self.sweep.detectors.values())
-        return is_possible and bounds.pays(self.sweep.scenario, self._draw(0, 1)[0])
+        self._is_screened = all(bounds.can_screen(sweep, one) for one in sweep.detectors.values())
+        with torch.no_grad():
+            self._is_screened = self._is_screened and bounds.pays(sweep.scenario, self._draw(0, 1)[0])
+        if self._is_screened:
+            # A screened block is so quick that even in twos the threads wait for the interpreter.
+            self._run_together(4)
 
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         if not self._is_screened:
