@@ -1,6 +1,6 @@
 """The shapes in public signatures. An axis has one length within a call, and # marks one that may broadcast.
 
-`frames` are those of one symbol, and `pulses` are a user's symbols × frames in time order. `heard` is `users`, or 1
+`frames` are those of one symbol, and `pulses` are a user's symbols × frames in time order. `observed` is `users`, or 1
 where only user 0 is wanted.
 """
 
@@ -19,9 +19,9 @@ PerBit: TypeAlias = Real[Tensor, "batch users symbols"]
 InTimeOrder: TypeAlias = Real[Tensor, "batch users pulses"]
 BitsByIteration: TypeAlias = Float[Tensor, "iterations batch users symbols"]
 PulsesByIteration: TypeAlias = Float[Tensor, "iterations batch users pulses"]
-PerPulse: TypeAlias = Float[Tensor, "#heard #frames batch #symbols"]
+PerPulse: TypeAlias = Float[Tensor, "#observed #frames batch #symbols"]
 PulsePriors: TypeAlias = Float[Tensor, "users #frames batch symbols"]
-BitTotals: TypeAlias = Float[Tensor, "heard 1 batch symbols"]
+BitTotals: TypeAlias = Float[Tensor, "observed 1 batch symbols"]
 PerMessageBit: TypeAlias = Real[Tensor, "batch users message_bits"]
 Messages: TypeAlias = Real[Tensor, "*words message_bits"]
 Words: TypeAlias = Real[Tensor, "*words length"]

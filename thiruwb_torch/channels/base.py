@@ -42,18 +42,25 @@ class DelayProfile(NamedTuple):
 
 
 class Channel(Part, ABC):
-    """A source of chip-spaced impulse responses of `taps` taps, with a nominal energy of 1.
+    """The base of all channels: a source of chip-spaced impulse responses with a nominal energy of 1.
 
-    >>> class TwoPaths(Channel):
-    ...     taps = 2
-    ...     def draw(self, batch, users, generator):
-    ...         return torch.tensor([0.8, 0.6], device=generator.device).expand(batch, users, 2)
-    >>> TwoPaths().fixed(10).responses.shape
-    torch.Size([10, 2])
+    A subclass sets `taps` and defines `draw`. What it returns is checked.
+
+    Attributes:
+        taps: The length of a response.
+        report: For a channel from files, lines that say how they were read.
+
+    Examples:
+        >>> class TwoPaths(Channel):
+        ...     taps = 2
+        ...     def draw(self, batch, users, generator):
+        ...         return torch.tensor([0.8, 0.6], device=generator.device).expand(batch, users, 2)
+        >>> TwoPaths().fixed(10).responses.shape
+        torch.Size([10, 2])
     """
 
     taps: int
-    report: tuple[str, ...] = ()  # how it was made from files, if it was
+    report: tuple[str, ...] = ()
     profile: DelayProfile | None = None  # and what they held
 
     @property
@@ -124,10 +131,11 @@ def mean_profile(channel: Channel, users: int) -> Tensor:
 
 
 class FlatChannel(Channel):
-    """One tap of gain 1.
+    """The channel without multipath: every response is one tap of gain 1, [batch, users, 1].
 
-    >>> FlatChannel().draw(1, 2, torch.Generator()).tolist()
-    [[[1.0], [1.0]]]
+    Examples:
+        >>> FlatChannel().draw(1, 2, torch.Generator()).tolist()
+        [[[1.0], [1.0]]]
     """
 
     taps = 1
@@ -141,15 +149,21 @@ class FlatChannel(Channel):
 
 
 class ChannelSet(Channel):
-    """Given responses [draws, taps], of which the users of one packet get different ones.
+    """A channel of given responses, of which the users of one packet get different ones.
 
-    Responses that share a value in `sources` (the file they came from, say) go to one packet only when it has more
-    users than there are sources. User 0 gets each source equally often, whatever its size and the number of users.
-    `allow_repeats` admits more users than responses. Responses that require gradients get them through `simulate`, and
-    every draw reads their current values.
+    Responses that require gradients get them through `simulate`, and every draw reads their current values.
 
-    >>> ChannelSet(torch.tensor([[3.0, 4.0]])).draw(1, 1, torch.Generator())
-    tensor([[[0.6000, 0.8000]]])
+    Args:
+        responses: Real or complex, [draws, taps].
+        name: What plots call the channel.
+        sources: A number for each response, such as that of its file. Responses of one source go to one packet only
+            when it has more users than there are sources. User 0 gets each source equally often, whatever its size.
+        normalise: Scale each response to unit energy.
+        allow_repeats: Admit more users than there are responses.
+
+    Examples:
+        >>> ChannelSet(torch.tensor([[3.0, 4.0]])).draw(1, 1, torch.Generator())
+        tensor([[[0.6000, 0.8000]]])
     """
 
     _derived = (

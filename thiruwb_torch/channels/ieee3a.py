@@ -32,10 +32,17 @@ _SHADOWING = 3 * _NEPERS_PER_DB
 
 
 class Ieee3a(RayChannel):
-    """IEEE 802.15.3a CM1 to CM4. With `shadowing`, a response's energy is log-normal with a spread of 3 dB.
+    """The indoor channels of IEEE 802.15.3a, with real taps [batch, users, taps] of unit energy.
 
-    >>> Ieee3a(3).draw(2, 5, torch.Generator().manual_seed(0)).shape
-    torch.Size([2, 5, 80])
+    Args:
+        model: The number of the CM, from 1 to 4.
+        taps: The length of a response in chips. None takes enough for the model.
+        chip_ns: The duration of a chip.
+        shadowing: Make each response's energy log-normal, with a spread of 3 dB.
+
+    Examples:
+        >>> Ieee3a(3).draw(2, 5, torch.Generator().manual_seed(0)).shape
+        torch.Size([2, 5, 80])
     """
 
     def __init__(

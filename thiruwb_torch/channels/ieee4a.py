@@ -39,11 +39,17 @@ _MODELS = {
 
 
 class Ieee4a(RayChannel):
-    """IEEE 802.15.4a CM1 to CM9: complex taps, without path loss or frequency tilt.
+    """The channels of IEEE 802.15.4a, with complex taps [batch, users, taps] of unit energy and no frequency tilt.
 
-    >>> taps = Ieee4a(1).draw(4, 2, torch.Generator().manual_seed(0))
-    >>> taps.shape, taps.dtype
-    (torch.Size([4, 2, 80]), torch.complex64)
+    Args:
+        model: The number of the CM, from 1 to 9.
+        taps: The length of a response in chips. None takes enough for the model.
+        chip_ns: The duration of a chip.
+
+    Examples:
+        >>> taps = Ieee4a(1).draw(4, 2, torch.Generator().manual_seed(0))
+        >>> taps.shape, taps.dtype
+        (torch.Size([4, 2, 80]), torch.complex64)
     """
 
     def __init__(self, model: int = 1, *, taps: int | None = None, chip_ns: float = CHIP_NS) -> None:

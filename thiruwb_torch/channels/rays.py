@@ -41,12 +41,24 @@ def _polyphase_filter(device: torch.device) -> Tensor:
 
 @dataclass(frozen=True)
 class Rays:
-    """The rays of several draws, one cluster to a row, padded with zero amplitudes."""
+    """The continuous-time rays of some draws of an IEEE model, with one cluster to a row.
+
+    Attributes:
+        draws: The number of responses.
+        owner: The draw that each cluster belongs to, [clusters].
+        delay_ns: Each ray's delay from its draw's first arrival, [clusters, rays].
+        amplitude: Each ray's amplitude, in the same shape. Rows are padded with zeros.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> uwb.Ieee3a().rays(3, torch.Generator().manual_seed(0)).to_taps(taps=20, period_ns=2.0).shape
+        torch.Size([3, 20])
+    """
 
     draws: int
-    owner: Tensor  # [clusters]: the draw that each belongs to
-    delay_ns: Tensor  # [clusters, rays], from the draw's first arrival
-    amplitude: Tensor  # [clusters, rays]
+    owner: Tensor
+    delay_ns: Tensor
+    amplitude: Tensor
 
     def to_taps(self, taps: int, period_ns: float) -> Tensor:
         """h[n] = Σ amplitude · pulse_shape(n − delay/period), as [draws, taps]."""

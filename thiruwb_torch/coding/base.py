@@ -17,11 +17,16 @@ CERTAIN = 1e15
 
 
 class Decoded(NamedTuple):
-    """The LLRs of the `message` bits, and the `extrinsic` LLRs of the code bits: what the other bits say of each.
+    """What a decoder returns.
 
-    >>> import thiruwb_torch as uwb
-    >>> uwb.Convolutional(2, polynomials=[1, 1])(torch.tensor([1.0, 2.0]))
-    Decoded(message=tensor([3.]), extrinsic=tensor([2., 1.]))
+    Attributes:
+        message: The LLRs of the message bits, [..., message bits].
+        extrinsic: For each code bit, the LLR that the other code bits give it, [..., length].
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> uwb.Convolutional(2, polynomials=[1, 1])(torch.tensor([1.0, 2.0]))
+        Decoded(message=tensor([3.]), extrinsic=tensor([2., 1.]))
     """
 
     message: Messages
@@ -29,21 +34,26 @@ class Decoded(NamedTuple):
 
 
 class Fec(Part, nn.Module):
-    """A code of `message_bits` in `length` code bits. Subclasses set both, and define `encode` and `forward`.
+    """The base of channel codes. A subclass sets both attributes, and defines `encode` and the decoder `forward`.
 
     Bits are ±1, with +1 for binary 0. They lie along the last axis, after any others.
 
-    >>> class Twice(Fec):
-    ...     def __init__(self, length):
-    ...         super().__init__()
-    ...         self.length, self.message_bits = length, length // 2
-    ...     def encode(self, message):
-    ...         return torch.cat([message, message], -1)
-    ...     def forward(self, llr):
-    ...         first, second = llr.chunk(2, -1)
-    ...         return Decoded(first + second, torch.cat([second, first], -1))
-    >>> Twice(4)(torch.tensor([1.0, -2.0, 3.0, 1.0])).message
-    tensor([ 4., -1.])
+    Attributes:
+        length: The code bits in a word.
+        message_bits: The message bits in a word.
+
+    Examples:
+        >>> class Twice(Fec):
+        ...     def __init__(self, length):
+        ...         super().__init__()
+        ...         self.length, self.message_bits = length, length // 2
+        ...     def encode(self, message):
+        ...         return torch.cat([message, message], -1)
+        ...     def forward(self, llr):
+        ...         first, second = llr.chunk(2, -1)
+        ...         return Decoded(first + second, torch.cat([second, first], -1))
+        >>> Twice(4)(torch.tensor([1.0, -2.0, 3.0, 1.0])).message
+        tensor([ 4., -1.])
     """
 
     length: int

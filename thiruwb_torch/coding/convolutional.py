@@ -20,19 +20,24 @@ _BRANCHES_AT_ONCE = 2**23
 
 
 class Convolutional(Fec):
-    """A code of rate 1/n from n octal `polynomials`, whose highest bit is D⁰, in words of `length` code bits.
+    """A convolutional code of rate 1/n, with its BCJR decoder. Bits and LLRs lie along the last axis.
 
-    With `recursive`, the first polynomial is the feedback, and the first output is the message bit. `terminated` adds
-    the tail that ends in state 0. The decoder is BCJR: with forward and backward metrics α and β, and branch metrics γ,
+    With forward and backward metrics α and β, and branch metrics γ:
 
         LLR = log Σ exp(α + γ + β) over the branches with +1, less the same over those with −1
 
-    `max_log` takes the largest term of each sum, which gives the decisions of the Viterbi algorithm.
+    Args:
+        length: The code bits in a word.
+        polynomials: The n generators, written in octal digits as in `[133, 171]`. The highest bit is D⁰.
+        recursive: Take the first polynomial as the feedback, and send the message bit as the first output.
+        terminated: Add the tail that ends in state 0.
+        max_log: Take the largest term of each sum, which gives the decisions of the Viterbi algorithm.
 
-    >>> code = Convolutional(10, polynomials=[5, 7])
-    >>> word = code.encode(torch.tensor([-1.0, 1.0, 1.0]))
-    >>> (word < 0).int().tolist(), code(4 * word).message.sign().tolist()
-    ([1, 1, 0, 1, 1, 1, 0, 0, 0, 0], [-1.0, 1.0, 1.0])
+    Examples:
+        >>> code = Convolutional(10, polynomials=[5, 7])
+        >>> word = code.encode(torch.tensor([-1.0, 1.0, 1.0]))
+        >>> (word < 0).int().tolist(), code(4 * word).message.sign().tolist()
+        ([1, 1, 0, 1, 1, 1, 0, 0, 0, 0], [-1.0, 1.0, 1.0])
     """
 
     _derived = ("_taps", "_memory")

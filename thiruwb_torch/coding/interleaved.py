@@ -43,16 +43,21 @@ class SymbolCode(nn.Module):
 
 
 class InterleavedCode(SymbolCode):
-    """Each user sends one codeword, of which its symbol j is code bit `interleavers[user, j]`.
+    """A channel code as the users share it: each sends one codeword, behind an interleaver of its own.
 
-    The default interleavers are random, and depend only on the user's number and the length.
+    Args:
+        fec: The code.
+        users: The number of users.
+        interleavers: [users, symbols], where a user's symbol j is code bit `interleavers[user, j]`. The default ones
+            are random, and depend only on the user's number and the length.
 
-    >>> import thiruwb_torch as uwb
-    >>> code = InterleavedCode(uwb.Convolutional(20), users=3)
-    >>> message = torch.randn(2, 3, 8, generator=torch.Generator().manual_seed(0)).sign()
-    >>> symbols = code.encode(message)
-    >>> symbols.shape, torch.equal(code(5 * symbols).message.sign(), message)
-    (torch.Size([2, 3, 20]), True)
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> code = InterleavedCode(uwb.Convolutional(20), users=3)
+        >>> message = torch.randn(2, 3, 8, generator=torch.Generator().manual_seed(0)).sign()
+        >>> symbols = code.encode(message)
+        >>> symbols.shape, torch.equal(code(5 * symbols).message.sign(), message)
+        (torch.Size([2, 3, 20]), True)
     """
 
     interleavers: Tensor

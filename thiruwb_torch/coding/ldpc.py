@@ -21,20 +21,28 @@ _EDGES_AT_ONCE = 2**19
 
 
 class Ldpc(Fec):
-    """The code of the alist at `path`, of any rank; or else a random regular code of `length` bits from `seed`.
+    """A low-density parity-check code, with its sum-product decoder. Bits and LLRs lie along the last axis.
 
-    The decoder is sum-product with a flooding schedule. In each of up to `iterations`, every check tells each bit
+    The message is part of the codeword. The schedule is flooding: in each iteration, every check tells each bit
 
         2·atanh(Π tanh(x/2)),    over what its other bits tell it
 
-    With `early_stop`, a word keeps its LLRs once it passes all its checks. The message is part of the codeword.
+    Args:
+        length: The code bits in a word. With a `path` it is only checked.
+        path: An alist file with a matrix of any rank. None builds a random regular code.
+        iterations: The most iterations of the decoder.
+        early_stop: A word keeps its LLRs once it passes all its checks.
+        column_weight: The ones in each column of a regular code.
+        row_weight: The ones in each of its rows.
+        seed: The seed of a regular code.
 
-    >>> code = Ldpc(96)
-    >>> message = torch.ones(code.message_bits).index_fill(0, torch.tensor([3, 7]), -1)
-    >>> llr = 3 * code.encode(message)
-    >>> llr[3] = 1.0
-    >>> code.message_bits, torch.equal(code(llr).message.sign(), message)
-    (48, True)
+    Examples:
+        >>> code = Ldpc(96)
+        >>> message = torch.ones(code.message_bits).index_fill(0, torch.tensor([3, 7]), -1)
+        >>> llr = 3 * code.encode(message)
+        >>> llr[3] = 1.0
+        >>> code.message_bits, torch.equal(code(llr).message.sign(), message)
+        (48, True)
     """
 
     _bit_of_edge: Tensor  # [the largest row weight, checks + 1]

@@ -51,13 +51,18 @@ def load_detector(
     pulse_detector: PulseDetector | Sequence[PulseDetector] | None = None,
     detector: Detector | None = None,
 ) -> Any:
-    """The detector in a `.ckpt` or `.json` file, or the one shipped for "crowded" (the default) or "overloaded".
+    """Load a trained detector.
 
-    A file never imports a class. One that was trained with a class of your own needs an instance of it, as
-    `pulse_detector` or as `detector`.
+    A file never imports a class. One that was trained with a class of your own needs an instance of it.
 
-    >>> load_detector().iterations, type(load_detector("overloaded").pulse_detector).__name__
-    (5, 'ChipCancellation')
+    Args:
+        checkpoint: A `.ckpt` or `.json` file, or the name of shipped values: "crowded" (the default) or "overloaded".
+        pulse_detector: An instance of your own pulse detector, or a list of them.
+        detector: An instance of your own detector. A copy of it gets the stored values.
+
+    Examples:
+        >>> load_detector().iterations, type(load_detector("overloaded").pulse_detector).__name__
+        (5, 'ChipCancellation')
     """
     name = "crowded" if checkpoint is None else str(checkpoint)
     path = _SHIPPED / f"{name}.json" if name in {file.stem for file in _SHIPPED.iterdir()} else Path(name).expanduser()
@@ -102,13 +107,18 @@ def _build_layer(settings: dict[str, Any], path: Path) -> PulseDetector:
 
 
 def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
-    """Write a detector's description and parameters as a `.json` file, for `load_detector`.
+    """Write a detector's settings and parameters as text, for `load_detector`.
 
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save_detector(MmsePic(3, learn=True), f"{folder}/mine.json")
-    ...     load_detector(f"{folder}/mine.json").iterations
-    3
+    Args:
+        detector: The detector.
+        path: A file whose name ends in `.json`.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_detector(MmsePic(3, learn=True), f"{folder}/mine.json")
+        ...     load_detector(f"{folder}/mine.json").iterations
+        3
     """
     if not isinstance(detector, Detector):
         raise InputError(f"detector must be a Detector, not {detector!r}; wrap a pulse detector in TurboDetector")

@@ -20,19 +20,24 @@ if TYPE_CHECKING:
 
 
 class CodedDetector(Detector):
-    """Any detector with a decoder. Its LLRs are those of the message bits, after each of the detector's iterations.
+    """Any detector joined to a decoder. Its LLRs are those of the message bits, [batch, users, message bits].
 
-    A detector that iterates has the decoder inside its loop, unless `in_loop` is False. The decoder takes Σ λ₁ and
-    returns extrinsic LLRs e, and the pulses are told λ₂ = Σ λ₁ − λ₁ + e. Other detectors are followed by it. Sweeps,
-    training and inspection do this by themselves for a `Scenario` with a `fec`.
+    In the loop, the decoder takes Σ λ₁ and returns extrinsic LLRs e, and the pulses are told λ₂ = Σ λ₁ − λ₁ + e.
+    Sweeps, training and inspection build this by themselves for a `Scenario` with a `fec`.
 
-    >>> import torch, thiruwb_torch as uwb
-    >>> fec = uwb.Convolutional(200)
-    >>> packets = uwb.simulate(uwb.Scenario(fec=fec), 2, torch.Generator().manual_seed(0))
-    >>> receiver = CodedDetector(uwb.TurboDetector(uwb.SoftCancellation()), uwb.InterleavedCode(fec, users=5))
-    >>> llr = receiver(packets.observe(snr_db=10)).llr
-    >>> llr.shape, torch.equal(llr.sign(), packets.message)
-    (torch.Size([2, 5, 98]), True)
+    Args:
+        detector: A detector without a decoder.
+        code: The users' code, such as an `InterleavedCode`.
+        in_loop: Put the decoder inside the loop of an `IterativeDetector`. Otherwise it follows each iteration.
+
+    Examples:
+        >>> import torch, thiruwb_torch as uwb
+        >>> fec = uwb.Convolutional(200)
+        >>> packets = uwb.simulate(uwb.Scenario(fec=fec), 2, torch.Generator().manual_seed(0))
+        >>> receiver = CodedDetector(uwb.TurboDetector(uwb.SoftCancellation()), uwb.InterleavedCode(fec, users=5))
+        >>> llr = receiver(packets.observe(snr_db=10)).llr
+        >>> llr.shape, torch.equal(llr.sign(), packets.message)
+        (torch.Size([2, 5, 98]), True)
     """
 
     _decodes = True

@@ -1,8 +1,8 @@
 """Enumeration of the strongest colliders, with soft cancellation of the rest."""
 
-import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.detectors.exact import Enumerating
 from thiruwb_torch.frontend.collisions import Collisions
@@ -38,9 +38,9 @@ class Hybrid(Enumerating):
     def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:  # type: ignore[override]
         """Return λ₁ for the priors λ₂."""
         strong, weak = observation.collisions.strongest(self.strongest)
-        soft_bits = torch.tanh(prior / 2)
-        residual = observation.samples - weak.interference(soft_bits)
-        variance = observation.noise_variance + weak.true_power(1 - soft_bits**2)
+        mean = soft_bits(prior)
+        residual = observation.samples - weak.interference(mean)
+        variance = observation.noise_variance + weak.true_power(1 - mean**2)
         return strong.marginalise(residual, observation.amplitude, variance, prior, memory_mb=self._memory_mb)
 
     def split(self, collisions: Collisions) -> tuple[Collisions, Tensor | float]:

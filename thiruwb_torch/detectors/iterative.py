@@ -183,7 +183,7 @@ class IterativeDetector(Detector):
         for number in range(self.iterations):
             if not isinstance(found := next(iterations, None), Iteration):
                 raise InputError(
-                    f"{name}.iterate gave {type(found).__name__} in step {number + 1}; yield loop.decide(…) in every step"
+                    f"{name}.iterate gave {type(found).__name__} in step {number + 1}, and must yield loop.decide(…)"
                 )
             if (shape := _by_packet(found.llr).shape) not in ((batch, users, symbols), (batch, 1, symbols))[
                 : 1 + loop.first_user_only

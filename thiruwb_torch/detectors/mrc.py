@@ -13,12 +13,16 @@ from thiruwb_torch.shapes import PerBit
 
 
 class MrcRake(Detector):
-    """Decides on Σ A·y over a bit's frames. Its LLRs are those of a lone user: they ignore interference.
+    """The conventional receiver, which decides on Σ A·y over a bit's frames.
 
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> MrcRake()(packets.observe(snr_db=10)).llr.shape
-    torch.Size([2, 5, 200])
+    Its LLRs are those of a lone user: they ignore interference. It maps an `Observation` to a `Detection` of [1, batch,
+    users, symbols].
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> MrcRake()(packets.observe(snr_db=10)).llr.shape
+        torch.Size([2, 5, 200])
     """
 
     compilable = True
@@ -41,10 +45,16 @@ class MrcRake(Detector):
 def single_user_ber(
     taps: Inexact[Tensor, "*responses taps"], rake: Rake, noise_variance: float
 ) -> Float[Tensor, "*responses"]:
-    """Q(√(captured energy / σ²)) for each response in taps [..., taps]. Its mean is the single-user bound.
+    """Return Q(√(captured energy / σ²)) for each response. Its mean over a channel is the single-user bound.
 
-    >>> round(float(single_user_ber(torch.ones(1), Rake(), 0.1)), 6)
-    0.000783
+    Args:
+        taps: Responses, [..., taps].
+        rake: The fingers, which capture the energy.
+        noise_variance: σ².
+
+    Examples:
+        >>> round(float(single_user_ber(torch.ones(1), Rake(), 0.1)), 6)
+        0.000783
     """
     if not noise_variance > 0:
         raise InputError(f"noise_variance must be positive, not {noise_variance!r}")

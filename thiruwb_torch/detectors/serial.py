@@ -14,19 +14,28 @@ from thiruwb_torch.shapes import PerBit, PerPacket, Signal
 
 
 class SerialDetector:
-    """Runs any detector on a window that slides over the received chips, in constant memory.
+    """Any detector on a window that slides over the received chips, in constant memory.
 
-    Each window decides `step` symbols, and also holds `lookahead` later symbols and enough earlier ones. The default
-    lookahead is as far as the iterations can carry information, so a turbo detector then gives the LLRs of
-    whole-packet detection. The windows do not depend on how the chips are split into chunks.
+    `push` takes chips [batch, any number], and returns the LLRs [batch, users, symbols] that are then due. The windows
+    do not depend on how the chips are split into chunks.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(1), 1, generator)
-    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
-    >>> serial = SerialDetector(uwb.TurboDetector(uwb.SoftCancellation()), link, uwb.Rake(25), 0.1, step=4)
-    >>> [serial.push(chunk).shape[2] for chunk in received.split(9000, dim=1)]
-    [4, 8, 8]
+    Args:
+        detector: The detector to run on each window.
+        link: The link of the whole packets.
+        rake: The fingers to combine.
+        noise_variance: σ², as one number or one for each packet.
+        step: The symbols that each window decides.
+        lookahead: The later symbols that it also holds. The default is as far as the iterations can carry information,
+            so a turbo detector then gives the LLRs of whole-packet detection.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(1), 1, generator)
+        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> serial = SerialDetector(uwb.TurboDetector(uwb.SoftCancellation()), link, uwb.Rake(25), 0.1, step=4)
+        >>> [serial.push(chunk).shape[2] for chunk in received.split(9000, dim=1)]
+        [4, 8, 8]
     """
 
     def __init__(

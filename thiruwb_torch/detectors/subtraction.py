@@ -21,17 +21,22 @@ _RULED_OUT = -100.0
 
 
 class FrameSubtraction(IterativeDetector):
-    """Decodes every frame from its Rake, subtracts those that pass their check, and tries the others again.
+    """The receiver that decodes every frame from its Rake, subtracts those that pass their check, and tries again.
 
-    It is for `BpmBpsk`. Its first iteration is `MrcRake`, which ignores the other users.
+    It is for `BpmBpsk`, and gives LLRs of the message bits [batch, users, message bits]. Its first iteration is
+    `MrcRake`, which ignores the other users.
 
-    >>> import thiruwb_torch as uwb
-    >>> system = uwb.System(users=2, frames_per_symbol=8, chips_per_frame=8, guard=False, interferer_db=20)
-    >>> scenario = uwb.Scenario(system=system, modulation=uwb.BpmBpsk())
-    >>> packets = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0))
-    >>> llr = scenario.receiver(FrameSubtraction())(packets.observe(snr_db=15)).llr_by_iteration
-    >>> [torch.equal(values.sign(), packets.message) for values in llr]
-    [False, True]
+    Args:
+        iterations: How often to decode.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> system = uwb.System(users=2, frames_per_symbol=8, chips_per_frame=8, guard=False, interferer_db=20)
+        >>> scenario = uwb.Scenario(system=system, modulation=uwb.BpmBpsk())
+        >>> packets = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0))
+        >>> llr = scenario.receiver(FrameSubtraction())(packets.observe(snr_db=15)).llr_by_iteration
+        >>> [torch.equal(values.sign(), packets.message) for values in llr]
+        [False, True]
     """
 
     takes_alphabets = True

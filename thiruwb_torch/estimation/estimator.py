@@ -21,25 +21,31 @@ _LEAST_SHARE = 1e-4
 
 
 class ChannelEstimator(Layer):
-    """Takes the place of `Rake` where the taps and the noise are unknown, and each user's first symbols are known.
+    """The front end for unknown taps and noise: it takes the place of `Rake` where each user's first symbols are known.
 
     With X what the known pulses put on the chips r, it finds all users' taps together:
 
         h = (XᴴX + σ²/λ)⁻¹·Xᴴr
 
-    Without a `profile` that is least squares. With one, λ is that mean power of each tap, times a level that is
-    estimated for each user. In each of `rounds` refinements, the detector's soft bits join the pilots in X. The result
-    observes the symbols after the pilots. Its `collisions.taps` and `chip_noise_variance` are the estimates.
+    The result is an `Observation` of the symbols after the pilots, whose `link.taps` and `chip_noise_variance` are the
+    estimates.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=50).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> bits = link.random_bits(generator)
-    >>> received = link.transmit(bits) + link.random_noise(0.01, generator)
-    >>> detector = uwb.TurboDetector(uwb.SoftCancellation())
-    >>> observation = ChannelEstimator(uwb.Rake(25), rounds=1)(received, link, bits[..., :8], detector)
-    >>> torch.equal(detector(observation).llr.sign(), bits[..., 8:])
-    True
+    Args:
+        rake: The fingers to combine, once the taps are found.
+        rounds: How often the detector's soft bits join the pilots in X, to refine the taps.
+        profile: The mean power of each tap, [taps]. λ is this times a level that is estimated for each user. None gives
+            least squares.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=50).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> bits = link.random_bits(generator)
+        >>> received = link.transmit(bits) + link.random_noise(0.01, generator)
+        >>> detector = uwb.TurboDetector(uwb.SoftCancellation())
+        >>> observation = ChannelEstimator(uwb.Rake(25), rounds=1)(received, link, bits[..., :8], detector)
+        >>> torch.equal(detector(observation).llr.sign(), bits[..., 8:])
+        True
     """
 
     profile: Tensor | None

@@ -37,27 +37,38 @@ _DECODER_BITS = 30_000
 
 @dataclass(frozen=True)
 class Inspection:
-    """LLRs of the scored users, each multiplied by its true bit, so that the negative ones are wrong.
+    """A detector's LLRs by iteration, from `inspect_llrs`.
 
-    Only a turbo detector has λ₁ and λ₂, and only one on the Rake's samples has an EXIT chart. With a code, Λ is
-    that of the message bits. With a position modulation there is only that.
+    Each is multiplied by its true bit, so negative ones are wrong. With a code, Λ is that of the message bits. What a
+    detector or a modulation does not have is None.
 
-    >>> import thiruwb_torch as uwb
-    >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
-    >>> inspection.llr.shape, len(inspection.summary()["ber"])
-    ((1, 1000), 1)
+    Attributes:
+        snr_db: The SNR that it was taken at.
+        llr: Λ of the scored users, [iterations, bits].
+        packet: Λ of all users in one packet, [iterations, users, symbols].
+        pulse_llr: λ₁, [iterations, pulses].
+        feedback: λ₂, [iterations, pulses].
+        pulse_transfer: The pulse detector's curve in the EXIT chart, as [points, 2]: the information in λ₂, and in λ₁.
+        symbol_transfer: The symbol detector's curve, in the same form.
+        trajectory: The steps that the iterations really take between the two.
+        decoder_transfer: With a code, [points, 2]: the information that the decoder is given about each code bit, and
+            that in its extrinsic LLRs.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
+        >>> inspection.llr.shape, len(inspection.summary()["ber"])
+        ((1, 1000), 1)
     """
 
     snr_db: float
-    llr: np.ndarray  # Λ, [iterations, bits]
-    packet: np.ndarray  # Λ of all users in one packet, [iterations, users, symbols]
-    pulse_llr: np.ndarray | None = None  # λ₁, [iterations, pulses]
-    feedback: np.ndarray | None = None  # λ₂, [iterations, pulses]
-    # The EXIT chart, over all users. Each is [points, 2]: the information in λ₂, and that in λ₁.
+    llr: np.ndarray
+    packet: np.ndarray
+    pulse_llr: np.ndarray | None = None
+    feedback: np.ndarray | None = None
     pulse_transfer: np.ndarray | None = None
     symbol_transfer: np.ndarray | None = None
     trajectory: np.ndarray | None = None
-    # [points, 2]: the information that the decoder is given about each code bit, and that in its extrinsic LLRs.
     decoder_transfer: np.ndarray | None = None
 
     def summary(self) -> dict[str, np.ndarray]:
@@ -79,12 +90,24 @@ def inspect_llrs(
     seed: int = 0,
     device: str | torch.device = "auto",
 ) -> Inspection:
-    """Run a detector on at least `bits` scored bits, and keep its messages.
+    """Run a detector on simulated packets, and keep its messages by iteration.
 
-    >>> import thiruwb_torch as uwb
-    >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
-    >>> type(inspection).__name__
-    'Inspection'
+    Args:
+        scenario: What to simulate.
+        detector: The detector, of which a copy is run.
+        snr_db: One SNR.
+        bits: The least number of scored bits.
+        seed: The seed of the packets.
+        device: Where to compute. "auto" takes CUDA if it is present.
+
+    Returns:
+        Its LLRs, for `write_inspection`.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
+        >>> type(inspection).__name__
+        'Inspection'
     """
     snr_db = require_number("snr_db", snr_db, *SNR_RANGE_DB)
     system, scored, device = scenario.system, scored_users(scenario), resolve_device(device)

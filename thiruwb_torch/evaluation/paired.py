@@ -16,16 +16,31 @@ GROUPS = 32
 
 @dataclass(frozen=True)
 class Measured:
-    """A value and its 95 % interval. NaN means that the data do not determine it."""
+    """A value with its 95 % interval, from `low` to `high`. NaN means that the data do not determine it.
 
-    values: np.ndarray  # the value itself, then its replicates
+    Two of them can be subtracted or divided. The noise that they share then cancels in the result's interval.
+
+    Attributes:
+        values: The value itself, and then its jackknife replicates, [33].
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, [0, 4], stop=uwb.Stop(0, 10_000))
+        >>> gain = results.ber("rake", 0) / results.ber("rake", 4)
+        >>> 1 < gain.low < gain.value < gain.high
+        True
+    """
+
+    values: np.ndarray
 
     @property
     def value(self) -> float:
+        """The value itself."""
         return float(self.values[0])
 
     @property
     def margin(self) -> float:
+        """Half the width of the interval."""
         from scipy import special
 
         replicates = self.values[1:]
@@ -35,10 +50,12 @@ class Measured:
 
     @property
     def low(self) -> float:
+        """The lower end of the interval."""
         return self.value - self.margin
 
     @property
     def high(self) -> float:
+        """The upper end of the interval."""
         return self.value + self.margin
 
     def columns(self, name: str) -> dict[str, float]:

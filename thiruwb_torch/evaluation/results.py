@@ -24,30 +24,63 @@ _VERSION = 3
 
 @dataclass(frozen=True)
 class Row:
-    """One detector after one iteration at one SNR. `ber_low` and `ber_high` are the 95 % interval."""
+    """One detector after one iteration at one SNR: an item of `Results.rows`, and a line of `results.csv`.
+
+    Attributes:
+        detector: Its label.
+        iteration: From 1.
+        snr_db: E₀/σ².
+        bits: The scored bits, or 0 for a calculated bound.
+        errors: The wrong ones. Under importance sampling they are those in the biased draws, and the BER is not errors
+            / bits.
+        ber: The bit error rate.
+        ber_low: The lower end of its 95 % interval.
+        ber_high: The upper end.
+        stop_reason: "precision", "budget", "interrupted" or "analytic".
+        packets: The simulated packets.
+        estimator: "counting", "importance" or "analytic".
+        trusted: False if the interval rests on a few large weights or rare fades, or lies under a true bound.
+        replicates: The BER without each of 32 groups of packets.
+        ebn0_db: The same point as Eb/N0.
+        value: That of the setting which was varied, if one was.
+        blocks: The counted blocks, each of which is one user's packet. Importance sampling and the calculated bounds
+            count none.
+        block_errors: The blocks with any wrong bit.
+        bler: The block error rate.
+        bler_low: The lower end of its interval.
+        bler_high: The upper end.
+        tap_mse: Where the taps are estimated, the mean energy of a scored user's error in them. User 0's taps have
+            energy 1.
+        tap_mse_low: The lower end of its interval.
+        tap_mse_high: The upper end.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, [0, 4], stop=uwb.Stop(0, 10_000))
+        >>> [(row.snr_db, row.bits) for row in results.curve("rake")]
+        [(0.0, 10000), (4.0, 10000)]
+    """
 
     detector: str
     iteration: int
     snr_db: float
     bits: int
-    errors: int  # under importance sampling, those in the biased draws: the BER is then not errors / bits
+    errors: int
     ber: float
     ber_low: float
     ber_high: float
     stop_reason: str
     packets: int
     estimator: str
-    trusted: bool  # False if uneven importance weights, or a true bound above it, show that the interval may be wrong
-    replicates: tuple[float, ...] = field(repr=False)  # the BER without each group of packets
-    ebn0_db: float = math.nan  # by default, that of `snr_db`
-    value: float | None = None  # of the setting that was varied
-    # A block is one user's packet. Importance sampling, the analytic bounds and release 1.0 count none.
+    trusted: bool
+    replicates: tuple[float, ...] = field(repr=False)
+    ebn0_db: float = math.nan
+    value: float | None = None
     blocks: int = 0
     block_errors: int = 0
     bler: float | None = None
     bler_low: float | None = None
     bler_high: float | None = None
-    # Where the taps are estimated: the mean energy of a scored user's error in them. User 0's taps have energy 1.
     tap_mse: float | None = None
     tap_mse_low: float | None = None
     tap_mse_high: float | None = None
@@ -59,16 +92,25 @@ class Row:
 
 @dataclass(frozen=True)
 class Results:
-    """The `rows` of a sweep, one for each detector, iteration and SNR, and what is needed to repeat it.
+    """What a sweep found, and what is needed to repeat it.
 
-    `ber`, `snr_at` and `loss_db` give values with a `low` and a `high` end. Their differences and ratios have paired
-    intervals, from a jackknife over the packets that the detectors shared.
+    `ber`, `snr_at` and `loss_db` give `Measured` values. Their differences and ratios have paired intervals, from a
+    jackknife over the packets that the detectors shared.
 
-    >>> import thiruwb_torch as uwb
-    >>> detectors = {"rake": uwb.MrcRake(), "sic": uwb.TurboDetector(uwb.SoftCancellation())}
-    >>> results = uwb.evaluate(uwb.Scenario(), detectors, 8, stop=uwb.Stop(0, 20_000))
-    >>> (results.ber("rake", 8) / results.ber("sic", 8)).low > 1
-    True
+    Attributes:
+        rows: A `Row` for each detector, iteration and SNR, and those of the bounds.
+        config: The settings. `"resolved"` describes the scenario and the detectors, and `"cautions"` lists what could
+            not be verified.
+        versions: Those of Python and of the main packages.
+        device: Where it ran.
+        timing: Its seconds, its bits a second, its ranks, and whether it was compiled.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> detectors = {"rake": uwb.MrcRake(), "sic": uwb.TurboDetector(uwb.SoftCancellation())}
+        >>> results = uwb.evaluate(uwb.Scenario(), detectors, 8, stop=uwb.Stop(0, 20_000))
+        >>> (results.ber("rake", 8) / results.ber("sic", 8)).low > 1
+        True
     """
 
     rows: tuple[Row, ...]
@@ -187,13 +229,18 @@ def save_results(results: Results, folder: Path) -> None:
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
-    """Read a run's `results.json`, or the folder that holds it.
+    """Read the results of a sweep.
 
-    >>> import tempfile, thiruwb_torch as uwb
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, 4, stop=uwb.Stop(0, 200), output_dir=folder)
-    ...     load_results(folder) == results
-    True
+    Args:
+        path: Its `results.json`, or the folder that holds that.
+
+    Examples:
+        >>> import tempfile, thiruwb_torch as uwb
+        >>> detectors = {"rake": uwb.MrcRake()}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results = uwb.evaluate(uwb.Scenario(), detectors, 4, stop=uwb.Stop(0, 200), output_dir=folder)
+        ...     load_results(folder) == results
+        True
     """
     file = Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path)
     content = read_json(file, "results", _VERSION)

@@ -26,6 +26,7 @@ from thiruwb_torch.simulation.scenario import (
     is_decoded,
     message_bits,
     needs_of,
+    noise_is_per_pulse,
     packet_values,
     scored_users,
     with_decoder,
@@ -38,14 +39,16 @@ Point = tuple[str, float]
 
 @dataclass(frozen=True)
 class Stop:
-    """When a point has been simulated enough.
+    """The rule for when a point has been simulated enough.
 
-    `precision` is the wanted half-width of the 95 % interval over the BER; 0 runs to `max_bits`, the budget of
-    scored bits for each SNR point, which is rounded up to whole packets. With `metric="bler"`, the precision is that
-    of the block error rate.
+    Args:
+        precision: The wanted half-width of the 95 % interval, over the error rate. 0 runs to the budget.
+        max_bits: The budget of scored bits for each SNR point, which is rounded up to whole packets.
+        metric: Which rate the precision is about: "ber", or the block error rate "bler".
 
-    >>> Stop(precision=0.05, max_bits=1e7).max_bits
-    10000000
+    Examples:
+        >>> Stop(precision=0.05, max_bits=1e7).max_bits
+        10000000
     """
 
     precision: float = 0.1
@@ -166,6 +169,15 @@ def _grid(snr_db: Any) -> tuple[float, ...]:
     if len(points) > MAX_SNR_POINTS:
         raise InputError(f"snr_db has {len(points)} points, past the limit of {MAX_SNR_POINTS}; use a coarser grid")
     return points
+
+
+def blocks_at_once(sweep: Sweep, needs: Iterable[Needs], most: int) -> int:
+    """Return how many blocks run as one. Under a light load, a CPU spends a fifth of a default block on its calls."""
+    scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
+    is_plain = not scenario.system.pilots and scenario.modulation is None and sweep.estimator == "counting"
+    is_quick = is_plain and noise_is_per_pulse(scenario) and block == default_block_packets(scenario, device)
+    is_whole = packets_at_once(scenario, needs, device, most * block) == most * block
+    return by_device(device, most, 1) if is_quick and is_whole else 1
 
 
 def packets_at_once(scenario: Scenario, needs: Iterable[Needs], device: torch.device, block: int) -> int:

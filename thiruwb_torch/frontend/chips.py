@@ -61,7 +61,7 @@ class Chips:
     samples: Tensor
     noise_variance: Tensor
     _signatures: Signatures
-    _own_gain: Tensor | float = 1.0  # of a bit's own amplitude over that with which it interferes
+    _own_gain: Tensor | float | None = None  # of a bit's own amplitude over that with which it interferes
     _known: tuple[Tensor | None, Expected] | None = None  # a prior, and what `expected` gave for it
 
     @property

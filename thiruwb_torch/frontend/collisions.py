@@ -217,7 +217,7 @@ class Collisions(CachingTree):
                 "Detectors that work at this load: sic (SoftCancellation), hybrid (Hybrid) and strongest "
                 "(GaussianApproximation) with a small `strongest`, and lmmse"
             )
-        return enumeration.plan_enumeration(groups, find, count.numel(), gain, memory_mb)
+        return enumeration.plan_enumeration(groups, find, gain, memory_mb)
 
 
 def suits_grid(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:

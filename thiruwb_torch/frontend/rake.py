@@ -19,16 +19,21 @@ _SAFE_LEVEL = 1e6
 
 
 class Rake(Part, nn.Module):
-    """Maximal-ratio combining of each pulse's echoes: y = Σₘ Re(h[m]* · received[start + m]).
+    """The front end that combines each pulse's echoes by maximal ratio, and so turns chips into an `Observation`.
 
-    It combines the `"first"` or the `"strongest"` `fingers` taps; `select="all"` or `fingers=None` takes every tap.
+        y = Σₘ Re(h[m]* · received[start + m]),    over the fingers m
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
-    >>> Rake(fingers=10)(received, link, noise_variance=0.1).samples.shape
-    torch.Size([5, 5, 2, 20])
+    Args:
+        fingers: How many taps to combine. None takes every tap.
+        select: Which they are: the "first", the "strongest" or "all".
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> Rake(fingers=10)(received, link, noise_variance=0.1).samples.shape
+        torch.Size([5, 5, 2, 20])
     """
 
     def __init__(self, fingers: int | None = None, select: str = "first") -> None:
@@ -87,16 +92,24 @@ def select_fingers(rake: Rake, taps: Tensor) -> Tensor:
 
 
 def count_collisions(link: Link, rake: Rake, threshold_db: float | None = None) -> InTimeOrder:
-    """How many pulses collide with each pulse, as [batch, users, symbols * frames].
+    """Count the pulses that collide with each pulse. Nothing is enumerated, so any load will do.
 
-    A pulse collides if one of its non-zero taps lands on a non-zero finger. With `threshold_db`, only the pulses that
-    `GaussianApproximation` would enumerate count. Nothing is enumerated here, so any load will do.
+    A pulse collides if one of its non-zero taps lands on a non-zero finger.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> count_collisions(link, Rake(25)).shape
-    torch.Size([2, 5, 100])
+    Args:
+        link: The packets.
+        rake: The fingers.
+        threshold_db: Count only the pulses that `GaussianApproximation` would enumerate at this threshold.
+
+    Returns:
+        A count for each pulse, [batch, users, symbols * frames].
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> count_collisions(link, Rake(25)).shape
+        torch.Size([2, 5, 100])
     """
     if threshold_db is not None:
         require_number("threshold_db", threshold_db, -200, 200)

@@ -24,13 +24,16 @@ class Signatures:
     """What antipodal bits put on their chips. The time axis is [batch, chips, parts], with 2 parts if it is complex."""
 
     amplitude: Tensor  # per chip, a
+    negated: Tensor
     power: Tensor
     index: Tensor | None  # per chip, its place on the flattened time axis; None if every bit covers its whole symbol
     axis: tuple[int, ...]  # the shape of the time axis
 
     def of_users(self, users: slice) -> Self:
         index = None if self.index is None else self.index[users]
-        return replace(self, amplitude=self.amplitude[users], power=self.power[users], index=index)
+        return replace(
+            self, amplitude=self.amplitude[users], negated=self.negated[users], power=self.power[users], index=index
+        )
 
     def total(self, values: Tensor) -> Tensor:
         if self.index is not None:
@@ -53,14 +56,16 @@ class Signatures:
     def moments(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance of what each bit puts on each of its chips."""
         if prior is None:
-            return torch.zeros_like(self.amplitude), self.power
-        mean = self.amplitude * torch.tanh(prior / 2)
+            return self.amplitude.new_zeros(()).expand_as(self.amplitude), self.power
+        # a·tanh(λ/2), in the fewest passes: these are the largest tensors in the toolkit.
+        mean = torch.addcmul(self.negated, self.amplitude, torch.sigmoid(prior), value=2)
         # Not fused, so that a bit that is certain leaves exactly 0, however strong it is.
         return mean, self.power - mean * mean
 
-    def llr(self, residual: Tensor, variance: Tensor, own_gain: Tensor | float) -> Tensor:
-        """Return λ₁, given residual = own_gain·a·b + Gaussian noise."""
-        return (self.amplitude * residual).div_(variance).mul_(2 * own_gain)
+    def llr(self, residual: Tensor, variance: Tensor, own_gain: Tensor | float | None) -> Tensor:
+        """Return λ₁, given residual = own_gain·a·b + Gaussian noise. None is a gain of 1."""
+        amplitude = self.amplitude if own_gain is None else own_gain * self.amplitude
+        return torch.addcmul(residual.new_zeros(()), amplitude, residual, value=2).div_(variance)
 
     def most_power(self) -> Tensor:
         """Return the most power that each symbol can put on each of its chips."""
@@ -91,14 +96,14 @@ def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, ma
 
 def as_real_chips(
     amplitude: Tensor, index: Tensor | None, chips: int
-) -> tuple[Tensor, Tensor, Tensor | None, tuple[int, ...]]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None, tuple[int, ...]]:
     """Return the fields of `Signatures`, with a complex chip as two real ones."""
     axis = (amplitude.shape[2], chips, 1 + amplitude.is_complex())
     if amplitude.is_complex():
         amplitude = torch.view_as_real(amplitude).movedim(-1, 2).flatten(1, 2)
         index = None if index is None else torch.stack([2 * index, 2 * index + 1], 2).flatten(1, 2)
     amplitude = amplitude.contiguous()
-    return amplitude, amplitude * amplitude, None if index is None else index.contiguous(), axis
+    return amplitude, -amplitude, amplitude * amplitude, None if index is None else index.contiguous(), axis
 
 
 def stays_in_its_frames(pulses: Pulses, taps: int) -> bool:

@@ -30,7 +30,8 @@ class Waveforms(Signatures):
             mean, square = (odds * amplitude).sum(3) / total, (odds * power).sum(3) / total
         return mean, (square - mean * mean).clamp(min=0)
 
-    def llr(self, residual: Tensor, variance: Tensor, own_gain: Tensor | float) -> Tensor:
+    def llr(self, residual: Tensor, variance: Tensor, own_gain: Tensor | float | None) -> Tensor:
+        own_gain = 1.0 if own_gain is None else own_gain
         each, weight = self.by_value(self.amplitude), (own_gain / variance)[:, :, :, None]
         return (each * torch.addcmul(residual[:, :, :, None] * weight, each, weight * (-0.5 * own_gain))).flatten(3)
 

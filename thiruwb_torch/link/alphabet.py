@@ -18,10 +18,14 @@ from thiruwb_torch.link.pulses import Pulses
 class Alphabet(Pulses):
     """All the pulses that any value of a symbol would send, which is what a `Modulation` makes.
 
-    `offset` and `spreading` are [users, pulses of a symbol, batch, symbols]. The offsets count from the start of the
-    symbol, and `chips_per_frame` is the length of a whole symbol.
-
     Attributes:
+        offset: Chips from the start of the pulse's symbol, as integers [users, pulses of a symbol, batch, symbols].
+        spreading: Each pulse's amplitude before the value's weight, in the same shape.
+        chips_per_frame: The length of a whole symbol.
+        reach: The most by which two offsets of a packet differ.
+        is_even: As for `Pulses`.
+        carrier: None, as recordings with carrier offsets have antipodal symbols.
+        delays: The part of the offsets that is each user's delay, [batch, users].
         weights: What each value puts on each pulse, [values, pulses of a symbol].
         pattern: The pulses come in runs of this many, at these distances in chips from the first of their run.
 

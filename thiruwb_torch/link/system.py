@@ -35,25 +35,36 @@ MAX_POWER_DB = 100
 class System(Part):
     """How the users transmit. The defaults are those of the paper's BER figures.
 
-    `code` is "long" (random hops and polarities), "short" (one symbol's, repeated), or a file or dict with `hops` and
-    `polarity`, or real `signatures`, as [users, frames]. A tensor as `powers_db` passes gradients through `simulate`.
+    Args:
+        users: K, the number of users.
+        frames_per_symbol: Nf, the pulses that carry a bit.
+        chips_per_frame: Nc, the length of a frame.
+        symbols: Each user's symbols in a packet, which keeps its channels and delays throughout.
+        guard: Keep the hops short of the frame's end by the channel's length, so that frames do not interfere.
+        max_delay: Each user's delay is uniform from 0 to this many chips.
+        code: "long" for random hops and polarities, "short" for one symbol's repeated, or a file or dict with `hops`
+            and `polarity`, or real `signatures`, as [users, frames].
+        interferer_db: The power of each other user over that of user 0.
+        powers_db: Each user's power, in place of `interferer_db`. A tensor passes gradients through `simulate`.
+        pilots: How many of each user's symbols come first and are known to the receiver.
 
-    >>> from thiruwb_torch import Ieee3a
-    >>> link = System(users=3, symbols=10).draw_link(Ieee3a(1), 4, torch.Generator().manual_seed(0))
-    >>> link.hops.shape
-    torch.Size([4, 3, 50])
+    Examples:
+        >>> from thiruwb_torch import Ieee3a
+        >>> link = System(users=3, symbols=10).draw_link(Ieee3a(1), 4, torch.Generator().manual_seed(0))
+        >>> link.hops.shape
+        torch.Size([4, 3, 50])
     """
 
     users: int = 5
     frames_per_symbol: int = 5
     chips_per_frame: int = 250
-    symbols: int = 200  # in a packet, which keeps its channels and delays throughout
-    guard: bool = True  # hops stop short of the frame's end by the channel's length
-    max_delay: int = 0  # each user's delay is uniform on 0 … max_delay chips
+    symbols: int = 200
+    guard: bool = True
+    max_delay: int = 0
     code: str | os.PathLike[str] | Mapping[str, Any] = "long"
-    interferer_db: float = 10.0  # the power of each other user over that of user 0
-    powers_db: Sequence[float] | PerUser | None = None  # one for each user, in place of interferer_db
-    pilots: int = 0  # of each user's symbols, this many come first and are known to the receiver
+    interferer_db: float = 10.0
+    powers_db: Sequence[float] | PerUser | None = None
+    pilots: int = 0
 
     _derived = ("_code",)
 

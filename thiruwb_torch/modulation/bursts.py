@@ -20,18 +20,20 @@ TAIL_BITS = 2
 
 @dataclass(frozen=True)
 class BpmBpsk(Modulation):
-    """A symbol has `system.chips_per_frame` slots of `system.frames_per_symbol` chips, and a burst fills one of them.
+    """The modulation of IEEE 802.15.4 HRP: a burst with one code bit in its position and one in its polarity.
 
-    The burst hops within the first quarter of the slots or the third. A packet is a message, its 16-bit frame check
-    sequence and a tail of 2, under the standard's convolutional code: one symbol for each bit.
+    A symbol has `system.chips_per_frame` slots of `system.frames_per_symbol` chips, and a burst fills one of them. The
+    burst hops within the first quarter of the slots or the third. A packet is a message, its 16-bit frame check
+    sequence and a tail of 2, under the standard's convolutional code: one symbol for each bit. It takes no arguments.
 
-    >>> import thiruwb_torch as uwb
-    >>> system = uwb.System(users=2, frames_per_symbol=8, chips_per_frame=8, guard=False, symbols=50)
-    >>> scenario = uwb.Scenario(system=system, modulation=BpmBpsk())
-    >>> packets = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0))
-    >>> llr = scenario.receiver(uwb.TurboDetector(uwb.ChipCancellation(), 4))(packets.observe(snr_db=15)).llr
-    >>> llr.shape, torch.equal(llr.sign(), packets.message)
-    (torch.Size([2, 2, 32]), True)
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> system = uwb.System(users=2, frames_per_symbol=8, chips_per_frame=8, guard=False, symbols=50)
+        >>> scenario = uwb.Scenario(system=system, modulation=BpmBpsk())
+        >>> packets = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0))
+        >>> llr = scenario.receiver(uwb.TurboDetector(uwb.ChipCancellation(), 4))(packets.observe(snr_db=15)).llr
+        >>> llr.shape, torch.equal(llr.sign(), packets.message)
+        (torch.Size([2, 2, 32]), True)
     """
 
     order = 4

@@ -16,16 +16,19 @@ from thiruwb_torch.modulation.base import Modulation
 
 @dataclass(frozen=True)
 class Ppm(Modulation):
-    """A symbol of value m delays all its pulses by m·`shift` chips. It carries log₂ `order` bits, the highest first.
+    """Pulse-position modulation: a symbol of value m delays all its pulses by m·`shift` chips.
 
-    The default shift is the channel's length, which makes the values orthogonal. The pulses are all positive, unless
-    `polarity` gives them the system's.
+    Args:
+        order: The number of positions, a power of two. A symbol carries log₂ `order` bits, the highest first.
+        shift: The chips from one position to the next. None takes the channel's length, which makes them orthogonal.
+        polarity: Give the pulses the system's polarities. Otherwise they are all positive.
 
-    >>> import thiruwb_torch as uwb
-    >>> scenario = uwb.Scenario(system=uwb.System(symbols=10), modulation=Ppm(4))
-    >>> packets = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0))
-    >>> torch.equal(scenario.receiver(uwb.MrcRake())(packets.observe(snr_db=30)).llr.sign(), packets.message)
-    True
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> scenario = uwb.Scenario(system=uwb.System(symbols=10), modulation=Ppm(4))
+        >>> packets = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0))
+        >>> torch.equal(scenario.receiver(uwb.MrcRake())(packets.observe(snr_db=30)).llr.sign(), packets.message)
+        True
     """
 
     order: int = 2

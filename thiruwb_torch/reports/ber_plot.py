@@ -52,16 +52,31 @@ def plot_ber(
     size: str = "screen",
     metric: str = "ber",
 ) -> "Figure":
-    """Plot results or stored runs: one, a list, a multirun's folder, or a dict by name. Save it to each `path`.
+    """Plot error rates with their intervals. This is `thiruwb-plot`.
 
-    The arguments are the config keys of `thiruwb-plot`. A path that ends in `.mat` or `.dat` gets the curves as data,
-    for MATLAB or pgfplots. Each detector's last iteration is drawn, with the earlier `iterations`. By default those are
-    all of up to three iterations, and otherwise the first.
+    Args:
+        runs: Results or their folders: one, a list, a multirun's folder, or a dict by name.
+        path: One file or several to save. One that ends in `.mat` or `.dat` gets the curves as data, for MATLAB or
+            pgfplots.
+        iterations: The earlier iterations to draw beside each detector's last. The default is all of up to three
+            iterations, and otherwise the first.
+        title: None describes the scenario, and "" leaves it out.
+        curves: Which detectors and bounds to draw, as in `["sic", "sic:1", "single_user"]`. None draws all.
+        labels: Other names for curves, as in `{"sic": "Proposed"}`.
+        x: The horizontal axis: "snr_db", "ebn0_db" or a setting such as "system.users". None keeps the run's.
+        xlim: Its low and its high limit.
+        ylim: Those of the vertical axis.
+        size: "screen"; or "ieee" and "ieee_wide", for one and two columns of an IEEE paper.
+        metric: "ber", or the block error rate "bler".
 
-    >>> import thiruwb_torch as uwb
-    >>> results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, "0:4:8", stop=uwb.Stop(0, 2000))
-    >>> plot_ber(results, labels={"rake": "MRC"}, x="ebn0_db", size="ieee").get_figwidth().item()
-    3.5
+    Returns:
+        The Matplotlib figure.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, "0:4:8", stop=uwb.Stop(0, 2000))
+        >>> plot_ber(results, labels={"rake": "MRC"}, x="ebn0_db", size="ieee").get_figwidth().item()
+        3.5
     """
     import matplotlib
 

@@ -28,15 +28,21 @@ _GUIDE = """Every LLR is multiplied by its true bit, so negative means wrong.
 
 
 def write_inspection(inspection: Inspection, folder: str | os.PathLike[str], title: str = "") -> None:
-    """Write events whose step is the iteration, the same pictures as PNG files, and the scalars as a CSV file.
+    """Write an inspection for TensorBoard, with its pictures as PNG files and its scalars as a CSV file.
 
-    >>> import thiruwb_torch as uwb
-    >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     write_inspection(inspection, folder)
-    ...     (Path(folder) / "by_iteration.csv").exists()
-    True
+    Args:
+        inspection: What `inspect_llrs` returned.
+        folder: Where to write. The step of the events is the iteration.
+        title: A heading for the pictures.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_inspection(inspection, folder)
+        ...     (Path(folder) / "by_iteration.csv").exists()
+        True
     """
     folder = Path(folder)
     summary, figures = inspection.summary(), draw_views(inspection, title)

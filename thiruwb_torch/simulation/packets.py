@@ -90,7 +90,7 @@ class Packets(Tree):
         return self.as_told(noise_variance)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
-        samples, collisions = self.signal + noise_variance.sqrt()[:, None] * self.noise, self.collisions
+        samples, collisions = torch.addcmul(self.signal, noise_variance.sqrt()[:, None], self.noise), self.collisions
         variance = sample_variance(collisions, noise_variance)
         return Observation(samples, self.amplitude, variance, noise_variance, collisions, self.source)
 
@@ -112,13 +112,19 @@ class PacketsWithPilots(Packets):
 
 
 def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: PerMessageBit | None = None) -> Packets:
-    """`batch` random packets on the generator's device, with the statistics of `Rake` on a noisy `Link`.
+    """Draw random packets. Their observations have the statistics of `Rake` on a noisy `Link`, and are much faster to
+    make.
 
-    `bits` of ±1 are sent in place of random ones. With a code they are the message, which is encoded.
+    Args:
+        scenario: What to simulate.
+        batch: The number of packets.
+        generator: The source of all their randomness. They are made on its device.
+        bits: Bits of ±1 to send in place of random ones, [batch, users, message bits]. With a code they are encoded.
 
-    >>> packets = simulate(Scenario(), 3, torch.Generator().manual_seed(0))
-    >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
-    (torch.Size([3, 5, 200]), torch.Size([5, 5, 3, 200]))
+    Examples:
+        >>> packets = simulate(Scenario(), 3, torch.Generator().manual_seed(0))
+        >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
+        (torch.Size([3, 5, 200]), torch.Size([5, 5, 3, 200]))
     """
     return packets_from(scenario, draw_packets(scenario, require_integer("batch", batch), generator, bits))
 
@@ -161,6 +167,6 @@ def sampled(draw: Draw, collisions: Collisions) -> Packets:
         true_amplitude = (draw.pulses.spreading * draw.pulses._per_user(own))[: len(amplitude)]
         true_gain = pair_gains(pairs, draw.pulses, table)
     bits = per_bit(draw.bits).contiguous()
-    signal = true_amplitude * bits[: len(amplitude)] + pairs.weighted_total(true_gain, bits)
+    signal = torch.addcmul(pairs.weighted_total(true_gain, bits), true_amplitude, bits[: len(amplitude)])
     noise = combined_noise(collisions, draw.white_noise)
     return Packets(draw.bits, signal, noise, amplitude, collisions, None, draw.message, draw.taps)

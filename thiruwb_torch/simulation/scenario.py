@@ -40,15 +40,27 @@ _FEW_USERS = 12
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario(Part):
-    """A system, its channel and its Rake. The defaults are the paper's, with CM1 drawn anew for each packet.
+    """Everything about a simulation but its detectors and its SNR. The defaults are the paper's, with CM1 drawn anew.
 
-    `score="first"` counts the errors of user 0, and `"all"` everyone's. With `estimation_error_db`, the receiver
-    knows each response only up to white Gaussian errors whose total energy is that far from the response's own. With
-    `fec`, each user's packet is one codeword behind its own interleaver, and the message bits are scored. With
-    `estimation="pilots"` or `"turbo"`, a `ChannelEstimator` finds the taps and the noise from `system.pilots`.
+    Args:
+        system: How the users transmit.
+        channel: Where their responses come from.
+        rake: Which taps are combined.
+        score: Whose errors are counted: the "first" user's, or those of "all".
+        estimation_error_db: The receiver knows each response only up to white Gaussian errors, whose total energy is
+            this far from the response's own.
+        fec: A channel code. Each user's packet is then one codeword behind its own interleaver, and the message bits
+            are scored.
+        decoder_in_loop: Put its decoder inside the loop of each detector that iterates.
+        modulation: One in place of the paper's antipodal symbols.
+        estimation: The taps and the noise are "known", come from the system's "pilots", or are refined from decisions
+            ("turbo").
+        estimation_rounds: How often "turbo" refines them.
+        estimation_prior: Whether the estimator knows the channel's mean delay profile.
 
-    >>> Scenario(system=System(users=8), channel=Ieee3a(3), rake=Rake(10), score="all").channel.taps
-    80
+    Examples:
+        >>> Scenario(system=System(users=8), channel=Ieee3a(3), rake=Rake(10), score="all").channel.taps
+        80
     """
 
     system: System = field(default_factory=System)
@@ -57,11 +69,11 @@ class Scenario(Part):
     score: str = "first"
     estimation_error_db: float | None = None
     fec: Fec | None = None
-    decoder_in_loop: bool = True  # for the detectors that iterate
-    modulation: Modulation | None = None  # in place of the paper's antipodal one
+    decoder_in_loop: bool = True
+    modulation: Modulation | None = None
     estimation: str = "known"
-    estimation_rounds: int = 1  # refinements, for "turbo"
-    estimation_prior: bool = True  # whether the estimator knows the channel's mean delay profile
+    estimation_rounds: int = 1
+    estimation_prior: bool = True
 
     _derived = ("_estimator",)
 

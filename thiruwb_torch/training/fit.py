@@ -17,6 +17,7 @@ from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.devices import require_a_gpu_for_each, resolve_device
 from thiruwb_torch._support.files.events import DirectWriter
 from thiruwb_torch._support.files.storage import locked_folder
+from thiruwb_torch._support.memory import reserve_scratch_memory
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.checkpoint import load_detector
 from thiruwb_torch.simulation.scenario import Scenario
@@ -54,22 +55,37 @@ def train(
     device: str | torch.device = "auto",
     after_validation: Callable[[DetectorTraining], None] | None = None,
 ) -> _Trained:
-    """Train a detector, or carry on from `last.ckpt` in `output_dir`, and return the one in `best.ckpt`.
+    """Train a detector with Lightning, or carry on from the `last.ckpt` in a folder.
 
-    `trainer` holds arguments for Lightning's Trainer. `after_validation` runs on rank 0.
+    Args:
+        scenario: What to simulate.
+        detector: A detector with parameters.
+        snr_db: Each packet's SNR is uniform from the lowest of these to the highest.
+        output_dir: The folder for the checkpoints and TensorBoard's events.
+        recipe: The batches, the validation and the loss.
+        optimizer: A function of the parameters that returns an optimizer.
+        schedule: A function of the optimizer that returns a schedule, which is stepped after each batch.
+        trainer: Arguments for Lightning's Trainer.
+        seed: The seed of the packets.
+        device: Where to compute. "auto" takes CUDA if it is present.
+        after_validation: A function of the `DetectorTraining`, which runs on rank 0.
 
-    >>> import thiruwb_torch as uwb
-    >>> scenario = uwb.Scenario(system=uwb.System(symbols=10))
-    >>> detector = uwb.TurboDetector(uwb.SoftCancellation(), learn=True)
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     best = train(scenario, detector, 8, folder, recipe=Recipe(batch_bits=100), trainer={"max_steps": 2})
-    >>> best.iterations
-    2
+    Returns:
+        The detector in `best.ckpt`.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> scenario = uwb.Scenario(system=uwb.System(symbols=10))
+        >>> detector = uwb.TurboDetector(uwb.SoftCancellation(), learn=True)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     best = train(scenario, detector, 8, folder, recipe=Recipe(batch_bits=100), trainer={"max_steps": 2})
+        >>> best.iterations
+        2
     """
     module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed)
     folder = Path(output_dir)
-    description = module.describe()
+    description, _scratch = module.describe(), reserve_scratch_memory()
     fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
     with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():
         # Resuming finds a folder that is not empty, and repeats the end of an epoch, when nothing has been logged.

@@ -29,13 +29,23 @@ ScheduleFactory = Callable[[Optimizer], LRScheduler]
 
 
 class DetectorTraining(LightningModule):
-    """Minimises the binary cross-entropy of the scored bits, with each packet's SNR uniform over `snr_db`.
+    """The LightningModule, which minimises the binary cross-entropy of the scored bits on fresh packets.
 
-    >>> import thiruwb_torch as uwb
-    >>> scenario = uwb.Scenario(system=uwb.System(symbols=10))
-    >>> detector = uwb.TurboDetector(uwb.SoftCancellation(), learn=True)
-    >>> DetectorTraining(scenario, detector, [6, 10], Recipe(), torch.optim.Adam).validation_loss() < 0.69
-    True
+    Args:
+        scenario: What to simulate.
+        detector: A detector with parameters.
+        snr_db: Each packet's SNR is uniform from the lowest of these to the highest.
+        recipe: The batches, the validation and the loss.
+        optimizer: A function of the parameters that returns an optimizer.
+        schedule: A function of the optimizer that returns a schedule, which is stepped after each batch.
+        seed: The seed of the packets.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> scenario = uwb.Scenario(system=uwb.System(symbols=10))
+        >>> detector = uwb.TurboDetector(uwb.SoftCancellation(), learn=True)
+        >>> DetectorTraining(scenario, detector, [6, 10], Recipe(), torch.optim.Adam).validation_loss() < 0.69
+        True
     """
 
     def __init__(

@@ -50,16 +50,39 @@ def load_channel(
     allow_repeats: bool = False,
     seed: int = 0,
 ) -> ChannelSet:
-    """Read responses, align them to the first path, resample them to the chip rate, cut them and scale them.
+    """Read impulse responses, align them to the first path, resample them to the chip rate, cut them and scale them.
 
-    The arguments are the config keys of `channel=file`. The result's `report` says what was done, and a warning is
-    given if what was read does not look like impulse responses.
+    A warning is given if what was read does not look like impulse responses.
 
-    >>> import tempfile, numpy
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     numpy.save(f"{folder}/taps.npy", [[0.8, 0.6, 0.0], [1.0, 0.2, 0.1]])
-    ...     load_channel(f"{folder}/taps.npy", layout="rows").responses[0]
-    tensor([0.8000, 0.6000, 0.0000])
+    Args:
+        path: A file, a folder or a glob.
+        taps: The length of a response in chips. None takes what the files have, up to 120.
+        chip_ns: The duration of a chip.
+        sample_period_ns: The time between samples, for formats that do not state it. None means one chip.
+        first_path_db: The first path is the first sample within this of the peak. None uses 20 and the record's noise
+            floor, unless most responses start on their first path already.
+        variable: Which array or struct of a file with several, or a pattern with *.
+        columns: Which columns of a table: names, patterns such as 'cir_*', or numbers from 1, such as [3,'5-28'].
+        layout: auto; responses in rows or columns; pairs of real_imag; or, in text, column pairs of rays.
+        delay_axis: The axis, from 0, along which an array's responses run.
+        decimal: The decimal mark: auto, point or comma.
+        unit: auto (from the names), amplitude, power or db.
+        frequency_step_mhz: Says that the values are a frequency response, with points this far apart.
+        band_ghz: The part of a frequency sweep to use, as [low,high].
+        window: The sweep's window: rectangular, hann, hamming or blackman.
+        random_phase: Give each sample a random phase, for files of magnitudes.
+        allow_repeats: Admit more users than there are responses.
+        seed: The seed of random phases.
+
+    Returns:
+        A channel of responses [draws, taps], whose `report` says how they were read.
+
+    Examples:
+        >>> import tempfile, numpy
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     numpy.save(f"{folder}/taps.npy", [[0.8, 0.6, 0.0], [1.0, 0.2, 0.1]])
+        ...     load_channel(f"{folder}/taps.npy", layout="rows").responses[0]
+        tensor([0.8000, 0.6000, 0.0000])
     """
 
     def optional(name: str, value: float | None, low: float, high: float) -> float | None:

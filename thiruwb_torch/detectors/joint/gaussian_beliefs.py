@@ -65,21 +65,27 @@ class _GaussianBeliefs(OnTheJointModel, IterativeDetector):
 
 
 class MmsePic(_GaussianBeliefs):
-    """MMSE with parallel interference cancellation. Iteration 1 is `Lmmse`.
+    """MMSE with parallel interference cancellation, on the `JointModel`. Its first iteration is `Lmmse`.
 
     From Λ = 1 and γ = 0, with R and z divided by σ², each iteration finds
 
         S = (R + diag Λ)⁻¹,    μ = S·(z + γ),    h = μ/diag S − γ,    LLR = 2h + prior
 
-    and then, with m = tanh(LLR/2) and v = max(1 − m², 10⁻³), sets Λ = 1/v and γ = m/v. `damping` keeps that share of
-    the old Λ and γ. `learn` makes "damping", "scale" (on h) and "noise" (on σ²) parameters for each iteration.
+    and then, with m = tanh(LLR/2) and v = max(1 − m², 10⁻³), sets Λ = 1/v and γ = m/v. It maps an `Observation`, and
+    optional priors [batch, users, symbols], to a `Detection`.
 
-    It maps an `Observation`, and optional priors [batch, users, symbols], to a `Detection`.
+    Args:
+        iterations: How many iterations to run.
+        damping: The share of the old Λ and γ that is kept, from 0 to 0.9.
+        learn: Which of "damping", "scale" (on h) and "noise" (on σ²) become a parameter for each iteration. True takes
+            all.
+        tolerance: A packet keeps its LLRs once no soft bit moves by more than this.
 
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> MmsePic(iterations=3)(packets.observe(snr_db=10)).llr_by_iteration.shape
-    torch.Size([3, 2, 5, 200])
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> MmsePic(iterations=3)(packets.observe(snr_db=10)).llr_by_iteration.shape
+        torch.Size([3, 2, 5, 200])
     """
 
     def _update(self, matched: Belief, cavity: Belief, before: Belief) -> Belief:
@@ -91,12 +97,21 @@ class ExpectationPropagation(_GaussianBeliefs):
 
         Λ = 1/v − (1/diag S − Λ),    γ = m/v − h
 
-    A bit whose new Λ is not positive keeps its old belief.
+    A bit whose new Λ is not positive keeps its old belief. It maps an `Observation`, and optional priors [batch, users,
+    symbols], to a `Detection`.
 
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> bool((ExpectationPropagation(iterations=3)(packets.observe(snr_db=20)).llr * packets.bits > 0).all())
-    True
+    Args:
+        iterations: How many iterations to run.
+        damping: The share of the old Λ and γ that is kept, from 0 to 0.9.
+        learn: Which of "damping", "scale" (on h) and "noise" (on σ²) become a parameter for each iteration. True takes
+            all.
+        tolerance: A packet keeps its LLRs once no soft bit moves by more than this.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> bool((ExpectationPropagation(iterations=3)(packets.observe(snr_db=20)).llr * packets.bits > 0).all())
+        True
     """
 
     def __init__(

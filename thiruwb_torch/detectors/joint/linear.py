@@ -13,13 +13,15 @@ _DECORRELATOR_RIDGE = 1e-10
 class Lmmse(OnTheJointModel):
     """The linear minimum mean-square error detector. Its LLRs treat the remaining interference as Gaussian.
 
-    With M = (R + σ²)⁻¹, the LLR of bit k is 2·(M·z)ₖ / (σ²·Mₖₖ). With priors, it is one iteration of `MmsePic`.
+    With R and z of the `JointModel`, and M = (R + σ²)⁻¹, the LLR of bit k is 2·(M·z)ₖ / (σ²·Mₖₖ). With priors, it is
+    one iteration of `MmsePic`. It maps an `Observation` to a `Detection` of [1, batch, users, symbols].
 
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> llr = Lmmse()(packets.observe(snr_db=20)).llr
-    >>> llr.shape, bool((llr * packets.bits > 0).all())
-    (torch.Size([2, 5, 200]), True)
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> llr = Lmmse()(packets.observe(snr_db=20)).llr
+        >>> llr.shape, bool((llr * packets.bits > 0).all())
+        (torch.Size([2, 5, 200]), True)
     """
 
     def forward(self, observation: Observation, prior: PerBit | None = None) -> Detection:
@@ -28,13 +30,17 @@ class Lmmse(OnTheJointModel):
 
 
 class Decorrelator(OnTheJointModel):
-    """The zero-forcing detector, with M = R⁻¹. Bits whose signatures depend on the others' get LLRs near zero.
+    """The zero-forcing detector: `Lmmse` with M = R⁻¹, where R is that of the `JointModel`.
 
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> llr = Decorrelator()(packets.observe(snr_db=20)).llr
-    >>> llr.shape, bool((llr * packets.bits > 0).all())
-    (torch.Size([2, 5, 200]), True)
+    Bits whose signatures depend on the others' get LLRs near zero. It maps an `Observation` to a `Detection` of [1,
+    batch, users, symbols].
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> llr = Decorrelator()(packets.observe(snr_db=20)).llr
+        >>> llr.shape, bool((llr * packets.bits > 0).all())
+        (torch.Size([2, 5, 200]), True)
     """
 
     def forward(self, observation: Observation) -> Detection:

@@ -15,16 +15,20 @@ MAX_COUPLED_BITS = 16
 
 
 class Optimal(OnTheJointModel):
-    """Each bit's exact posterior given all combined samples, by enumerating the bits that are coupled with it.
+    """The joint maximum a posteriori detector, which enumerates the bits that are coupled with each other.
 
-    Those are the users' bits of one symbol if frames do not interfere, and otherwise all bits of the packet. More
-    than 16 are refused. Chunks of the enumeration fit in `memory_mb`.
+    Those are the users' bits of one symbol if frames do not interfere, and otherwise all bits of the packet. More than
+    16 are refused. It maps an `Observation` to a `Detection` of [1, batch, users, symbols].
 
-    >>> import thiruwb_torch as uwb
-    >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-    >>> llr = Optimal()(packets.observe(snr_db=20)).llr
-    >>> llr.shape, bool((llr * packets.bits > 0).all())
-    (torch.Size([2, 5, 200]), True)
+    Args:
+        memory_mb: The memory for one chunk of the enumeration. None suits the device.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
+        >>> llr = Optimal()(packets.observe(snr_db=20)).llr
+        >>> llr.shape, bool((llr * packets.bits > 0).all())
+        (torch.Size([2, 5, 200]), True)
     """
 
     _derived = ("_memory_mb",)

@@ -28,27 +28,35 @@ _MAY_BE_UNKNOWN = ("taps", "delays")
 
 @dataclass(frozen=True)
 class Capture:
-    """A recording with its link, in double precision. Its chips stay on disk until they are asked for.
+    """A recording with its link, in double precision, from `load_capture`. Its chips stay on disk until they are read.
 
-    One with `pilots` may lack its taps, which are then zeros in `link`.
+    Attributes:
+        link: The codes and the taps. With `pilots` the taps may be unknown, and are then zeros.
+        noise_variance: σ² for each packet, [batch], if the file has it.
+        bits: The bits that were sent, [batch, users, symbols], if the file has them.
+        samples: The way to the samples on disk. `received()` reads them all.
+        interleavers: Those of a coded capture, [users, symbols], if they are not the toolkit's own.
+        pilots: Each user's first symbols, [batch, users, pilots], if they are known.
+        samples_per_chip: How many samples a chip has.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
-    ...     capture = uwb.load_capture(f"{folder}/a.npz")
-    ...     capture.link.users, capture.noise_variance.tolist()
-    (5, [0.1, 0.1])
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
+        ...     capture = uwb.load_capture(f"{folder}/a.npz")
+        ...     capture.link.users, capture.noise_variance.tolist()
+        (5, [0.1, 0.1])
     """
 
     link: Link
-    noise_variance: PerPacket | None  # [packets]
+    noise_variance: PerPacket | None
     bits: PerBit | None
     samples: Samples
-    interleavers: Interleavers | None = None  # of a coded capture, if they are not the toolkit's own
+    interleavers: Interleavers | None = None
     pilots: Pilots | None = None
     samples_per_chip: int = 1
 
@@ -77,20 +85,31 @@ def save_capture(
     unknown: Collection[str] = (),
     samples_per_chip: int = 1,
 ) -> None:
-    """Write a `.npz` or `.mat` capture, or a `.sigmf-meta` recording of one packet with a `.npz` link beside it.
+    """Write received chips with their link, for `load_capture` and `thiruwb-detect`.
 
-    With `pilots`, each user's first symbols, the link's "taps" and "delays" may be left out as `unknown`.
+    Args:
+        path: A `.npz` or `.mat` file; or for one packet a `.sigmf-meta`, which gets a `.npz` link beside it.
+        received: The chips, [batch, chips].
+        link: Their link.
+        noise_variance: σ², as one number or one for each packet.
+        bits: The bits that were sent, [batch, users, symbols].
+        chip_ns: The duration of a chip, from which a SigMF recording gets its rate.
+        interleavers: Those of a coded capture, [users, symbols], if they are not the toolkit's own.
+        pilots: Each user's first symbols, [batch, users, pilots].
+        unknown: With pilots, which of the link's "taps" and "delays" to leave out.
+        samples_per_chip: With pilots, how many samples a chip has.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
-    ...     capture = uwb.load_capture(f"{folder}/a.npz")
-    ...     torch.equal(capture.link.hops, link.hops)
-    True
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
+        ...     capture = uwb.load_capture(f"{folder}/a.npz")
+        ...     torch.equal(capture.link.hops, link.hops)
+        True
     """
     file, suffix = Path(path), Path(path).suffix.lower()
     if suffix not in (".npz", ".mat", ".sigmf-meta") or (suffix == ".sigmf-meta" and link.batch > 1):
@@ -138,18 +157,24 @@ def save_capture(
 def load_capture(
     path: str | os.PathLike[str], *, link: str | os.PathLike[str] | None = None, chip_ns: float = CHIP_NS
 ) -> Capture:
-    """Open a capture. `link` names the file that describes a SigMF recording, if it is not the one beside it.
+    """Open a recording with its link.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
-    >>> import tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
-    ...     capture = uwb.load_capture(f"{folder}/a.npz")
-    ...     capture.received().shape == received.shape
-    True
+    Args:
+        path: A `.npz`, `.mat` or SigMF file.
+        link: The file that describes a SigMF recording, if it is not the one beside it.
+        chip_ns: The duration of a chip, against which a stated sample rate is checked.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     uwb.save_capture(f"{folder}/a.npz", received, link, noise_variance=0.1)
+        ...     capture = uwb.load_capture(f"{folder}/a.npz")
+        ...     capture.received().shape == received.shape
+        True
     """
     file = Path(path).expanduser()
     is_sigmf = (base := sigmf_base(file)) is not None

@@ -21,16 +21,24 @@ _FLOOR = 1e-12
 
 @torch.no_grad()
 def estimate_noise_variance(received: Signal, link: Link) -> PerPacket:
-    """σ² for each packet, by expectation–maximisation: detect, subtract the expected signal, measure what is left.
+    """Estimate σ² by expectation–maximisation: detect, subtract the expected signal, and measure what is left.
 
-    Interference that the link does not describe counts as noise. `received` may stop short of the link's end.
+    Interference that the link does not describe counts as noise.
 
-    >>> import thiruwb_torch as uwb
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-    >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
-    >>> [round(variance, 2) for variance in estimate_noise_variance(received, link).tolist()]
-    [0.1, 0.1]
+    Args:
+        received: The chips, [batch, chips]. They may stop short of the link's end.
+        link: Their link.
+
+    Returns:
+        σ² for each packet, [batch].
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
+        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> [round(variance, 2) for variance in estimate_noise_variance(received, link).tolist()]
+        [0.1, 0.1]
     """
     require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
     received = received[:, : link.chips]

@@ -19,10 +19,23 @@ _CHUNK = 2**20
 
 @dataclass(frozen=True)
 class Samples:
-    shape: tuple[int, int]  # packets, chips
-    read: Callable[[int, int, int], np.ndarray]  # from a packet, a first chip and a count
-    rate: float | None = None  # samples a second, if the file says
-    is_packed: bool = False  # whether stepping back means unpacking from the start
+    """The samples of a recording, which can be read in pieces: `capture.samples`.
+
+    Attributes:
+        shape: The number of packets, and of samples in each.
+        read: A function of a packet, a first sample and a count, which returns those samples as an array.
+        rate: The samples in a second, if the file says.
+        is_packed: Whether the file is compressed, so that stepping back means unpacking from the start.
+
+    Examples:
+        >>> Samples((1, 5), lambda packet, first, count: np.arange(first, first + count)).read(0, 2, 2)
+        array([2, 3])
+    """
+
+    shape: tuple[int, int]
+    read: Callable[[int, int, int], np.ndarray]
+    rate: float | None = None
+    is_packed: bool = False
 
     def chunks(self, packet: int, chips: int) -> Iterator[np.ndarray]:
         """A packet's first chips."""

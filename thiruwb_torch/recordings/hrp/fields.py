@@ -44,10 +44,14 @@ def _with_checks(fields: np.ndarray) -> np.ndarray:
 
 
 def with_fcs(octets: bytes) -> bytes:
-    """The octets, followed by their frame check sequence: a PSDU that a radio accepts.
+    """Return octets followed by their frame check sequence, which makes a PSDU that a radio accepts.
 
-    >>> with_fcs(b"123456789")[-2:].hex()
-    '8921'
+    Args:
+        octets: The MAC frame without it.
+
+    Examples:
+        >>> with_fcs(b"123456789")[-2:].hex()
+        '8921'
     """
     if not isinstance(octets, bytes | bytearray):
         raise InputError(f"octets must be bytes, not {type(octets).__name__}; use bytes.fromhex or str.encode")

@@ -20,33 +20,51 @@ from thiruwb_torch.recordings.hrp.trace import Trace
 
 @dataclass(frozen=True)
 class FoundFrame:
-    """A frame in a recording. What could not be read of it is None.
+    """A frame that `find_frames` found in a recording. What could not be read of it is None.
 
-    Its `status` is "ok", "bad FCS", "cut off", "bad header", "no SFD" or "rate not decoded".
+    Attributes:
+        status: "ok", "bad FCS", "cut off", "bad header", "no SFD" or "rate not decoded".
+        psdu: The payload, with its check sequence.
+        fcs_ok: Whether that check holds.
+        start: The recording's sample on which its first path arrives.
+        duration_us: Its length in microseconds.
+        code: The number of its preamble code.
+        sfd: The name of its start-of-frame delimiter.
+        sync_symbols: The preamble symbols that are in the recording.
+        rate_kbps: The payload's rate.
+        ranging: The header's ranging flag.
+        corrected_symbols: How many symbols the Reed–Solomon code corrected.
+        offset_khz: Its carrier offset.
+        clock_ppm: By how much its chips are longer than the recorder's clock makes them.
+        power_db: The energy of one pulse's response at two samples a chip, in the recording's units.
+        snr_db: That energy over the power which its fit leaves on a sample.
+        response: Its impulse response, at two samples a chip.
+        response_first_path: The place of the first path in `response`.
 
-    >>> import thiruwb_torch as uwb
-    >>> (frame,) = uwb.find_frames(uwb.HrpFrame(b"no FCS", sync_symbols=16).chips() + 0j, 499.2e6)
-    >>> frame.status, frame.psdu, frame.rate_kbps
-    ('bad FCS', b'no FCS', 6810)
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> (frame,) = uwb.find_frames(uwb.HrpFrame(b"no FCS", sync_symbols=16).chips() + 0j, 499.2e6)
+        >>> frame.status, frame.psdu, frame.rate_kbps
+        ('bad FCS', b'no FCS', 6810)
     """
 
     status: str
     psdu: bytes | None
     fcs_ok: bool
-    start: int  # the recording's sample of its first path
+    start: int
     duration_us: float
     code: int
     sfd: str | None
-    sync_symbols: int  # those in the recording
+    sync_symbols: int
     rate_kbps: int | None
     ranging: bool | None
-    corrected_symbols: int | None  # by the Reed–Solomon code
+    corrected_symbols: int | None
     offset_khz: float
-    clock_ppm: float  # by how much its chips are longer than the recorder's clock makes them
-    power_db: float  # the energy of one pulse's response at two samples a chip, in the recording's units
-    snr_db: float  # that over the power which its fit leaves on a sample
-    response: np.ndarray = field(repr=False, compare=False)  # at two samples a chip
-    response_first_path: int = field(repr=False)  # its place in `response`
+    clock_ppm: float
+    power_db: float
+    snr_db: float
+    response: np.ndarray = field(repr=False, compare=False)
+    response_first_path: int = field(repr=False)
 
 
 def find_frames(
@@ -59,17 +77,28 @@ def find_frames(
     device: str | torch.device = "auto",
     progress: Callable[[float], None] | None = None,
 ) -> list[FoundFrame]:
-    """All HRP frames in complex samples, a file of raw complex64 or a SigMF recording, in the order of their starts.
+    """Find and decode all the IEEE 802.15.4 HRP frames in a recording, those under other frames too.
 
-    The arguments are the config keys of `thiruwb-frames`. `progress` is called with the share that has been searched.
+    Args:
+        recording: Complex samples [samples], a file of raw complex64, or a SigMF recording.
+        sample_rate: In Hz, from 499.2e6 up. None takes a SigMF recording's own.
+        codes: The preamble codes to look for: one, a list or a range. None takes 1 to 24.
+        max_offset_khz: The largest carrier offset to search for, of either sign.
+        response_chips: The length of the responses to estimate and cancel.
+        device: Where to compute. "auto" takes CUDA if it is present.
+        progress: A function of the share that has been searched.
 
-    >>> import thiruwb_torch as uwb
-    >>> strong, weak = (uwb.HrpFrame(uwb.with_fcs(text), sync_symbols=16).chips() for text in (b"loud", b"soft"))
-    >>> air = torch.zeros(33_000, dtype=torch.complex64)
-    >>> air[100 : 100 + len(strong)] += 10 * strong
-    >>> air[1900 : 1900 + len(weak)] += 1j * weak
-    >>> [(frame.start, frame.psdu[:-2]) for frame in find_frames(air, 499.2e6)]
-    [(100, b'loud'), (1900, b'soft')]
+    Returns:
+        The frames, in the order of their starts.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> strong, weak = (uwb.HrpFrame(uwb.with_fcs(text), sync_symbols=16).chips() for text in (b"loud", b"soft"))
+        >>> air = torch.zeros(33_000, dtype=torch.complex64)
+        >>> air[100 : 100 + len(strong)] += 10 * strong
+        >>> air[1900 : 1900 + len(weak)] += 1j * weak
+        >>> [(frame.start, frame.psdu[:-2]) for frame in find_frames(air, 499.2e6)]
+        [(100, b'loud'), (1900, b'soft')]
     """
     search = Search(codes, max_offset_khz, response_chips)
     frames = search.frames(Source(recording, sample_rate, resolve_device(device)), progress or (lambda _: None))

@@ -16,15 +16,21 @@ from thiruwb_torch.recordings.hrp.preambles import HEADER_RATE_KBPS, HEADER_SYMB
 
 @dataclass(frozen=True)
 class HrpFrame:
-    """An IEEE 802.15.4 HRP frame. The `psdu` is sent as it is, so end it with `with_fcs`.
+    """An IEEE 802.15.4 HRP frame, whose `chips()` can be put on the air.
 
-    Codes 1 to 8 give a mean PRF of 15.6 MHz, and 9 to 24 of 62.4 MHz. `rate_kbps` is 850 or 6810, and `sfd` is "ieee",
-    "4z_1", "4z_2" or "decawave".
+    Args:
+        psdu: The payload. It is sent as it is, so end it with `with_fcs`.
+        code: The preamble code. 1 to 8 give a mean PRF of 15.6 MHz, and 9 to 24 of 62.4 MHz.
+        rate_kbps: The payload's rate, 850 or 6810.
+        sync_symbols: The length of the preamble.
+        sfd: The start-of-frame delimiter, "ieee", "4z_1", "4z_2" or "decawave".
+        ranging: The header's ranging flag.
 
-    >>> import thiruwb_torch as uwb
-    >>> chips = HrpFrame(uwb.with_fcs(b"hello"), code=10, sync_symbols=16).chips()
-    >>> len(chips), chips.unique().tolist()
-    (29600, [-1.0, 0.0, 1.0])
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> chips = HrpFrame(uwb.with_fcs(b"hello"), code=10, sync_symbols=16).chips()
+        >>> len(chips), chips.unique().tolist()
+        (29600, [-1.0, 0.0, 1.0])
     """
 
     psdu: bytes
