@@ -31,6 +31,7 @@ ROWS = [
     ("Gaussian (T = 10), one point / baseline", "gaussian", "baseline"),
     ("exact, one point / baseline", "exact", "baseline"),
     ("SIC, one point, every symbol detected / baseline", "one point unscreened", "baseline"),
+    ("a user's own SIC, one point / baseline", "own sic", "baseline"),
     ("exact, one point, every symbol detected / baseline", "exact unscreened", "baseline"),
     ("one point, delays and no guard / baseline", "asynchronous", "baseline"),
     ("lmmse / baseline", "lmmse", "baseline"),

@@ -50,6 +50,17 @@ class Unscreened(uwb.TurboDetector):
     """A sweep cannot know what a subclass does, so it detects all its symbols, as it does with learned values."""
 
 
+class OwnSic(uwb.PulseDetector):
+    """SIC as a user would write it, from public names alone."""
+
+    separable = True
+
+    def forward(self, seen: uwb.Observation, prior: Tensor) -> Tensor:
+        soft_bits = torch.tanh(prior / 2)
+        residual = seen.samples - seen.collisions.interference(soft_bits)
+        return 2 * seen.amplitude * residual / (seen.noise_variance + seen.collisions.power(1 - soft_bits**2))
+
+
 def scenario(
     model: int = 1,
     taps: int | None = None,
@@ -259,6 +270,7 @@ CASES: dict[str, Callable[[], Run]] = {
     "gaussian anew": partial(sweep, detectors={"gaussian": DEFAULT_DETECTORS["gaussian"]}, fixed=False),
     "exact": partial(sweep, detectors={"exact": EXACT}),
     "one point unscreened": partial(sweep, detectors={"sic": Unscreened(SIC.pulse_detector)}),
+    "own sic": partial(sweep, detectors={"sic": uwb.TurboDetector(OwnSic())}),
     "exact unscreened": partial(sweep, detectors={"exact": Unscreened(EXACT.pulse_detector)}),
     "sweep compiled": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, compile=True),
     "eight points": partial(sweep, EIGHT_POINTS),
