@@ -7,8 +7,25 @@ theme:
   font: false
   features: [content.code.copy]
 hooks: [docs/site.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 2
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_signature_annotations: false
+            merge_init_into_class: true
+            members_order: source
+            docstring_section_style: list
+            # Members without a docstring are internal.
+            filters: ["!^_"]
 exclude_docs: |
   site.py
+  settings.py
   __pycache__
 markdown_extensions: [pymdownx.superfences, pymdownx.highlight, toc]
 validation:
@@ -29,7 +46,16 @@ nav:
   - model.md
   - paper.md
   - configuration.md
-  - reference.md
+  - Reference:
+      - reference/index.md
+      - reference/links.md
+      - reference/views.md
+      - reference/detectors.md
+      - reference/writing.md
+      - reference/codes.md
+      - reference/sweeps.md
+      - reference/training.md
+      - reference/recordings.md
   - performance.md
   - limits.md
   - architecture.md

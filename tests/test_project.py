@@ -1,9 +1,10 @@
 """Rules about the project as a whole: layering, stored formats, and docs that stay true."""
 
 import ast
-import fnmatch
 import functools
+import inspect
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,13 +13,14 @@ from importlib import metadata
 
 import pytest
 import torch
-import yaml
 
 import thiruwb_torch as uwb
 from tests.helpers import DATA, ROOT, budget, counts, turbo
+from tests.releases import surface
 from tests.shapes import checked
 from thiruwb_torch import training
-from thiruwb_torch.cli.help import meanings
+from thiruwb_torch.cli.launch import CONFIG_DIR
+from thiruwb_torch.cli.meanings import general_key, meanings, settings_in
 from thiruwb_torch.shapes import PerBit
 
 LAYERS = [
@@ -149,45 +151,64 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert target.startswith("http") or (page.parent / target).exists(), target
 
 
+def test_the_tables_of_settings_are_those_of_the_config_files():
+    settings = runpy.run_path(ROOT / "docs/settings.py")
+    page = settings["PAGE"].read_text(encoding="utf-8")
+    assert settings["with_present_tables"](page) == page, "run python docs/settings.py"
+
+
 def test_every_config_key_and_preset_is_documented():
     page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
-    words = {word for span in re.findall(r"`([^`]+)`", page) for word in re.findall(r"\w+", span)}
-
-    def keys(node):
-        for key, value in node.items():
-            if key not in ("hydra", "defaults"):
-                yield from (key, *keys(value)) if isinstance(value, dict) else [key]
-
-    for path in (ROOT / "conf").rglob("*.yaml"):
-        presets = (
-            {path.stem}
-            if path.parent.name in ("detectors", "fec", "modulation", "experiment", "quality", "cluster")
-            else set()
-        )
-        assert {*keys(yaml.safe_load(path.read_text(encoding="utf-8"))), *presets} <= words, path
+    for path in CONFIG_DIR.rglob("*.yaml"):
+        names = [setting.key for setting in settings_in(path, CONFIG_DIR)]
+        if path.parent.name in ("detectors", "fec", "modulation", "experiment", "quality", "cluster"):
+            names.append(path.stem)
+        assert [name for name in names if f"`{name}`" not in page] == [], path
 
 
-def test_every_export_is_documented():
-    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    assert [name for name in uwb.__all__ if f"`{name}`" not in text] == []
+def test_the_reference_lists_every_export_once():
+    listed = [
+        name for page in (ROOT / "docs/reference").glob("*.md") for name in re.findall(r"::: (\S+)", page.read_text())
+    ]
+    assert sorted(listed) == sorted(
+        f"{module.__name__}.{name}" for module in (uwb, training) for name in module.__all__
+    )
 
 
 @pytest.mark.parametrize("command", ["eval", "paper", "train", "inspect", "detect", "frames", "plot"])
 def test_help_explains_every_key_of_its_own_command(command, run_command):
     shown = run_command(command, "--help")[1]
-    path, known = [], meanings(f"thiruwb-{command}")
+    path, known = [], meanings(CONFIG_DIR, command)
     for indent, key, value in re.findall(r"(?m)^( +)(\w+):(.*)", shown.partition("Settings, changed")[2]):
         path[len(indent) // 2 - 1 :] = [key]
-        assert not value or any(fnmatch.fnmatchcase(".".join(path), pattern) for pattern in known), path
+        assert value in ("", " {}") or general_key(".".join(path)) in known, path
     assert ("optimizer:" in shown, "channel:" in shown) == (
         command == "train",
         command not in ("detect", "frames", "plot"),
     )
+    assert ("The earlier iterations" in shown) == (command == "plot")
 
 
-def test_every_export_has_an_example():
-    public = [getattr(module, name) for module in (uwb, training) for name in module.__all__]
-    assert [one.__name__ for one in public if ">>>" not in one.__doc__] == []
+def test_help_shows_a_users_preset_and_overrides(run_command, tmp_path):
+    (tmp_path / "my conf/detectors").mkdir(parents=True)
+    (tmp_path / "my conf/detectors/mine.yaml").write_text("mine:\n  _target_: a.B\n  confidence: 2\n")
+    shown = run_command("eval", "--config-dir", "my conf", "--help", "detectors=[mine]", "system.users=77")[1]
+    assert re.search(r"users: 77 +# The number of users", shown)
+    assert "confidence: 2" in shown
+
+
+@pytest.mark.parametrize("public", [getattr(module, name) for module in (uwb, training) for name in module.__all__])
+def test_every_export_describes_its_arguments_and_has_an_example(public):
+    described = re.findall(r"(?m)^    \**(\w+): ", inspect.getdoc(public))
+    arguments = [name for name, kind, _ in surface.parameters(public) if name[0] != "_" and not kind.startswith("VAR_")]
+    assert [name for name in arguments if name not in described] == []
+    assert "Examples:\n    >>>" in inspect.getdoc(public)
+
+
+def test_the_checkout_has_no_links_for_windows_to_lose():
+    assert [
+        path for folder in ("thiruwb_torch", "conf") for path in (ROOT / folder).rglob("*") if path.is_symlink()
+    ] == []
 
 
 def test_shapes_are_enforced():
