@@ -78,6 +78,7 @@ def has_double(request, monkeypatch):
     if request.param == "like MPS":
         # The CPU too, so that both sides round alike.
         monkeypatch.setattr("thiruwb_torch._support.devices._SINGLE_PRECISION_ONLY", {pretend.NAME, "cpu"})
+        monkeypatch.setattr("thiruwb_torch._kernels.tables._SHORT_SUM", 0)
     return request.param == "like CUDA"
 
 
