@@ -17,6 +17,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_bases: false
             show_signature_annotations: false
             merge_init_into_class: true
             members_order: source

@@ -65,15 +65,15 @@ class Channel(Part, ABC):
 
     @property
     def name(self) -> str:
-        """What plots call this channel."""
+        """The name that plots give this channel."""
         return type(self).__name__
 
     @abstractmethod
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
-        """Responses [batch, users, taps] in single precision, on the generator's device."""
+        """Draw responses [batch, users, taps] in single precision, on the generator's device."""
 
     def describe(self) -> dict[str, Any]:
-        """What tells this channel from another, as JSON values. A run resumes only if it is unchanged.
+        """Return what tells this channel from another, as JSON values. A run resumes only if it is unchanged.
 
         It covers every attribute. Override it to leave out one that does not affect the draws, such as a cache.
         """
@@ -81,7 +81,7 @@ class Channel(Part, ABC):
 
     @makes_a_part
     def fixed(self, draws: int, seed: int = 0) -> "ChannelSet":
-        """A fixed set of draws from this channel, the same on every device."""
+        """Return a fixed set of draws from this channel, the same on every device."""
         draws, seed = require_integer("draws", draws, maximum=MAX_FIXED_DRAWS), require_integer("seed", seed, 0)
         recipe = describe(self) | {"draws": draws, "seed": seed}
         responses = checked_draw(self, draws, 1, sampling.stream(seed, "fixed channels"))[:, 0]
@@ -205,7 +205,7 @@ class ChannelSet(Channel):
 
     @property
     def responses(self) -> Tensor:
-        """[draws, taps] on the CPU, as they are drawn."""
+        """The set's responses as they are drawn, [draws, taps] on the CPU."""
         return self._responses if self._learned is None else self._prepared(self._learned.detach())
 
     @responses.setter

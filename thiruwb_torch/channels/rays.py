@@ -61,7 +61,7 @@ class Rays:
     amplitude: Tensor
 
     def to_taps(self, taps: int, period_ns: float) -> Tensor:
-        """h[n] = Σ amplitude · pulse_shape(n − delay/period), as [draws, taps]."""
+        """Sample the rays into taps [draws, taps]: h[n] = Σ amplitude · pulse_shape(n − delay/period)."""
         if self.amplitude.is_complex():
             parts = (self.amplitude.real, self.amplitude.imag)
             real, imag = (Rays(self.draws, self.owner, self.delay_ns, part).to_taps(taps, period_ns) for part in parts)
@@ -102,7 +102,7 @@ class RayChannel(Channel):
 
     @abstractmethod
     def rays(self, draws: int, generator: torch.Generator, horizon_ns: float = math.inf) -> Rays:
-        """Rays at any scale. Those later than `horizon_ns` may be left out."""
+        """Draw the rays of responses, at any scale. Those later than `horizon_ns` may be left out."""
 
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
         chunk = math.ceil(by_device(generator.device, 2**18, 2**24) / self._values_per_draw)

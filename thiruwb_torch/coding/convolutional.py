@@ -98,7 +98,7 @@ class Convolutional(Fec):
         return decode_in_chunks(self._decode, llr, self.length, max(16, _BRANCHES_AT_ONCE // branches))
 
     def decode_steps(self, metrics: Tensor) -> Decoded:
-        """From a log-likelihood for each value of each step's code bits, read as a binary number: […, values * steps].
+        """Decode log-likelihoods […, values * steps], where a value is a step's code bits as a binary number.
 
         The extrinsic ones are laid out in the same way. All values must be equally common in the trellis.
         """

@@ -63,7 +63,10 @@ class ChannelEstimator(Layer):
         self.register_buffer("profile", profile, persistent=False)
 
     def forward(self, received: Signal, link: Link, pilots: Pilots, detector: Detector | None = None) -> Observation:
-        """Of `link.taps` only the length counts. `pilots` are ±1. Refinement needs the `detector`."""
+        """Estimate the taps from chips [batch, chips] and pilots of ±1 [batch, users, pilots], and observe the rest.
+
+        The values of `link.taps` are not used, only their number. Rounds of refinement need the `detector`.
+        """
         require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
         require_pilots(link, pilots)
         require_finite("received", received)

@@ -149,7 +149,7 @@ class Results:
         return {key: sorted(rows, key=lambda row: (row.snr_db, row.value or 0)) for key, rows in curves.items()}
 
     def curve(self, detector: str, iteration: int | None = None) -> list[Row]:
-        """One curve: that of the detector's last iteration, unless another is named."""
+        """Return a detector's BER curve, for its last iteration unless another is named."""
         curves = self.curves()
         if iteration is None and self.varied and any(label == detector for label, _ in curves):
             # The number of iterations may be what was varied.
@@ -164,7 +164,7 @@ class Results:
     def ber(
         self, detector: str, snr_db: float | None = None, iteration: int | None = None, *, ebn0_db: float | None = None
     ) -> Measured:
-        """A BER for paired comparisons: `(results.ber(a, 10) / results.ber(b, 10)).low`, say."""
+        """Return a BER that can be compared in pairs, as in `(results.ber(a, 10) / results.ber(b, 10)).low`."""
         (point,) = snr_points(snr_db, ebn0_db)
         name, point = ("snr_db", point) if ebn0_db is None else ("ebn0_db", ebn0_at(point))
         for row in self._one_curve(detector, iteration):
@@ -190,7 +190,7 @@ class Results:
     def loss_db(
         self, target_ber: float, detector: str, iteration: int | None = None, *, bound: str | None = None
     ) -> Measured:
-        """How much more SNR a detector needs for a BER than the bound that holds for it, or than the one named."""
+        """Return how much more SNR a detector needs for a BER than its bound does, or than the detector named."""
         return self.snr_at(target_ber, detector, iteration) - self.snr_at(target_ber, bound or self.bound_of(detector))
 
     def _one_curve(self, detector: str, iteration: int | None) -> list[Row]:

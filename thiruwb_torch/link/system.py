@@ -86,7 +86,7 @@ class System(Part):
                 object.__setattr__(self, "powers_db", powers)
 
     def draw_link(self, channel: Channel, batch: int, generator: torch.Generator) -> Link:
-        """`batch` random packets, on the generator's device. Sweeps and training use a subclass's own version."""
+        """Draw the link of `batch` packets on the generator's device. Sweeps and training use a subclass's version."""
         batch = require_integer("batch", batch)
         require_room_for_code(self, channel.taps)
         taps = draw_taps(self, channel, batch, generator)

@@ -44,7 +44,7 @@ class Ppm(Modulation):
         require_flag("polarity", self.polarity)
 
     def check(self, system: System, has_fec: bool) -> None:
-        """Any system and code will do."""
+        """Accept any system and code."""
 
     def bits(self, symbols: int) -> int:
         return symbols * (self.order.bit_length() - 1)

@@ -75,7 +75,7 @@ class DetectorTraining(LightningModule):
         self._batch = -(-recipe.batch_bits // (scenario.system.users * scenario.system.symbols))
 
     def train_dataloader(self) -> list[int]:
-        """An epoch is the steps up to the next validation, so that a run always stops on a checkpoint."""
+        """Return the steps up to the next validation as one epoch, so that a run always stops on a checkpoint."""
         end = (self.global_step // self.recipe.validate_every + 1) * self.recipe.validate_every
         if self.trainer.max_steps > self.global_step:
             end = min(end, self.trainer.max_steps)
@@ -146,7 +146,7 @@ class DetectorTraining(LightningModule):
         checkpoint.update(self.describe())
 
     def describe(self) -> dict[str, Any]:
-        """What a checkpoint says of its detector, and what must be the same for training to resume from it."""
+        """Return what a checkpoint says of its detector, and what must be the same for training to resume from it."""
         optimizer = self._optimizer(self.parameters())
         training = {
             **self._described,
@@ -159,7 +159,7 @@ class DetectorTraining(LightningModule):
 
     @torch.no_grad()
     def draw(self, purpose: str, *index: int) -> tuple[Packets, Tensor]:
-        """One batch of packets, and their SNRs."""
+        """Draw one batch of packets, and their SNRs."""
         generator = sampling.stream(self.seed, purpose, *index, device=self.device)
         low, high = self.snr_range
         return simulate(self.scenario, self._batch, generator), low + (high - low) * sampling.uniform(

@@ -62,11 +62,11 @@ class Capture:
 
     @property
     def data_symbols(self) -> int:
-        """Those of each user that are not pilots."""
+        """The number of each user's symbols that are not pilots."""
         return self.link.symbols - (0 if self.pilots is None else self.pilots.shape[2])
 
     def received(self) -> Signal:
-        """All the chips that the link fills, [packets, chips]. With pilots, all samples: the link may lie anywhere."""
+        """Return the chips [packets, chips] that the link fills, or all samples if pilots must first locate it."""
         length = self.link.chips if self.pilots is None else self.samples.shape[1]
         rows = [np.concatenate(list(self.samples.chunks(packet, length))) for packet in range(self.link.batch)]
         return as_double(np.stack(rows))

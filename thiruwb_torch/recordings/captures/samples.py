@@ -38,7 +38,7 @@ class Samples:
     is_packed: bool = False
 
     def chunks(self, packet: int, chips: int) -> Iterator[np.ndarray]:
-        """A packet's first chips."""
+        """Yield a packet's first chips, a piece at a time."""
         for start in range(0, chips, _CHUNK):
             chunk = self.read(packet, start, min(_CHUNK, chips - start))
             if not np.isfinite(chunk).all():

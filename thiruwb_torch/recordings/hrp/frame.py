@@ -52,7 +52,7 @@ class HrpFrame:
         require_flag("ranging", self.ranging)
 
     def chips(self) -> Tensor:
-        """−1, 0 or +1 for each chip, at 499.2 MHz."""
+        """Return the frame as it is sent: −1, 0 or +1 for each chip, at 499.2 MHz."""
         signs = np.concatenate([np.ones(self.sync_symbols), preambles.ternary(preambles.SFDS[self.sfd])])
         preamble = torch.from_numpy(np.kron(signs, preambles.preamble_symbol(self.code))).float()
         header = header_bits(Header(self.rate_kbps, len(self.psdu), self.ranging), self.sync_symbols)
