@@ -14,7 +14,7 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, unknown_key
 from thiruwb_torch._support.description.compare import compare
 from thiruwb_torch._support.description.objects import describe
-from thiruwb_torch._support.description.parts import Call, Part, is_plain
+from thiruwb_torch._support.description.parts import Call, Part, derived_names, is_plain
 
 _T = TypeVar("_T")
 _MISSING: Any = type("Missing", (), {})()
@@ -117,7 +117,7 @@ def _reassigned(part: Part, as_built: Part | None, arguments: Collection[str]) -
 
 def _with_later_changes(new: _T, as_built: Any, original: Any, key: str) -> _T:
     """A three-way merge: give `new` whatever sets the `original` apart from one that was just built."""
-    derived = {name for base in type(new).__mro__ for name in vars(base).get("_derived", ())}
+    derived = derived_names(type(new))
     for own, base, theirs in zip(*map(_namespaces, (new, as_built, original)), strict=True):
         for name in {**base, **theirs}.keys() - {"_call", "_parameters", "_buffers", "_modules"}:
             mine, before, later = (values.get(name, _MISSING) for values in (own, base, theirs))

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from thiruwb_torch._support.description.arrays import fingerprint
 from thiruwb_torch._support.description.code import bytecode, digest, library_of, outside_values
-from thiruwb_torch._support.description.parts import Part, is_plain
+from thiruwb_torch._support.description.parts import Part, derived_names, is_plain
 from thiruwb_torch._support.settings import as_json
 
 # The keys of a user's class's code, of a function's, and of a value that has no description.
@@ -70,7 +70,7 @@ class _Describer:
     def instance(self, value: Any, state: dict[str, Any]) -> dict[str, Any]:
         kind = type(value)
         if isinstance(value, Part):
-            derived = {name for base in kind.__mro__ for name in vars(base).get("_derived", ())}
+            derived = derived_names(kind)
             state = {name: item for name, item in state.items() if name not in derived} | value._stated()
         named = {"kind" if "kind" not in state else "__class__": kind.__name__}
         return named | self._class(kind) | self._items(state)

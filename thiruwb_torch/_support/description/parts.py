@@ -81,3 +81,8 @@ def makes_a_part(function: Callable[_P, _Made]) -> Callable[_P, _Made]:
         return part
 
     return make
+
+
+def derived_names(kind: type) -> set[str]:
+    """Return the attributes that a class and its bases list as `_derived`."""
+    return {name for base in kind.__mro__ for name in vars(base).get("_derived", ())}
