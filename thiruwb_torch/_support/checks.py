@@ -39,6 +39,10 @@ def require_number(name: str, value: Any, minimum: float = -math.inf, maximum: f
     return float(value)
 
 
+def require_memory_budget(memory_mb: Any) -> float | None:
+    return None if memory_mb is None else require_number("memory_mb", memory_mb, 0.001, 10**6)
+
+
 def require_numbers(name: str, values: Any, minimum: float, maximum: float) -> tuple[float, ...]:
     """Return one number, a non-empty sequence of them, or a range such as "0:2:12", as a tuple."""
     if isinstance(values, str) and ":" in values:

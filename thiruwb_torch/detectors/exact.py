@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from thiruwb_torch._support.checks import require_number
+from thiruwb_torch._support.checks import require_memory_budget
 from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
@@ -18,7 +18,7 @@ class Enumerating(PulseDetector):
 
     def __init__(self, memory_mb: float | None) -> None:
         super().__init__()
-        self._memory_mb = None if memory_mb is None else require_number("memory_mb", memory_mb, 0.001, 10**6)
+        self._memory_mb = require_memory_budget(memory_mb)
 
     def forward(self, observation: Observation, prior: PulsePriors | None) -> PerPulse:
         """Return λ₁ for the priors λ₂."""

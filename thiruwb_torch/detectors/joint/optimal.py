@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import matmul
-from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.checks import InputError, require_memory_budget
 from thiruwb_torch._support.devices import budget_bytes
 from thiruwb_torch.detectors.base import Detection, checked_prior
 from thiruwb_torch.detectors.joint.gaussian_beliefs import OnTheJointModel
@@ -35,7 +35,7 @@ class Optimal(OnTheJointModel):
 
     def __init__(self, *, memory_mb: float | None = None) -> None:
         super().__init__()
-        self._memory_mb = None if memory_mb is None else require_number("memory_mb", memory_mb, 0.001, 10**6)
+        self._memory_mb = require_memory_budget(memory_mb)
 
     def forward(self, observation: Observation, prior: PerBit | None = None) -> Detection:
         """Return the posterior LLRs, given optional priors [batch, users, symbols]."""
