@@ -185,9 +185,9 @@ class IterativeDetector(Detector):
                 raise InputError(
                     f"{name}.iterate gave {type(found).__name__} in step {number + 1}, and must yield loop.decide(…)"
                 )
-            if (shape := _by_packet(found.llr).shape) not in ((batch, users, symbols), (batch, 1, symbols))[
-                : 1 + loop.first_user_only
-            ]:
+            shape = _by_packet(found.llr).shape
+            is_first_user = loop.first_user_only and shape == (batch, 1, symbols)
+            if shape != (batch, users, symbols) and not is_first_user:
                 raise InputError(
                     f"{name}.iterate decided {list(shape)} bits, where the observation has {[batch, users, symbols]}"
                 )

@@ -71,12 +71,16 @@ class BlockRunner:
         seeds, choices = [], []
         try:
             for start in range(0, min(packets, sweep.block_packets), step):
-                generator = sampling.stream(sweep.seed, "packets", index, *[start] * bool(start), device=sweep.device)
+                # The first part has the block's own stream, so a block of one part keeps its released counts.
+                part = (index, start) if start else (index,)
+                generator = sampling.stream(sweep.seed, "packets", *part, device=sweep.device)
                 size = min(step, sweep.block_packets - start)
                 if sweep.estimator == "importance":
                     drawn, choice = draw_tilted_seeds(sweep.scenario, size, generator)
                     choices.append(choice)
-                seeds.append(drawn if choices else draw_seeds(sweep.scenario, size, generator))
+                else:
+                    drawn = draw_seeds(sweep.scenario, size, generator)
+                seeds.append(drawn)
             return joined(seeds), joined(choices) if choices else None
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
