@@ -145,3 +145,11 @@ def read_events(folder):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     return EventAccumulator(str(folder), {"histograms": 0, "images": 0, "scalars": 0}).Reload()
+
+
+def watching(folder):
+    """A function that returns a tag's steps, as a TensorBoard that keeps running with its Python loader has them."""
+    from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+    loader = EventAccumulator(str(folder), tensor_size_guidance={"scalars": 0})
+    return lambda tag: [event.step for event in loader.Reload().Tensors(tag)]

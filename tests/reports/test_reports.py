@@ -4,7 +4,7 @@ import pytest
 from matplotlib.image import imread
 
 import thiruwb_torch as uwb
-from tests.helpers import budget, read_csv, read_events, small_scenario, turbo
+from tests.helpers import budget, read_csv, read_events, small_scenario, turbo, watching
 
 LABELS = ["=1+1", r"_cost $\bad{ in $", "../up"]
 
@@ -61,3 +61,10 @@ def test_stored_runs_are_drawn_together(run, tmp_path):
     (axes,) = uwb.plot_ber({"one": loaded, "two": loaded}, tmp_path / "both.png").axes
     assert len(axes.containers) == 8
     assert (tmp_path / "both.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_grown_sweep_replaces_its_points_in_a_running_tensorboard(tmp_path):
+    steps = watching(tmp_path / "tensorboard/rake_iteration_1")
+    for points in ([-4, 2], [-4, 0, 2]):
+        uwb.evaluate(small_scenario(), {"rake": uwb.MrcRake()}, points, stop=budget(300), output_dir=tmp_path)
+        assert steps("ber/by_snr_db") == points

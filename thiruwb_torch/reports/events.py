@@ -22,8 +22,10 @@ def event_writer(folder: Path) -> Iterator["SummaryWriter"]:
     from thiruwb_torch._support.files.events import DirectWriter
 
     for stale in folder.glob("events.out.tfevents.*"):
-        stale.unlink()
+        # A running TensorBoard that finds its file gone never reads that folder again.
+        stale.write_bytes(b"")
     with DirectWriter(str(folder)) as writer:
+        writer.forget()
         yield writer
 
 

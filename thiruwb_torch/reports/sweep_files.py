@@ -52,11 +52,13 @@ def _write_curves(results: Results, folder: Path) -> None:
     name = folder_names([results.varied]).popitem()[1] if results.varied else axis
     fine = f"{name.removesuffix('_db')}_in_hundredths{'_of_db' * name.endswith('_db')}"
     names = folder_names(dict.fromkeys(row.detector for row in results.rows))
+    runs = {curve: f"{names[curve[0]]}_iteration_{curve[1]}" for curve in results.curves()}
     # A detector may have had another label in an earlier run.
     for stale in folder.glob("*_iteration_*/events.out.tfevents.*"):
-        stale.unlink()
-    for (label, iteration), rows in results.curves().items():
-        with event_writer(folder / f"{names[label]}_iteration_{iteration}") as writer:
+        if stale.parent.name not in runs.values():
+            stale.unlink()
+    for curve, rows in results.curves().items():
+        with event_writer(folder / runs[curve]) as writer:
             for row in rows:
                 tag = (name if whole else fine) + (f"/at_snr_{row.snr_db:.4g}_db" if results.varied else "")
                 step = round(getattr(row, axis) * (1 if whole else 100))

@@ -5,12 +5,18 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 
 class DirectWriter(SummaryWriter):
+    def forget(self, first_step: int = -(2**62)) -> None:
+        """Tell TensorBoard to drop what it has read of this folder from a step on."""
+        # Its Python loader takes the first such event that it meets for the start of the run, and drops nothing.
+        for _ in range(2):
+            self._get_file_writer().add_event(Event(session_log=SessionLog(status=SessionLog.START)), first_step)
+
     def _get_file_writer(self) -> FileWriter:
         if self.file_writer is None:
             # Its constructor would start the thread.
