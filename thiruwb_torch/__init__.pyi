@@ -15,7 +15,11 @@ from .detectors.base import (
     PulseDetector as PulseDetector,
     multiplications as multiplications,
 )
-from .detectors.checkpoint import load_detector as load_detector, save_detector as save_detector
+from .detectors.checkpoint import (
+    load_detector as load_detector,
+    save_detector as save_detector,
+    shipped_weights as shipped_weights,
+)
 from .detectors.chip_cancellation import ChipCancellation as ChipCancellation
 from .detectors.coded import CodedDetector as CodedDetector
 from .detectors.exact import Exact as Exact

@@ -17,6 +17,8 @@ from thiruwb_torch.cli.launch import CONFIG_DIR, Config, typed_overrides
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.coding.interleaved import require_fec
 from thiruwb_torch.detectors.base import Detector, PulseDetector
+from thiruwb_torch.detectors.checkpoint import load_into
+from thiruwb_torch.detectors.coverage import coverage_text
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import System
@@ -71,7 +73,7 @@ def build_fec(config: Config, symbols: int) -> tuple[Fec | None, bool]:
         return require_fec(build_target("fec", settings)), in_loop
 
 
-def build_detectors(config: Config) -> dict[str, Detector]:
+def build_detectors(config: Config, say: Callable[[str], None] | None = None) -> dict[str, Detector]:
     """The listed detectors by label. A pulse detector is put into a `TurboDetector`."""
     require_integer("iterations", config["iterations"])
     seed = require_integer("seed", config.get("seed", 0), 0)
@@ -81,11 +83,23 @@ def build_detectors(config: Config) -> dict[str, Detector]:
         settings.pop("max_snr_db", None)
         # By name, so that a network's first weights do not depend on which other detectors are listed.
         with sampling.seeded_globally(seed, f"weights of {name}"):
-            detector = _build_detector(section, settings, config["iterations"])
+            detector = _with_checkpoint(section, settings, config["iterations"])
+        if say and detector.trained_on:
+            say(f"{label} was trained on: {coverage_text(detector.trained_on)}")
         if label in detectors:
             raise InputError(f"{section}.label repeats {label!r}; give each detector its own")
         detectors[label] = detector
     return detectors
+
+
+def _with_checkpoint(section: str, settings: Section, iterations: int) -> Detector:
+    """A target without a `checkpoint` argument of its own is built first, and then gets the stored values."""
+    is_its_own = "checkpoint" in inspect.signature(_locate(section, settings.get("_target_"))).parameters
+    checkpoint = None if is_its_own else settings.pop("checkpoint", None)
+    detector = _build_detector(section, settings, iterations)
+    if checkpoint is None:
+        return detector
+    return build(section, load_into, {"checkpoint": str(checkpoint)}, detector=detector)
 
 
 def _build_detector(section: str, settings: Section, iterations: int) -> Detector:

@@ -38,6 +38,8 @@ _EXPERIMENT_KEYS = (
     *("stop", "target_ber", "estimator", "matched_filter", "figure", "vary"),
     *("training", "trainer", "learn", "optimizer", "bits"),
 )
+# These can be set whether or not a detector's preset lists them.
+_IN_EVERY_DETECTOR = r"^\+?(detectors\.[^.=]+\.checkpoint=)"
 
 
 class Config(dict[str, Any]):
@@ -124,6 +126,7 @@ def _put_overrides_last(arguments: Namespace) -> None:
     if not arguments.info:
         for override in arguments.overrides:
             options.remove(override)
+        arguments.overrides = [re.sub(_IN_EVERY_DETECTOR, r"++\1", override) for override in arguments.overrides]
         sys.argv[1:] = [*options, *arguments.overrides]
 
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
-from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.untrained import RemembersItsStart
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
@@ -66,7 +66,7 @@ class Detection:
         return self.llr_by_iteration[-1]
 
 
-class Layer(Part, nn.Module):
+class Layer(RemembersItsStart):
     """What detectors and their parts share."""
 
     # Inputs to `needs`.
@@ -95,6 +95,9 @@ class Detector(Layer):
         own_fingers_only: Set it if a bit is decided from its own user's samples. It is an input to `needs`.
         compilable: Set it if no shape or branch depends on the data. It is an input to `needs`.
         takes_alphabets: Set it if the detector works under a `Modulation`. It is an input to `needs`.
+        trained_on: What `train` or a checkpoint says of its training: each setting's range or names, the `"steps"`,
+            and the `"validation"` results. It is None if nothing is known.
+        adjustable: The settings that may differ from those of a checkpoint which is loaded into it.
 
     Examples:
         >>> class Correlator(Detector):
@@ -108,7 +111,10 @@ class Detector(Layer):
 
     iterations = 1
     own_fingers_only = False
+    trained_on: dict[str, Any] | None = None
+    adjustable: tuple[str, ...] = ("tolerance",)
     _decodes = False
+    _derived = ("trained_on",)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -224,12 +230,19 @@ def multiplications(detector: Detector, observation: Observation) -> PerBit:
         >>> int(multiplications(uwb.MmsePic(), packets.observe(snr_db=10))[0, 0, 0])
         24
     """
-    if not isinstance(detector, Detector):
-        raise InputError(f"detector must be a Detector, not {detector!r}; wrap a pulse detector in TurboDetector")
     users, _, batch, symbols = observation.shape
-    return torch.as_tensor(detector.multiplications(observation), device=observation.samples.device).expand(
-        batch, users, symbols
-    )
+    counts = require_detector(detector).multiplications(observation)
+    return torch.as_tensor(counts, device=observation.samples.device).expand(batch, users, symbols)
+
+
+def require_detector(detector: Any, name: str = "detector") -> Detector:
+    """Return a detector, which may be inside the wrapper of `torch.compile`."""
+    inner = getattr(detector, "_orig_mod", detector)
+    if isinstance(inner, PulseDetector):
+        raise InputError(f"{name} is not a Detector but a {type(inner).__name__}; wrap it in TurboDetector")
+    if not isinstance(inner, Detector):
+        raise InputError(f"{name} must be a Detector, not {detector!r:.80}; pass an instance of a subclass of that")
+    return inner
 
 
 def detect(

@@ -22,12 +22,14 @@ from thiruwb_torch._support.files.storage import (
     require_size,
     write_json,
 )
-from thiruwb_torch._support.settings import differences
-from thiruwb_torch.detectors.base import Detector, PulseDetector
+from thiruwb_torch._support.settings import as_json, differences
+from thiruwb_torch.detectors.base import Detector, PulseDetector, require_detector
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
+from thiruwb_torch.detectors.coverage import Coverage, checked_coverage, coverage_in
 from thiruwb_torch.detectors.exact import Exact
 from thiruwb_torch.detectors.gaussian import GaussianApproximation
 from thiruwb_torch.detectors.hybrid import Hybrid
+from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
 from thiruwb_torch.detectors.layered import LayeredDetector
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
@@ -56,30 +58,85 @@ def load_detector(
     A file never imports a class. One that was trained with a class of your own needs an instance of it.
 
     Args:
-        checkpoint: A `.ckpt` or `.json` file, or the name of shipped values: "crowded" (the default) or "overloaded".
+        checkpoint: A `.ckpt` or `.json` file, or a name from `shipped_weights`. The default is "crowded".
         pulse_detector: An instance of your own pulse detector, or a list of them.
         detector: An instance of your own detector. A copy of it gets the stored values.
+
+    Returns:
+        The detector, whose `trained_on` says what it was trained on.
 
     Examples:
         >>> load_detector().iterations, type(load_detector("overloaded").pulse_detector).__name__
         (5, 'ChipCancellation')
     """
-    name = "crowded" if checkpoint is None else str(checkpoint)
-    path = _SHIPPED / f"{name}.json" if name in {file.stem for file in _SHIPPED.iterdir()} else Path(name).expanduser()
-    content = read_json(path, "checkpoint", VERSION) if path.suffix.lower() == ".json" else read_checkpoint(path)
+    path, content = _open("crowded" if checkpoint is None else checkpoint)
     with reading(path, "a whole checkpoint"):
         if detector is None:
-            loaded = _build(dict(content["detector"]), pulse_detector, path)
-        elif changed := next(differences(content["detector"], checkpoint_header(detector)["detector"]), None):
-            raise InputError(f"detector is not like the one in checkpoint {path}: its {changed}; pass one that is")
-        else:
-            loaded = copy.deepcopy(detector)
-        stored, own = content["state_dict"], loaded.state_dict()
-        state = {name: _like(own[name], stored[key]) for key in stored for name in [key.removeprefix(_PREFIX)]}
-        loaded.load_state_dict(state)
+            return _fill(_build(dict(content["detector"]), pulse_detector, path), content, path)
+        return _fill(_fitted(copy.deepcopy(require_detector(detector)), content, path), content, path)
+
+
+def load_into(detector: Detector, checkpoint: str | os.PathLike[str]) -> Detector:
+    """Give a detector a checkpoint's values, in place."""
+    path, content = _open(checkpoint)
+    with reading(path, "a whole checkpoint"):
+        return _fill(_fitted(detector, content, path), content, path)
+
+
+def shipped_weights() -> dict[str, dict[str, Any]]:
+    """Return the names that `load_detector` and `checkpoint=` take, each with what its weights were trained on.
+
+    Examples:
+        >>> shipped_weights()["crowded"]["system.users"]
+        [48, 48]
+    """
+    return {name: _open(name)[1]["coverage"] for name in _shipped_names()}
+
+
+def _shipped_names() -> list[str]:
+    return sorted(file.stem for file in _SHIPPED.glob("*.json"))
+
+
+def _open(checkpoint: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
+    name = str(checkpoint)
+    path = _SHIPPED / f"{name}.json" if name in _shipped_names() else Path(name).expanduser()
+    if not path.exists() and path.name == name and not path.suffix:
+        raise InputError(f"checkpoint {name!r} is not a file, nor one of the shipped {', '.join(_shipped_names())}")
+    if path.is_dir():
+        raise InputError(f"checkpoint {path} is a folder; name a file, such as {path / 'best.ckpt'}")
+    return path, read_json(path, "checkpoint", VERSION) if path.suffix.lower() == ".json" else read_checkpoint(path)
+
+
+def _fitted(detector: Detector, content: dict[str, Any], path: Path) -> Detector:
+    """Give a plain detector the learned values that a checkpoint has, or refuse one that is unlike the checkpoint's."""
+    stored = {key: value for key, value in content["detector"].items() if key not in detector.adjustable}
+    takes_learned = isinstance(detector, IterativeDetector) and not detector.learn
+    learn = stored.pop("learn", ()) if takes_learned else ()
+    if changed := next(differences(stored, checkpoint_header(detector)["detector"]), None):
+        raise InputError(f"detector is not like the one in checkpoint {path}: its {changed}; give it that setting")
+    if learn and isinstance(detector, IterativeDetector):
+        detector.start_learning(learn)
+    return detector
+
+
+def _fill(detector: Detector, content: dict[str, Any], path: Path) -> Detector:
+    stored = {key.removeprefix(_PREFIX): value for key, value in content["state_dict"].items()}
+    own = detector.state_dict()
+    if stored and (odd := sorted(stored.keys() ^ own.keys())):
+        raise InputError(f"detector is not like the one in checkpoint {path}: only one has {odd[0]}; pass one that is")
+    state = {name: _like(own[name], value) for name, value in stored.items()}
     if not all(bool(value.isfinite().all()) for value in state.values()):
         raise InputError(f"checkpoint {path} holds NaN or infinite values; use an earlier one, or train again")
-    return loaded
+    detector.load_state_dict(state)
+    detector.trained_on = stored_coverage(content)
+    return detector
+
+
+def stored_coverage(content: dict[str, Any]) -> Coverage | None:
+    """Return what a checkpoint was trained on. One without that record describes its one scenario, or says nothing."""
+    if "coverage" in content:
+        return checked_coverage(content["coverage"])
+    return coverage_in(content["trained_on"]) | {"steps": content["global_step"]} if "trained_on" in content else None
 
 
 def _like(own: Tensor, stored: Any) -> Tensor:
@@ -120,15 +177,15 @@ def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
         ...     load_detector(f"{folder}/mine.json").iterations
         3
     """
-    if not isinstance(detector, Detector):
-        raise InputError(f"detector must be a Detector, not {detector!r}; wrap a pulse detector in TurboDetector")
+    detector = require_detector(detector)
     if Path(path).suffix.lower() != ".json":
         raise InputError(f"path must end in .json, not {Path(path).suffix!r}")
     state = {
         _PREFIX + name: (torch.view_as_real(value) if value.is_complex() else value).tolist()
         for name, value in detector.state_dict().items()
     }
-    write_json(Path(path), {**checkpoint_header(detector), "state_dict": state})
+    coverage = {} if detector.trained_on is None else {"coverage": as_json(detector.trained_on)}
+    write_json(Path(path), {**checkpoint_header(detector), **coverage, "state_dict": state})
 
 
 def checkpoint_header(detector: Detector, version: int = 1) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from thiruwb_torch._support.checks import InputError, require_flag
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
-from thiruwb_torch.detectors.base import Detection, Detector, detect, first_user_llr
+from thiruwb_torch.detectors.base import Detection, Detector, detect, first_user_llr, require_detector
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.frontend.observation import Observation
@@ -44,7 +44,7 @@ class CodedDetector(Detector):
 
     def __init__(self, detector: Detector, code: SymbolCode, in_loop: bool = True) -> None:
         super().__init__()
-        if not isinstance(detector, Detector) or isinstance(detector, CodedDetector):
+        if isinstance(detector := require_detector(detector), CodedDetector):
             raise InputError("detector must be a Detector without a decoder: a scenario's fec adds its own")
         if not isinstance(code, SymbolCode):
             raise InputError("code must be an InterleavedCode, as in InterleavedCode(fec, users)")

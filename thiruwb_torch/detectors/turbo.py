@@ -71,6 +71,8 @@ class TurboDetector(IterativeDetector):
     ) -> None:
         is_listed = isinstance(pulse_detector, list | tuple | nn.ModuleList)
         layers: list[Any] = list(cast(Sequence, pulse_detector)) if is_listed else [pulse_detector]
+        # Only a whole detector is compiled.
+        layers = [getattr(layer, "_orig_mod", layer) for layer in layers]
         if not layers or not all(isinstance(layer, PulseDetector) for layer in layers):
             raise InputError(
                 f"pulse_detector must be an instance of a PulseDetector class, or a list, not {pulse_detector!r}"
@@ -84,7 +86,7 @@ class TurboDetector(IterativeDetector):
                 "pulse_detector lists some on pulses and some on chips, whose messages differ; use one kind"
             )
         super().__init__(len(layers) if is_listed else iterations, damping=damping, learn=learn, tolerance=tolerance)
-        self.pulse_detector: Any = nn.ModuleList(layers) if is_listed else pulse_detector
+        self.pulse_detector: Any = nn.ModuleList(layers) if is_listed else layers[0]
         # Parameters are listed in the order of their modules, which stored optimisers rely on.
         self._modules["schedule"] = self._modules.pop("schedule")
 

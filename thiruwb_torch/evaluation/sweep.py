@@ -12,7 +12,7 @@ from thiruwb_torch._support.checks import InputError, require_choice, require_in
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.devices import by_device
 from thiruwb_torch._support.snr import SNR_RANGE_DB
-from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
@@ -128,13 +128,7 @@ def plan_sweep(
     """Check the arguments, and put copies of the detectors on the device."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a Scenario, not {scenario!r}")
-    if not isinstance(detectors, Mapping) or not detectors:
-        raise InputError("detectors must name at least one detector, as in {'rake': MrcRake()} or detectors=[rake,sic]")
-    for label, detector in detectors.items():
-        if not isinstance(label, str) or not label.strip() or label == BOUND:
-            raise InputError(f"detectors cannot have the label {label!r}; use other text")
-        if not isinstance(detector, Detector):
-            raise InputError(f"detectors[{label!r}] is not a Detector; wrap a pulse detector in TurboDetector")
+    detectors = require_detectors(detectors)
     grids = {label: _grid(snr_db.get(label) if isinstance(snr_db, Mapping) else snr_db) for label in detectors}
     if require_choice("estimator", estimator, ("counting", "importance")) == "importance":
         require_known_laws(scenario)
@@ -154,6 +148,15 @@ def plan_sweep(
     seed, described = require_integer("seed", seed, 0), {**describe(scenario), "detectors": {}}
     sweep = Sweep(scenario, {}, grids, seed, estimator, device, block_packets, described).with_detectors(copies)
     return _with_lone_users(sweep, matched_filter) if is_decoded(scenario) else sweep
+
+
+def require_detectors(detectors: Any) -> dict[str, Detector]:
+    if not isinstance(detectors, Mapping) or not detectors:
+        raise InputError("detectors must name at least one detector, as in {'rake': MrcRake()} or detectors=[rake,sic]")
+    for label in detectors:
+        if not isinstance(label, str) or not label.strip() or label == BOUND:
+            raise InputError(f"detectors cannot have the label {label!r}; use other text")
+    return {label: require_detector(detector, f"detectors[{label!r}]") for label, detector in detectors.items()}
 
 
 def _with_lone_users(sweep: Sweep, matched_filter: bool) -> Sweep:

@@ -13,7 +13,7 @@ from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
-from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
@@ -112,7 +112,7 @@ class Scenario(Part):
 
     def receiver(self, detector: Detector, device: str | torch.device = "cpu") -> Detector:
         """The detector with what turns its LLRs into those of the message: the decoder, and a modulation's labels."""
-        return with_decoder(self, detector, torch.device(device))
+        return with_decoder(self, require_detector(detector), torch.device(device))
 
 
 def require_room_for_a_packet(system: System, values: int, used_by: str = "") -> None:

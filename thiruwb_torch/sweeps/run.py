@@ -19,9 +19,11 @@ from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch._support.settings import as_json
 from thiruwb_torch._support.snr import snr_points
 from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.coverage import coverage_of
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.bound import unseen_fades, with_bounds
+from thiruwb_torch.evaluation.cautions import training_cautions
 from thiruwb_torch.evaluation.loop import run_blocks
 from thiruwb_torch.evaluation.results import Results, save_results
 from thiruwb_torch.evaluation.state import State, fresh_state
@@ -163,6 +165,13 @@ def plan_run(
         raise InputError("stop.metric=bler needs estimator=counting: importance sampling weights bits, not blocks")
     record = {"stop": asdict(stop), "target_ber": target_ber, **(config or {})}
     record["axis"] = "snr_db" if ebn0_db is None else "ebn0_db"
+    record["cautions"] = [
+        caution
+        for label, one in sweep.detectors.items()
+        for caution in training_cautions(
+            label, one, coverage_of(scenario, sweep.grids[label]), sweep.needs(label).own_fingers_only
+        )
+    ]
     flags = require_flag("compile", compile), require_flag("matched_filter", matched_filter)
     return Run(sweep, stop, *flags, block_packets is None, record)
 
@@ -222,7 +231,7 @@ def execute(
     save()
     rows, bounds = with_bounds(state.rows(sweep, run.stop), sweep, run.stop, state, run.matched_filter)
     record = {**run.record, "resolved": state.describe(sweep), "generators": state.generators, "bounds": bounds}
-    record["cautions"] = [*state.cautions, *unseen_fades(rows, sweep)]
+    record["cautions"] = [*run.record["cautions"], *state.cautions, *unseen_fades(rows, sweep)]
     return Results(tuple(rows), as_json(record), _versions(), _name(sweep.device), _timing(runner, state)), finished
 
 

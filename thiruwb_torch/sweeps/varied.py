@@ -23,7 +23,7 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.results import Results, join_values
-from thiruwb_torch.evaluation.sweep import Sweep
+from thiruwb_torch.evaluation.sweep import Sweep, require_detectors
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.simulation.scenario import Scenario, idle_settings
 from thiruwb_torch.sweeps.run import Points, Run, conclude, evaluate, execute, on_first_rank, open_state, plan_run
@@ -68,6 +68,7 @@ def vary(
         [2, 4]
     """
     output_dir, progress = options.pop("output_dir", None), options.pop("progress", None)
+    detectors = require_detectors(detectors)
 
     def case(value: float) -> dict[str, Any]:
         changed = {"scenario": scenario, "detectors": dict(detectors), "snr_db": snr_db, **options}

@@ -24,7 +24,7 @@ _KEYS = ("capture", "link", "chip_ns", "noise_variance", "step", "lookahead", "r
 def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*COMMON_KEYS, *_KEYS))
     detectors, rake, device = (
-        build_detectors(config),
+        build_detectors(config, say),
         build("rake", Rake, config["rake"]),
         resolve_device(config["device"]),
     )

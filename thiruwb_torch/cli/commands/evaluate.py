@@ -42,7 +42,7 @@ def run_sweep(config: Config, folder: Path) -> Results:
 
 
 def _arguments(config: Config, tell: Callable[[str], None]) -> dict[str, Any]:
-    built = {"stop": build("stop", Stop, config["stop"]), "detectors": build_detectors(config), "config": config}
+    built = {"stop": build("stop", Stop, config["stop"]), "detectors": build_detectors(config, tell), "config": config}
     scenario = build_scenario(config, tell)
     return {**built, "scenario": scenario, **build_grids(config, scenario), **{key: config[key] for key in _OPTIONS}}
 

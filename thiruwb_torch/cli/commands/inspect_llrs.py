@@ -16,7 +16,11 @@ from thiruwb_torch.reports.llr_views import write_inspection
 
 def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*SCENARIO_KEYS, "bits"))
-    scenario, detectors, device = build_scenario(config, say), build_detectors(config), resolve_device(config["device"])
+    scenario, detectors, device = (
+        build_scenario(config, say),
+        build_detectors(config, say),
+        resolve_device(config["device"]),
+    )
     points = dict.fromkeys(build_points(config, scenario))
     runs = {
         (label, snr_db): f"{name}_{snr_db:g}dB" for label, name in folder_names(detectors).items() for snr_db in points
