@@ -1,6 +1,8 @@
 import math
+from dataclasses import replace
 
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import thiruwb_torch as uwb
@@ -68,3 +70,21 @@ def test_a_grown_sweep_replaces_its_points_in_a_running_tensorboard(tmp_path):
     for points in ([-4, 2], [-4, 0, 2]):
         uwb.evaluate(small_scenario(), {"rake": uwb.MrcRake()}, points, stop=budget(300), output_dir=tmp_path)
         assert steps("ber/by_snr_db") == points
+
+
+def test_results_show_as_a_short_table_with_labels_as_text(run):
+    results = run[1]
+    assert len(repr(results)) < 700
+    assert f"{results.curve('../up')[0].ber:.2e} ± " in repr(results).splitlines()[2]
+    renamed = replace(results, rows=tuple(replace(row, detector=f"<b>{row.detector}") for row in results.rows))
+    assert "<b>" not in renamed._repr_html_()
+    assert "&lt;b&gt;=1+1" in renamed._repr_html_()
+
+
+def test_a_plot_goes_into_given_axes(run):
+    figure = Figure(figsize=(8, 3))
+    left, right = figure.subplots(1, 2)
+    assert uwb.plot_ber({"a": run[1], "b": run[1]}, ax=right) is figure
+    assert (len(left.lines), len(right.containers), figure.get_figwidth()) == (0, 8, 8)
+    with pytest.raises(uwb.InputError, match="ax must be"):
+        uwb.plot_ber(run[1], ax=figure)

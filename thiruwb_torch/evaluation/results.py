@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.files.storage import header, read_json, reading, write_json
 from thiruwb_torch._support.snr import ebn0_at, snr_points
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, crossing
@@ -90,8 +91,8 @@ class Row:
             object.__setattr__(self, "ebn0_db", ebn0_at(self.snr_db))
 
 
-@dataclass(frozen=True)
-class Results:
+@dataclass(frozen=True, repr=False)
+class Results(ShownAsTable):
     """What a sweep found, and what is needed to repeat it.
 
     `ber`, `snr_at` and `loss_db` give `Measured` values. Their differences and ratios have paired intervals, from a
@@ -164,7 +165,12 @@ class Results:
     def ber(
         self, detector: str, snr_db: float | None = None, iteration: int | None = None, *, ebn0_db: float | None = None
     ) -> Measured:
-        """Return a BER that can be compared in pairs, as in `(results.ber(a, 10) / results.ber(b, 10)).low`."""
+        """Return a BER that can be compared in pairs, as in `(results.ber(a, 10) / results.ber(b, 10)).low`.
+
+        The SNR may be left out if the detector has only one.
+        """
+        if snr_db is None and ebn0_db is None and len(rows := self._one_curve(detector, iteration)) == 1:
+            return _measured(rows[0])
         (point,) = snr_points(snr_db, ebn0_db)
         name, point = ("snr_db", point) if ebn0_db is None else ("ebn0_db", ebn0_at(point))
         for row in self._one_curve(detector, iteration):
@@ -193,6 +199,19 @@ class Results:
         """Return how much more SNR a detector needs for a BER than its bound does, or than the detector named."""
         return self.snr_at(target_ber, detector, iteration) - self.snr_at(target_ber, bound or self.bound_of(detector))
 
+    def _table(self) -> Table:
+        """A line for each point, and a column for each detector's last iteration."""
+        axis, labels = self.config.get("axis", "snr_db"), list(dict.fromkeys(row.detector for row in self.rows))
+        cells: dict[tuple[float, ...], dict[str, str]] = {}
+        for row in (row for label in labels for row in self.curve(label)):
+            place = (getattr(row, axis),) if row.value is None else (row.value, getattr(row, axis))
+            cells.setdefault(place, {})[row.detector] = _in_short(row)
+        header = [*([self.varied] if self.varied else []), {"snr_db": "SNR dB", "ebn0_db": "Eb/N0 dB"}[axis], *labels]
+        lines = [
+            [*(f"{x:g}" for x in place), *(cells[place].get(one, "") for one in labels)] for place in sorted(cells)
+        ]
+        return Table("BER after the last iteration, with its 95 % margin", header, lines)
+
     def _one_curve(self, detector: str, iteration: int | None) -> list[Row]:
         if self.varied:
             raise InputError(f"these results have several values of {self.varied}; choose one with results.at(value)")
@@ -217,6 +236,13 @@ def join_values(key: str, runs: dict[float, Results]) -> Results:
     bits = sum(run.timing["seconds"] * run.timing["bits_per_second"] for run in runs.values())
     timing = {**first.timing, "seconds": seconds, "bits_per_second": bits / seconds if seconds else 0.0}
     return replace(first, rows=tuple(rows), config=config, timing=timing)
+
+
+def _in_short(row: Row) -> str:
+    if not row.ber:
+        return f"< {row.ber_high:.1e}"
+    margin = max(row.ber_high - row.ber, row.ber - row.ber_low) / row.ber
+    return f"{row.ber:.2e}" + f" ± {100 * margin:.0f} %" * bool(row.bits) + " ?" * (not row.trusted)
 
 
 def _measured(row: Row) -> Measured:
@@ -252,3 +278,21 @@ def load_results(path: str | os.PathLike[str]) -> Results:
         if "generators" not in content["config"] and any(row.estimator == "importance" for row in rows):
             warnings.warn(f"{file} is from release 1.0, whose importance sampling could miss most errors", stacklevel=2)
         return Results(rows, content["config"], content["versions"], content["device"], content["timing"])
+
+
+RunLike = Results | str | os.PathLike[str]
+
+
+def opened(run: RunLike) -> list[tuple[str, Results]]:
+    """Return results as they are, those in a folder, or those of each job of a multirun, with where each came from."""
+    if isinstance(run, Results):
+        return [("", run)]
+    if not isinstance(run, str | os.PathLike):
+        raise InputError(f"runs must be Results or folders, not {run!r:.60}")
+    path = Path(run).expanduser()
+    if path.is_file() or (path / RESULTS_FILE).exists():
+        return [(str(run), load_results(path))]
+    jobs = sorted((file.parent for file in path.glob(f"*/{RESULTS_FILE}")), key=lambda job: (len(job.name), job.name))
+    if not jobs:
+        raise InputError(f"{run} holds no {RESULTS_FILE}, nor do its subfolders; name the output_dir of a sweep")
+    return [(str(job), load_results(job)) for job in jobs]

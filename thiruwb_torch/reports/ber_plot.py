@@ -51,6 +51,7 @@ def plot_ber(
     ylim: Sequence[float] | None = None,
     size: str = "screen",
     metric: str = "ber",
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Plot error rates with their intervals. This is `thiruwb-plot`.
 
@@ -68,6 +69,7 @@ def plot_ber(
         ylim: Those of the vertical axis.
         size: "screen"; or "ieee" and "ieee_wide", for one and two columns of an IEEE paper.
         metric: "ber", or the block error rate "bler".
+        ax: Axes to draw into, in place of a new figure's.
 
     Returns:
         The Matplotlib figure.
@@ -99,9 +101,11 @@ def plot_ber(
     is_coded = any(run.config["resolved"].get("fec") for run in named.values())
     along = _CODED_SNR_LABEL if is_coded and axis == "snr_db" else _AXIS_LABELS.get(axis, axis)
     with matplotlib.rc_context(fonts):  # type: ignore[arg-type]
-        figure, axes = new_axes(along, "bit error rate" if metric == "ber" else "block error rate", str(title), inches)
+        figure, axes = new_axes(
+            along, "bit error rate" if metric == "ber" else "block error rate", str(title), inches, ax
+        )
         axes.xaxis.label.set_parse_math(axis in SNR_AXES)
-        _draw(axes, chosen, is_small=bool(fonts))
+        _draw(axes, chosen, is_small=bool(fonts), may_widen=ax is None)
         if axis not in SNR_AXES:
             _mark_values(axes, sorted({value for curve in chosen for value in curve.x}))
         axes.set(**limits)
@@ -116,6 +120,8 @@ def plot_ber(
 def scenario_title(results: Results) -> str:
     """It leaves out a setting that was varied."""
     sweep, varied = results.config["resolved"], results.varied
+    if "system" not in sweep:
+        return "BER on fixed data, with 95 % intervals"
     system, channel, rake = sweep["system"], sweep["channel"], sweep["rake"]
     points = {row.snr_db: row for row in results.rows}
     row = next(iter(points.values()))
@@ -136,6 +142,7 @@ def scenario_title(results: Results) -> str:
         {
             "modulation.order": _modulation(sweep.get("modulation"), varied),
             "fec": sweep.get("fec") and _code(sweep["fec"], sweep["decoder_in_loop"], varied is None),
+            "seed": "averaged" in results.config and f"mean of {len(results.config['averaged'])} seeds",
             "system.code": system["code"] != "long" and f"{system['code'].split()[0]} code",
             "system.guard": not system["guard"] and "no guard",
             "system.max_delay": system["max_delay"] and f"delays of up to {system['max_delay']} chips",
@@ -170,7 +177,7 @@ def _powers(system: dict[str, Any]) -> str:
     return f"interferers {listed if len(others) <= 4 else f'{min(others):+.3g} to {max(others):+.3g}'} dB"
 
 
-def _draw(axes: "Axes", curves: list[Curve], is_small: bool) -> None:
+def _draw(axes: "Axes", curves: list[Curve], is_small: bool, may_widen: bool) -> None:
     axes.set_yscale("log")
     measured, shrink = [curve for curve in curves if not curve.is_bound], 0.7 if is_small else 1.0
     families = len({curve.family for curve in curves})
@@ -182,7 +189,7 @@ def _draw(axes: "Axes", curves: list[Curve], is_small: bool) -> None:
     entries = [(lines.get(id(curve)) or _draw_bound(axes, curve), curve.text) for curve in curves]
     entries += _mark_doubtful_points(axes, measured, styles, shrink)
     _set_range(axes, curves)
-    if len(entries) > _MOST_LEGEND_ROWS_INSIDE and not is_small:
+    if len(entries) > _MOST_LEGEND_ROWS_INSIDE and may_widen and not is_small:
         axes.figure.set_figwidth(9.4)  # type: ignore[union-attr]
         add_legend(axes, entries, loc="upper left", bbox_to_anchor=(1.01, 1))
     else:

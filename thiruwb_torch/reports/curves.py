@@ -4,14 +4,19 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.settings import flattened
-from thiruwb_torch.evaluation.results import BOUND, RESULTS_FILE, Results, Row, join_values, load_results
+from thiruwb_torch.evaluation.results import (
+    BOUND,
+    Results,
+    Row,
+    RunLike,
+    join_values,
+    opened,
+)
 
-RunLike = Results | str | os.PathLike[str]
 Runs = RunLike | Sequence[RunLike] | Mapping[str, RunLike]
 SNR_AXES = ("snr_db", "ebn0_db")
 # These follow from other settings, or do not tell one curve from another.
@@ -38,11 +43,11 @@ def named_runs(runs: Runs, x: str | None) -> dict[str, Results]:
         given = [("", run) for run in (runs if isinstance(runs, list | tuple) else [runs])]
     if not given or not all(isinstance(run, Results | str | os.PathLike) for _, run in given):
         raise InputError("runs must be Results or folders: one, a list, or a dict of them by name")
-    opened = [(str(name), place, results) for name, run in given for place, results in _opened(run)]
+    found = [(str(name), place, results) for name, run in given for place, results in opened(run)]
     along = None if x in (None, *SNR_AXES) else x
     pieces = [
         (name, place, piece)
-        for name, place, results in opened
+        for name, place, results in found
         for piece in (
             map(results.at, results.values) if results.varied and x not in (None, results.varied) else [results]
         )
@@ -128,18 +133,6 @@ def _bound_text(label: str, run: Results) -> str:
     beyond = [detector for detector, bound in run.config.get("bounds", {}).items() if bound != BOUND]
     names = ", ".join(beyond) if len(beyond) <= 2 else "joint or chip detectors"
     return "single-user bound" + f" (not for {names})" * bool(beyond)
-
-
-def _opened(run: RunLike) -> list[tuple[str, Results]]:
-    if isinstance(run, Results):
-        return [("", run)]
-    path = Path(run).expanduser()
-    if path.is_file() or (path / RESULTS_FILE).exists():
-        return [(str(run), load_results(path))]
-    jobs = sorted((file.parent for file in path.glob(f"*/{RESULTS_FILE}")), key=lambda job: (len(job.name), job.name))
-    if not jobs:
-        raise InputError(f"{run} holds no {RESULTS_FILE}, nor do its subfolders; name the output_dir of a sweep")
-    return [(str(job), load_results(job)) for job in jobs]
 
 
 def _settings(results: Results) -> dict[str, Any]:

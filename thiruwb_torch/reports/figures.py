@@ -4,6 +4,7 @@ import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.storage import atomic_write
 
 if TYPE_CHECKING:
@@ -37,13 +38,17 @@ _PALETTE = (
 
 
 def new_axes(
-    xlabel: str, ylabel: str, title: str = "", size: tuple[float, float] = (6.4, 4.6)
+    xlabel: str, ylabel: str, title: str = "", size: tuple[float, float] = (6.4, 4.6), axes: "Axes | None" = None
 ) -> tuple["Figure", "Axes"]:
-    """A figure of its own, which leaves pyplot's state and backend alone."""
-    from matplotlib.figure import Figure
+    """Label the given axes, or those of a new figure, which leaves pyplot's state and backend alone."""
+    from matplotlib.axes import Axes
 
-    figure = Figure(figsize=size, layout="constrained")
-    axes = figure.add_subplot()
+    from thiruwb_torch.reports.notebook_figure import NotebookFigure
+
+    if axes is None:
+        axes = NotebookFigure(figsize=size, layout="constrained").add_subplot()
+    if not isinstance(axes, Axes) or (figure := axes.get_figure(root=True)) is None:
+        raise InputError(f"ax must be one of Matplotlib's Axes, not {axes!r:.60}")
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.set_title(title, fontsize="medium", parse_math=False)
     axes.grid(alpha=0.3, linewidth=0.6)

@@ -1,0 +1,41 @@
+"""Objects that show as a short table, at a prompt and in a notebook."""
+
+import html
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_MOST_ROWS = 30
+
+
+class Table(NamedTuple):
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def lines(self) -> list[Sequence[str]]:
+        if len(self.rows) <= _MOST_ROWS:
+            return [self.header, *self.rows]
+        half = _MOST_ROWS // 2
+        return [self.header, *self.rows[:half], ["…"] * len(self.header), *self.rows[-half:]]
+
+
+class ShownAsTable:
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table.lines(), strict=True)]
+        lines = ("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table.lines())
+        return "\n".join([table.caption, *lines])
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        rows = (
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            for place, cells in enumerate(table.lines())
+            for tag in ["td" if place else "th"]
+        )
+        # These classes keep a label's dollar signs from being typeset.
+        start = f'<table class="tex2jax_ignore mathjax_ignore"><caption>{html.escape(table.caption)}</caption>'
+        return f"{start}{''.join(rows)}</table>"
