@@ -8,6 +8,8 @@ defaults:
 runs: ???
 #: A name for each in the legend. `null` uses the settings in which they differ.
 names: null
+#: Draw the [mean over seeds](training.md#several-seeds) of all the runs, or with `names` that of each multirun.
+average: false
 #: Which detectors and bounds to draw, as `[sic,sic:1,single_user]`. `null` draws all.
 curves: null
 #: The earlier iterations to draw beside each detector's last.

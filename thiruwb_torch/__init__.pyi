@@ -40,9 +40,12 @@ from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
 from .estimation.estimator import ChannelEstimator as ChannelEstimator
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
+from .evaluation.intervals import ber_interval as ber_interval
 from .evaluation.paired import Measured as Measured
 from .evaluation.results import Results as Results, Row as Row, load_results as load_results
+from .evaluation.seeds import average as average
 from .evaluation.sweep import Stop as Stop
+from .evaluation.tally import Estimate as Estimate
 from .frontend.chips import Chips as Chips, Expected as Expected
 from .frontend.collisions import Collisions as Collisions
 from .frontend.edges import Edges as Edges

@@ -21,7 +21,7 @@ class Measured:
     Two of them can be subtracted or divided. The noise that they share then cancels in the result's interval.
 
     Attributes:
-        values: The value itself, and then its jackknife replicates, [33].
+        values: The value itself, and then its jackknife replicates: 32, and after `average` one more for each run.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -62,10 +62,22 @@ class Measured:
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
     def __sub__(self, other: "Measured") -> "Measured":
-        return Measured(self.values - other.values)
+        mine, theirs = _aligned(self.values, other.values)
+        return Measured(mine - theirs)
 
     def __truediv__(self, other: "Measured") -> "Measured":
-        return Measured(self.values / np.where(other.values == 0, np.nan, other.values))
+        mine, theirs = _aligned(self.values, other.values)
+        # A divisor that may be 0 determines no ratio.
+        return Measured(mine / np.where(np.sign(theirs) * np.sign(theirs[0]) <= 0, np.nan, theirs))
+
+    def __repr__(self) -> str:
+        return f"Measured({self.value:.4g} ± {self.margin:.2g})"
+
+
+def _aligned(*series: np.ndarray) -> list[np.ndarray]:
+    """A mean over seeds has a further replicate for each seed, in which any other value stays as it is."""
+    length = max(map(len, series))
+    return [np.pad(values, (0, length - len(values)), constant_values=values[0]) for values in series]
 
 
 def mean_of(samples: np.ndarray, groups: int) -> Measured:

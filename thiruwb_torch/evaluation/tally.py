@@ -16,6 +16,20 @@ _MAX_VARIANCE_OF_VARIANCE = 0.05
 
 
 class Estimate(NamedTuple):
+    """An error rate with its 95 % interval, from `ber_interval`.
+
+    Attributes:
+        ber: The errors over the bits.
+        low: The lower end of the interval.
+        high: The upper end.
+        trusted: False if the interval rests on a few large importance weights.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> uwb.ber_interval(0, 1000).low
+        0.0
+    """
+
     ber: float
     low: float
     high: float
@@ -76,7 +90,7 @@ class Tally:
         return others / (np.maximum(self.packets - sizes, 1.0) * packet_bits)
 
 
-def counted(packets: int, packet_bits: int, errors: float, squares: float) -> Estimate:
+def counted(packets: int, packet_bits: float, errors: float, squares: float) -> Estimate:
     """A Clopper–Pearson interval on the number of independent bits that would vary as much as these packets do.
 
     Errors are taken to cluster as those seen do. With none seen, as with one, that means that they come singly.
