@@ -11,6 +11,7 @@ from torch import Tensor
 
 from thiruwb_torch._support.files.storage import atomic_write, header, write_json
 from thiruwb_torch.detectors.base import error_share
+from thiruwb_torch.evaluation.stretches import Units, rate_of
 from thiruwb_torch.recordings.captures.detect import CaptureDetection
 from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.response_plot import plot_responses
@@ -21,7 +22,9 @@ RESPONSES_FILE = "responses.png"
 _VERSION = 1
 
 
-def write_capture_reports(detection: CaptureDetection, bits: Tensor | None, folder: Path) -> dict[str, dict[str, Any]]:
+def write_capture_reports(
+    detection: CaptureDetection, bits: Tensor | None, folder: Path, is_coded: bool = False
+) -> dict[str, dict[str, Any]]:
     """Write the files, and return each detector's counts."""
     summary: dict[str, dict[str, Any]] = {}
     for label, llr in detection.llr.items():
@@ -30,10 +33,14 @@ def write_capture_reports(detection: CaptureDetection, bits: Tensor | None, fold
         scored = torch.tensor(found).view(*llr.shape[:2], 1).expand_as(llr)
         summary[label] = {"bits": int(scored.sum()), "ties": int((scored & (llr == 0)).sum())}
         if bits is not None and scored.any():
-            by_user = (error_share(llr * bits) * scored).double().sum((0, 2)).tolist()
+            wrong, place = error_share(llr * bits) * scored, torch.arange(llr.shape[2]) / llr.shape[2]
+            by_user, units = wrong.double().sum((0, 2)).tolist(), Units(len(llr), is_coded)
+            rate = rate_of(*(units.sums(values.sum(1), torch.arange(len(llr)), place) for values in (wrong, scored)))
             summary[label] |= {
                 "errors": _count(sum(by_user)),
                 "ber": sum(by_user) / int(scored.sum()),
+                "ber_low": rate.low,
+                "ber_high": rate.high,
                 "errors_by_user": list(map(_count, by_user)),
             }
     table, arrays, record = (folder / name for name in CAPTURE_FILES)

@@ -232,7 +232,9 @@ def execute(
     rows, bounds = with_bounds(state.rows(sweep, run.stop), sweep, run.stop, state, run.matched_filter)
     record = {**run.record, "resolved": state.describe(sweep), "generators": state.generators, "bounds": bounds}
     record["cautions"] = [*run.record["cautions"], *state.cautions, *unseen_fades(rows, sweep)]
-    return Results(tuple(rows), as_json(record), _versions(), _name(sweep.device), _timing(runner, state)), finished
+    return Results(
+        tuple(rows), as_json(record), versions(), device_name(sweep.device), _timing(runner, state)
+    ), finished
 
 
 def conclude(results: Results, finished: bool, folder: Path | None) -> Results:
@@ -244,15 +246,15 @@ def conclude(results: Results, finished: bool, folder: Path | None) -> Results:
     return results
 
 
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
     for package in ("thiruwb-torch", "torch", "numpy", "scipy", "hydra-core"):
         with contextlib.suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions
+            found[package] = metadata.version(package)
+    return found
 
 
-def _name(device: torch.device) -> str:
+def device_name(device: torch.device) -> str:
     return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
 
 

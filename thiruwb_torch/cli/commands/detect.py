@@ -41,7 +41,7 @@ def command(config: Config, folder: Path) -> None:
         require_absent(folder, *CAPTURE_FILES)
         arguments = (capture, detectors, rake, device, variance, *windows, code, in_loop)
         detection = detect_capture(*arguments) if capture.pilots is None else detect_from_pilots(search, *arguments)
-        summary = write_capture_reports(detection, truth, folder)
+        summary = write_capture_reports(detection, truth, folder, code is not None)
     shape = " × ".join(map(str, next(iter(detection.llr.values())).shape))
     origin = "estimated" if variance is None and capture.noise_variance is None else "as given"
     say(f"Detected {shape} bits (packets × users × bits) {'serially' if detection.serial else 'in whole packets'}.")
@@ -52,8 +52,17 @@ def command(config: Config, folder: Path) -> None:
         gains = sorted(fit.gain for fit in detection.fits)
         say(f"No misfit of timing, gain or phase was found. The measured gain is {gains[len(gains) // 2]:.2f}.")
     if all("errors" in entry for entry in summary.values()):
-        rows = [(label, entry["errors"], entry["bits"], f"{entry['ber']:.2e}") for label, entry in summary.items()]
-        print_table(("detector", "errors", "bits", "BER"), rows)
+        rows = [
+            (
+                label,
+                entry["errors"],
+                entry["bits"],
+                f"{entry['ber']:.2e}",
+                f"{entry['ber_low']:.2e} .. {entry['ber_high']:.2e}",
+            )
+            for label, entry in summary.items()
+        ]
+        print_table(("detector", "errors", "bits", "BER", "95 % interval"), rows)
     say(f"{', '.join(CAPTURE_FILES + (RESPONSES_FILE,) * (detection.users is not None))} are in {folder}")
 
 

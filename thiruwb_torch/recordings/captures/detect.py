@@ -52,7 +52,6 @@ def detect_capture(
 ) -> CaptureDetection:
     """A packet that fits one window is detected whole, and a longer one serially. A code's message is what it finds."""
     link = capture.link
-    period = link.frames_per_symbol * link.chips_per_frame
     window = window_symbols(link, link.taps.shape[2])
     if needs_whole_packets(detectors, code, in_loop, step, link.symbols, window):
         step = link.symbols
@@ -79,19 +78,7 @@ def detect_capture(
         codes = (link.hops[part].to(device), link.polarity[part].real.float().to(device))
         delays = None if link.delays is None else link.delays[part].to(device)
         own = Link(on_device(link.taps[part]), *codes, link.frames_per_symbol, link.chips_per_frame, delays)
-        if noise_variance is not None:
-            variance = noise_variance
-        elif capture.noise_variance is not None:
-            variance = float(capture.noise_variance[packet])
-        else:
-            head = symbols_of(own, 0, min(window, own.symbols))
-            # Past this chip lie pulses of later symbols, which would count as noise.
-            clean = (
-                head.chips
-                if head.symbols == own.symbols
-                else head.symbols * period + int(0 if delays is None else delays.min())
-            )
-            variance = float(estimate_noise_variance(torch.cat(list(chunks(packet, clean)), 1), head))
+        variance = noise_variance_of(capture, packet) if noise_variance is None else noise_variance
         variances.append(variance)
         serial = {
             label: SerialDetector(detector, own, rake, variance, step=step, lookahead=lookahead)
@@ -109,6 +96,19 @@ def detect_capture(
     fits = measure_fit(capture, None if noise_variance is None and capture.noise_variance is None else used)
     warn_of_misfits(fits)
     return CaptureDetection(llr, used, step < link.symbols, fits)
+
+
+def noise_variance_of(capture: Capture, packet: int) -> float:
+    """Return a packet's noise variance as the capture states it, or else as its first window shows it."""
+    if capture.noise_variance is not None:
+        return float(capture.noise_variance[packet])
+    link = capture.link[packet]
+    head = symbols_of(link, 0, min(window_symbols(link, link.taps.shape[2]), link.symbols))
+    # Past this chip lie pulses of later symbols, which would count as noise.
+    clean = head.symbols * link.frames_per_symbol * link.chips_per_frame
+    clean += 0 if link.delays is None else int(link.delays.min())
+    chips = capture.samples.read(packet, 0, head.chips if head.symbols == link.symbols else clean)
+    return float(estimate_noise_variance(as_double(chips)[None], head))
 
 
 def needs_whole_packets(

@@ -45,11 +45,7 @@ def detect_from_pilots(
 ) -> CaptureDetection:
     """As `detect_capture`. The LLRs are those of the symbols after the pilots, and an absent user's are 0."""
     link, taps = capture.link, search.taps(capture)
-    if rake.fingers is not None and (rake.select == "first" or rake.fingers > taps):
-        raise InputError(
-            "an estimated response starts before its first path; set rake.fingers=null, or rake.select=strongest with "
-            f"at most {taps} fingers"
-        )
+    require_fingers(rake, taps)
     window = window_symbols(link, taps, capture.samples_per_chip)
     size = window if step is None else require_integer("step", step)
     lookahead = None if lookahead is None else require_integer("lookahead", lookahead, 0)
@@ -60,8 +56,7 @@ def detect_from_pilots(
     for packet in range(link.batch):
         recording = Recording(capture.samples, packet, device)
         found, precision = Acquisition(search, capture, packet, recording), recording.dtype.to_real()
-        stated = noise_variance or (None if capture.noise_variance is None else float(capture.noise_variance[packet]))
-        variance = stated / recording.scale / recording.scale if stated else _variance(found, recording)
+        variance = variance_in(capture, packet, found, recording, noise_variance)
         variances.append(variance * recording.scale * recording.scale)
         users += [_finding(search, capture, recording, found, packet, user, variance) for user in range(link.users)]
         if found.last is None:
@@ -79,7 +74,7 @@ def detect_from_pilots(
             for part in cut:
                 observation = part.observe(recording, rake, variance)
                 if whole and own_code is not None:
-                    values = CodedDetector(detector, _InSlots(own_code, part))(observation).llr[0]
+                    values = CodedDetector(detector, InSlots(own_code, part))(observation).llr[0]
                 else:
                     part.store(detect(detector, observation).llr[0], list(values), part.in_core(part.is_data))
             if not whole:
@@ -91,12 +86,15 @@ def detect_from_pilots(
     return CaptureDetection(llr, torch.tensor(variances, dtype=torch.float64), serial, fits, users)
 
 
-class _InSlots(SymbolCode):
+class InSlots(SymbolCode):
     """A code whose words lie in different slots for each user."""
+
+    _slots: Tensor
 
     def __init__(self, code: InterleavedCode, window: Window) -> None:
         super().__init__()
-        self._code, self._slots = code, window.is_data.nonzero()[:, 1].view(1, len(window.tracks), -1)
+        self._code = code
+        self.register_buffer("_slots", window.is_data.nonzero()[:, 1].view(1, len(window.tracks), -1))
 
     def forward(self, llr: Tensor, users: slice = EVERYONE) -> Decoded:
         slots = self._slots[:, users].expand(len(llr), -1, -1)
@@ -104,7 +102,20 @@ class _InSlots(SymbolCode):
         return Decoded(message, torch.zeros_like(llr).scatter(2, slots, extrinsic))
 
 
-def _variance(found: Acquisition, recording: Recording) -> float:
+def require_fingers(rake: Rake, taps: int) -> None:
+    if rake.fingers is not None and (rake.select == "first" or rake.fingers > taps):
+        raise InputError(
+            "an estimated response starts before its first path; set rake.fingers=null, or rake.select=strongest with "
+            f"at most {taps} fingers"
+        )
+
+
+def variance_in(
+    capture: Capture, packet: int, found: Acquisition, recording: Recording, given: float | None = None
+) -> float:
+    """Return the noise variance on the recording's scale: as given, as the capture states it, or as measured."""
+    if stated := given or (None if capture.noise_variance is None else float(capture.noise_variance[packet])):
+        return stated / recording.scale / recording.scale
     if found.last is not None:
         return found.last.noise_variance
     head = recording.read(0, min(recording.length, 2**20))

@@ -24,7 +24,7 @@ class Window:
     def __init__(self, tracks: Sequence[Track], core: range, before: int, after: int) -> None:
         sender, origin = tracks[0].sender, min(track.start for track in tracks)
         device, period, first_slot = sender.hops.device, sender.period, core.start - before
-        self.tracks, self.core = tracks, slice(before, before + len(core))
+        self.tracks, self.core, self.first_slot = tracks, slice(before, before + len(core)), first_slot
         self.first = origin + first_slot * period
         self.count = (before + len(core) + after + 1) * period + len(tracks[0].taps)
         shifts, self._delays = zip(*(divmod(track.start - origin, period) for track in tracks), strict=True)
