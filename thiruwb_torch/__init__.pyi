@@ -34,11 +34,13 @@ from .detectors.mrc import MrcRake as MrcRake, single_user_ber as single_user_be
 from .detectors.needs import Needs as Needs
 from .detectors.schedule import Step as Step
 from .detectors.serial import SerialDetector as SerialDetector
+from .detectors.showing import show as show
 from .detectors.soft_cancellation import SoftCancellation as SoftCancellation
 from .detectors.subtraction import FrameSubtraction as FrameSubtraction
 from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
 from .estimation.estimator import ChannelEstimator as ChannelEstimator
+from .evaluation.fixed_data import FixedData as FixedData
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
 from .evaluation.intervals import ber_interval as ber_interval
 from .evaluation.paired import Measured as Measured
@@ -68,9 +70,11 @@ from .recordings.hrp.fields import with_fcs as with_fcs
 from .recordings.hrp.find import FoundFrame as FoundFrame, find_frames as find_frames
 from .recordings.hrp.frame import HrpFrame as HrpFrame
 from .reports.ber_plot import plot_ber as plot_ber
+from .reports.llr_plots import plot_llrs as plot_llrs
 from .reports.llr_views import write_inspection as write_inspection
 from .simulation.packets import Packets as Packets, simulate as simulate
 from .simulation.scenario import Scenario as Scenario
+from .sweeps.fixed import evaluate_data as evaluate_data
 from .sweeps.run import Interrupted as Interrupted, evaluate as evaluate
 from .sweeps.varied import vary as vary
 

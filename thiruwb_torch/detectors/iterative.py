@@ -13,6 +13,7 @@ from thiruwb_torch._support.devices import answers_at_once
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector, checked_prior
 from thiruwb_torch.detectors.schedule import Schedule, Step, learnable_names
+from thiruwb_torch.detectors.showing import mark_iteration
 from thiruwb_torch.detectors.symbol import SymbolDetector
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.pulses import in_time_order, per_bit
@@ -181,7 +182,10 @@ class IterativeDetector(Detector):
         name, (users, _, batch, symbols) = type(self).__name__, observation.shape
         iterations = iter(self.iterate(observation, loop))
         for number in range(self.iterations):
-            if not isinstance(found := next(iterations, None), Iteration):
+            mark_iteration(number + 1)
+            found = next(iterations, None)
+            mark_iteration(None)
+            if not isinstance(found, Iteration):
                 raise InputError(
                     f"{name}.iterate gave {type(found).__name__} in step {number + 1}, and must yield loop.decide(…)"
                 )

@@ -2,8 +2,9 @@
 
 import copy
 import inspect
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,32 +12,28 @@ from torch import Tensor
 
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_integer, require_number
-from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.devices import at_least_single, resolve_device
+from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.snr import SNR_RANGE_DB
-from thiruwb_torch.coding.base import Fec
-from thiruwb_torch.detectors.base import Detector, detect, error_share
-from thiruwb_torch.detectors.coded import CodedDetector
-from thiruwb_torch.detectors.iterative import Loop
-from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.base import Detection, Detector, detect, error_share, require_detector
+from thiruwb_torch.detectors.showing import listening
+from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db, pieces_with
+from thiruwb_torch.evaluation.information import decoder_curve, mutual_information, trajectory, transfer_curves
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
-from thiruwb_torch.frontend.observation import Observation
+from thiruwb_torch.evaluation.worst_packet import Place, worse_of
 from thiruwb_torch.link.pulses import per_bit
-from thiruwb_torch.simulation.packets import Packets, simulate
-from thiruwb_torch.simulation.scenario import Scenario, message_bits, needs_of, scored_users, with_decoder
+from thiruwb_torch.simulation.batch import Batch, simulated_batch
+from thiruwb_torch.simulation.packets import simulate
+from thiruwb_torch.simulation.scenario import Scenario, message_bits, needs_of, scored_users
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27
-_SIZE_EDGES = np.concatenate([[0], np.geomspace(0.02, 200, 48)])
-# Standard deviations of the Gaussian priors, whose information runs from 0 to over 0.999.
-_PRIOR_SPREADS = (0, 0.5, 1, 1.5, 2, 2.5, 3, 3.6, 4.4, 5.5, 8)
+_MOST_SHOWN_VALUES = 2**22
 _TRANSFER_BLOCKS = 2
-# A decoder's curve is steepest where the information is near its rate.
-_DECODER_SPREADS = (*np.arange(0, 4.01, 0.2).tolist(), 5, 6, 8)
-_DECODER_BITS = 30_000
 
 
-@dataclass(frozen=True)
-class Inspection:
+@dataclass(frozen=True, repr=False)
+class Inspection(ShownAsTable):
     """A detector's LLRs by iteration, from `inspect_llrs`.
 
     Each is multiplied by its true bit, so negative ones are wrong. With a code, Λ is that of the message bits. What a
@@ -45,7 +42,7 @@ class Inspection:
     Attributes:
         snr_db: The SNR that it was taken at.
         llr: Λ of the scored users, [iterations, bits].
-        packet: Λ of all users in one packet, [iterations, users, symbols].
+        packet: Λ of all users in the packet that ends with the most errors, [iterations, users, symbols].
         pulse_llr: λ₁, [iterations, pulses].
         feedback: λ₂, [iterations, pulses].
         pulse_transfer: The pulse detector's curve in the EXIT chart, as [points, 2]: the information in λ₂, and in λ₁.
@@ -53,6 +50,10 @@ class Inspection:
         trajectory: The steps that the iterations really take between the two.
         decoder_transfer: With a code, [points, 2]: the information that the decoder is given about each code bit, and
             that in its extrinsic LLRs.
+        wrong_bits: That packet's worst wrong bits as (user, bit), or its least certain one. Each leads to its strongest
+            colliders, with their correlations over its own energy.
+        shown: What the detector handed to `show` in the first block of packets, by name and then by iteration. It is
+            not multiplied by any bits.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -70,6 +71,8 @@ class Inspection:
     symbol_transfer: np.ndarray | None = None
     trajectory: np.ndarray | None = None
     decoder_transfer: np.ndarray | None = None
+    wrong_bits: dict[Place, dict[Place, float]] = field(default_factory=dict)
+    shown: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
 
     def summary(self) -> dict[str, np.ndarray]:
         """The BER, mutual information and mean |Λ| after each iteration."""
@@ -79,29 +82,37 @@ class Inspection:
             "mean_abs_llr": np.abs(self.llr).mean(1, dtype=float),
         }
 
+    def _table(self) -> Table:
+        rows = [
+            (str(iteration), f"{ber:.2e}", f"{information:.4f}", f"{size:.1f}")
+            for iteration, (ber, information, size) in enumerate(zip(*self.summary().values(), strict=True), 1)
+        ]
+        caption = f"The LLRs of {self.llr.shape[1]:,} bits at {self.snr_db:g} dB"
+        return Table(caption, ("iteration", "BER", "information", "mean |LLR|"), rows)
+
 
 @torch.no_grad()
 def inspect_llrs(
-    scenario: Scenario,
+    scenario: Scenario | FixedData,
     detector: Detector,
-    snr_db: float,
+    snr_db: float | None = None,
     *,
     bits: int = 100_000,
     seed: int = 0,
     device: str | torch.device = "auto",
 ) -> Inspection:
-    """Run a detector on simulated packets, and keep its messages by iteration.
+    """Run a detector on some packets, and keep its messages by iteration.
 
     Args:
-        scenario: What to simulate.
+        scenario: What to simulate, or fixed data.
         detector: The detector, of which a copy is run.
-        snr_db: One SNR.
+        snr_db: One SNR. Fixed data has its own.
         bits: The least number of scored bits.
         seed: The seed of the packets.
         device: Where to compute. "auto" takes CUDA if it is present.
 
     Returns:
-        Its LLRs, for `write_inspection`.
+        Its LLRs, for `plot_llrs` and `write_inspection`.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -109,123 +120,111 @@ def inspect_llrs(
         >>> type(inspection).__name__
         'Inspection'
     """
-    snr_db = require_number("snr_db", snr_db, *SNR_RANGE_DB)
-    system, scored, device = scenario.system, scored_users(scenario), resolve_device(device)
-    packet_bits = scored * message_bits(scenario)
-    per_bit_values = detector.iterations * system.frames_per_symbol * system.users * system.symbols // packet_bits
-    packets = -(-require_integer("bits", bits, maximum=_MAX_VALUES // per_bit_values) // packet_bits)
-    block = packets_at_once(scenario, [needs_of(detector, scenario)], device, default_block_packets(scenario, device))
-    detector = copy.deepcopy(detector).to(device).eval()
-    generator = sampling.stream(require_integer("seed", seed, 0), "inspection", device=device)
-    receiver, margins = with_decoder(scenario, detector, device), []
-    transfers: list[np.ndarray] = []
-    for done in range(0, packets, block):
-        drawn = simulate(scenario, min(block, packets - done), generator)
-        observation = drawn.observe(snr_db, receiver)
-        margins.append(_margins(needs_of(detector, scenario), receiver, drawn, observation))
-        if len(margins[-1]) > 1 and len(transfers) < _TRANSFER_BLOCKS:
-            priors = sampling.stream(seed, "priors", done, device=device)
-            transfers += _transfer_curves(detector, receiver, per_bit(drawn.bits), observation, priors)
-    inspection = _assembled(snr_db, scored, margins, transfers)
-    if scenario.fec is None:
+    seed, bits, device = require_integer("seed", seed, 0), require_integer("bits", bits), resolve_device(device)
+    detector = copy.deepcopy(require_detector(detector)).to(device).eval()
+    if isinstance(scenario, FixedData):
+        if snr_db is not None:
+            raise InputError("snr_db cannot be chosen for fixed data, which has its own noise; leave it out")
+        batches = (batch_of(scenario, index, detector, device) for index in pieces_with(scenario, bits))
+        inspection, fec = _inspected(batches, detector, mean_snr_db(scenario), seed, True), scenario._fec
+    elif isinstance(scenario, Scenario):
+        snr_db, on_samples = (
+            require_number("snr_db", snr_db, *SNR_RANGE_DB),
+            needs_of(detector, scenario).view == "samples",
+        )
+        simulated = _simulated(scenario, detector, snr_db, bits, sampling.stream(seed, "inspection", device=device))
+        inspection, fec = _inspected(simulated, detector, snr_db, seed, on_samples), scenario.fec
+    else:
+        raise InputError(f"scenario must be a Scenario or a FixedData, not {scenario!r:.60}")
+    if fec is None:
         return inspection
-    fec = copy.deepcopy(scenario.fec).to(device).eval()
-    return replace(inspection, decoder_transfer=_decoder_curve(fec, sampling.stream(seed, "decoder", device=device)))
+    fec = copy.deepcopy(fec).to(device).eval()
+    return replace(inspection, decoder_transfer=decoder_curve(fec, sampling.stream(seed, "decoder", device=device)))
 
 
-def _assembled(snr_db: float, scored: int, margins: list[list[np.ndarray]], transfers: list[np.ndarray]) -> Inspection:
-    llr, *messages = (np.concatenate(parts, 1) for parts in zip(*margins, strict=True))
-    if np.isnan(llr).any():
-        raise InputError(f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in that detector")
-    of_scored = [values[:, :, :scored].reshape(len(llr), -1) for values in (llr, *messages)]
-    if not messages:
-        return Inspection(snr_db, of_scored[0], llr[:, 0])
-    if not transfers or len(messages) < 2:
-        return Inspection(snr_db, of_scored[0], llr[:, 0], *of_scored[1:])
-    steps, information_in = [], 0.0
-    for pulse_llr, feedback in zip(*messages, strict=True):
-        information_out = mutual_information(pulse_llr)
-        steps.append((information_in, information_out))
-        information_in = mutual_information(feedback)
-        steps.append((information_in, information_out))
-    pulse_transfer, symbol_transfer = np.mean(transfers, 0)
-    bit, pulse, feedback = of_scored
-    return Inspection(snr_db, bit, llr[:, 0], pulse, feedback, pulse_transfer, symbol_transfer, np.array(steps))
+def _simulated(
+    scenario: Scenario, detector: Detector, snr_db: float, bits: int, generator: torch.Generator
+) -> Iterator[Batch]:
+    system, device, packet_bits = scenario.system, generator.device, scored_users(scenario) * message_bits(scenario)
+    per_bit_values = detector.iterations * system.frames_per_symbol * system.users * system.symbols // packet_bits
+    packets = -(-require_integer("bits", bits, maximum=max(packet_bits, _MAX_VALUES // per_bit_values)) // packet_bits)
+    block = packets_at_once(scenario, [needs_of(detector, scenario)], device, default_block_packets(scenario, device))
+    for done in range(0, packets, block):
+        yield simulated_batch(scenario, detector, simulate(scenario, min(block, packets - done), generator), snr_db)
 
 
-def mutual_information(margins: np.ndarray) -> float:
-    """Between a bit and its LLR, from the error rate at each |LLR|. It does not assume that the LLRs are calibrated."""
-    from scipy import special
+def _inspected(batches: Iterable[Batch], detector: Detector, snr_db: float, seed: int, on_samples: bool) -> Inspection:
+    scored: dict[str, list[np.ndarray]] = {}
+    of_everyone: dict[str, list[np.ndarray]] = {}
+    transfers: list[np.ndarray] = []
+    worst, shown, done = None, None, 0
+    for batch in batches:
+        with listening() as heard:
+            found = _traced(batch)
+        shown = _as_arrays(heard) if shown is None else shown
+        if bool((margins := found.llr_by_iteration * batch.message).isnan().any()):
+            raise InputError(f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in that detector")
+        worst, messages = worse_of(worst, batch, margins), _messages(found, batch, on_samples)
+        for name, values in {"llr": margins, **messages}.items():
+            scored.setdefault(name, []).append(batch.scored(values).flatten(1).cpu().numpy())
+        if len(messages) == 2 and batch.symbols is not None:
+            for name, values in messages.items():
+                of_everyone.setdefault(name, []).append(values.flatten(1).cpu().numpy())
+            if len(transfers) < _TRANSFER_BLOCKS:
+                priors = sampling.stream(seed, "priors", done, device=margins.device)
+                transfers += transfer_curves(
+                    detector, batch.receiver, per_bit(batch.symbols), batch.observation, priors
+                )
+        done += len(batch.message)
+    assert worst is not None
+    views: dict[str, Any] = {name: np.concatenate(parts, 1) for name, parts in scored.items()}
+    if transfers:
+        views["pulse_transfer"], views["symbol_transfer"] = np.mean(transfers, 0)
+        views["trajectory"] = trajectory(*(np.concatenate(parts, 1) for parts in of_everyone.values()))
+    return Inspection(snr_db, packet=worst.margins, wrong_bits=worst.wrong_bits, shown=shown or {}, **views)
 
-    count, wrong, _ = _by_size(margins)
-    rate = wrong / count
-    return float(1 - np.average(special.entr(rate) + special.entr(1 - rate), weights=count) / math.log(2))
+
+def _traced(batch: Batch) -> Detection:
+    receiver = batch.receiver
+    inner = receiver.get_submodule("detector") if receiver._decodes else receiver
+    can_trace = "trace" in inspect.signature(inner.forward).parameters and _is_antipodal(batch)
+    return detect(receiver, batch.observation, **({"trace": True} if can_trace else {}))
 
 
-def calibration(margins: np.ndarray, least_errors: int = 5) -> tuple[np.ndarray, np.ndarray]:
-    """For bins of |LLR| with enough errors: the error rate that the LLRs claim, and the one observed."""
-    count, wrong, claimed = _by_size(margins)
-    return (claimed / count)[wrong >= least_errors], (wrong / count)[wrong >= least_errors]
+def _is_antipodal(batch: Batch) -> bool:
+    return batch.observation.collisions.pulses.values == 1
 
 
-def _by_size(margins: np.ndarray) -> list[np.ndarray]:
-    """For each occupied bin of |LLR|: its count, its errors, and the errors that its LLRs predict."""
-    margins = margins.ravel().astype(float)
-    bins = np.searchsorted(_SIZE_EDGES, np.abs(margins))
-    weights = (np.ones_like(margins), error_share(margins), np.exp(-np.logaddexp(0, np.abs(margins))))
-    sums = [np.bincount(bins, values) for values in weights]
-    return [values[sums[0] > 0] for values in sums]
-
-
-def _margins(needs: Needs, receiver: Detector, packets: Packets, observation: Observation) -> list[np.ndarray]:
-    """Return Λ, and λ₁ and λ₂ if the detector traces them, times the true bits, as [iterations, batch, users, …]."""
-    (_, frames, _, symbols), inner = (
-        observation.shape,
-        getattr(receiver, "detector", receiver) if receiver._decodes else receiver,
-    )
-    can_trace = "trace" in inspect.signature(inner.forward).parameters and observation.collisions.pulses.values == 1
-    result = detect(receiver, observation, **({"trace": True} if can_trace else {}))
-    signed = [result.llr_by_iteration * packets.message]
-    for messages in (result.pulse_llr_by_iteration, result.feedback_by_iteration):
-        # A detector with one message for each bit has nothing to show but Λ.
-        if (
-            messages is None
-            or observation.collisions.pulses.values > 1
-            or (messages.shape[3] == symbols and needs.view != "samples")
-        ):
-            break
+def _messages(found: Detection, batch: Batch, on_samples: bool) -> dict[str, Tensor]:
+    """Return whichever of λ₁ and λ₂ the detector gave, times the true symbols, as [iterations, batch, users, …]."""
+    if batch.symbols is None or not _is_antipodal(batch):
+        return {}
+    (users, frames, packets, symbols), signed = batch.observation.shape, {}
+    for name, messages in (("pulse_llr", found.pulse_llr_by_iteration), ("feedback", found.feedback_by_iteration)):
+        if messages is None:
+            continue
+        if messages.shape[:-1] != (len(found.llr_by_iteration), packets, users) or messages.shape[3] % symbols:
+            raise InputError(
+                f"{name}_by_iteration is {list(messages.shape)}, and must be [iterations, batch, users, pulses] in "
+                "time order; hand tensors of other shapes to show"
+            )
         by_bit = messages.unflatten(3, (symbols, -1))
         if by_bit.shape[4] > frames:
             # Of a bit's many chips, as many are kept as it has frames.
             by_bit = by_bit[..., torch.linspace(0, by_bit.shape[4] - 1, frames + 2)[1:-1].round().long()]
-        signed.append((by_bit * packets.bits[..., None]).flatten(3))
-    return [values.cpu().numpy() for values in signed]
+        # A detector with one message for each bit has nothing to show but Λ.
+        if messages.shape[3] > symbols or (on_samples and frames == 1):
+            signed[name] = (by_bit * batch.symbols[..., None]).flatten(3)
+    return signed
 
 
-def _transfer_curves(
-    detector: Detector, receiver: Detector, bits: Tensor, observation: Observation, generator: torch.Generator
-) -> list[np.ndarray]:
-    """Return both detectors' answers to calibrated Gaussian LLRs, as [2, points, 2], if the detector gives its own."""
-    noise = sampling.normal(generator, *observation.samples.shape)
+def _as_arrays(heard: dict[str, dict[int, list[Tensor]]]) -> dict[str, dict[int, np.ndarray]]:
+    """Several calls in one iteration are flattened and joined, and a huge tensor loses the end of its first axis."""
 
-    def information(llr: Tensor) -> float:
-        return mutual_information((llr * bits).cpu().numpy())
+    def array(parts: list[Tensor]) -> np.ndarray:
+        values = parts[0] if len(parts) == 1 else torch.cat([part.flatten() for part in parts])
+        if values.numel() > _MOST_SHOWN_VALUES:
+            values = values[: max(1, len(values) * _MOST_SHOWN_VALUES // values.numel())]
+        return at_least_single(values).numpy(force=True)
 
-    loop = Loop([], code=receiver.code if isinstance(receiver, CodedDetector) and receiver.in_loop else None)
-    curves = []
-    for spread in _PRIOR_SPREADS:
-        prior = spread**2 / 2 * bits + spread * noise
-        if (from_pulses := detector.pulse_llr(observation, prior)) is None:
-            return []
-        given, from_symbols = information(prior), loop.decide(prior).llr - prior
-        curves.append([(given, information(from_pulses)), (information(from_symbols), given)])
-    return [np.array(curves).transpose(1, 0, 2)]
-
-
-def _decoder_curve(fec: Fec, generator: torch.Generator) -> np.ndarray:
-    words = fec.encode(sampling.signs(generator, -(-_DECODER_BITS // fec.length), 1, fec.message_bits).float())
-    noise, points = sampling.normal(generator, *words.shape), []
-    for spread in _DECODER_SPREADS:
-        given = spread**2 / 2 * words + spread * noise
-        points.append([mutual_information((llr * words).cpu().numpy()) for llr in (given, fec(given)[1])])
-    return np.array(points)
+    return {name: {number: array(parts) for number, parts in found.items()} for name, found in heard.items()}

@@ -11,7 +11,7 @@ from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.evaluation.inspection import inspect_llrs
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.events import folder_names
-from thiruwb_torch.reports.llr_views import write_inspection
+from thiruwb_torch.reports.llr_views import write_comparison, write_inspection
 
 
 def command(config: Config, folder: Path) -> None:
@@ -25,17 +25,21 @@ def command(config: Config, folder: Path) -> None:
     runs = {
         (label, snr_db): f"{name}_{snr_db:g}dB" for label, name in folder_names(detectors).items() for snr_db in points
     }
+    comparisons = {snr_db: f"_all_{snr_db:g}dB" for snr_db in points if len(detectors) > 1}
     rows = []
     with locked_folder(folder):
         require_absent(folder, *runs.values())
         write_channel_plot(scenario.channel, folder)
-        for (label, snr_db), name in runs.items():
-            inspection = inspect_llrs(
-                scenario, detectors[label], snr_db, bits=config["bits"], seed=config["seed"], device=device
-            )
-            write_inspection(inspection, folder / name, f"{label} at {snr_db:g} dB")
-            for iteration, (ber, information, size) in enumerate(zip(*inspection.summary().values(), strict=True), 1):
-                rows.append((label, f"{snr_db:g}", iteration, f"{ber:.2e}", f"{information:.4f}", f"{size:.1f}"))
+        for snr_db in points:
+            found = {}
+            for label, detector in detectors.items():
+                found[label] = inspect_llrs(
+                    scenario, detector, snr_db, bits=config["bits"], seed=config["seed"], device=device
+                )
+                write_inspection(found[label], folder / runs[label, snr_db], f"{label} at {snr_db:g} dB")
+                rows += [(label, f"{snr_db:g}", *cells) for cells in found[label]._table().rows]
+            if comparisons:
+                write_comparison(found, folder / comparisons[snr_db], f"{snr_db:g} dB")
     print_table(("detector", "SNR dB", "iter.", "BER", "information", "mean |LLR|"), rows)
     say(f"The pictures are in {folder}. To explore them: tensorboard --logdir {shlex.quote(str(folder))}")
     say("Open it with ?smoothing=0 after its address, or its curves will blend the iterations.")

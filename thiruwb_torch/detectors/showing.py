@@ -1,0 +1,67 @@
+"""How a detector hands its own tensors to an inspection."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from thiruwb_torch._support.checks import InputError
+
+
+@dataclass
+class _Listener:
+    shown: dict[str, dict[int, list[Tensor]]] = field(default_factory=dict)
+    iteration: int | None = None
+
+
+_LISTENER: ContextVar[_Listener | None] = ContextVar("listener", default=None)
+
+
+def show(name: str, values: Tensor | float) -> None:
+    """Hand a tensor of any shape to `inspect_llrs`, which draws it by iteration. At other times this does nothing.
+
+    Call it anywhere inside a detector or one of its layers. In an `IterativeDetector` the values belong to the
+    iteration that is running. Elsewhere the first call with a name is iteration 1, the second iteration 2, and so on.
+
+    Args:
+        name: What they are called in `Inspection.shown`, and in TensorBoard.
+        values: The tensor, or a number.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> class Watched(uwb.SoftCancellation):
+        ...     def forward(self, observation, prior):
+        ...         show("soft bits", torch.tanh(prior / 2))
+        ...         return super().forward(observation, prior)
+        >>> list(uwb.inspect_llrs(uwb.Scenario(), uwb.TurboDetector(Watched()), 8, bits=200).shown["soft bits"])
+        [1, 2]
+    """
+    if (listener := _listening()) is None:
+        return
+    if not isinstance(name, str) or not isinstance(values, Tensor | float | int):
+        raise InputError(f"show takes a name and a tensor, not {name!r:.40} and a {type(values).__name__}")
+    by_iteration = listener.shown.setdefault(name, {})
+    iteration = listener.iteration or len(by_iteration) + 1
+    by_iteration.setdefault(iteration, []).append(torch.as_tensor(values).detach().clone())
+
+
+def mark_iteration(iteration: int | None) -> None:
+    if (listener := _listening()) is not None:
+        listener.iteration = iteration
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[dict[str, dict[int, list[Tensor]]]]:
+    """Collect what is shown, by name and iteration."""
+    token = _LISTENER.set(listener := _Listener())
+    try:
+        yield listener.shown
+    finally:
+        _LISTENER.reset(token)
+
+
+def _listening() -> _Listener | None:
+    return None if torch.compiler.is_compiling() else _LISTENER.get()

@@ -1,0 +1,62 @@
+"""Pictures of an inspection's worst packet."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from thiruwb_torch.evaluation.inspection import Inspection
+from thiruwb_torch.reports.figures import COLOURS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_COLUMNS, _MOST_ITERATIONS = 60, 6
+
+
+def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
+    """Draw Λ of all users by iteration, for the bits around the worst one."""
+    from matplotlib.colors import SymLogNorm
+
+    iterations, users, bits = inspection.packet.shape
+    drawn = np.unique(np.linspace(0, iterations - 1, _MOST_ITERATIONS).round().astype(int))
+    width = min(bits, _MOST_COLUMNS // len(drawn))
+    first = min(max(next(iter(inspection.wrong_bits), (0, 0))[1] - width // 2, 0), bits - width)
+    packet = np.hstack(list(inspection.packet[drawn, :, first : first + width]))
+    extreme = float(np.abs(packet[np.isfinite(packet)]).max(initial=10))
+    norm, extent = SymLogNorm(1, vmin=-extreme, vmax=extreme), (0.5, len(drawn) + 0.5, users - 0.5, -0.5)
+    image = axes.imshow(
+        packet.clip(-extreme, extreme), "RdBu", norm, aspect="auto", interpolation="nearest", extent=extent
+    )
+    axes.vlines(np.arange(1, len(drawn)) + 0.5, -0.5, users - 0.5, "white", linewidth=2)
+    axes.grid(False)
+    axes.locator_params("y", integer=True, min_n_ticks=1)
+    axes.set_xticks(np.arange(len(drawn)) + 1, [str(index + 1) for index in drawn])
+    axes.set(xlabel=f"iteration (worst packet, bits {first} to {first + width - 1})", ylabel="user")
+    decade = 10 ** np.floor(np.log10(extreme))
+    axes.figure.colorbar(image, ax=axes, label="Λ × true bit (red is wrong)", ticks=[-decade, 0, decade])
+
+
+def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
+    """Follow the worst packet's wrong bits through the iterations, each with its strongest colliders."""
+    packet, iterations = inspection.packet, np.arange(len(inspection.packet)) + 1
+    for ((user, bit), colliders), colour in zip(inspection.wrong_bits.items(), COLOURS, strict=False):
+        hit_by = ", ".join(str(other) for other, _ in colliders)
+        label = f"user {user}, bit {bit}" + f"; dashed: user{'s' * (len(colliders) > 1)} {hit_by}" * bool(colliders)
+        axes.plot(
+            iterations, packet[:, user, bit], "o-", color=colour, linewidth=2, markersize=4, label=label, zorder=3
+        )
+        for other, place in colliders:
+            axes.plot(iterations, packet[:, other, place], ".--", color=colour, linewidth=0.9)
+    axes.axhline(0, color="black", linewidth=0.7)
+    axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+    axes.set(xlabel="iteration (worst packet)", ylabel="Λ × true bit")
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    axes.legend(
+        fontsize=9,
+        loc="upper center",
+        bbox_to_anchor=(0.42, -0.25),
+        frameon=False,
+        labelspacing=0.2,
+        handlelength=1.2,
+        borderaxespad=0,
+    )

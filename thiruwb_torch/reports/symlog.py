@@ -1,0 +1,30 @@
+"""Histograms whose bins widen with the distance from 0, so that the sign of a small value shows beside large ones."""
+
+import math
+
+import numpy as np
+
+_BINS_IN_A_DECADE = 8
+
+
+def symlog_edges(values: np.ndarray, smallest: float) -> np.ndarray:
+    """Return edges that are symmetric about one at 0, and that hold all the finite values."""
+    largest = float(np.abs(values[np.isfinite(values)]).max(initial=10 * smallest))
+    count = math.floor(_BINS_IN_A_DECADE * math.log10(largest / smallest)) + 2
+    positive = np.concatenate([[0.25, 0.5, 0.75], 10 ** (np.arange(count) / _BINS_IN_A_DECADE)]) * smallest
+    return np.concatenate([-positive[::-1], [0], positive])
+
+
+def counts_in(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Infinite values go into the outer bins."""
+    return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+
+
+def small_value(values: np.ndarray) -> float:
+    """Return a power of ten under which few of the values lie, apart from zeros."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return 10.0 ** math.floor(math.log10(max(np.quantile(sizes, 0.1), sizes.max() / 1e6))) if sizes.size else 1.0
+
+
+def signed_log(values: np.ndarray) -> np.ndarray:
+    return np.sign(values) * np.log10(1 + np.abs(values))
