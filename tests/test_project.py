@@ -36,7 +36,7 @@ LAYERS = [
         "frontend",
         "detectors",
     ),
-    *("estimation", "recordings", "simulation", "evaluation", "training", "reports", "sweeps", "paper", "cli"),
+    *("estimation", "recordings", "simulation", "evaluation", "reports", "training", "sweeps", "paper", "cli"),
 ]
 OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -85,7 +85,7 @@ def test_two_ranks_train_on_their_own_packets_into_one_folder(tmp_path):
     # One step of SGD at a rate of 1 subtracts the mean gradient of two different batches.
     scenario = uwb.Scenario(system=uwb.System(symbols=10), channel=uwb.Ieee3a().fixed(100))
     module = DetectorTraining(scenario, turbo("sic_true", learn=True), 3, Recipe(batch_bits=500), torch.optim.SGD)
-    losses = [module._loss_and_ber(*module.draw("training", 0, rank))[0] for rank in (0, 1)]
+    losses = [module._step("training", 0, rank)[0] for rank in (0, 1)]
     assert losses[0] != losses[1]
     expected = torch.autograd.grad(-sum(losses) / 2, list(module.parameters()))
     assert_close(tuple(uwb.load_detector(folder / "last.ckpt").parameters()), expected)

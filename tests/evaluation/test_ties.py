@@ -32,7 +32,7 @@ def test_in_an_inspection(detector, rounding):
 
 def test_in_training():
     module = DetectorTraining(TIED, turbo("exact", learn=True), 20, Recipe(batch_bits=2 * BITS), torch.optim.SGD)
-    assert float(module._loss_and_ber(*module.draw("validation", 0))[1]) == pytest.approx(TIED_BER, abs=TOLERANCE)
+    assert float(module._step("validation", 0)[1]) == pytest.approx(TIED_BER, abs=TOLERANCE)
 
 
 def test_in_a_capture_whose_bits_are_not_random(run_command, tmp_path):

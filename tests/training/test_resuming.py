@@ -14,7 +14,7 @@ import thiruwb_torch as uwb
 from tests.helpers import small_scenario
 from tests.training.test_training import fit, parameters
 from thiruwb_torch.training import cosine_decay
-from thiruwb_torch.training.fit import _make_trainer
+from thiruwb_torch.training.trainer import make_trainer
 
 CONSTANT = functools.partial(torch.optim.lr_scheduler.ConstantLR, factor=0.5, total_iters=100)
 MY_NETWORK = """
@@ -89,7 +89,7 @@ def test_a_requeue_leaves_nothing_for_another_run_to_resume(slurm, tmp_path):
 
 def test_one_slurm_task_starts_its_own_ranks_and_other_counts_are_refused(slurm, monkeypatch, tmp_path):
     def trainer():
-        return _make_trainer(tmp_path, torch.device("cpu"), {"devices": 2}, None)
+        return make_trainer(tmp_path, torch.device("cpu"), {"devices": 2})
 
     assert not trainer().strategy.cluster_environment.creates_processes_externally
     monkeypatch.setenv("SLURM_NTASKS", "2")
@@ -124,7 +124,13 @@ def test_the_seed_decides_a_users_own_network(run_command, tmp_path, monkeypatch
     shared = ["--config-dir", ".", "experiment=paper", "system.symbols=5", "snr_db=4"]
 
     def trained(folder, steps, seed=0):
-        settings = [f"trainer.max_steps={steps}", f"seed={seed}", "training.batch_bits=50", "schedule=constant"]
+        settings = [
+            f"trainer.max_steps={steps}",
+            f"seed={seed}",
+            "training.batch_bits=50",
+            "schedule=constant",
+            "training.views=false",
+        ]
         code, output = run_command("train", *shared, "detectors=[mine]", *settings, f"output_dir={folder}")
         assert code == 0, output
         return torch.load(tmp_path / folder / "last.ckpt", weights_only=True)["state_dict"]

@@ -12,13 +12,13 @@ from tests.helpers import budget, seeded, small_scenario, turbo
 from thiruwb_torch.training import DetectorTraining, Recipe, train
 
 SCENARIO = small_scenario(users=6, score="all")
-RECIPE = Recipe(batch_bits=900, validation_batches=2, validate_every=4)
+RECIPE = Recipe(batch_bits=900, validation_batches=2, validate_every=4, views=False)
 ADAM = functools.partial(torch.optim.Adam, lr=0.05)
 
 
 def fit(folder, steps=6, detector=None, scenario=SCENARIO, **options):
     options = {"recipe": RECIPE, "optimizer": ADAM, "trainer": {"max_steps": steps}, **options}
-    return train(scenario, detector or turbo("sic", 3, learn=True), [8, 12], folder, **options)
+    return train(scenario, turbo("sic", 3, learn=True) if detector is None else detector, [8, 12], folder, **options)
 
 
 def parameters(path):
@@ -66,7 +66,7 @@ class Breaks(uwb.SoftCancellation):
 
     def without_prior(self, observation):
         self._calls += 1
-        return super().without_prior(observation) * (math.nan if self._calls > 7 else 1)
+        return super().without_prior(observation) * (math.nan if self._calls > 9 else 1)
 
 
 def test_a_non_finite_loss_stops_training_and_keeps_the_checkpoint(tmp_path):
@@ -90,7 +90,7 @@ def test_the_loss_is_the_cross_entropy_of_the_scored_bits(loss, score):
     expected = torch.nn.functional.binary_cross_entropy_with_logits(
         llr, (packets.bits[:, :users] > 0).float().expand_as(llr)
     )
-    assert_close(module._loss_and_ber(packets, snr_db)[0], expected)
+    assert_close(module._step("validation", 0)[0], expected)
 
 
 class RunsCode:

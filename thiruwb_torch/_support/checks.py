@@ -25,7 +25,7 @@ class InputError(ValueError):
 
 def require_integer(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
     """Return `value` as an int. A whole float passes, so that budgets can be written as 1e7."""
-    whole = _is_number(value) and math.isfinite(value) and value == int(value)
+    whole = is_number(value) and math.isfinite(value) and value == int(value)
     if not whole or value < minimum or (maximum is not None and value > maximum):
         limits = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum:,}"
         raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
@@ -33,7 +33,7 @@ def require_integer(name: str, value: Any, minimum: int = 1, maximum: int | None
 
 
 def require_number(name: str, value: Any, minimum: float = -math.inf, maximum: float = math.inf) -> float:
-    if not _is_number(value) or not math.isfinite(value) or not minimum <= value <= maximum:
+    if not is_number(value) or not math.isfinite(value) or not minimum <= value <= maximum:
         limits = "" if minimum == -math.inf else f" from {minimum:g} to {maximum:g}"
         raise InputError(f"{name} must be a finite number{limits}, not {value!r}")
     return float(value)
@@ -94,5 +94,5 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or any(word in f"{type(error).__name__} {error}" for word in words)
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

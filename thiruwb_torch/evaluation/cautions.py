@@ -9,7 +9,7 @@ from thiruwb_torch.detectors.untrained import was_never_trained
 
 def training_cautions(label: str, detector: Detector, asked: Coverage, uses_fingers: bool) -> list[str]:
     """Return what a reader of a detector's results should know of its training, and warn of it."""
-    if detector.trained_on is None and was_never_trained(detector):
+    if was_never_trained(detector) if detector.trained_on is None else detector.trained_on.get("steps") == 0:
         caution = f"{label!r} was never trained: its parameters are those that it was built with"
         remedy = "train it, or give it a checkpoint. If that is meant, set its trained_on to {}"
     elif far := list(far_outside(detector.trained_on or {}, asked, uses_fingers)):

@@ -80,7 +80,7 @@ class FixedData(Part):
         if not self._pieces:
             raise InputError("items hold no bits to score; give a capture in which a scored user is present")
         self._sizes = [int(self._is_scored(piece).sum()) for piece in self._pieces]
-        self.bits = sum(self._sizes)
+        self.bits, self._coverage = sum(self._sizes), _coverage_of(self)
 
     def __repr__(self) -> str:
         return f"FixedData({self.bits:,} bits in {len(self._pieces)} pieces)"
@@ -107,7 +107,7 @@ class FixedData(Part):
     def _code(self, users: int, symbols: int, interleavers: Tensor | None = None) -> InterleavedCode | None:
         if self._fec is not None and self._fec.length != symbols:
             raise InputError(f"fec has words of {self._fec.length} bits, but the packets have {symbols} symbols")
-        return self._fec and InterleavedCode(copy.deepcopy(self._fec), users, interleavers)
+        return None if self._fec is None else InterleavedCode(copy.deepcopy(self._fec), users, interleavers)
 
     def _is_scored(self, piece: Piece) -> Tensor:
         is_first = torch.arange(piece.message.shape[1])[:, None] + piece.first_user == 0
@@ -160,7 +160,7 @@ def mean_snr_db(data: FixedData) -> float:
     return round(float(torch.cat([snr_of(piece) for piece in data._pieces]).mean()), 1)
 
 
-def data_coverage(data: FixedData) -> Coverage:
+def _coverage_of(data: FixedData) -> Coverage:
     coverage: Coverage = {}
     for piece in data._pieces:
         collisions, (users, frames, *_) = piece.observation.collisions, piece.observation.shape

@@ -150,7 +150,8 @@ def _simulated(
     packets = -(-require_integer("bits", bits, maximum=max(packet_bits, _MAX_VALUES // per_bit_values)) // packet_bits)
     block = packets_at_once(scenario, [needs_of(detector, scenario)], device, default_block_packets(scenario, device))
     for done in range(0, packets, block):
-        yield simulated_batch(scenario, detector, simulate(scenario, min(block, packets - done), generator), snr_db)
+        drawn = simulate(scenario, min(block, packets - done), generator)
+        yield simulated_batch(scenario, detector, drawn, snr_db)
 
 
 def _inspected(batches: Iterable[Batch], detector: Detector, snr_db: float, seed: int, on_samples: bool) -> Inspection:

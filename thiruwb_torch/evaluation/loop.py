@@ -1,7 +1,6 @@
 """Running a sweep: blocks are computed by any thread of any rank, and judged in the order of their index."""
 
 import contextlib
-import signal
 import threading
 import time
 from collections import deque
@@ -12,6 +11,7 @@ import torch
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.memory import reserve_scratch_memory
+from thiruwb_torch._support.signals import on_stop_signals
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockErrors, BlockRunner
 from thiruwb_torch.evaluation.state import State
@@ -45,7 +45,7 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
             for task in tasks[ranks.rank() :: ranks.world_size()]
         ]
 
-    with _cancel_on_signal(runner.cancelled), _workers(sweep.device, runner.cancelled) as (pool, threads):
+    with on_stop_signals(runner.cancelled.set), _workers(sweep.device, runner.cancelled) as (pool, threads):
         workers = min(ranks.gather(threads)) * ranks.world_size()
         # The first round compiles, alone. After it one is always queued, so that no thread waits for the slowest.
         rounds, done = deque([start_round(0, ranks.world_size())]), 0
@@ -109,18 +109,3 @@ def _workers(device: torch.device, cancelled: threading.Event) -> Iterator[tuple
         cancelled.set()
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(before)
-
-
-@contextlib.contextmanager
-def _cancel_on_signal(cancelled: threading.Event) -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM into a flag, so that they cannot land in the middle of a count."""
-    handled = []
-    if threading.current_thread() is threading.main_thread():
-        # A launcher may have its own use for SIGTERM: Slurm sends it before the signal on which submitit requeues.
-        handled = [signal.SIGINT, *([signal.SIGTERM] if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL else [])]
-    before = {number: signal.signal(number, lambda *_: cancelled.set()) for number in handled}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

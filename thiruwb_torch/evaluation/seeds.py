@@ -35,7 +35,7 @@ def average(runs: RunLike | Sequence[RunLike]) -> Results:
         >>> average(runs).rows[0].bits
         6000
     """
-    given = runs if isinstance(runs, list | tuple) else [runs]
+    given: Any = runs if isinstance(runs, list | tuple) else [runs]
     found = [results for run in given for _, results in opened(run)]
     if len(found) < 2 or any("averaged" in run.config for run in found):
         raise InputError("runs must be two or more sweeps that are no averages themselves; give each seed's")
@@ -54,7 +54,7 @@ def average(runs: RunLike | Sequence[RunLike]) -> Results:
     return replace(found[0], rows=rows, config={**found[0].config, "averaged": seeds, "cautions": cautions})
 
 
-def seed_margin(values: Sequence[float]) -> float:
+def seed_margin(values: Sequence[float] | np.ndarray) -> float:
     """Return half the width of Student's 95 % interval on the mean of these values."""
     from scipy import special
 

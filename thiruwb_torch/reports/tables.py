@@ -17,9 +17,15 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
         writer = csv.writer(text)
         for index, row in enumerate(rows):
             if index == 0:
-                writer.writerow(row)
+                writer.writerow(map(_cell, row))
             writer.writerow(map(_cell, row.values()))
         text.detach()
+
+
+def append_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Add rows that have the keys of the file's header, in its order."""
+    with path.open("a", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows(map(_cell, row.values()) for row in rows)
 
 
 def _cell(value: Any) -> Any:

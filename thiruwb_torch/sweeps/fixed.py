@@ -12,7 +12,7 @@ from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.detectors.base import Detector, detect, error_share
 from thiruwb_torch.evaluation.cautions import training_cautions
-from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, data_coverage, mean_snr_db
+from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.evaluation.stretches import Units, rate_of, replicates_of
 from thiruwb_torch.evaluation.sweep import require_detectors
@@ -49,7 +49,7 @@ def evaluate_data(
         raise InputError(f"data must be a FixedData, not {data!r:.60}; write FixedData(captures)")
     detectors, device, began = require_detectors(detectors), resolve_device(device), time.perf_counter()
     units = Units(max(int(piece.packets.max()) for piece in data._pieces) + 1, data._fec is not None)
-    coverage, described = data_coverage(data), {label: describe(one) for label, one in detectors.items()}
+    coverage, described = data._coverage, {label: describe(one) for label, one in detectors.items()}
     cautions = [text for label, one in detectors.items() for text in training_cautions(label, one, coverage, False)]
     if units.in_a_packet > 1:
         cautions.append("the data has few packets, so the intervals hold only for its own channels")

@@ -1,50 +1,63 @@
-"""A training run in its folder: checkpoints, resuming and logs."""
+"""A training run in its folder."""
 
 import contextlib
 import functools
+import logging
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.loggers.logger import rank_zero_experiment
+from lightning.pytorch import Callback, Trainer
+from torch.multiprocessing.spawn import ProcessException
 
-from thiruwb_torch._support.checks import InputError, require_integer
-from thiruwb_torch._support.devices import require_a_gpu_for_each, resolve_device
-from thiruwb_torch._support.files.events import DirectWriter
+from thiruwb_torch._support.checks import InputError, require_flag
+from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch._support.memory import reserve_scratch_memory
-from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.detectors.checkpoint import load_detector
-from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.training.checkpoints import BEST, AtomicCheckpoints, checkpoint_callbacks, resume_point
-from thiruwb_torch.training.launching import LeaveSigterm, environment_plugins, require_all_ranks
-from thiruwb_torch.training.module import DetectorTraining, OptimizerFactory, ScheduleFactory
+from thiruwb_torch._support.signals import on_stop_signals
+from thiruwb_torch.detectors.base import Detector, require_detector
+from thiruwb_torch.detectors.checkpoint import load_into, read_checkpoint
+from thiruwb_torch.simulation.batch import precision_of
+from thiruwb_torch.training.checkpoints import BEST, LAST, Keeper
+from thiruwb_torch.training.launching import StopOnSignal, require_picklable
+from thiruwb_torch.training.logs import LlrViews, Records
+from thiruwb_torch.training.module import DetectorTraining, validation_results
+from thiruwb_torch.training.rates import OptimizerFactory, ScheduleFactory
 from thiruwb_torch.training.recipe import Recipe
+from thiruwb_torch.training.resuming import resume_point
+from thiruwb_torch.training.sources import Source
+from thiruwb_torch.training.trainer import AfterValidation, make_trainer
 
 _Trained = TypeVar("_Trained", bound=Detector)
 _ADAM = functools.partial(torch.optim.Adam, lr=0.03)
-_TRAINER = {"max_steps": 1000, "gradient_clip_val": 0.1, "log_every_n_steps": 1, "devices": 1}
-# These follow from the recipe, and from the way that packets are made.
-_FIXED: dict[str, Any] = {
-    "max_epochs": -1,
-    "num_sanity_val_steps": 0,
-    "reload_dataloaders_every_n_epochs": 1,
-    "use_distributed_sampler": False,
-    "inference_mode": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
+
+
+class TrainingInterrupted(KeyboardInterrupt):
+    """What `train` raises when Ctrl-C or SIGTERM ends it. The same call then goes on from `last.ckpt`.
+
+    Args:
+        detector: The best so far.
+        step: The steps that have been made.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> TrainingInterrupted(uwb.MrcRake(), 120).step
+        120
+    """
+
+    def __init__(self, detector: Detector, step: int) -> None:
+        super().__init__(f"training stopped at step {step}; run it again to carry on")
+        self.detector, self.step = detector, step
 
 
 def train(
-    scenario: Scenario,
+    scenario: Source,
     detector: _Trained,
-    snr_db: float | Sequence[float],
+    snr_db: float | Sequence[float] | None,
     output_dir: str | os.PathLike[str],
     *,
     recipe: Recipe = Recipe(),  # noqa: B008 (it is immutable)
@@ -54,93 +67,135 @@ def train(
     seed: int = 0,
     device: str | torch.device = "auto",
     after_validation: Callable[[DetectorTraining], None] | None = None,
+    validation: Mapping[str, Source] | Source | None = None,
+    start_from: str | os.PathLike[str] | None = None,
+    copy: bool = False,
+    config: Mapping[str, Any] | None = None,
 ) -> _Trained:
     """Train a detector with Lightning, or carry on from the `last.ckpt` in a folder.
 
+    The detector is changed in place, and ends with the last weights, unless `copy` is set. A folder that holds a run
+    with other settings is refused.
+
     Args:
-        scenario: What to simulate.
-        detector: A detector with parameters.
-        snr_db: Each packet's SNR is uniform from the lowest of these to the highest.
-        output_dir: The folder for the checkpoints and TensorBoard's events.
+        scenario: What to train on: a `Scenario`; a `Mix`; a `FixedData`; a pair of a scenario and its own SNRs; a list
+            of any of those, of which each batch takes one; or a function of a CPU generator that returns one, or
+            returns an observation with its bits.
+        detector: A detector with parameters. It may be wrapped in `torch.compile`.
+        snr_db: Each packet's SNR is uniform from the lowest of these to the highest. Fixed data takes None.
+        output_dir: The folder for the checkpoints, `config.yaml`, `metrics.csv` and TensorBoard's events.
         recipe: The batches, the validation and the loss.
         optimizer: A function of the parameters that returns an optimizer.
-        schedule: A function of the optimizer that returns a schedule, which is stepped after each batch.
-        trainer: Arguments for Lightning's Trainer.
-        seed: The seed of the packets.
+        schedule: A function of the optimizer that returns a schedule. It is stepped after each step, and a
+            `ReduceLROnPlateau` after each validation.
+        trainer: Arguments for Lightning's Trainer. Its `callbacks` and `logger` are added to the toolkit's, and a
+            progress bar among them replaces the toolkit's.
+        seed: The seed of the training's packets.
         device: Where to compute. "auto" takes CUDA if it is present.
         after_validation: A function of the `DetectorTraining`, which runs on rank 0.
+        validation: What to validate on, by name, in any form that `scenario` takes. Each is logged apart, and the mean
+            of their losses chooses the best checkpoint. None takes other packets of `scenario`, or the same fixed data.
+        start_from: A checkpoint, or the name of shipped weights, to start from. The optimizer starts anew.
+        copy: Train a copy, and leave `detector` as it is.
+        config: What to record in `config.yaml` and as TensorBoard's hparams, in place of a description of the
+            arguments.
 
     Returns:
-        The detector in `best.ckpt`.
+        Another detector with the weights in `best.ckpt`. Its `trained_on["validation"]` has their loss and BER.
 
     Examples:
         >>> import thiruwb_torch as uwb
         >>> scenario = uwb.Scenario(system=uwb.System(symbols=10))
         >>> detector = uwb.TurboDetector(uwb.SoftCancellation(), learn=True)
+        >>> recipe = Recipe(batch_bits=100, views=False)
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     best = train(scenario, detector, 8, folder, recipe=Recipe(batch_bits=100), trainer={"max_steps": 2})
-        >>> best.iterations
-        2
+        ...     best = train(scenario, detector, 8, folder, recipe=recipe, trainer={"max_steps": 2})
+        >>> best.iterations, best.trained_on["validation"]["loss"] < 0.69
+        (2, True)
     """
-    module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed)
-    folder = Path(output_dir)
-    description, _scratch = module.describe(), reserve_scratch_memory()
-    fitter = _make_trainer(folder, resolve_device(device), trainer or {}, after_validation)
-    with locked_folder(folder) if fitter.is_global_zero else contextlib.nullcontext(), warnings.catch_warnings():
-        # Resuming finds a folder that is not empty, and repeats the end of an epoch, when nothing has been logged.
-        warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec|could not find the monitored key).*")
-        fitter.fit(module, ckpt_path=resume_point(folder, description), weights_only=True)
-        best = Path(fitter.strategy.broadcast(str(folder))) / BEST
-        return load_detector(best, detector=detector) if best.exists() else detector
+    detector = deepcopy(detector) if require_flag("copy", copy) else detector
+    if start_from is not None:
+        load_into(require_detector(detector), start_from)
+    module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed, validation)
+    folder, stopper, _scratch = Path(output_dir), StopOnSignal(), reserve_scratch_memory()
+    keeper, records = Keeper(folder), Records(folder)
+    ours: list[Callback] = [stopper, records, keeper, *[LlrViews()] * recipe.views]
+    ours += [AfterValidation(after_validation)] if after_validation else []
+    with _quiet_lightning(), contextlib.ExitStack() as stack:
+        fitter = make_trainer(folder, resolve_device(device), trainer or {}, ours)
+        require_picklable(fitter, module)
+        if fitter.is_global_zero:
+            stack.enter_context(locked_folder(folder))
+        point = resume_point(folder, module, fitter)
+        keeper.conditions = point.conditions
+        records.config = config or _described(module, fitter, point.conditions, start_from)
+        if point.is_finished:
+            more = "trainer.max_steps" if point.step >= fitter.max_steps else "training.patience"
+            warnings.warn(
+                f"{folder} is already at step {point.step}, so nothing was trained; raise {more} to go on", stacklevel=2
+            )
+        else:
+            _fit(fitter, module, point.path, stopper)
+            folder = Path(fitter.strategy.broadcast(str(folder)))
+        return cast(_Trained, _outcome(folder, module))
 
 
-def _make_trainer(
-    folder: Path,
-    device: torch.device,
-    options: Mapping[str, Any],
-    after_validation: Callable[[DetectorTraining], None] | None,
-) -> Trainer:
-    # Under Slurm, Lightning resumes from any hpc_ckpt file in its root, which by default is the working folder.
-    options = {**_TRAINER, "default_root_dir": folder / "tensorboard", **options}
-    options["max_steps"] = require_integer("trainer.max_steps", options["max_steps"])
-    if isinstance(options["devices"], int) and options["devices"] > 0:
-        require_a_gpu_for_each(options["devices"], device)
-    if device.index is not None and options["devices"] == 1:
-        options["devices"] = [device.index]
-    for name in options.keys() & _FIXED.keys():
-        raise InputError(f"trainer.{name} cannot be set; use trainer.max_steps and training.validate_every")
-    callbacks = [*checkpoint_callbacks(folder), LeaveSigterm()]
-    if after_validation:
-        callbacks.append(_AfterValidation(after_validation))
-    own: dict[str, Any] = {
-        "accelerator": device.type,
-        "logger": _Logger(folder, name="tensorboard", version="", default_hp_metric=False),
-        "callbacks": callbacks,
-        "plugins": [AtomicCheckpoints(), *environment_plugins(options["devices"])],
-    }
+def _fit(fitter: Trainer, module: DetectorTraining, checkpoint: Path | None, stopper: StopOnSignal) -> None:
+    was_single = precision_of(module.detector) == torch.float32
     try:
-        trainer = Trainer(**own, **_FIXED, **options)
-    # Lightning refuses options with several kinds of exception.
-    except Exception as error:
-        raise InputError(f"trainer was refused by Lightning: {error}") from None
-    require_all_ranks(trainer)
-    return trainer
+        with on_stop_signals(functools.partial(stopper.request, fitter)):
+            fitter.fit(module, ckpt_path=checkpoint, weights_only=True)
+    except ProcessException as error:
+        # A spawned rank passes on only the text of its error. One that was still starting dies of the signal.
+        if stopper.is_requested:
+            raise KeyboardInterrupt from None
+        if refusal := str(error).partition("checks.InputError: ")[2]:
+            raise InputError(refusal.strip()) from None
+        raise
+    finally:
+        # Lightning's double precision converts the detector, and sweeps run in single.
+        if was_single:
+            module.float()
 
 
-class _Logger(TensorBoardLogger):
-    @property
-    @rank_zero_experiment
-    def experiment(self) -> Any:
-        if self._experiment is None:
-            self._experiment = DirectWriter(self.log_dir)
-        return self._experiment
+def _outcome(folder: Path, module: DetectorTraining) -> Detector:
+    """Leave the last weights in the module's detector, and return another with the best."""
+    saved = [path for path in (folder / BEST, folder / LAST) if path.exists()]
+    if not saved:
+        # This rank is on a machine that does not see the folder.
+        return module.detector
+    load_into(module.detector, saved[0])
+    if "validation" not in (known := module.detector.trained_on or {}):
+        module.detector.trained_on = known | {"validation": validation_results(module.validation_metrics())}
+    best, last = deepcopy(module.detector), read_checkpoint(saved[-1])
+    load_into(module.detector, saved[-1])
+    if last.get("interrupted"):
+        raise TrainingInterrupted(best, last["global_step"])
+    if last.get("best_step") == 0:
+        warnings.warn(f"no validation beat the start, so {BEST} holds the starting weights", stacklevel=3)
+    return best
 
 
-class _AfterValidation(Callback):
-    def __init__(self, function: Callable[[DetectorTraining], None]) -> None:
-        self._function = function
+def _described(
+    module: DetectorTraining, fitter: Trainer, conditions: Mapping[str, Any], start_from: Any
+) -> dict[str, Any]:
+    described, fixed = module.describe()["trained_on"], conditions["fixed"]
+    described |= {key: described.get(key, {}) | fixed[key] for key in fixed}
+    described["trainer"] |= {"max_steps": fitter.max_steps}
+    return {**described, **conditions["adjustable"], "start_from": start_from}
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero and isinstance(pl_module, DetectorTraining):
-            self._function(pl_module)
+
+@contextlib.contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Leave out Lightning's tips and its lines about the hardware."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    for logger, level in levels.items():
+        logger.setLevel(logging.WARNING if level == logging.INFO else level)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

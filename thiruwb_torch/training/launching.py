@@ -1,6 +1,8 @@
 """What training must settle with Slurm and other launchers."""
 
+import contextlib
 import os
+import pickle
 import signal
 import threading
 from typing import Any
@@ -9,6 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.signals import on_stop_signals
 
 
 def environment_plugins(devices: Any) -> list[Any]:
@@ -30,12 +33,59 @@ def require_all_ranks(trainer: Trainer) -> None:
             )
 
 
-class LeaveSigterm(Callback):
-    """Hands SIGTERM back to a launcher that had claimed it, as submitit does in order to outlive it."""
+def spawns_ranks(trainer: Trainer) -> bool:
+    """Whether this process only starts the ranks and waits, as under `ddp_spawn` and `ddp_notebook`."""
+    return getattr(trainer.strategy, "_start_method", "popen") != "popen"
+
+
+def require_picklable(trainer: Trainer, module: LightningModule) -> None:
+    if getattr(trainer.strategy, "_start_method", None) == "spawn":
+        try:
+            pickle.dumps((module, trainer))
+        # Pickling fails with many kinds of exception.
+        except Exception as error:
+            raise InputError(
+                f"trainer.strategy=ddp_spawn sends everything to its ranks by pickling, which failed ({error}); define "
+                "your functions and classes at the top of a module, or use trainer.strategy=ddp"
+            ) from None
+
+
+class StopOnSignal(Callback):
+    """Ends a run after the step that Ctrl-C or SIGTERM arrives in, on all ranks together."""
 
     def __init__(self) -> None:
-        self._handler = signal.getsignal(signal.SIGTERM)
+        self.is_requested = self._has_stopped = False
+        self._sigterm: Any = None
+        self._in_a_rank: contextlib.ExitStack | None = None
+
+    def request(self, trainer: Trainer | None = None) -> None:
+        self.is_requested = True
+        if trainer is not None and spawns_ranks(trainer) and trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(signal.SIGTERM)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if spawns_ranks(trainer):
+            # A forked rank has inherited its parent's handler. This one lasts until the rank ends.
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            self._in_a_rank = contextlib.ExitStack()
+            self._in_a_rank.enter_context(on_stop_signals(self.request))
+        self._sigterm = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._handler not in (signal.SIG_DFL, None) and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, self._handler)
+        # Lightning has put its own handler first, which leaves without a checkpoint and with status 0.
+        if self._sigterm is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._sigterm)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
+        has_stepped = (index + 1) % trainer.accumulate_grad_batches == 0
+        if has_stepped and trainer.strategy.reduce_boolean_decision(self.is_requested, all=False):
+            self._has_stopped = trainer.should_stop = True
+            trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = None
+            # A validation that an unbroken run does not have could choose another best checkpoint.
+            if not trainer.is_last_batch:
+                trainer.limit_val_batches = 0
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint["interrupted"] = self._has_stopped and trainer.global_step < trainer.max_steps

@@ -1,12 +1,14 @@
 """How a detector is trained."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from thiruwb_torch._support.checks import require_choice, require_integer
+from thiruwb_torch._support.checks import require_flag, require_integer, require_number
+from thiruwb_torch.training.losses import Loss, as_loss
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +19,13 @@ class Recipe:
         batch_bits: The bits of all users in one step of one rank, rounded up to whole packets.
         validation_batches: The size of the fixed validation set.
         validate_every: The steps between validations and checkpoints.
-        loss: The binary cross-entropy of the "last" iteration, or its mean over "all".
+        loss: The cross-entropy of the "last" iteration, of "all", or with a list of weights by iteration; the smooth
+            "block" error rate; or any function of the scored LLRs [iterations, batch, users, bits] and their bits of
+            ±1.
+        validation_seed: The seed of the validation sets, which the seed of the training leaves alone.
+        patience: Stop after this many validations without a new best. None runs to the last step.
+        calibration: The weight of a penalty that keeps a lone user's last LLRs at their true size.
+        views: Log the views of the LLRs at each validation, which takes a second or two.
 
     Examples:
         >>> Recipe(batch_bits=1000, loss="all").validate_every
@@ -27,12 +35,19 @@ class Recipe:
     batch_bits: int = 16_000
     validation_batches: int = 8
     validate_every: int = 100
-    loss: str = "last"
+    loss: str | Sequence[float] | Loss = "last"
+    validation_seed: int = 0
+    patience: int | None = None
+    calibration: float = 10.0
+    views: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("batch_bits", "validation_batches", "validate_every"):
+        for name in ("batch_bits", "validation_batches", "validate_every", *["patience"] * (self.patience is not None)):
             object.__setattr__(self, name, require_integer(name, getattr(self, name), maximum=10**8))
-        require_choice("loss", self.loss, ("last", "all"))
+        object.__setattr__(self, "validation_seed", require_integer("validation_seed", self.validation_seed, 0))
+        require_number("calibration", self.calibration, 0, 1e6)
+        require_flag("views", self.views)
+        as_loss(self.loss)
 
 
 def cosine_decay(optimizer: Optimizer, steps: int) -> LRScheduler:

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import inspect
-import numbers
 import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
@@ -11,7 +10,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from thiruwb_torch._support import sampling
-from thiruwb_torch._support.checks import InputError, unknown_key
+from thiruwb_torch._support.checks import InputError, is_number, unknown_key
 from thiruwb_torch._support.description.compare import compare
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.description.parts import Call, Part, derived_names, is_plain
@@ -43,7 +42,7 @@ def require_section(section: str, settings: Any) -> dict[str, Any]:
     return dict(settings)
 
 
-def rebuilt(part: _T, path: str, value: float, section: str = "") -> _T:
+def rebuilt(part: _T, path: str, value: Any, section: str = "") -> _T:
     """Build a part again with one argument changed, which a dotted `path` may find in one of its own parts.
 
     What the part has learned, or been given since it was built, is kept unless it depends on that argument.
@@ -71,7 +70,7 @@ def rebuilt(part: _T, path: str, value: float, section: str = "") -> _T:
         raise InputError(f"key={key} is no setting with which a {type(part).__name__} can be made again; check it")
     elif rest:
         changed = rebuilt(arguments[name], rest, value, f"{section}.{name}".lstrip("."))
-    elif isinstance(arguments[name], bool) or not isinstance(arguments[name], numbers.Real | None):
+    elif is_number(value) and not (is_number(arguments[name]) or arguments[name] is None):
         raise InputError(f"key={key} is not a number; vary one that is")
     else:
         changed = value

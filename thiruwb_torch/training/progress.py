@@ -1,0 +1,57 @@
+"""One progress bar for a whole run, which shows in a terminal and in a notebook."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+_SHOWN = {"train/loss": "loss", "validation/loss": "validation"}
+
+
+def is_watched() -> bool:
+    """Whether someone sees the output as it comes. In a log file a bar is only noise."""
+    return _in_a_notebook() or sys.stderr.isatty()
+
+
+def _in_a_notebook() -> bool:
+    return "ipykernel" in type(sys.stdout).__module__
+
+
+class StepBar(ProgressBar):
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: Any = None
+        self._is_enabled = True
+
+    def enable(self) -> None:
+        self._is_enabled = True
+
+    def disable(self) -> None:
+        self._is_enabled = False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A notebook shows the error stream in red.
+        stream = sys.stdout if _in_a_notebook() else sys.stderr
+        steps: dict[str, Any] = {"total": trainer.max_steps, "initial": trainer.global_step}
+        self._bar = tqdm(**steps, unit="step", file=stream, mininterval=0.5, disable=not self._is_enabled)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._update(trainer)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._update(trainer)
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+    on_exception = on_train_end
+
+    def _update(self, trainer: Trainer) -> None:
+        metrics = trainer.callback_metrics
+        shown = {name: f"{float(metrics[key]):.3g}" for key, name in _SHOWN.items() if key in metrics}
+        self._bar.set_postfix(shown | trainer.progress_bar_metrics, refresh=False)
+        self._bar.update(trainer.global_step - self._bar.n)
