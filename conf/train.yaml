@@ -23,11 +23,13 @@ hydra:
   help:
     app_name: thiruwb-train
     template: |
-      thiruwb-train learns a turbo detector's damping and other factors for each iteration, over the range snr_db.
-      It writes best.ckpt, last.ckpt and TensorBoard events into output_dir, and resumes from there.
+      thiruwb-train trains a network, or a turbo detector's factors for each iteration, over the range snr_db.
+      It writes best.ckpt, last.ckpt, config.yaml, metrics.csv and TensorBoard events into output_dir, and resumes from there.
 
         thiruwb-train experiment=crowded output_dir=runs/mine
         thiruwb-train detectors=[hybrid] learn=[scale,weight] training.loss=all trainer.max_steps=200
+        thiruwb-train "training.mix={system.users:32:64}" "training.validation={heavy:{system.users:64}}"
+        thiruwb-train --multirun optimizer.lr=0.01,0.03 seed=0,1,2   a ranked table at the end
         thiruwb-train trainer.devices=2                         data-parallel
         thiruwb-eval experiment=crowded detectors=[sic,learned] detectors.learned.checkpoint=runs/mine/best.ckpt
 

@@ -213,11 +213,9 @@ def test_what_is_trained_is_logged_and_can_be_evaluated(run_command, tmp_path):
     assert len(events.Scalars("train/loss")) == 3
     scale = uwb.load_detector(tmp_path / "fit/last.ckpt").learned_values()["scale"].tolist()
     assert [events.Scalars(f"learned_scale/iteration_{n}")[-1].value for n in range(1, 6)] == pytest.approx(scale)
-    assert {"validation/ber", "learned_damping/iteration_5", "by_iteration/ber/iteration_5"} <= set(
-        events.Tags()["scalars"]
-    )
-    assert "views/exit_chart" in events.Tags()["images"]
-    assert "llr_times_bit/feedback/iteration_5" in events.Tags()["histograms"]
+    assert {"validation/ber", "learned_damping/iteration_5", "by_step/ber/iteration_5"} <= set(events.Tags()["scalars"])
+    assert "by_step_views/exit_chart" in events.Tags()["images"]
+    assert "by_step_llr_times_bit/feedback/iteration_5" in events.Tags()["histograms"]
     code, output = run_command(
         "eval", *small, "detectors=[sic,learned]", "detectors.learned.checkpoint=fit/best.ckpt", *TINY
     )

@@ -34,19 +34,23 @@ _TURBO_KEYS = ("iterations", "damping", "tolerance")
 def build_target(section: str, settings: Any, **given: Any) -> Any:
     """Build the class or call the function that a section's `_target_` names."""
     settings = require_section(section, settings)
-    return build(section, _locate(section, settings.pop("_target_", None)), settings, **given)
+    return build(section, locate(section, settings.pop("_target_", None)), settings, **given)
 
 
 def build_later(section: str, settings: Any) -> Callable[[Any], Any]:
     """A section's target, waiting for its first argument."""
     settings = require_section(section, settings)
-    target = _locate(section, settings.pop("_target_", None))
-    return lambda first: build(section, functools.partial(target, first), settings)
+    target = locate(section, settings.pop("_target_", None))
+    return functools.partial(_build_on, section, target, settings)
+
+
+def _build_on(section: str, target: Callable[..., Any], settings: Section, first: Any) -> Any:
+    return build(section, functools.partial(target, first), settings)
 
 
 def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenario:
     system, rake = build("system", System, config["system"]), build("rake", Rake, config["rake"])
-    channel = _build_channel(config["channel"])
+    channel = build_channel(config["channel"])
     for line in channel.report:
         say(f"channel: {line}")
     options = {key: config[key] for key in _SCENARIO_OPTIONS if key in config}
@@ -67,7 +71,7 @@ def build_fec(config: Config, symbols: int) -> tuple[Fec | None, bool]:
     in_loop = require_flag("fec.in_loop", settings.pop("in_loop", True))
     if not settings:
         return None, in_loop
-    if "length" in inspect.signature(_locate("fec", settings.get("_target_"))).parameters:
+    if "length" in inspect.signature(locate("fec", settings.get("_target_"))).parameters:
         settings.setdefault("length", symbols)
     with sampling.seeded_globally(0, "fec"):
         return require_fec(build_target("fec", settings)), in_loop
@@ -94,7 +98,7 @@ def build_detectors(config: Config, say: Callable[[str], None] | None = None) ->
 
 def _with_checkpoint(section: str, settings: Section, iterations: int) -> Detector:
     """A target without a `checkpoint` argument of its own is built first, and then gets the stored values."""
-    is_its_own = "checkpoint" in inspect.signature(_locate(section, settings.get("_target_"))).parameters
+    is_its_own = "checkpoint" in inspect.signature(locate(section, settings.get("_target_"))).parameters
     checkpoint = None if is_its_own else settings.pop("checkpoint", None)
     detector = _build_detector(section, settings, iterations)
     if checkpoint is None:
@@ -103,7 +107,7 @@ def _with_checkpoint(section: str, settings: Section, iterations: int) -> Detect
 
 
 def _build_detector(section: str, settings: Section, iterations: int) -> Detector:
-    target = _locate(section, settings.get("_target_"))
+    target = locate(section, settings.get("_target_"))
     takes_them = isinstance(target, type) and issubclass(target, Detector)
     own = inspect.signature(target).parameters if takes_them else ()
     turbo = {key: settings.pop(key) for key in _TURBO_KEYS if key in settings and key not in own}
@@ -165,10 +169,10 @@ def _listed_detectors(config: Config) -> list[tuple[str, str, Section]]:
     return listed
 
 
-def _build_channel(settings: Any) -> Channel:
+def build_channel(settings: Any) -> Channel:
     settings = require_section("channel", settings)
     draws, seed = settings.pop("draws", None), settings.get("seed", 0)
-    if "seed" not in inspect.signature(_locate("channel", settings.get("_target_"))).parameters:
+    if "seed" not in inspect.signature(locate("channel", settings.get("_target_"))).parameters:
         settings.pop("seed", None)
     with sampling.seeded_globally(require_integer("channel.seed", seed, 0), "channel"):
         channel = build_target("channel", settings)
@@ -186,7 +190,7 @@ def _was_typed(start: str) -> bool:
     return any(override.lstrip("+").startswith(start) for override in typed_overrides())
 
 
-def _locate(section: str, target: Any) -> Callable[..., Any]:
+def locate(section: str, target: Any) -> Callable[..., Any]:
     if not isinstance(target, str):
         raise InputError(f"{section} needs a _target_, such as my_module.MyClass; or check the spelling of {section}")
     module, _, name = target.rpartition(".")

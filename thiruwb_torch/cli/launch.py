@@ -26,7 +26,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, unknown_key
 from thiruwb_torch.cli.help import help_text
-from thiruwb_torch.cli.multirun import report_failure, take_failures
+from thiruwb_torch.cli.multirun import conclude_multirun, report_failure
 from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
 
 _PACKAGE = Path(__file__).parents[1]
@@ -36,7 +36,7 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 # An experiment serves every command, so it may hold keys that this one has no use for.
 _EXPERIMENT_KEYS = (
     *("stop", "target_ber", "estimator", "matched_filter", "figure", "vary"),
-    *("training", "trainer", "learn", "optimizer", "bits"),
+    *("training", "trainer", "learn", "start_from", "optimizer", "bits"),
 )
 # These can be set whether or not a detector's preset lists them.
 _IN_EVERY_DETECTOR = r"^\+?(detectors\.[^.=]+\.checkpoint=)"
@@ -72,16 +72,16 @@ def launch(name: str, module: str) -> None:
     _put_overrides_last(arguments)
 
     def fail(error: Exception) -> NoReturn:
-        message, of_jobs = _explain(error), take_failures()
+        message, of_jobs = _explain(error), conclude_multirun()
         for line in of_jobs or ([] if debugging or message is None else [message]):
             print(f"error: {line}", file=sys.stderr)
         if debugging or message is None:
             raise error
         sys.exit(_BAD_INPUT)
 
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> Any:
         try:
-            _run_job(module, config)
+            return _run_job(module, config)
         except Exception as error:
             # In a multirun the other jobs go on, and all that failed are listed at its end.
             if HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -95,6 +95,7 @@ def launch(name: str, module: str) -> None:
             print(text)
         else:
             hydra.main(config_path=str(CONFIG_DIR), config_name=name, version_base="1.3")(job)()
+            conclude_multirun()
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)
@@ -130,7 +131,7 @@ def _put_overrides_last(arguments: Namespace) -> None:
         sys.argv[1:] = [*options, *arguments.overrides]
 
 
-def _run_job(module: str, config: DictConfig) -> None:
+def _run_job(module: str, config: DictConfig) -> Any:
     runtime, data = HydraConfig.get(), Config(config)
     # A `_target_` may be in the working folder or beside the user's configs.
     user_folders = [source.path for source in runtime.runtime.config_sources if source.provider == "command-line"]
@@ -145,7 +146,7 @@ def _run_job(module: str, config: DictConfig) -> None:
         from thiruwb_torch._support.devices import make_repeatable
 
         make_repeatable()
-    _import_for_good(f"thiruwb_torch.cli.commands.{module}").command(data, folder)
+    return _import_for_good(f"thiruwb_torch.cli.commands.{module}").command(data, folder)
 
 
 def _import_for_good(name: str) -> ModuleType:

@@ -1,11 +1,13 @@
 """What each job of a multirun leaves for the report at its end. Jobs may run in other processes, so it is in files."""
 
+import json
 import shutil
 from pathlib import Path
 from typing import Any, ClassVar
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 _FOLDER = ".jobs"
@@ -23,19 +25,31 @@ class JobReports(Callback):
 
 def report_failure(message: str) -> None:
     job = HydraConfig.get()
+    _report({"failure": f"job {job.job.num} ({' '.join(job.overrides.task)}): {message}"})
+
+
+def report_result(result: dict[str, Any]) -> None:
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        _report(result)
+
+
+def _report(content: dict[str, Any]) -> None:
+    job = HydraConfig.get()
     folder = Path(str(job.sweep.dir)) / _FOLDER
     folder.mkdir(parents=True, exist_ok=True)
-    text = f"job {job.job.num} ({' '.join(job.overrides.task)}): {message}"
-    (folder / f"{job.job.num}.failed").write_text(text, encoding="utf-8")
+    content = {"job": int(job.job.num), "overrides": list(job.overrides.task), **content}
+    (folder / f"{job.job.num}.json").write_text(json.dumps(content), encoding="utf-8")
 
 
-def take_failures() -> list[str]:
-    """Those of the multirun that has just ended, in the order of its jobs."""
+def conclude_multirun() -> list[str]:
+    """Rank the results of a multirun that has just ended, and return its failures in the order of its jobs."""
     folder, JobReports.folder = JobReports.folder, None
     if folder is None:
         return []
-    found = [
-        path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.failed"), key=lambda path: int(path.stem))
-    ]
+    jobs = [json.loads(path.read_bytes()) for path in sorted(folder.glob("*.json"), key=lambda path: int(path.stem))]
     shutil.rmtree(folder, ignore_errors=True)
-    return found
+    if results := [job for job in jobs if "failure" not in job]:
+        from thiruwb_torch.cli.ranking import report_ranking
+
+        report_ranking(results, folder.parent)
+    return [job["failure"] for job in jobs if "failure" in job]

@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 
 from thiruwb_torch._support.files.encoding import read_text
 
-_TEXT_KEYS = ("label", "path", "output_dir", "capture", "link", "checkpoint", "code", "variable")
+_TEXT_KEYS = ("label", "path", "output_dir", "capture", "link", "checkpoint", "start_from", "code", "variable")
 
 
 # A launcher's worker registers Hydra's source again, which passes only if this one has the same name.

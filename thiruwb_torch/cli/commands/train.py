@@ -1,55 +1,69 @@
 """thiruwb-train: train an unrolled detector."""
 
-import logging
+import json
+import re
+import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.description.building import build
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_later, build_points, build_scenario
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
+from thiruwb_torch.cli.multirun import report_result
 from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.checkpoint import load_into
+from thiruwb_torch.detectors.coverage import coverage_text
 from thiruwb_torch.detectors.iterative import IterativeDetector
-from thiruwb_torch.evaluation.inspection import inspect_llrs
-from thiruwb_torch.reports.channel_plot import write_channel_plot
-from thiruwb_torch.reports.llr_views import log_training_views
-from thiruwb_torch.simulation.scenario import scored_users
 
 if TYPE_CHECKING:
     from thiruwb_torch.training import DetectorTraining
 
+_KEYS = ("learn", "start_from", "training", "trainer", "optimizer", "schedule")
 
-def command(config: Config, folder: Path) -> None:
-    require_known_keys(config, (*SCENARIO_KEYS, "learn", "training", "trainer", "optimizer", "schedule"))
-    scenario, detector, device = (
-        build_scenario(config, say),
-        _learning_detector(config),
-        resolve_device(config["device"]),
-    )
-    optimizer = build_later("optimizer", config["optimizer"])
+
+def command(config: Config, folder: Path) -> float:
+    """Return the best validation loss, for Hydra's sweepers."""
+    require_known_keys(config, (*SCENARIO_KEYS, *_KEYS))
+    scenario, detector = build_scenario(config, say), _learning_detector(config)
+    arguments = {
+        "snr_db": build_points(config, scenario),
+        "optimizer": build_later("optimizer", config["optimizer"]),
+        "schedule": build_later("schedule", config["schedule"]) if config.get("schedule") else None,
+        "device": resolve_device(config["device"]),
+    }
     # Lightning is slow to import, so the mistakes above are reported first.
-    from thiruwb_torch.training import Recipe, train
+    from thiruwb_torch.cli.build_training import build_training
+    from thiruwb_torch.training import TrainingInterrupted, train
 
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    best = train(
-        scenario,
-        detector,
-        build_points(config, scenario),
-        folder,
-        recipe=build("training", Recipe, config["training"]),
-        optimizer=optimizer,
-        schedule=build_later("schedule", config["schedule"]) if config.get("schedule") else None,
-        trainer=config["trainer"],
-        seed=config["seed"],
-        device=device,
-        after_validation=_report_progress,
-    )
+    arguments |= build_training(config, scenario) | {"seed": config["seed"], "after_validation": _report_progress}
+    try:
+        best = train(detector=detector, output_dir=folder, config=dict(config), **arguments)  # type: ignore[arg-type]
+    except TrainingInterrupted as stopped:
+        say(f"last.ckpt is at step {stopped.step}. To carry on, run the same command with output_dir={folder}")
+        raise
     if isinstance(best, IterativeDetector) and best.learn:
         _print_learned_values(best)
-    say(f"best.ckpt, last.ckpt and tensorboard/ are in {folder}")
+    known = best.trained_on or {}
+    loss, ber = known["validation"]["loss"], known["validation"]["ber"]
+    say(f"best.ckpt has a validation loss of {loss:.3e} and a BER of {ber:.2e}, after {known.get('steps', 0)} steps.")
+    if trained_on := coverage_text(known):
+        say(f"It was trained on: {trained_on}")
+    say(f"best.ckpt, last.ckpt, config.yaml, metrics.csv and tensorboard/ are in {folder}")
+    report_result({"loss": loss, "ber": ber, "steps": known.get("steps", 0), "yardstick": _yardstick(config)})
+    return float(loss)
+
+
+def _yardstick(config: Config) -> int:
+    """A number that two jobs share if their validation losses measure the same thing."""
+    training: dict[str, Any] = config["training"]
+    unrelated = ("detectors", "iterations", "seed", "device", "deterministic", "output_dir")
+    sets = training.get("validation") or [training.get("mix"), training.get("data")]
+    decisive = [config.get(key) for key in SCENARIO_KEYS if key not in unrelated]
+    return zlib.crc32(json.dumps([decisive, sets, training.get("loss"), training.get("validation_seed")]).encode())
 
 
 def _print_learned_values(best: IterativeDetector) -> None:
@@ -65,16 +79,16 @@ def _learning_detector(config: Config) -> Detector:
     detector, *others = build_detectors(config).values()
     if others:
         raise InputError("detectors must list one detector to train, as in detectors=[sic]")
+    if config["start_from"] is not None:
+        load_into(detector, str(config["start_from"]))
     if isinstance(detector, IterativeDetector) and not detector.learn:
         detector.start_learning(config["learn"])
     return detector
 
 
 def _report_progress(module: "DetectorTraining") -> None:
-    metrics, scenario = module.trainer.callback_metrics, module.scenario
-    loss, ber = float(metrics["validation/loss"]), float(metrics["validation/ber"])
-    say(f"step {module.global_step} of {module.trainer.max_steps}: validation loss {loss:.3e}, BER {ber:.2e}")
-    write_channel_plot(scenario.channel, Path(str(module.trainer.logger.save_dir)))  # type: ignore[union-attr]
-    bits = max(1, module.recipe.batch_bits * scored_users(scenario) // scenario.system.users)
-    inspection = inspect_llrs(scenario, module.detector, sum(module.snr_range) / 2, bits=bits, device=module.device)
-    log_training_views(module.logger.experiment, inspection, module.global_step)  # type: ignore[union-attr]
+    metrics = {key: float(value) for key, value in module.trainer.callback_metrics.items()}
+    text = f"validation loss {metrics['validation/loss']:.3e}, BER {metrics['validation/ber']:.2e}"
+    named = [f"{key.split('/')[1]} {ber:.2e}" for key, ber in metrics.items() if re.fullmatch("validation/.+/ber", key)]
+    with tqdm.external_write_mode():
+        say(f"step {module.global_step} of {module.trainer.max_steps}: {text}" + f" ({', '.join(named)})" * bool(named))
