@@ -41,6 +41,7 @@ nav:
   - estimation.md
   - frames.md
   - training.md
+  - inspecting.md
   - detectors.md
   - data.md
   - scaling.md

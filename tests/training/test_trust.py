@@ -364,3 +364,11 @@ def test_two_ranks_that_are_stopped_and_resumed_equal_one_that_accumulates(
     assert_close(
         parameters(tmp_path / "ranks/last.ckpt"), parameters(tmp_path / "alone/last.ckpt"), rtol=1e-3, atol=1e-4
     )
+
+
+def test_a_table_that_a_spreadsheet_has_saved_is_kept_aside(tmp_path):
+    fit(tmp_path, 2)
+    (tmp_path / "metrics.csv").write_text(saved := (tmp_path / "metrics.csv").read_text().replace(",", ";"))
+    with pytest.warns(UserWarning, match="starts anew"):
+        fit(tmp_path, 3)
+    assert [path.read_text() for path in tmp_path.glob("metrics.*.csv")] == [saved]

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 _PNG_SIZE_AT, _RGBA = 16, 4
+_CARD_HEIGHT = 208
 
 
 @contextlib.contextmanager
@@ -41,8 +42,9 @@ def folder_names(labels: Iterable[str]) -> dict[str, str]:
 
 
 def add_figure(writer: "SummaryWriter", tag: str, figure: "Figure", step: int) -> None:
+    """TensorBoard shrinks a picture to its card by dropping pixels, so this one is drawn at the card's size."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=_CARD_HEIGHT / figure.get_figheight())
     add_png(writer, tag, buffer.getvalue(), step)
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SIZE = (4.0, 3.3)
+_SIZE = (3.9, 2.6)
 _MOST_ITERATIONS_DRAWN = 4
 _MOST_TICKS = 7
 # The views that can hold several detectors: the column of the summary that each draws, and its label.
@@ -101,6 +101,10 @@ def _drawn(iterations: list[int]) -> list[tuple[int, str]]:
     return [(iterations[place], colour) for place, colour in zip(places, COLOURS, strict=False)]
 
 
+def _legend_of_iterations(axes: "Axes") -> None:
+    axes.legend(title="iter.", fontsize=9, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1, frameon=False)
+
+
 def _by_iteration(named: Mapping[str, Inspection], column: str, label: str, axes: "Axes") -> None:
     entries, curves = [], {name: one.summary()[column] for name, one in named.items()}
     is_log = column == "ber" and any(values.any() for values in curves.values())
@@ -122,7 +126,7 @@ def _by_iteration(named: Mapping[str, Inspection], column: str, label: str, axes
     axes.set(xlabel="iteration", ylabel=label, yscale="log" if is_log else "linear")
     axes.locator_params("x", integer=True, min_n_ticks=1)
     if len(named) > 1:
-        add_legend(axes, entries, fontsize=9, loc="best")
+        add_legend(axes, entries, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1), handlelength=1, frameon=False)
 
 
 def _histograms(by_iteration: Mapping[int, np.ndarray], label: str, smallest: float, axes: "Axes") -> None:
@@ -130,7 +134,7 @@ def _histograms(by_iteration: Mapping[int, np.ndarray], label: str, smallest: fl
     edges = symlog_edges(np.concatenate([by_iteration[iteration] for iteration, _ in drawn]), smallest)
     for iteration, colour in drawn:
         share = counts_in(by_iteration[iteration], edges) / max(1, len(by_iteration[iteration]))
-        axes.stairs(share, edges, color=colour, label=f"iteration {iteration}")
+        axes.stairs(share, edges, color=colour, label=str(iteration))
     axes.axvline(0, color="black", linewidth=0.7)
     axes.set_xscale("symlog", linthresh=smallest, linscale=0.5)
     axes.set(ylabel="share in a bin", yscale="log", xlim=(edges[0], edges[-1]))
@@ -139,7 +143,7 @@ def _histograms(by_iteration: Mapping[int, np.ndarray], label: str, smallest: fl
     ticks = decades[:-1][:: -(-(len(decades) - 1) // (_MOST_TICKS // 2))]
     axes.set_xticks(np.sort([*-ticks, 0, *ticks]))
     axes.set_xlabel(label, parse_math=False)
-    axes.legend(fontsize=9, loc="upper left", handlelength=1)
+    _legend_of_iterations(axes)
 
 
 def _shown(by_iteration: Mapping[int, np.ndarray], name: str, axes: "Axes") -> None:
@@ -156,14 +160,14 @@ def _calibration(inspection: Inspection, axes: "Axes") -> None:
     lowest = 1e-2
     for iteration, colour in _drawn(list(range(1, len(inspection.llr) + 1))):
         claimed, observed = calibration(inspection.llr[iteration - 1])
-        axes.plot(claimed, observed, "o-", markersize=3, linewidth=1, color=colour, label=f"iteration {iteration}")
+        axes.plot(claimed, observed, "o-", markersize=3, linewidth=1, color=colour, label=str(iteration))
         lowest = claimed.min(initial=lowest)
     limits = (max(lowest / 2, 1e-9), 1)
     axes.plot(limits, limits, "k--", linewidth=0.8)
     axes.text(0.03, 0.97, "overconfident", transform=axes.transAxes, va="top", fontsize=9, color="0.35")
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
-    axes.set(xlabel="error rate that |Λ| claims", ylabel="error rate observed")
-    axes.legend(fontsize=9, loc="lower right", handlelength=1)
+    axes.set(xlabel="error rate that |Λ| claims", ylabel="observed")
+    _legend_of_iterations(axes)
 
 
 def _exit_chart(inspection: Inspection, axes: "Axes") -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thiruwb_torch.evaluation.inspection import Inspection
-from thiruwb_torch.reports.events import add_figure, add_png, as_plain_text, event_writer, folder_names
+from thiruwb_torch.reports.events import add_figure, as_plain_text, event_writer, folder_names
 from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.llr_plots import COMPARISONS, plot_llrs, real_values, views_of
 from thiruwb_torch.reports.symlog import counts_in, signed_log, small_value, symlog_edges
@@ -59,8 +59,8 @@ def write_inspection(
         writer.add_text("how_to_read", f"{as_plain_text(title)}\n\nThe step is the iteration. {_GUIDE}", 1)
         _log_series(writer, inspection, None)
         for view, name in folder_names(views).items():
-            save_figure(plot_llrs(inspection, view, title=title), picture := folder / f"{name}.png")
-            add_png(writer, f"views/{name}", picture.read_bytes(), iterations[-1])
+            save_figure(figure := plot_llrs(inspection, view, title=title), folder / f"{name}.png")
+            add_figure(writer, f"views/{name}", figure, iterations[-1])
     rows = [{"iteration": n, **{name: values[n - 1] for name, values in summary.items()}} for n in iterations]
     write_csv(folder / "by_iteration.csv", rows)
 
@@ -68,8 +68,8 @@ def write_inspection(
 def write_comparison(inspections: Mapping[str, Inspection], folder: Path, title: str) -> None:
     with event_writer(folder) as writer:
         for view in COMPARISONS:
-            save_figure(plot_llrs(inspections, view, title=title), picture := folder / f"{view}.png")
-            add_png(writer, f"all_detectors/{view}", picture.read_bytes(), 0)
+            save_figure(figure := plot_llrs(inspections, view, title=title), folder / f"{view}.png")
+            add_figure(writer, f"all_detectors/{view}", figure, 0)
 
 
 def log_training_views(writer: "SummaryWriter", inspection: Inspection, step: int) -> None:

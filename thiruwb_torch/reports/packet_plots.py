@@ -33,15 +33,16 @@ def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
     axes.set_xticks(np.arange(len(drawn)) + 1, [str(index + 1) for index in drawn])
     axes.set(xlabel=f"iteration (worst packet, bits {first} to {first + width - 1})", ylabel="user")
     decade = 10 ** np.floor(np.log10(extreme))
-    axes.figure.colorbar(image, ax=axes, label="Λ × true bit (red is wrong)", ticks=[-decade, 0, decade])
+    axes.figure.colorbar(image, ax=axes, label="Λ × true bit", ticks=[-decade, 0, decade])
 
 
 def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
     """Follow the worst packet's wrong bits through the iterations, each with its strongest colliders."""
     packet, iterations = inspection.packet, np.arange(len(inspection.packet)) + 1
     for ((user, bit), colliders), colour in zip(inspection.wrong_bits.items(), COLOURS, strict=False):
-        hit_by = ", ".join(str(other) for other, _ in colliders)
-        label = f"user {user}, bit {bit}" + f"; dashed: user{'s' * (len(colliders) > 1)} {hit_by}" * bool(colliders)
+        label = f"user {user}, bit {bit}" + f"\n- - users {', '.join(str(one) for one, _ in colliders)}" * bool(
+            colliders
+        )
         axes.plot(
             iterations, packet[:, user, bit], "o-", color=colour, linewidth=2, markersize=4, label=label, zorder=3
         )
@@ -51,12 +52,4 @@ def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
     axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set(xlabel="iteration (worst packet)", ylabel="Λ × true bit")
     axes.locator_params("x", integer=True, min_n_ticks=1)
-    axes.legend(
-        fontsize=9,
-        loc="upper center",
-        bbox_to_anchor=(0.42, -0.25),
-        frameon=False,
-        labelspacing=0.2,
-        handlelength=1.2,
-        borderaxespad=0,
-    )
+    axes.legend(fontsize=9, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1, borderaxespad=0)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -11,6 +12,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard.summary import hparams
 
 from thiruwb_torch._support.files.events import DirectWriter
@@ -26,7 +28,7 @@ from thiruwb_torch.training.module import DetectorTraining
 
 METRICS_FILE, CONFIG_FILE = "metrics.csv", "config.yaml"
 _COMPARED = ("validation/best_loss", "validation/loss", "validation/ber")
-_FIRST = ("optimizer.lr", "seed", "trainer.max_steps")
+_FIRST = ("optimizer.lr", "seed", "trainer.max_steps", "training.batch_bits", "training.loss")
 _MOST_VIEWED_BITS = 20_000
 
 
@@ -44,7 +46,14 @@ class EventLog(TensorBoardLogger):
     @rank_zero_only
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
         """Lightning's own would log a value of each metric too."""
-        for summary in hparams(dict(params), dict.fromkeys(_COMPARED, 0)):
+        experiment, *session = hparams(dict(params), dict.fromkeys(_COMPARED, 0))
+        plugin = experiment.value[0].metadata.plugin_data
+        content = HParamsPluginData.FromString(plugin.content)
+        # The dashboard opens with five columns, and takes those first that are said to differ between the runs.
+        for column in content.experiment.hparam_infos:
+            column.differs = column.name in _FIRST
+        plugin.content = content.SerializeToString()
+        for summary in (experiment, *session):
             self.experiment._get_file_writer().add_summary(summary)
 
     def save(self) -> None:
@@ -64,13 +73,18 @@ class MetricsTable(Logger):
 
     def keep_up_to(self, last_step: int) -> None:
         """Take over the lines of the steps that a checkpoint holds."""
-        if self._path.exists():
-            with self._path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-                for row in csv.DictReader(line.replace("\0", "") for line in file):
-                    if (step := row.pop("step", None) or "").isdecimal() and int(step) <= last_step:
-                        self.log_metrics(
-                            {name: _number(cell) for name, cell in row.items() if name and cell}, int(step)
-                        )
+        if not self._path.exists():
+            return
+        try:
+            rows = _read_rows(self._path, last_step)
+        except (ValueError, csv.Error):
+            kept = self._path.replace(self._path.with_name(f"metrics.{int(self._path.stat().st_mtime)}.csv"))
+            warnings.warn(
+                f"{self._path} is not as training wrote it, so it starts anew; the old one is {kept.name}", stacklevel=1
+            )
+            return
+        for row in rows:
+            self.log_metrics(row, int(row.pop("step")))
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
         """The settings are in config.yaml."""
@@ -85,17 +99,26 @@ class MetricsTable(Logger):
 
     @rank_zero_only
     def write(self) -> None:
-        rows = [self._columns | row for row in list(self._rows.values())[self._written :]]
+        columns = dict.fromkeys(
+            sorted(self._columns, key=lambda name: (name.startswith("learned_"), name != "step", name)), ""
+        )
+        rows = [columns | row for row in list(self._rows.values())[self._written :]]
         if rows:
             (append_csv if self._written else write_csv)(self._path, rows)
         self._written = len(self._rows)
 
 
-def _number(cell: str) -> float | str:
-    try:
-        return float(cell)
-    except ValueError:
-        return cell
+def _read_rows(path: Path, last_step: int) -> list[dict[str, float]]:
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        header, *lines = filter(None, csv.reader(file))
+    if header[0] != "step":
+        raise ValueError("the first column is not the step")
+    # Only the lines after the checkpoint can be unfinished.
+    return [
+        {name: float(cell) for name, cell in zip(header, line, strict=True) if cell}
+        for line in lines
+        if float(line[0]) <= last_step and (line is not lines[-1] or len(line) == len(header))
+    ]
 
 
 class Records(Callback):
@@ -116,8 +139,7 @@ class Records(Callback):
             file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
         settings = {key: _as_cell(value) for key, value in flattened(config) if not key.endswith("__")}
         for logger in trainer.loggers:
-            # TensorBoard shows only the first few columns until others are chosen.
-            logger.log_hyperparams({key: settings[key] for key in _FIRST if key in settings} | settings)
+            logger.log_hyperparams(settings)
         if isinstance(scenario := cast(DetectorTraining, pl_module).scenario, Scenario):
             write_channel_plot(scenario.channel, self._folder)
 
