@@ -28,6 +28,13 @@ def reference_data():
     return Path(os.environ["THIRUWB_REFERENCE_DATA"]).resolve()
 
 
+@pytest.fixture(autouse=True)
+def one_picture(request, monkeypatch):
+    """Drawing all the views of an inspection takes seconds, so only the tests that look at them do."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("thiruwb_torch.reports.llr_views.views_of", lambda _: {"by_iteration": None})
+
+
 @pytest.fixture
 def no_reports(monkeypatch):
     monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)

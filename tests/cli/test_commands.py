@@ -205,6 +205,7 @@ def test_inspect_writes_a_run_for_each_detector(run_command, tmp_path):
     assert "already holds" in run_command("inspect", *arguments)[1]
 
 
+@pytest.mark.pictures
 def test_what_is_trained_is_logged_and_can_be_evaluated(run_command, tmp_path):
     small = ["experiment=crowded", "system.users=6"]
     code, output = run_command("train", *small, "training.batch_bits=500", "trainer.max_steps=3", "output_dir=fit")

@@ -247,6 +247,7 @@ def test_the_exit_curve_of_a_repetition_code_is_the_diagonal():
     assert inspection.symbol_transfer[4, 0] > plain.symbol_transfer[4, 0] + 0.1
 
 
+@pytest.mark.pictures
 def test_the_area_over_the_decoders_curve_is_its_rate(tmp_path):
     scenario = replace(small_scenario(symbols=300), fec=uwb.Convolutional(300, [13, 15, 17]))
     inspection = uwb.inspect_llrs(scenario, uwb.Lmmse(), 0, bits=100)

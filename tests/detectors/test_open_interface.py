@@ -177,8 +177,8 @@ def test_an_own_loop_gets_the_decoder_priors_traces_and_a_tolerance():
 
 def test_an_own_loop_is_trained_saved_and_loaded(tmp_path):
     options = {"recipe": training.Recipe(batch_bits=300, validation_batches=1), "trainer": {"max_steps": 3}}
-    best = training.train(small_scenario(), Remembering(), 4, tmp_path, **options)
-    assert best.momentum[1:].all()
+    best = training.train(small_scenario(), last := Remembering(), 4, tmp_path, **options)
+    assert last.momentum[1:].all()
     assert torch.equal(uwb.load_detector(tmp_path / "best.ckpt", detector=Remembering()).momentum, best.momentum)
 
 

@@ -152,7 +152,7 @@ def test_training_inspecting_and_counting(name, tmp_path):
     scenario = uwb.Scenario(system=uwb.System(users=8, chips_per_frame=44, symbols=5), rake=uwb.Rake(10), score="all")
     options = {"recipe": Recipe(batch_bits=200, validation_batches=1), "trainer": {"max_steps": 3}}
     best = train(scenario, DETECTORS[name](3, learn=True), 4, tmp_path, **options)
-    assert all(parameter.all() for parameter in best.parameters())
+    assert all(parameter.all() for parameter in uwb.load_detector(tmp_path / "last.ckpt").parameters())
     observation = uwb.simulate(scenario, 2, seeded()).observe(4)
     assert torch.equal(uwb.load_detector(tmp_path / "best.ckpt")(observation).llr, best(observation).llr)
     inspection = uwb.inspect_llrs(scenario, best, 4, bits=400)
@@ -166,7 +166,7 @@ def test_they_detect_captures(run_command, tmp_path):
     link, bits, received = small_link("delays", batch=1, symbols=40, noise_variance=0.01)
     uwb.save_capture(tmp_path / "a.npz", received, link, bits=bits)
     code, output = run_command("detect", "capture=a.npz", "detectors=[chip_sic,mmse_pic,ep]", "iterations=4", "step=9")
-    assert (code, output.count("0.00e+00")) == (0, 3), output
+    assert (code, output.count("0.00e+00  0.00e+00")) == (0, 3), output
 
 
 @pytest.mark.parametrize("name", ["crowded", "overloaded"])

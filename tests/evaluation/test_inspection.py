@@ -61,6 +61,7 @@ def test_a_lone_users_views_follow_theory():
     assert inspection.symbol_transfer[2] == pytest.approx([j_function(2), j_function(1)], abs=TOLERANCE)
 
 
+@pytest.mark.pictures
 def test_events_hold_the_iterations(tmp_path):
     inspection = uwb.inspect_llrs(small_scenario(), turbo("exact", 3), 8, bits=3000)
     uwb.write_inspection(inspection, tmp_path, "<b>$x_$ [a](b)")
@@ -141,6 +142,7 @@ def test_a_layer_shows_its_tensors_by_iteration(fec):
     )
 
 
+@pytest.mark.pictures
 def test_an_own_detectors_tensors_and_pulse_llrs_are_drawn(tmp_path):
     found = {"$own": OwnLoop(), "../sic": uwb.TurboDetector(Showing())}
     found = {label: uwb.inspect_llrs(small_scenario(), one, 8, bits=100) for label, one in found.items()}

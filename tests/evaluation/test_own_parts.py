@@ -96,7 +96,7 @@ def test_an_own_loop_is_told_that_the_decoder_stays_outside():
     coded = replace(small_scenario(symbols=8), fec=uwb.Convolutional(8))
     with pytest.raises(uwb.InputError, match="Careless returned 2 iterations"):
         USES["sweep"](coded, twice)
-    twice.iterations = 2
+    twice.iterations, twice.trained_on = 2, {}
     with pytest.warns(UserWarning, match="cannot enter the loop of Careless"):
         USES["sweep"](coded, twice)
     with warnings.catch_warnings(action="error"):

@@ -42,6 +42,7 @@ def test_in_a_capture_whose_bits_are_not_random(run_command, tmp_path):
     uwb.save_capture(tmp_path / "a.npz", link.transmit(bits), link, noise_variance=1e-3, bits=bits)
     assert run_command("detect", "capture=a.npz", "output_dir=out")[0] == 0
     found = json.loads((tmp_path / "out/summary.json").read_text())["detectors"]["sic"]
+    assert found.pop("ber_low") < 0.25 < found.pop("ber_high")
     assert found == {"bits": 14, "ties": 7, "errors": 3.5, "ber": 0.25, "errors_by_user": [0, 3.5]}
 
 

@@ -109,7 +109,7 @@ def test_the_shipped_losses_are_what_they_say():
     llr, bits = 2 * torch.randn(3, 4, 2, 5, generator=seeded()), torch.randn(4, 2, 5, generator=seeded(1)).sign()
     each = [torch.nn.functional.binary_cross_entropy_with_logits(one, (bits > 0).float()) for one in llr]
     assert_close(CrossEntropy([1, 0, 3])(llr, bits), (each[0] + 3 * each[2]) / 4)
-    assert_close(CrossEntropy(log=True)(llr, bits), torch.log(each[2] + 1e-4))
+    assert_close(CrossEntropy("all", log=True)(llr, bits), torch.log(torch.stack(each) + 1e-3).mean())
     assert_close(BlockError()(llr, bits), (1 - torch.sigmoid(llr[-1] * bits).prod(-1)).mean())
     confident = llr + 2.5 * bits
     assert_close(BlockError("all", 1e-3)(confident, bits), (confident * bits < 0).any(-1).float().mean())

@@ -192,6 +192,7 @@ def test_each_step_is_logged_once_however_often_the_run_crashes(tmp_path):
     ]
 
 
+@pytest.mark.pictures
 def test_a_folder_holds_its_settings_rates_and_views(tmp_path):
     fit(tmp_path, 4, schedule=cosine(4), recipe=replace(RECIPE, views=True))
     config, events = yaml.safe_load((tmp_path / "config.yaml").read_text()), read_events(tmp_path / "tensorboard")

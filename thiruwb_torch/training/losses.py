@@ -12,7 +12,7 @@ from thiruwb_torch._support.checks import InputError, require_choice, require_fl
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 # Under the logarithm, a batch without errors would otherwise outweigh all others.
-_LOG_FLOOR = 1e-4
+_LOG_FLOOR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,8 @@ class CrossEntropy:
 
     Args:
         weights: The "last" iteration alone, "all" alike, or a weight for each. They are scaled to add up to 1.
-        log: Minimise log(loss + 1e-4), so that on a mix an easy scenario counts as much as a hard one.
+        log: Take log(loss + 0.001) of each iteration's loss, so that neither the hardest scenario of a mix nor the
+            first iteration outweighs the others.
 
     Examples:
         >>> llr = torch.tensor([0.0, 100.0]).view(2, 1, 1, 1)
@@ -37,8 +38,11 @@ class CrossEntropy:
         require_flag("log", self.log)
 
     def __call__(self, llr: Tensor, bits: Tensor) -> Tensor:
-        loss = _over_iterations(self.weights, llr, lambda one: softplus(-one * bits).mean())
-        return (loss + _LOG_FLOOR).log() if self.log else loss
+        def entropy(one: Tensor) -> Tensor:
+            means = softplus(-one * bits).mean((-3, -2, -1))
+            return ((means + _LOG_FLOOR).log() if self.log else means).mean()
+
+        return _over_iterations(self.weights, llr, entropy)
 
 
 @dataclass(frozen=True)
