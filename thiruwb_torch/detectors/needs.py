@@ -7,7 +7,7 @@ from thiruwb_torch._support.checks import require_choice, require_integer
 from thiruwb_torch.frontend.collisions import Collisions
 
 # From the least memory to the most, as a rule.
-VIEWS = ("samples", "graph", "joint", "chips")
+VIEWS = ("samples", "graph", "dense", "joint", "chips")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class Needs:
 
     Args:
         view: What it looks at, by which its memory is planned: the Rake's `"samples"` with their collisions, the
-            `"chips"`, the `"graph"` of bits, or the `"joint"` model.
+            `"chips"`, the `"graph"` of bits, that graph's `"dense"` matrices, or the `"joint"` model.
         values: The length of its largest array for one packet, if that is longer than its view's.
         own_fingers_only: Whether a bit is decided from its own user's samples, so that the `single_user` bound holds.
         takes_alphabets: Whether it works on the symbols of a `Modulation`.

@@ -12,13 +12,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thiruwb_torch._kernels.arithmetic import matvec
+from thiruwb_torch._kernels.arithmetic import matmul, matvec, single_matmul
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
+from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 from thiruwb_torch.shapes import PerBit
 
-_MAX_DENSE_BITS = 4096
+MAX_DENSE_BITS = 4096
+# Up to this length of a frame, a product of whole signatures costs less than looking up every pair of pulses.
+_CHIPS_FOR_EACH_USER = 6
 
 
 class BandSize(NamedTuple):
@@ -120,11 +123,7 @@ class BitGraph:
         if self._symbols_separate:
             return self._band.entries
         (batch, users, symbols), band, device = self.matched.shape, self._band, self.matched.device
-        if users * symbols > _MAX_DENSE_BITS:
-            raise InputError(
-                f"a dense graph would couple {users * symbols:,} bits, past the limit of {_MAX_DENSE_BITS:,}; set "
-                f"system.symbols={max(1, _MAX_DENSE_BITS // users)}, or system.guard=true and system.max_delay=0"
-            )
+        require_small_enough(users, symbols)
         slots = torch.arange(symbols, device=device).expand(batch, users, -1) if band.slots is None else band.slots
         slot, user = slots.mT.flatten(1), torch.arange(users, device=device).repeat(symbols)
         column = (slot[:, None] - slot[..., None]) * users + user + (self.width - users) // 2
@@ -144,7 +143,36 @@ class BitGraph:
         return self.width == self.matched.shape[1]
 
 
+def require_small_enough(users: int, symbols: int) -> None:
+    if users * symbols > MAX_DENSE_BITS:
+        raise InputError(
+            f"a dense graph would couple {users * symbols:,} bits, past the limit of {MAX_DENSE_BITS:,}; set "
+            f"system.symbols={max(1, MAX_DENSE_BITS // users)}, or system.guard=true and system.max_delay=0"
+        )
+
+
 def find_band(collisions: Collisions) -> Band:
+    pulses, length = collisions.pulses, collisions.taps.shape[2]
+    is_crowded = pulses.reach + length <= _CHIPS_FOR_EACH_USER * len(pulses.offset)
+    if is_crowded and pulses.carrier is None and frames_are_isolated(pulses.reach, length, pulses.chips_per_frame):
+        return _from_signatures(pulses, collisions.taps)
+    return _from_pairs(collisions)
+
+
+def _from_signatures(pulses: Pulses, taps: Tensor) -> Band:
+    """Write out each symbol's signatures, and multiply them."""
+    (batch, users, length), reach = taps.shape, pulses.reach
+    offset, spreading = (values.permute(2, 3, 0, 1) for values in (pulses.offset, pulses.spreading))
+    # Row n of a user is its response, starting `reach` − n chips into the frame.
+    shifted = pad(taps, (reach, reach)).unfold(2, reach + length, 1).flatten(0, 2)
+    last_row = torch.arange(1, batch * users + 1, device=taps.device).view(batch, 1, users, 1) * (reach + 1) - 1
+    row = last_row - (offset - offset.amin((1, 2, 3), keepdim=True))
+    signatures = shifted.index_select(0, row.flatten()).view(*row.shape, -1) * spreading[..., None]
+    signatures = (torch.view_as_real(signatures) if taps.is_complex() else signatures).flatten(3)
+    return Band((matmul if signatures.requires_grad else single_matmul)(signatures, signatures.mT), None)
+
+
+def _from_pairs(collisions: Collisions) -> Band:
     """Add up the gains of all pairs of pulses, with every tap as a finger."""
     pulses, taps = collisions.pulses, collisions.taps
     collisions = collisions if collisions._tables.has_all_taps else find_collisions(pulses, taps, taps)

@@ -86,7 +86,8 @@ class Observation(Tree):
         pulses, band = self.collisions.pulses, self.collisions.once(find_band)
         has_all_taps = self.collisions._tables.has_all_taps
         samples = self.samples if has_all_taps else combined(self._recorded(), pulses, self.collisions.taps)
-        return BitGraph((pulses.spreading * samples).sum(1).transpose(0, 1), band)
+        # In memory the users come last, as they do in the band's own results.
+        return BitGraph((pulses.spreading * samples).sum(1).permute(1, 2, 0).contiguous().mT, band)
 
     def joint_model(self) -> JointModel:
         """Return the Rake's samples as one linear model, with the covariance that shared chips give their noise."""

@@ -18,7 +18,7 @@ from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
 from thiruwb_torch.frontend.collisions import NO_ALPHABETS, suits_grid
-from thiruwb_torch.frontend.graph import band_size
+from thiruwb_torch.frontend.graph import band_size, require_small_enough
 from thiruwb_torch.frontend.joint.banded import MAX_UNKNOWNS, window_size
 from thiruwb_torch.frontend.rake import Rake, finger_span
 from thiruwb_torch.link.alphabet import covered_chips
@@ -303,6 +303,14 @@ def _graph_values(scenario: Scenario) -> int:
     return max((system.symbols + later) * (2 * coupled + 1) * system.users**2, chip_values(scenario) // 2)
 
 
+def _dense_values(scenario: Scenario) -> int:
+    system, taps = scenario.system, scenario.channel.taps
+    if not band_size(system.frames_per_symbol, system.chips_per_frame, offset_reach(system, taps), taps).coupled:
+        return _graph_values(scenario)
+    require_small_enough(system.users, data_symbols(scenario))
+    return max(_graph_values(scenario), (system.users * data_symbols(scenario)) ** 2)
+
+
 def _joint_values(scenario: Scenario) -> int:
     system, taps = scenario.system, scenario.channel.taps
     if frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
@@ -313,4 +321,10 @@ def _joint_values(scenario: Scenario) -> int:
     return (system.symbols + system.max_delay // math.prod(timing)) * size**2 // (2 * held) * (size <= MAX_UNKNOWNS)
 
 
-_VIEW_VALUES = {"samples": lambda _: 0, "chips": chip_values, "graph": _graph_values, "joint": _joint_values}
+_VIEW_VALUES = {
+    "samples": lambda _: 0,
+    "chips": chip_values,
+    "graph": _graph_values,
+    "dense": _dense_values,
+    "joint": _joint_values,
+}
