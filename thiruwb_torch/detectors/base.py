@@ -144,6 +144,13 @@ class Detector(Layer):
         """
         return detect(self, observation, users=1).llr_by_iteration[:, :, :1]
 
+    def predicted_ber(self, scenario: "Scenario", snr_db: float) -> list[float] | None:
+        """Return the BER after each iteration that a theory predicts, which a sweep then draws over what it counts.
+
+        The default is None, for a detector without a theory of this scenario.
+        """
+        return None
+
     def pulse_llr(self, observation: Observation, prior: PulsePriors) -> PerPulse | None:
         """Return the λ₁ that a first iteration gives for these λ₂, from which the EXIT chart is drawn.
 

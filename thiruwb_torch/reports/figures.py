@@ -18,7 +18,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _PRESETS = (
     *("rake", "gaussian", "sic", "learned", "lmmse", "chip_sic", "exact", "ep", "mmse_pic", "gaussian_0db"),
     *("gaussian_minus_10db", "chip_layered", "optimal", "hybrid", "decorrelator", "strongest", "sic_true_variance"),
-    "subtract",
+    *("subtract", "amp", "learned_amp", "oamp_net", "gepnet"),
 )
 # It goes on with Paul Tol's.
 _PALETTE = (
@@ -34,6 +34,10 @@ _PALETTE = (
     "#6699CC",
     "#CC6677",
     "#228833",
+    "#004488",
+    "#BB0000",
+    "#997700",
+    "#994455",
 )
 
 

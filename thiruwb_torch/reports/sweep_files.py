@@ -8,6 +8,8 @@ from typing import Any
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.reports.ber_plot import plot_ber
 from thiruwb_torch.reports.events import add_png, event_writer, folder_names
+from thiruwb_torch.reports.figures import save_figure
+from thiruwb_torch.reports.prediction_plot import plot_predictions
 from thiruwb_torch.reports.tables import write_csv
 
 
@@ -17,6 +19,8 @@ def write_sweep_reports(results: Results, folder: Path, target_ber: float) -> No
     plot_ber(results, [folder / "ber.png", folder / "ber.pdf"])
     if results.counts_blocks and any(row.blocks for row in results.rows):
         plot_ber(results, [folder / "bler.png", folder / "bler.pdf"], metric="bler")
+    if results.config.get("predicted") and not results.varied:
+        save_figure(plot_predictions(results), folder / "by_iteration.png", folder / "by_iteration.pdf")
     with event_writer(folder / "tensorboard") as writer:
         add_png(writer, "ber_plot", (folder / "ber.png").read_bytes(), 0)
     _write_curves(results, folder / "tensorboard")

@@ -232,6 +232,11 @@ def execute(
     rows, bounds = with_bounds(state.rows(sweep, run.stop), sweep, run.stop, state, run.matched_filter)
     record = {**run.record, "resolved": state.describe(sweep), "generators": state.generators, "bounds": bounds}
     record["cautions"] = [*run.record["cautions"], *state.cautions, *unseen_fades(rows, sweep)]
+    record["predicted"] = [
+        {"detector": label, "snr_db": snr_db, "ber": ber}
+        for label, snr_db in sweep.points
+        if (ber := sweep.detectors[label].predicted_ber(sweep.scenario, snr_db))
+    ]
     return Results(
         tuple(rows), as_json(record), versions(), device_name(sweep.device), _timing(runner, state)
     ), finished

@@ -1,0 +1,1 @@
+"""Detectors on the graph of bits. They use only public names, so each can be copied as a starting point."""
