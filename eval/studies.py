@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 
 import thiruwb_torch as uwb
 from thiruwb_torch.evaluation.results import Row
-from thiruwb_torch.reports.figures import detector_style, new_axes
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 PAPER = uwb.Scenario(channel=uwb.Ieee3a(1).fixed(100))
@@ -101,46 +100,6 @@ def hybrid() -> None:
     print_table(("detector", "multiplications an iteration", 1, 2, 3, 4), rows)
 
 
-def choosing() -> None:
-    """BER against a sweep's time for each bit, on `crowded` at 12 dB. Each detector runs alone, on the same draws."""
-
-    def turbo(pulse_detector: uwb.PulseDetector, *counts: int, damping: float = 0.0) -> list[uwb.Detector]:
-        return [uwb.TurboDetector(pulse_detector, count, damping=damping) for count in counts]
-
-    # With the bits that each gets: some make enough errors in fewer.
-    families: dict[str, tuple[int, list[uwb.Detector]]] = {
-        "rake": (500_000, [uwb.MrcRake()]),
-        "sic": (500_000, turbo(uwb.SoftCancellation(), 3, 5, 10, 20)),
-        "learned": (500_000, [uwb.load_detector()]),
-        "strongest": (30_000, turbo(uwb.GaussianApproximation(strongest=3), 5)),
-        "hybrid": (100_000, turbo(uwb.Hybrid(strongest=1), 5)),
-        "decorrelator": (60_000, [uwb.Decorrelator()]),
-        "lmmse": (60_000, [uwb.Lmmse()]),
-        "chip_sic": (1_000_000, turbo(uwb.ChipCancellation(), 3, 4, 6, damping=0.3)),
-        "chip_layered": (1_000_000, [uwb.LayeredDetector(uwb.ChipCancellation(), n, damping=0.1) for n in (2, 3)]),
-        "mmse_pic": (1_000_000, [uwb.MmsePic(3)]),
-        "ep": (1_000_000, [uwb.ExpectationPropagation(3)]),
-    }
-    figure, axes = new_axes("microseconds for each bit, simulation included", "bit error rate", "crowded at 12 dB")
-    rows: list[tuple[object, ...]] = []
-    for label, (bits, detectors) in families.items():
-        runs = [
-            uwb.evaluate(CROWDED, {label: one}, 12, stop=uwb.Stop(0, bits), matched_filter=True) for one in detectors
-        ]
-        times, bers = [1e6 / run.timing["bits_per_second"] for run in runs], [run.ber(label, 12) for run in runs]
-        axes.errorbar(times, [b.value for b in bers], [b.margin for b in bers], label=label, **detector_style(label))
-        for one, run, spent, ber in zip(detectors, runs, times, bers, strict=True):
-            axes.annotate(str(one.iterations), (spent, ber.value), (5, 3), textcoords="offset points", fontsize=7)
-            rows.append((label, one.iterations, f"{spent:.1f}", ber_text(run, label, 12)))
-    for bound, dashes in (("single_user", "--"), ("matched_filter", ":")):
-        axes.axhline(runs[0].ber(bound, 12).value, color="black", linestyle=dashes, linewidth=1, label=bound)
-        rows.append((bound, "", "", ber_text(runs[0], bound, 12)))
-    axes.set(yscale="log", xlim=(0, None))
-    figure.legend(fontsize=8, loc="outside right center")
-    figure.savefig(IMAGES / "choosing.png", dpi=130)
-    print_table(("detector", "iterations", "µs a bit", "BER"), rows)
-
-
 def coded() -> None:
     """Blocks lost by 96 users with a four-state code, with the decoder inside the loop and after it."""
     system = replace(CROWDED.system, users=96, symbols=200)
@@ -224,7 +183,7 @@ def estimation_error() -> None:
 
 STUDIES: dict[str, Callable[[], None]] = {
     study.__name__: study
-    for study in (misprints, hybrid, choosing, coded, learned_with_a_code, tutorial, serial, estimation_error)
+    for study in (misprints, hybrid, coded, learned_with_a_code, tutorial, serial, estimation_error)
 }
 
 if __name__ == "__main__":

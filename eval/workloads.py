@@ -288,6 +288,15 @@ CASES: dict[str, Callable[[], Run]] = {
     "crowded sic alone": partial(under_load, uwb.SoftCancellation()),
     "crowded chip_sic alone": partial(under_load, uwb.ChipCancellation()),
     "crowded chip_sic": lambda: sweep(detectors={"chip_sic": uwb.TurboDetector(uwb.ChipCancellation(), 5)}, **CROWDED),
+    "crowded sic 6": lambda: sweep(detectors={"sic": uwb.TurboDetector(uwb.SoftCancellation(), 6)}, **CROWDED),
+    "crowded amp 6": lambda: sweep(detectors={"amp": uwb.Amp(6)}, **CROWDED),
+    "crowded learned_amp 6": lambda: sweep(
+        detectors={"learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(6))}, **CROWDED
+    ),
+    "amp asynchronous": partial(sweep, detectors={"amp": uwb.Amp(6)}, guard=False, max_delay=1249),
+    "amp asynchronous, 2000 symbols": partial(
+        sweep, detectors={"amp": uwb.Amp(6)}, guard=False, max_delay=1249, symbols=2000
+    ),
     "2000 symbols": partial(sweep, symbols=2000),
     "pilots": partial(sweep, pilots=8, estimation="pilots"),
     "turbo estimation": partial(sweep, pilots=8, estimation="turbo"),

@@ -24,6 +24,11 @@ from .detectors.chip_cancellation import ChipCancellation as ChipCancellation
 from .detectors.coded import CodedDetector as CodedDetector
 from .detectors.exact import Exact as Exact
 from .detectors.gaussian import GaussianApproximation as GaussianApproximation
+from .detectors.graph.amp import Amp as Amp
+from .detectors.graph.gepnet import GepNet as GepNet
+from .detectors.graph.learned_amp import LearnedAmp as LearnedAmp
+from .detectors.graph.oamp_net import OampNet as OampNet
+from .detectors.graph.state_evolution import amp_state_evolution as amp_state_evolution
 from .detectors.hybrid import Hybrid as Hybrid
 from .detectors.iterative import Iteration as Iteration, IterativeDetector as IterativeDetector, Loop as Loop
 from .detectors.joint.gaussian_beliefs import ExpectationPropagation as ExpectationPropagation, MmsePic as MmsePic

@@ -48,6 +48,8 @@ def learners():
         "chip_layered": uwb.LayeredDetector(uwb.ChipCancellation(), groups=2, learn=True),
         "chip_sic": uwb.TurboDetector(uwb.ChipCancellation(), learn=True),
         "ep": uwb.ExpectationPropagation(learn=True),
+        "amp": uwb.Amp(3, learn=True),
+        "learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(3)),
     }
     return {
         "mine": uwb.TurboDetector(Mine()),

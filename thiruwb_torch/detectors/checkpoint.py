@@ -28,6 +28,10 @@ from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
 from thiruwb_torch.detectors.coverage import Coverage, checked_coverage, coverage_in
 from thiruwb_torch.detectors.exact import Exact
 from thiruwb_torch.detectors.gaussian import GaussianApproximation
+from thiruwb_torch.detectors.graph.amp import Amp
+from thiruwb_torch.detectors.graph.gepnet import GepNet
+from thiruwb_torch.detectors.graph.learned_amp import LearnedAmp
+from thiruwb_torch.detectors.graph.oamp_net import OampNet
 from thiruwb_torch.detectors.hybrid import Hybrid
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.joint.gaussian_beliefs import ExpectationPropagation, MmsePic
@@ -44,7 +48,10 @@ _SHIPPED = Path(__file__).with_name("shipped")
 _PULSE_DETECTORS = {
     kind.__name__: kind for kind in (ChipCancellation, Exact, GaussianApproximation, Hybrid, SoftCancellation)
 }
-_DETECTORS = {kind.__name__: kind for kind in (ExpectationPropagation, LayeredDetector, MmsePic, TurboDetector)}
+_DETECTORS = {
+    kind.__name__: kind
+    for kind in (Amp, ExpectationPropagation, GepNet, LayeredDetector, LearnedAmp, MmsePic, OampNet, TurboDetector)
+}
 
 
 def load_detector(
@@ -113,7 +120,10 @@ def _fitted(detector: Detector, content: dict[str, Any], path: Path) -> Detector
     takes_learned = isinstance(detector, IterativeDetector) and not detector.learn
     learn = stored.pop("learn", ()) if takes_learned else ()
     if changed := next(differences(stored, checkpoint_header(detector)["detector"]), None):
-        raise InputError(f"detector is not like the one in checkpoint {path}: its {changed}; give it that setting")
+        raise InputError(
+            f"detector is not like the one in checkpoint {path}: its {changed}; give it that setting, or another "
+            "checkpoint"
+        )
     if learn and isinstance(detector, IterativeDetector):
         detector.start_learning(learn)
     return detector

@@ -1,0 +1,9 @@
+learned_amp:
+  _target_: thiruwb_torch.LearnedAmp
+  #: The width of the network. Another than the shipped one needs `checkpoint=null`, and training.
+  width: 24
+  checkpoint: learned_amp
+  iterations: ${iterations}
+  tolerance: null
+  label: null
+  max_snr_db: null
