@@ -94,8 +94,8 @@ def gepnet() -> None:
 
 
 def gepnet_square() -> None:
-    recipe = Recipe(batch_bits=1024, validation_batches=64, loss=later_iterations(6))
-    ship("gepnet_square", (square(), [8, 15]), lambda: uwb.GepNet(6, width=32, neighbours=None), 4000, 0.003, recipe)
+    recipe = Recipe(batch_bits=1024, validation_batches=64, loss=later_iterations(10))
+    ship("gepnet_square", (square(), [11, 17]), lambda: uwb.GepNet(10, width=32, neighbours=None), 4800, 0.006, recipe)
 
 
 if __name__ == "__main__":

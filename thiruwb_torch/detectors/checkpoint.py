@@ -1,6 +1,7 @@
 """Trained detectors on disk: Lightning checkpoints, and a small JSON form of the same content."""
 
 import copy
+import inspect
 import os
 import pickle
 import zipfile
@@ -164,7 +165,9 @@ def _build(settings: dict[str, Any], pulse_detector: Any, path: Path) -> Detecto
         settings["pulse_detector"] = pulse_detector or [_build_layer(dict(layer), path) for layer in stored]
     elif stored is not None:
         settings["pulse_detector"] = pulse_detector or _build_layer(dict(stored), path)
-    return _DETECTORS[kind](**settings)
+    # Every iterating detector has a `learn` and a `damping`, though some take none.
+    taken = inspect.signature(_DETECTORS[kind]).parameters
+    return _DETECTORS[kind](**{key: value for key, value in settings.items() if value or key in taken})
 
 
 def _build_layer(settings: dict[str, Any], path: Path) -> PulseDetector:
