@@ -41,6 +41,12 @@ def shipped(name: str, make: Callable[[int], uwb.Detector]) -> Callable[[int], u
     return lambda depth: uwb.load_detector(name, detector=make(depth))
 
 
+def ep_on_the_graph(depth: int, damping: float) -> uwb.Detector:
+    # The idle network's weights are part of what a folder records.
+    torch.manual_seed(0)
+    return uwb.GepNet(depth, bypass=True, damping=damping)
+
+
 def turbo(kind: Callable[[], uwb.PulseDetector], loop: type = uwb.TurboDetector) -> Callable[..., uwb.Detector]:
     return lambda depth, damping: loop(kind(), depth, damping=damping)
 
@@ -50,7 +56,7 @@ FAMILIES = {
     "amp": Family(uwb.Amp, AMP_DEPTHS, grid(onsager=(0.6, 0.8, 0.9, 1.0, 1.05), damping=(0.1, 0.2, 0.4)), 3),
     "learned_amp": Family(shipped("learned_amp", uwb.LearnedAmp), AMP_DEPTHS | {144: (12, 16, 24, 48)}, effort=3),
     "ep on the graph": Family(
-        lambda depth, damping: uwb.GepNet(depth, bypass=True, damping=damping),
+        ep_on_the_graph,
         {48: (2, 3, 6), 96: (3, 6, 12), 144: (4, 6, 12)},
         grid(damping=(0.1, 0.3, 0.5, 0.7)),
     ),

@@ -181,14 +181,15 @@ def estimation_error() -> None:
     print_table(("error", *detectors), rows)
 
 
-STUDIES: dict[str, Callable[[], None]] = {
-    study.__name__: study
-    for study in (misprints, hybrid, coded, learned_with_a_code, tutorial, serial, estimation_error)
-}
+def run_studies(*studies: Callable[[], None]) -> None:
+    """Run those that the command line names, or all."""
+    by_name = {study.__name__: study for study in studies}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"there is no study {unknown.pop()}; choose from {', '.join(by_name)}")
+    for name in sys.argv[1:] or by_name:
+        print(f"\n{name}: {by_name[name].__doc__}\n")
+        by_name[name]()
+
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(STUDIES):
-        sys.exit(f"there is no study {unknown.pop()}; choose from {', '.join(STUDIES)}")
-    for name in sys.argv[1:] or STUDIES:
-        print(f"\n{name}: {STUDIES[name].__doc__}\n")
-        STUDIES[name]()
+    run_studies(misprints, hybrid, coded, learned_with_a_code, tutorial, serial, estimation_error)

@@ -90,12 +90,12 @@ def oamp_net() -> None:
 
 def gepnet() -> None:
     recipe = Recipe(batch_bits=1500, validation_batches=24, loss=later_iterations(6))
-    ship("gepnet", loads(1), lambda: uwb.GepNet(6, width=32), 3000, 0.003, recipe, validation=validation())
+    ship("gepnet", loads(1), lambda: uwb.GepNet(6, width=32), 2400, 0.003, recipe, validation=validation())
 
 
 def gepnet_square() -> None:
-    recipe = Recipe(batch_bits=1024, validation_batches=64, loss=later_iterations(10))
-    ship("gepnet_square", (square(), [11, 17]), lambda: uwb.GepNet(10, width=32, neighbours=None), 4800, 0.006, recipe)
+    recipe = Recipe(batch_bits=2048, validation_batches=64, loss=CrossEntropy([0, 0, 0, 1, 1, 1, 1, 2, 2, 8]))
+    ship("gepnet_square", (square(), [12, 16]), lambda: uwb.GepNet(10, width=32, neighbours=None), 3600, 0.004, recipe)
 
 
 if __name__ == "__main__":

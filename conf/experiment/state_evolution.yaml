@@ -5,10 +5,10 @@ defaults:
   - override /detectors: [amp]
 
 system:
-  users: 512
-  frames_per_symbol: 512
+  users: 256
+  frames_per_symbol: 256
   chips_per_frame: 1
-  symbols: 2
+  symbols: 1
   guard: false
   interferer_db: 0.0
 rake:
@@ -21,4 +21,4 @@ iterations: 12
 snr_db: [6, 8, 10]
 stop:
   precision: 0.0
-  max_bits: 100000
+  max_bits: 50000

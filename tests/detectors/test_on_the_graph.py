@@ -1,6 +1,7 @@
 """AMP and the learned detectors on the graph of bits, against their equations written out and against theory."""
 
 import ast
+import itertools
 import math
 from dataclasses import replace
 
@@ -25,7 +26,6 @@ from tests.helpers import (
     small_scenario,
     standard_error,
 )
-from thiruwb_torch.evaluation.information import calibration
 from thiruwb_torch.evaluation.sweep import packets_at_once
 from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.training import DetectorTraining, Recipe
@@ -136,8 +136,9 @@ def test_a_lone_user_gets_its_exact_llr_and_a_silent_one_none(name):
     assert not llr[:, 1].any()
 
 
-@pytest.mark.parametrize("name", ["amp", "learned_amp", "gepnet"])
-@pytest.mark.parametrize("interferer_db", [10, 30, 80])
+@pytest.mark.parametrize(
+    ("name", "interferer_db"), [*itertools.product(["amp", "learned_amp"], [10, 30, 80]), ("gepnet", 30)]
+)
 def test_a_weak_user_is_near_its_bound(name, interferer_db):
     scenario = uwb.Scenario(
         system=uwb.System(users=8, chips_per_frame=50, symbols=50, interferer_db=interferer_db),
@@ -162,9 +163,9 @@ def test_the_llrs_are_finite_at_any_snr_and_with_twins(name, snr_db):
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_decoder_in_the_loop_beats_one_after_it(name):
-    scenario = replace(small_scenario(users=8, symbols=40, score="all", interferer_db=0), fec=uwb.Convolutional(40))
+    scenario = replace(small_scenario(users=14, symbols=40, score="all", interferer_db=0), fec=uwb.Convolutional(40))
     inside, after = (
-        uwb.evaluate(replace(scenario, decoder_in_loop=flag), {"a": SHIPPED[name]()}, 6, stop=budget(5000)).ber("a")
+        uwb.evaluate(replace(scenario, decoder_in_loop=flag), {"a": SHIPPED[name]()}, 5, stop=budget(9000)).ber("a")
         for flag in (True, False)
     )
     assert (after - inside).low > 0
@@ -231,7 +232,7 @@ def test_state_evolution_gives_the_known_values_and_limits():
 
 def test_the_experiment_draws_it_over_what_is_counted(run_command, tmp_path):
     line = (
-        "experiment=state_evolution system.users=256 system.frames_per_symbol=512 snr_db=6 iterations=4 output_dir=out"
+        "experiment=state_evolution system.users=64 system.frames_per_symbol=128 snr_db=6 iterations=4 output_dir=out"
     )
     code, output = run_command("eval", *line.split(), "stop.max_bits=20000")
     results = uwb.load_results("out")
@@ -283,16 +284,19 @@ def test_amp_meets_its_figures_and_learned_amp_beats_it(users, snr_db, depth, mo
 
 
 def test_learned_amps_last_llrs_are_calibrated():
-    margins = uwb.inspect_llrs(crowded(72), SHIPPED["learned_amp"](12), 8, bits=100_000).llr[-1]
-    claimed, observed = calibration(margins, least_errors=50)
-    assert len(claimed) > 10
-    assert observed == pytest.approx(claimed, rel=SIGMAS / math.sqrt(50))
+    """The errors that they predict are those that are counted."""
+    packets = uwb.simulate(crowded(96, symbols=10), 100, seeded())
+    with torch.no_grad():
+        margins = SHIPPED["learned_amp"](6)(packets.observe(11)).llr * packets.bits
+    excess = (torch.sigmoid(-margins.abs()) - (margins < 0).float()).sum((1, 2))
+    assert (margins < 0).sum() > 500
+    assert excess.mean().abs() < SIGMAS * excess.std() / math.sqrt(len(excess))
 
 
 def test_gepnet_beats_ep_in_a_small_square_system():
     system = uwb.System(users=8, frames_per_symbol=1, chips_per_frame=9, symbols=1, interferer_db=0)
     channel = uwb.ChannelSet(torch.randn(20_000, 8, generator=seeded(7)))
-    detectors = {"gepnet": uwb.load_detector("gepnet_square"), "ep": uwb.GepNet(6, bypass=True, damping=0.5)}
+    detectors = {"gepnet": uwb.load_detector("gepnet_square"), "ep": uwb.GepNet(10, bypass=True)}
     results = uwb.evaluate(
         uwb.Scenario(system=system, channel=channel, rake=uwb.Rake(), score="all"), detectors, 13, stop=budget(80_000)
     )

@@ -29,8 +29,12 @@ class GepNet(IterativeDetector):
 
         mᵢ = Σⱼ MLP(uᵢ, uⱼ, Gᵢⱼ, σ²);    gᵢ = GRU(gᵢ; mᵢ, the cavity's mean and variance);    uᵢ = linear(gᵢ)
 
-    and a readout of u corrects the cavity's LLR. Untrained, it is EP. It maps an `Observation`, and optional priors
-    [batch, users, symbols], to a `Detection`.
+    and a readout of u corrects the cavity's LLR, so that untrained it is EP. The paper's readout replaces that LLR.
+
+    For BPSK, the network sees only what stays the same when a bit's sign and its signature are both turned over: Gᵢⱼ as
+    Gᵢⱼ·mᵢ·mⱼ, with the soft bits m, and the size of the cavity's mean. As a bit may hear only some neighbours, it is
+    also told its residual z − G·m. It maps an `Observation`, and optional priors [batch, users, symbols], to a
+    `Detection`.
 
     Args:
         iterations: How many iterations to run. They share the network.
@@ -69,8 +73,8 @@ class GepNet(IterativeDetector):
         self.rounds, self.bypass = require_integer("rounds", rounds, maximum=100), require_flag("bypass", bypass)
         self.neighbours = None if neighbours is None else require_integer("neighbours", neighbours)
         self.start = nn.Linear(3, features)
-        self.message, self.readout = _network(2 * features + 2, width, features), _network(features, width, 2)
-        self.memory, self.to_features = nn.GRUCell(features + 2, width), nn.Linear(width, features)
+        self.message, self.readout = _network(2 * features + 3, width, features), _network(features, width, 2)
+        self.memory, self.to_features = nn.GRUCell(features + 4, width), nn.Linear(width, features)
         for parameter in self.readout[-1].parameters():
             nn.init.zeros_(parameter)
         self.requires_grad_(not bypass)
@@ -98,23 +102,29 @@ class GepNet(IterativeDetector):
         coupling, level = gram / energy[..., None], (noise / energy).log() / 4
         strength = coupling.detach().abs() - 2 * torch.diag_embed(torch.ones_like(energy))
         nearest = strength.topk(min(self.neighbours or size, size - 1)).indices
-        edges = torch.stack([4 * coupling.gather(3, nearest), level[..., None].expand_as(nearest)], 4).flatten(0, 2)
+        coupling, level = coupling.gather(3, nearest).flatten(0, 2), level.flatten()
         nearest = (
-            nearest + size * torch.arange(len(edges) // size, device=gram.device).view(*gram.shape[:2], 1, 1)
+            nearest + size * torch.arange(len(level) // size, device=gram.device).view(*gram.shape[:2], 1, 1)
         ).flatten(0, 2)
-        features = self.start(torch.stack([_bounded(matched / energy), energy.log() / 4, level], 3).flatten(0, 2))
+        features = self.start(
+            torch.stack([(matched / energy).abs().asinh().flatten(), energy.log().flatten() / 4, level], 1)
+        )
         state = features.new_zeros(len(features), self.width)
 
         def corrected(sharpness: Tensor, shift: Tensor) -> Tensor:
             nonlocal features, state
-            cavity = torch.stack([_bounded(shift / sharpness), -sharpness.log() / 2], 3).flatten(0, 2)
+            mean = soft_bits(2 * shift)
+            residual = (matched - (gram * mean[:, :, None]).sum(3)) * (noise * energy).rsqrt()
+            cavity = [shift.abs().asinh() - 2, -sharpness.log() / 2, (mean * residual).asinh(), residual.abs().asinh()]
+            agreement = 4 * coupling * mean.reshape(-1, 1) * mean.flatten()[nearest]
+            edges = torch.stack([agreement, 4 * coupling.abs(), level[:, None].expand_as(coupling)], 2)
             for _ in range(self.rounds):
                 others = features.index_select(0, nearest.flatten()).view(*nearest.shape, self.features)
                 heard = self.message(torch.cat([features[:, None].expand_as(others), others, edges], 2)).sum(1)
-                state = self.memory(torch.cat([heard, cavity], 1), state)
+                state = self.memory(torch.cat([heard, torch.stack(cavity, 3).flatten(0, 2)], 1), state)
                 features = self.to_features(state)
             scale, offset = self.readout(features).T.reshape(2, *shift.shape)
-            return 4 * torch.sigmoid(scale) * shift + 4 * offset
+            return 4 * torch.sigmoid(scale) * shift + 4 * offset * mean
 
         return corrected
 
@@ -140,7 +150,7 @@ class GepNet(IterativeDetector):
             for parts in ([self.message], [self.memory, self.to_features], [self.readout])
         )
         network = self.rounds * (min(self.neighbours or size, size - 1) * edge + node) + readout
-        return torch.full_like(graph.matched, size**2 // 3 + 2 * size + 6 + (0 if self.bypass else network))
+        return torch.full_like(graph.matched, size**2 // 3 + 2 * size + 6 + (0 if self.bypass else network + size))
 
 
 def _cavities(gram: Tensor, matched: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,11 +171,11 @@ def _matching(llr: Tensor) -> tuple[Tensor, Tensor]:
     return precision, mean * precision
 
 
-def _bounded(values: Tensor) -> Tensor:
-    return 3 * torch.tanh(values / 3)
-
-
 def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(
-        nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width // 2), nn.ReLU(), nn.Linear(width // 2, outputs)
+        nn.Linear(inputs, width),
+        nn.LeakyReLU(0.1),
+        nn.Linear(width, width // 2),
+        nn.LeakyReLU(0.1),
+        nn.Linear(width // 2, outputs),
     )

@@ -62,7 +62,7 @@ class OampNet(IterativeDetector):
         power, basis = torch.linalg.eigh(graph.dense())
         spans = power > _RANK_TOLERANCE * power.amax(2, keepdim=True)
         power, is_sent = power.clamp(min=0), graph.energy > 0
-        bits = _total(graph.to_groups(is_sent)).clamp(min=1)
+        bits = _total(graph.to_groups(is_sent.to(power.dtype))).clamp(min=1)
         silent, trace = power.shape[2] - bits, _total(power).clamp(min=_LEAST_VARIANCE**3)
         estimate = torch.zeros_like(graph.matched) if loop.prior is None else soft_bits(loop.prior)
         for layer in range(self.iterations):
