@@ -53,7 +53,7 @@ def turbo(kind: Callable[[], uwb.PulseDetector], loop: type = uwb.TurboDetector)
 
 AMP_DEPTHS = {48: (4, 6, 8, 12, 24), 96: (8, 12, 24, 48), 144: (16, 24, 48, 96)}
 FAMILIES = {
-    "amp": Family(uwb.Amp, AMP_DEPTHS, grid(onsager=(0.6, 0.8, 0.9, 1.0, 1.05), damping=(0.1, 0.2, 0.4)), 3),
+    "amp": Family(uwb.Amp, AMP_DEPTHS, grid(onsager=(0.2, 0.4, 0.6, 0.8, 0.9, 1.0, 1.05), damping=(0.1, 0.2, 0.4)), 3),
     "learned_amp": Family(shipped("learned_amp", uwb.LearnedAmp), AMP_DEPTHS | {144: (12, 16, 24, 48)}, effort=3),
     "ep on the graph": Family(
         ep_on_the_graph,

@@ -32,12 +32,12 @@ def gains() -> None:
         "96 users": (crowded, 12, 12, 1.5e6),
         "120 users": (scenario(120), 14, 16, 1.5e6),
         "144 users": (scenario(144), 16, 24, 3e6),
-        "96 users, CM4": (replace(crowded, channel=uwb.Ieee3a(4, taps=40).fixed(30_000, 5)), 11, 6, 4e5),
-        "144 users, 802.15.4a CM1": (replace(scenario(144), channel=complex_taps), 11, 6, 4e5),
+        "144 users, CM4": (replace(scenario(144), channel=uwb.Ieee3a(4, taps=40)), 11, 8, 6e5),
+        "144 users, 802.15.4a CM1": (replace(scenario(144), channel=complex_taps), 11, 4, 4e5),
         "96 users, delays, no guard": (
             replace(crowded, system=replace(crowded.system, guard=False, max_delay=249)),
             11,
-            6,
+            4,
             4e5,
         ),
         "16 users, the others 20 dB up": (
@@ -50,7 +50,7 @@ def gains() -> None:
     rows = []
     for name, (setting, snr_db, depth, bits) in cases.items():
         candidates = {
-            f"{c}, {d}": uwb.Amp(depth, onsager=c, damping=d) for c in (0.6, 0.8, 0.9, 1) for d in (0.05, 0.2)
+            f"{c}, {d}": uwb.Amp(depth, onsager=c, damping=d) for c in (0.2, 0.4, 0.6, 0.8, 0.9, 1) for d in (0.05, 0.2)
         }
         search = uwb.evaluate(setting, candidates, snr_db, stop=uwb.Stop(0, round(bits / 3)), seed=1)
         best = min(candidates, key=lambda label: search.ber(label).value)
@@ -123,7 +123,7 @@ def square() -> None:
     system = uwb.System(users=8, frames_per_symbol=1, chips_per_frame=9, symbols=1, interferer_db=0)
     channel = uwb.ChannelSet(torch.randn(500_000, 8, generator=torch.Generator().manual_seed(2)))
     setting, rows = uwb.Scenario(system=system, channel=channel, rake=uwb.Rake(), score="all"), []
-    candidates = {str(damping): uwb.GepNet(10, bypass=True, damping=damping) for damping in (0.5, 0.6, 0.7, 0.8)}
+    candidates = {str(damping): uwb.GepNet(10, bypass=True, damping=damping) for damping in (0.6, 0.7, 0.8, 0.85, 0.9)}
     for snr_db, bits in ((12, 200_000), (15, 600_000)):
         search = uwb.evaluate(setting, candidates, snr_db, stop=uwb.Stop(0, bits), seed=1)
         best = min(candidates, key=lambda label: search.ber(label).value)
