@@ -6,6 +6,7 @@ defaults:
   - channel: cm1
   - fec: none
   - modulation: bpsk
+  - impairments: []
   - detectors: [rake, gaussian, sic]
   - experiment: paper
   - cluster: null
@@ -42,5 +43,5 @@ hydra:
       Each point stops at stop.precision (half-width over BER) or at stop.max_bits. Run the same command with the
       same output_dir to resume, or to add a larger budget, more points or more detectors.
 
-      <presets: channel,modulation,fec,detectors,experiment,cluster>
+      <presets: channel,modulation,fec,impairments,detectors,experiment,cluster>
       <settings>

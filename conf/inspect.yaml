@@ -4,6 +4,7 @@ defaults:
   - channel: cm1
   - fec: none
   - modulation: bpsk
+  - impairments: []
   - detectors: [gaussian, sic]
   - experiment: paper
   # Last, because an experiment's SNR points are those of its sweep.
@@ -26,5 +27,5 @@ hydra:
         thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
         tensorboard --logdir runs/look
 
-      <presets: channel,modulation,fec,detectors,experiment>
+      <presets: channel,modulation,fec,impairments,detectors,experiment>
       <settings>

@@ -6,6 +6,7 @@ defaults:
   - channel: cm1
   - fec: none
   - modulation: bpsk
+  - impairments: []
   - detectors: [rake, gaussian, sic]
   - quality: full
   - experiment: null

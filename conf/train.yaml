@@ -8,6 +8,7 @@ defaults:
   - channel: cm1
   - fec: none
   - modulation: bpsk
+  - impairments: []
   - detectors: [sic]
   - experiment: crowded
   # Last, because an experiment's detectors and SNR points are those of its sweep.
@@ -33,5 +34,5 @@ hydra:
         thiruwb-train trainer.devices=2                         data-parallel
         thiruwb-eval experiment=crowded detectors=[sic,learned] detectors.learned.checkpoint=runs/mine/best.ckpt
 
-      <presets: channel,modulation,fec,detectors,experiment,optimizer,schedule>
+      <presets: channel,modulation,fec,impairments,detectors,experiment,optimizer,schedule>
       <settings>

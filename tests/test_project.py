@@ -33,6 +33,7 @@ LAYERS = [
         "channels",
         "link",
         "modulation",
+        "impairments",
         "frontend",
         "detectors",
     ),
@@ -161,7 +162,7 @@ def test_every_config_key_and_preset_is_documented():
     page = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     for path in CONFIG_DIR.rglob("*.yaml"):
         names = [setting.key for setting in settings_in(path, CONFIG_DIR)]
-        if path.parent.name in ("detectors", "fec", "modulation", "experiment", "quality", "cluster"):
+        if path.parent.name in ("detectors", "fec", "modulation", "impairments", "experiment", "quality", "cluster"):
             names.append(path.stem)
         assert [name for name in names if f"`{name}`" not in page] == [], path
 

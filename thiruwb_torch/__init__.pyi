@@ -21,6 +21,16 @@ from .detectors.checkpoint import (
     shipped_weights as shipped_weights,
 )
 from .detectors.chip_cancellation import ChipCancellation as ChipCancellation
+from .detectors.cleaners.base import Cleaner as Cleaner
+from .detectors.cleaners.fixed import (
+    Blanking as Blanking,
+    Huber as Huber,
+    KnownImpulses as KnownImpulses,
+    LocalVariance as LocalVariance,
+    Notch as Notch,
+    Robust as Robust,
+)
+from .detectors.cleaners.learned import LearnedCleaner as LearnedCleaner
 from .detectors.coded import CodedDetector as CodedDetector
 from .detectors.exact import Exact as Exact
 from .detectors.gaussian import GaussianApproximation as GaussianApproximation
@@ -61,6 +71,9 @@ from .frontend.joint.model import JointModel as JointModel
 from .frontend.observation import Observation as Observation
 from .frontend.rake import Rake as Rake, count_collisions as count_collisions
 from .frontend.sources import ChipSource as ChipSource
+from .impairments.adc import Adc as Adc
+from .impairments.base import Air as Air, Impairment as Impairment
+from .impairments.interference import HiddenUsers as HiddenUsers, Impulsive as Impulsive, Tone as Tone, Wifi as Wifi
 from .link.alphabet import Alphabet as Alphabet
 from .link.link import Link as Link
 from .link.pulses import Pulses as Pulses, per_bit as per_bit

@@ -48,6 +48,7 @@ class Channel(Part, ABC):
 
     Attributes:
         taps: The length of a response.
+        chip_ns: The duration of a chip, by which impairments place their frequencies.
         report: For a channel from files, lines that say how they were read.
 
     Examples:
@@ -60,6 +61,7 @@ class Channel(Part, ABC):
     """
 
     taps: int
+    chip_ns: float = 2.0
     report: tuple[str, ...] = ()
     profile: DelayProfile | None = None  # and what they held
 
@@ -86,6 +88,7 @@ class Channel(Part, ABC):
         recipe = describe(self) | {"draws": draws, "seed": seed}
         responses = checked_draw(self, draws, 1, sampling.stream(seed, "fixed channels"))[:, 0]
         drawn = ChannelSet(responses, name=f"{draws} draws of {self.name}", normalise=False)
+        drawn.chip_ns = self.chip_ns
         # Without a whole recipe, only their values can tell these responses from others.
         drawn._recipe = None if any(unknown_values(recipe)) else recipe
         return drawn
@@ -168,7 +171,7 @@ class ChannelSet(Channel):
 
     _derived = (
         *("_normalise", "_learned", "_responses", "_order", "_on_device", "_sizes", "_name", "_recipe"),
-        *("allow_repeats", "report", "profile"),
+        *("allow_repeats", "report", "profile", "chip_ns"),
     )
     _recipe: dict[str, Any] | None = None  # how the responses were drawn, if they were
 

@@ -27,7 +27,17 @@ from thiruwb_torch.simulation.scenario import Scenario, carried_bits, code_rate,
 Section = dict[str, Any]
 COMMON_KEYS = ("rake", "fec", "detectors", "iterations", "device", "deterministic", "output_dir")
 _SCENARIO_OPTIONS = ("score", "estimation_error_db", "estimation", "estimation_rounds", "estimation_prior")
-SCENARIO_KEYS = (*COMMON_KEYS, *_SCENARIO_OPTIONS, "system", "channel", "modulation", "snr_db", "ebn0_db", "seed")
+SCENARIO_KEYS = (
+    *COMMON_KEYS,
+    *_SCENARIO_OPTIONS,
+    "system",
+    "channel",
+    "modulation",
+    "impairments",
+    "snr_db",
+    "ebn0_db",
+    "seed",
+)
 _TURBO_KEYS = ("iterations", "damping", "tolerance")
 
 
@@ -55,6 +65,7 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
         say(f"channel: {line}")
     options = {key: config[key] for key in _SCENARIO_OPTIONS if key in config}
     modulation = build_target("modulation", config["modulation"]) if config.get("modulation") else None
+    options["impairments"] = _build_impairments(config.get("impairments") or {})
     fec, in_loop = build_fec(config, carried_bits(system, modulation))
     scenario = Scenario(
         system=system, channel=channel, rake=rake, modulation=modulation, fec=fec, decoder_in_loop=in_loop, **options
@@ -63,6 +74,24 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
         if _was_typed(f"{key}="):
             warnings.warn(f"{key} has no effect here, as {reason}", stacklevel=2)
     return scenario
+
+
+def _build_impairments(listed: Any) -> dict[str, Any]:
+    built = {}
+    for name, settings in require_section("impairments", listed).items():
+        if _is_listed("impairments", name, settings):
+            with sampling.seeded_globally(0, f"impairment {name}"):
+                built[name] = build_target(f"impairments.{name}", settings)
+    return built
+
+
+def _is_listed(group: str, name: str, settings: Any) -> bool:
+    """An experiment may have settings for a preset that the command line then left out."""
+    if "_target_" in require_section(f"{group}.{name}", settings) or not (CONFIG_DIR / group / f"{name}.yaml").exists():
+        return True
+    if _was_typed(f"{group}.{name}."):
+        raise InputError(f"{group}.{name} has a setting but is not listed; add it to {group}=[…]")
+    return False
 
 
 def build_fec(config: Config, symbols: int) -> tuple[Fec | None, bool]:
@@ -111,10 +140,7 @@ def _build_detector(section: str, settings: Section, iterations: int) -> Detecto
     takes_them = isinstance(target, type) and issubclass(target, Detector)
     own = inspect.signature(target).parameters if takes_them else ()
     turbo = {key: settings.pop(key) for key in _TURBO_KEYS if key in settings and key not in own}
-    for key in ("pulse_detector", "detector"):
-        if isinstance(settings.get(key), dict):
-            settings[key] = build_target(f"{section}.{key}", settings[key])
-    detector = build_target(section, settings)
+    detector = _build_with_parts(section, settings)
     if isinstance(detector, PulseDetector):
         return build(section, TurboDetector, {"iterations": iterations, **turbo}, pulse_detector=detector)
     if not isinstance(detector, Detector):
@@ -122,6 +148,13 @@ def _build_detector(section: str, settings: Section, iterations: int) -> Detecto
     if turbo:
         raise InputError(f"{section}.{next(iter(turbo))} applies only to a detector that iterates; remove it")
     return detector
+
+
+def _build_with_parts(section: str, settings: Section) -> Any:
+    parts = [key for key in ("pulse_detector", "detector", "cleaner") if isinstance(settings.get(key), dict)]
+    return build_target(
+        section, settings | {key: _build_with_parts(f"{section}.{key}", settings[key]) for key in parts}
+    )
 
 
 def build_points(config: Config, scenario: Scenario) -> tuple[float, ...]:
@@ -157,10 +190,7 @@ def _listed_detectors(config: Config) -> list[tuple[str, str, Section]]:
     listed = []
     for name, entry in require_section("detectors", config.get("detectors") or {}).items():
         settings = require_section(f"detectors.{name}", entry)
-        # What an experiment sets for a detector that the command line then left out.
-        if "_target_" not in settings and (CONFIG_DIR / "detectors" / f"{name}.yaml").exists():
-            if _was_typed(f"detectors.{name}."):
-                raise InputError(f"detectors.{name} has a setting but is not listed; add it to detectors=[…]")
+        if not _is_listed("detectors", name, settings):
             continue
         label = settings.pop("label", None)
         listed.append((name, name if label is None else str(label), settings))

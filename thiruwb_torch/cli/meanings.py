@@ -26,6 +26,7 @@ def settings_in(path: Path, config_dir: Path) -> Iterator[Setting]:
 
 
 def general_key(key: str) -> str:
+    key = re.sub(r"^impairments\.[^.]+\.", "impairments.NAME.", key)
     return re.sub(r"^detectors\.[^.]+\.(pulse_detector\.(?!_target_))?", "detectors.NAME.", key)
 
 

@@ -26,6 +26,8 @@ from thiruwb_torch._support.files.storage import (
 from thiruwb_torch._support.settings import as_json, differences
 from thiruwb_torch.detectors.base import Detector, PulseDetector, require_detector
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
+from thiruwb_torch.detectors.cleaners.fixed import Blanking, Huber, KnownImpulses, LocalVariance, Notch, Robust
+from thiruwb_torch.detectors.cleaners.learned import LearnedCleaner
 from thiruwb_torch.detectors.coverage import Coverage, checked_coverage, coverage_in
 from thiruwb_torch.detectors.exact import Exact
 from thiruwb_torch.detectors.gaussian import GaussianApproximation
@@ -46,8 +48,12 @@ _MAX_BYTES = 2**30
 _PREFIX = "detector."
 _SHIPPED = Path(__file__).with_name("shipped")
 # A file can only choose among these, so it never decides what is imported.
-_PULSE_DETECTORS = {
-    kind.__name__: kind for kind in (ChipCancellation, Exact, GaussianApproximation, Hybrid, SoftCancellation)
+_LAYERS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(ChipCancellation, Exact, GaussianApproximation, Hybrid, SoftCancellation),
+        *(Blanking, Huber, KnownImpulses, LearnedCleaner, LocalVariance, Notch, Robust),
+    )
 }
 _DETECTORS = {
     kind.__name__: kind
@@ -117,7 +123,10 @@ def _open(checkpoint: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
 
 def _fitted(detector: Detector, content: dict[str, Any], path: Path) -> Detector:
     """Give a plain detector the learned values that a checkpoint has, or refuse one that is unlike the checkpoint's."""
-    stored = {key: value for key, value in content["detector"].items() if key not in detector.adjustable}
+    # Layers that all iterations share, without learned factors, run at any depth and damping.
+    is_shared = isinstance(detector, TurboDetector) and not content["detector"].get("learn")
+    free = (*detector.adjustable, *("iterations", "damping") * is_shared)
+    stored = {key: value for key, value in content["detector"].items() if key not in free}
     takes_learned = isinstance(detector, IterativeDetector) and not detector.learn
     learn = stored.pop("learn", ()) if takes_learned else ()
     if changed := next(differences(stored, checkpoint_header(detector)["detector"]), None):
@@ -171,9 +180,18 @@ def _build(settings: dict[str, Any], pulse_detector: Any, path: Path) -> Detecto
 
 
 def _build_layer(settings: dict[str, Any], path: Path) -> PulseDetector:
-    if (kind := settings.pop("kind")) not in _PULSE_DETECTORS:
+    if (kind := settings.pop("kind")) not in _LAYERS:
         raise InputError(f"checkpoint {path} was trained with {kind!r}; pass an instance of it as pulse_detector")
-    return _PULSE_DETECTORS[kind](**settings)
+    if "cleaner" in settings:
+        settings["cleaner"] = _build_layer(dict(settings["cleaner"]), path)
+    return _LAYERS[kind](**settings)
+
+
+def _layer_header(layer: Any) -> dict[str, Any]:
+    cleaner = layer.cleaner if isinstance(layer, ChipCancellation) else None
+    return {"kind": type(layer).__name__, **plain_settings(layer)} | (
+        {"cleaner": _layer_header(cleaner)} if cleaner else {}
+    )
 
 
 def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
@@ -205,7 +223,7 @@ def checkpoint_header(detector: Detector, version: int = 1) -> dict[str, Any]:
     """The arguments that build a detector again. A plain `TurboDetector` has no `kind` of its own."""
     described: dict[str, Any] = {} if type(detector) is TurboDetector else {"kind": type(detector).__name__}
     if isinstance(detector, TurboDetector):
-        layers = [{"kind": type(layer).__name__, **plain_settings(layer)} for layer in detector._distinct()]
+        layers = list(map(_layer_header, detector._distinct()))
         described["pulse_detector"] = layers[0] if isinstance(detector.pulse_detector, PulseDetector) else layers
     return {**header("checkpoint", version), "detector": {**described, **plain_settings(detector)}}
 

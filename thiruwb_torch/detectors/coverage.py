@@ -11,19 +11,20 @@ if TYPE_CHECKING:
 # For each setting, the lowest and the highest number that was met, or all the names.
 Coverage = dict[str, Any]
 _SIZES = ("system.users", "system.frames_per_symbol", "system.chips_per_frame", "channel.taps", "rake.fingers")
-_LEVELS = ("snr_db", "system.interferer_db")
 _KINDS = ("fec", "modulation")
 _FAR_FACTOR, _FAR_DB = 1.5, 6.0
 
 
 def coverage_of(scenario: "Scenario", snr_db: Iterable[float]) -> Coverage:
     system, channel = scenario.system, scenario.channel
-    settings = {
+    settings: dict[str, Any] = {
         "system": {**vars(system), **system._stated()},
         "channel": {"taps": channel.taps, "name": channel.name},
         "rake": {"fingers": scenario.rake.fingers},
         **{key: {"kind": type(part).__name__} for key in _KINDS if (part := getattr(scenario, key)) is not None},
     }
+    named = scenario.impairments if isinstance(scenario.impairments, Mapping) else {}
+    settings["impairments"] = {name: {"kind": type(one).__name__, **vars(one)} for name, one in named.items()}
     return coverage_in(settings | {"snr_db": list(snr_db), "estimation": scenario.estimation})
 
 
@@ -39,25 +40,31 @@ def coverage_in(description: Mapping[str, Any]) -> Coverage:
     }
     names = {"channel": settings.get("channel.name"), "estimation": settings.get("estimation", "known")}
     names |= {key: settings.get(f"{key}.kind") for key in _KINDS}
-    return {key: [min(values), max(values)] for key, values in numbers.items()} | {
-        key: [str(name or "none")] for key, name in names.items()
+    impairments = [one for one in (description.get("impairments") or {}).values() if isinstance(one, Mapping)]
+    for one in (one for one in impairments if isinstance(one.get("power_db"), float)):
+        numbers.setdefault(f"{one['kind']}.power_db", []).append(one["power_db"])
+    return {
+        **{key: [min(values), max(values)] for key, values in numbers.items()},
+        **{key: [str(name or "none")] for key, name in names.items()},
+        "impairments": sorted({str(one.get("kind")) for one in impairments}),
     }
 
 
 def joined(one: Coverage, other: Coverage) -> Coverage:
     both = {key: sorted({*one.get(key, ()), *other.get(key, ())}) for key in {**one, **other}}
-    return {key: [met[0], met[-1]] if key in (*_SIZES, *_LEVELS) else met for key, met in both.items()}
+    return {key: [met[0], met[-1]] if _is_a_range(key) else met for key, met in both.items()}
 
 
 def far_outside(trained: Coverage, asked: Coverage, uses_fingers: bool) -> Iterator[str]:
     """Name each setting that is over 1.5 times or 6 dB outside what was met in training, or of another kind."""
-    for key in (key for key in (*_SIZES, *_LEVELS, *_KINDS) if key in trained and key in asked):
+    trained = trained and {"impairments": []} | trained
+    for key in (key for key in asked if key in trained and (_is_a_range(key) or key in (*_KINDS, "impairments"))):
         met, now = trained[key], asked[key]
         if key in _SIZES:
             is_far = (now[0] * _FAR_FACTOR < met[0] or now[1] > _FAR_FACTOR * met[1]) and (
                 uses_fingers or key != "rake.fingers"
             )
-        elif key in _LEVELS:
+        elif _is_a_range(key):
             is_far = now[0] < met[0] - _FAR_DB or now[1] > met[1] + _FAR_DB
         else:
             is_far = not set(now) <= set(met)
@@ -66,13 +73,15 @@ def far_outside(trained: Coverage, asked: Coverage, uses_fingers: bool) -> Itera
 
 
 def coverage_text(coverage: Coverage) -> str:
-    listed = {key: met for key, met in coverage.items() if isinstance(met, list) and met not in (["none"], ["known"])}
+    listed = {
+        key: met for key, met in coverage.items() if isinstance(met, list) and met not in ([], ["none"], ["known"])
+    }
     return "; ".join(f"{key} {_as_text(met)}" for key, met in listed.items())
 
 
 def checked_coverage(stored: Mapping[str, Any]) -> Coverage:
     """Return a file's coverage, or raise a `ValueError` or a `TypeError` if it is damaged."""
-    for key in stored.keys() & {*_SIZES, *_LEVELS}:
+    for key in filter(_is_a_range, stored):
         low, high = stored[key]
         if not high - low >= 0:
             raise ValueError(f"{key} is no range")
@@ -80,7 +89,11 @@ def checked_coverage(stored: Mapping[str, Any]) -> Coverage:
     return stored
 
 
+def _is_a_range(key: str) -> bool:
+    return key in _SIZES or key.endswith("_db")
+
+
 def _as_text(met: list[Any]) -> str:
     if all(isinstance(value, str) for value in met):
-        return ", ".join(met)
+        return ", ".join(met) or "none"
     return " to ".join(dict.fromkeys(f"{value:.4g}" for value in met))

@@ -24,6 +24,7 @@ class Needs:
         independent_symbols: Whether it treats each symbol alone where frames do not interfere, as importance sampling
             requires.
         true_taps: Whether it is told the taps even if the scenario estimates them, as a reference may be.
+        unimpaired: Whether it is given the packets without the scenario's impairments, as a reference may be.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -38,6 +39,7 @@ class Needs:
     static_shapes: bool | Callable[[Collisions], bool] = field(default=False, compare=False)
     independent_symbols: bool = True
     true_taps: bool = False
+    unimpaired: bool = False
 
     def __post_init__(self) -> None:
         require_choice("view", self.view, VIEWS)
@@ -57,4 +59,5 @@ def needs_of_all(parts: Sequence[Needs]) -> Needs:
         static_shapes=lambda collisions: all(part.is_static(collisions) for part in parts),
         independent_symbols=all(part.independent_symbols for part in parts),
         true_taps=any(part.true_taps for part in parts),
+        unimpaired=any(part.unimpaired for part in parts),
     )

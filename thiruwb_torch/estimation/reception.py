@@ -44,6 +44,7 @@ class Reception:
         count, starts, pulses = self.pilots.shape[3], self.starts, self.pulses
         rest = self.received - spread(self.pilots, starts[..., :count], taps, self.received.shape[1])
         if (cut := self.recorded.cut) is not None:
-            cut = replace(cut, starts=starts[..., count:], length=cut.length - count * pulses.period)
+            skipped = count * pulses.period
+            cut = replace(cut, starts=starts[..., count:], length=cut.length - skipped, skipped=skipped)
             return replace(self.recorded, received=rest, cut=cut), pulses.after(count)
         return Recorded(rest[:, count * pulses.period :]), pulses.after(count)

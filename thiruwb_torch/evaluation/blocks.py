@@ -5,6 +5,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,9 @@ class BlockRunner:
             if self.cancelled.is_set():
                 break
             detector, needs = self._receivers[label], self._needs[label]
-            is_static = self.compiled and not packets.are_estimated and needs.is_static(collisions)
+            is_static = (
+                self.compiled and not packets.are_estimated and not scenario.impairments and needs.is_static(collisions)
+            )
             if is_static and label not in ready:
                 ready.add(label)
                 parts, is_grid = scoring.parts_of(collisions, first_only), collisions.pairs.has_static_shapes
@@ -141,7 +144,8 @@ class BlockRunner:
                     scoring.allow_any_length(parts)
             variance = packets.signal.new_full((len(packets.bits),), noise_variance_at(snr_db))
             score = self._step(scoring.score, is_static, label)
-            scores.append(score(detector, packets, first_only, needs.true_taps, bias, variance))
+            seen = replace(packets, _impaired=None) if needs.unimpaired else packets
+            scores.append(score(detector, seen, first_only, needs.true_taps, bias, variance))
         return scores
 
     def _step(self, step: Callable[..., Any], is_static: bool, label: str | None = None) -> Callable[..., Any]:

@@ -46,7 +46,8 @@ def _bounds_are_true(scenario: Scenario) -> bool:
     """Polarities that are not random can make a user's overlapping pulses add up to more than their energy."""
     system, taps = scenario.system, scenario.channel.taps
     is_random = system.code in ("long", "short") and not draws_own_links(system)
-    return is_random or system.guard or taps == 1
+    # An impairment of a user's own may even filter the chips, and so bring other taps onto the fingers.
+    return (is_random or system.guard or taps == 1) and not scenario.impairments
 
 
 def _lone_user_rows(sweep: Sweep, stop: Stop, points: list[float], label: str, rake: Rake) -> list[Row]:

@@ -11,10 +11,13 @@ from thiruwb_torch.evaluation.blocks import BlockErrors
 from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Estimate, Tally, averaged
-from thiruwb_torch.simulation.scenario import code_rate, is_decoded, scored_users
+from thiruwb_torch.link.system import packet_chips
+from thiruwb_torch.simulation.scenario import Scenario, code_rate, impairments_of, is_decoded, scored_users
 
 # Fewer packets than this say too little about their own spread to stop on.
 _MIN_PACKETS = 50
+# And so do fewer packets than this that an impairment has hit.
+_MIN_HIT_PACKETS = 20
 
 
 @dataclass
@@ -53,6 +56,8 @@ class State:
             system.code == "short" or (system.code != "long" and system.max_delay > 0)
         )
         estimates = self.tallies[point].estimates(sweep.packet_bits, sweep.estimator == "importance", whole_packets)
+        if unseen := _unseen_bursts(sweep.scenario, self.tallies[point].packets):
+            estimates = [one._replace(high=min(1.0, one.high + unseen / 2)) for one in estimates]
         if not is_decoded(sweep.scenario):
             return estimates
         # A decoder's errors never come singly. With none seen, half the bits of each unseen lost block may be wrong.
@@ -62,7 +67,9 @@ class State:
     def block_estimates(self, point: Point, sweep: Sweep) -> list[Estimate]:
         if point not in self.lost:
             return [Estimate(0, 0, 1)] * len(self.tallies[point].errors)
-        return self.lost[point].estimates(scored_users(sweep.scenario), weighted=False)
+        unseen = _unseen_bursts(sweep.scenario, self.lost[point].packets)
+        estimates = self.lost[point].estimates(scored_users(sweep.scenario), weighted=False)
+        return [one._replace(high=min(1.0, one.high + unseen)) for one in estimates]
 
     def _watched(self, point: Point, sweep: Sweep, stop: Stop) -> list[Estimate]:
         return self.block_estimates(point, sweep) if stop.metric == "bler" else self.estimates(point, sweep)
@@ -128,6 +135,13 @@ class State:
             return {}
         mean, low, high, _ = averaged(tally.packets, float(tally.errors[0]), float(tally.squares[0]))
         return {"tap_mse": mean} | ({"tap_mse_low": low, "tap_mse_high": high} if tally.packets > 1 else {})
+
+
+def _unseen_bursts(scenario: Scenario, packets: int) -> float:
+    """Return the share of packets that are hit by impairments too rare to have shown yet what they do."""
+    chips, chip_ns = packet_chips(scenario.system, scenario.channel.taps), scenario.channel.chip_ns
+    shares = [one.share_of_packets(chips, chip_ns) for one in impairments_of(scenario).values()]
+    return sum(share for share in shares if share < 0.5 and share * packets < _MIN_HIT_PACKETS)
 
 
 def fresh_state(sweep: Sweep) -> State:

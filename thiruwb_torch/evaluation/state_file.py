@@ -20,6 +20,7 @@ from thiruwb_torch.evaluation import earlier_states
 from thiruwb_torch.evaluation.state import State, fresh_state
 from thiruwb_torch.evaluation.sweep import Stop, Sweep
 from thiruwb_torch.evaluation.tally import Tally
+from thiruwb_torch.simulation.description import with_later_settings
 
 STATE_FILE = "state.json"
 _VERSION = 4
@@ -52,7 +53,7 @@ def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, Stat
         version = content["format_version"]
         if version < _VERSION:
             content = earlier_states.migrated(content, folder, sweep)
-        stored = content["sweep"]
+        stored = with_later_settings(content["sweep"])
         if any_block:
             sweep = replace(sweep, block_packets=require_integer(f"{path}: block_packets", stored["block_packets"]))
         shared = [{key: one[key] for key in one if key not in _MAY_GROW} for one in (stored, sweep.describe())]

@@ -23,6 +23,7 @@ from thiruwb_torch.simulation.scenario import (
     Scenario,
     chip_values,
     detector_values,
+    impaired_values,
     is_decoded,
     message_bits,
     needs_of,
@@ -135,7 +136,7 @@ def plan_sweep(
         for label in (label for label in detectors if not needs_of(detectors[label], scenario).independent_symbols):
             raise InputError(
                 f"estimator=importance weights each symbol alone, but {label!r} ties a packet's symbols together, as "
-                "a tolerance does; set that to null, or use estimator=counting"
+                "a tolerance or a cleaner does; remove that, or use estimator=counting"
             )
     # Each thread has its own current GPU, so the workers need the index spelt out.
     device = torch.empty(0, device=device).device
@@ -190,6 +191,8 @@ def packets_at_once(scenario: Scenario, needs: Iterable[Needs], device: torch.de
         parts.append(by_device(device, 2**20, 2**25) // packet_values(scenario))
     if scenario.estimation != "known":
         parts.append(by_device(device, 2**21, 2**25) // chip_values(scenario))
+    if scenario.impairments:
+        parts.append(by_device(device, 2**21, 2**25) // impaired_values(scenario))
     for one in needs:
         if values := detector_values(scenario, one):
             parts.append(

@@ -47,6 +47,7 @@ class Chips:
     Attributes:
         samples: What was received, on the time axis.
         noise_variance: On the time axis too: σ², plus the power of any taps that the signatures leave out.
+        gaussian_variance: σ² alone, [batch, 1, 1].
 
     Examples:
         >>> import torch, thiruwb_torch as uwb
@@ -60,6 +61,7 @@ class Chips:
 
     samples: Tensor
     noise_variance: Tensor
+    gaussian_variance: Tensor
     _signatures: Signatures
     _own_gain: Tensor | float | None = None  # of a bit's own amplitude over that with which it interferes
     _known: tuple[Tensor | None, Expected] | None = None  # a prior, and what `expected` gave for it
@@ -98,8 +100,12 @@ class Chips:
 
     def believing(self, noise: Tensor | float, interference: Tensor | float) -> "Chips":
         """Return these chips with the noise variance and the other bits scaled, as a detector may assume them."""
-        variance = self.noise_variance * (noise / interference**2)
-        return replace(self, samples=self.samples / interference, noise_variance=variance, _own_gain=1 / interference)
+        factor = noise / interference**2
+        variances = {
+            "noise_variance": self.noise_variance * factor,
+            "gaussian_variance": self.gaussian_variance * factor,
+        }
+        return replace(self, samples=self.samples / interference, **variances, _own_gain=1 / interference)
 
     def of_users(self, users: slice) -> "Chips":
         """Return these chips with the signatures of some users alone."""
@@ -123,7 +129,8 @@ def observe_chips(recorded: Recorded, collisions: Collisions, noise_variance: Te
     signatures, ignored, floor = collisions.once(
         _signatures, recorded.cut, min(taps or length, length), received.shape[1]
     )
-    return Chips(_in_parts(received), noise_variance[:, None, None].maximum(floor) + ignored, signatures)
+    gaussian = noise_variance[:, None, None]
+    return Chips(_in_parts(received), gaussian.maximum(floor) + ignored, gaussian, signatures)
 
 
 def _signatures(

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.windows import chips_under
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.trees import Tree
+from thiruwb_torch._support.trees import CachingTree, Tree, cached
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.link.pulses import Pulses
 
@@ -30,12 +31,23 @@ class ChipSource(Tree, ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class CutAxis(Tree):
+class CutAxis(CachingTree):
     """A time axis from which a simulation has cut the idle chips, which no pulse reaches."""
 
     starts: Tensor  # of the pulses
     length: int  # of the true axis
     keys: Tensor  # for the noise of the idle chips
+    skipped: int = 0  # the chips of the packet that come before that axis
+
+    @cached
+    def idle_chips(self, collisions: Collisions, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Return each true chip's place among those that were kept, or −1; and the noise for σ = 1 on the others."""
+        noise = counters.normal(self.keys, self.skipped + self.length, dtype=dtype, lane=counters.Lane.IDLE_NOISE)
+        noise = noise[:, self.skipped :]
+        here, there = (
+            chips_under(starts, collisions.taps.shape[2]) for starts in (self.starts, collisions.pulses.starts())
+        )
+        return here.new_full(noise.shape, -1).scatter_(1, there, here), noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +71,10 @@ class Recorded(ChipSource):
         """Return these chips with the idle ones put back."""
         if (cut := self.cut) is None or self.idle_variance is None:
             return self
-        noise = counters.normal(cut.keys, cut.length, dtype=self.received.dtype, lane=counters.Lane.IDLE_NOISE)
-        here, there = (
-            chips_under(starts, collisions.taps.shape[2]) for starts in (cut.starts, collisions.pulses.starts())
-        )
-        # Each chip's place among those that were kept, or −1. A scatter of the values would repeat their gradients.
-        place = here.new_full(noise.shape, -1).scatter_(1, there, here)
-        kept = self.received.gather(1, place.clamp(min=0))
-        return Recorded(kept.where(place >= 0, self.idle_variance.sqrt()[:, None] * noise))
+        place, noise = cut.idle_chips(collisions, self.received.dtype)
+        return Recorded(restored(self.received, place, self.idle_variance.sqrt()[:, None] * noise))
+
+
+def restored(kept: Tensor, place: Tensor, idle: Tensor | float) -> Tensor:
+    """Return chips on the true axis. A scatter of those that were kept would repeat their gradients."""
+    return kept.gather(1, place.clamp(min=0)).where(place >= 0, idle)

@@ -142,6 +142,8 @@ def scenario_title(results: Results) -> str:
         {
             "modulation.order": _modulation(sweep.get("modulation"), varied),
             "fec": sweep.get("fec") and _code(sweep["fec"], sweep["decoder_in_loop"], varied is None),
+            "impairments": sweep.get("impairments")
+            and "with " + ", ".join(name for name in sweep["impairments"] if name[0] != "_"),
             "seed": "averaged" in results.config and f"mean of {len(results.config['averaged'])} seeds",
             "system.code": system["code"] != "long" and f"{system['code'].split()[0]} code",
             "system.guard": not system["guard"] and "no guard",

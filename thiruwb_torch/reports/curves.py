@@ -128,11 +128,12 @@ def _families(runs: Mapping[str, Results], axis: str) -> Iterator[tuple[str, Res
 
 
 def _bound_text(label: str, run: Results) -> str:
+    alone = ", Gaussian noise alone" * bool(run.config["resolved"].get("impairments"))
     if label != BOUND:
-        return "matched-filter bound (for all)"
+        return f"matched-filter bound (for all){alone}"
     beyond = [detector for detector, bound in run.config.get("bounds", {}).items() if bound != BOUND]
     names = ", ".join(beyond) if len(beyond) <= 2 else "joint or chip detectors"
-    return "single-user bound" + f" (not for {names})" * bool(beyond)
+    return "single-user bound" + f" (not for {names})" * bool(beyond) + alone
 
 
 def _settings(results: Results) -> dict[str, Any]:

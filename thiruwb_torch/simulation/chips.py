@@ -9,7 +9,7 @@ from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.windows import chips_under, close_gaps, combine, spread
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.sources import ChipSource, CutAxis, Recorded
+from thiruwb_torch.frontend.sources import ChipSource, CutAxis, Recorded, restored
 from thiruwb_torch.simulation.noise import by_groups, starts_in_white_noise
 
 
@@ -34,6 +34,14 @@ class SimulatedChips(CachingTree, ChipSource):
             cut = CutAxis(close_gaps(starts, taps), length, self.keys)
             starts, length = cut.starts, covered
         return spread(pulses.sent(self.bits), starts, self.taps, length), self._noise(collisions, starts, length), cut
+
+    def on_the_true_axis(self, collisions: Collisions) -> tuple[Tensor, Tensor]:
+        """Return the signal and the noise for σ = 1, with the idle chips."""
+        signal, noise, cut = self.parts(collisions)
+        if cut is None:
+            return signal, noise
+        place, idle_noise = cut.idle_chips(collisions, noise.dtype)
+        return restored(signal, place, 0), restored(noise, place, idle_noise)
 
     def _noise(self, collisions: Collisions, starts: Tensor, length: int) -> Tensor:
         white, fingers = self.white_noise, collisions.fingers

@@ -21,6 +21,7 @@ from thiruwb_torch.link.system import (
     hop_positions,
     packet_chips,
 )
+from thiruwb_torch.simulation.impaired import draw_hidden_taps
 from thiruwb_torch.simulation.noise import white_noise
 from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits, occupied_chips
 
@@ -38,6 +39,7 @@ class Seeds:
     delays: Tensor | None = None
     message: Tensor | None = None  # these two, if the bits are given or coded
     bits: Tensor | None = None
+    hidden_taps: Tensor | None = None  # those of the impairments' transmitters
 
     def packets(self, part: slice) -> "Seeds":
         return replace(self, **{name: values[part] for name, values in vars(self).items() if values is not None})
@@ -63,6 +65,7 @@ class Draw:
     keys: Tensor
     chips: int
     message: Tensor
+    hidden_taps: Tensor | None = None
 
     @property
     def known_taps(self) -> Tensor:
@@ -83,11 +86,13 @@ def draw_packets(scenario: Scenario, batch: int, generator: torch.Generator, mes
 
 
 def draw_seeds(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Seeds:
+    hidden_taps = draw_hidden_taps(scenario, batch, generator)
     if draws_own_links(scenario.system):
         taps, codes, delays = draw_own_link(scenario.system, scenario.channel, batch, generator)
         seeds = replace(seeds_for(scenario, taps, generator), codes=codes, delays=delays)
     else:
         seeds = seeds_for(scenario, draw_taps(scenario.system, scenario.channel, batch, generator), generator)
+    seeds = replace(seeds, hidden_taps=hidden_taps)
     return seeds if message is None and not is_decoded(scenario) else _with_message(scenario, seeds, message)
 
 
@@ -139,4 +144,6 @@ def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
         white = white_noise(scenario, seeds.taps, keys)
     else:
         pulses, white = scenario.modulation.alphabet(system, seeds.taps.shape[2], pulses, delays), None
-    return Draw(seeds.taps, seeds.estimate, pulses, bits, white, keys, packet_chips(system, length), message)
+    return Draw(
+        seeds.taps, seeds.estimate, pulses, bits, white, keys, packet_chips(system, length), message, seeds.hidden_taps
+    )

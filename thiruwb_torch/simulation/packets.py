@@ -1,6 +1,6 @@
 """Drawing packets once, and observing them at any SNR: samples = signal + σ·noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -14,7 +14,7 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
-from thiruwb_torch.frontend.observation import Observation, combined, sample_variance
+from thiruwb_torch.frontend.observation import Observation, combined, observe, sample_variance
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.frontend.sources import ChipSource, Recorded
 from thiruwb_torch.frontend.tables import pair_gains
@@ -23,6 +23,7 @@ from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.shapes import PerMessageBit, PerPacket, PerPulse, Sent
 from thiruwb_torch.simulation.chips import SimulatedChips
 from thiruwb_torch.simulation.draw import Draw, draw_packets
+from thiruwb_torch.simulation.impaired import ImpairedChips, impaired_chips
 from thiruwb_torch.simulation.noise import combined_noise
 from thiruwb_torch.simulation.scenario import Scenario, estimator_of
 
@@ -36,7 +37,7 @@ class Packets(Tree):
             values from 0.
         message: The bits that a detector has to find, [batch, users, message bits]. Without a code or a modulation
             they are `bits`.
-        signal: The Rake's samples without noise, [users, frames, batch, symbols].
+        signal: The Rake's samples without noise or impairments, [users, frames, batch, symbols].
         noise: Their noise for σ = 1.
         amplitude: Each pulse's own amplitude.
         collisions: The collisions, with the taps that the receiver is told.
@@ -59,6 +60,7 @@ class Packets(Tree):
     source: ChipSource | None = None
     message: PerMessageBit = None  # type: ignore[assignment]
     taps: Tensor = None  # type: ignore[assignment]
+    _impaired: ImpairedChips | None = field(default=None, kw_only=True, repr=False)
 
     are_estimated: ClassVar[bool] = False
 
@@ -90,6 +92,8 @@ class Packets(Tree):
         return self.as_told(noise_variance)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
+        if self._impaired is not None:
+            return observe(self._impaired.read(noise_variance), self.collisions, noise_variance)
         samples, collisions = torch.addcmul(self.signal, noise_variance.sqrt()[:, None], self.noise), self.collisions
         variance = sample_variance(collisions, noise_variance)
         return Observation(samples, self.amplitude, variance, noise_variance, collisions, self.source)
@@ -105,10 +109,18 @@ class PacketsWithPilots(Packets):
     are_estimated = True
 
     def as_received(self, noise_variance: Tensor, detector: Detector | None) -> Observation:
+        return self.estimator.observe(self._reception(noise_variance), detector)
+
+    def as_told(self, noise_variance: Tensor) -> Observation:
+        if self._impaired is None:
+            return super().as_told(noise_variance)
+        return self._reception(noise_variance).observe(self.estimator.rake, self.taps, noise_variance)
+
+    def _reception(self, noise_variance: Tensor) -> Reception:
         assert self.source is not None
-        chips = self.source.read(self.collisions, noise_variance)
-        reception = Reception(chips, self.collisions.pulses, self.pilots, self.taps.shape[2])
-        return self.estimator.observe(reception, detector)
+        impaired = self._impaired
+        chips = self.source.read(self.collisions, noise_variance) if impaired is None else impaired.read(noise_variance)
+        return Reception(chips, self.collisions.pulses, self.pilots, self.taps.shape[2])
 
 
 def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: PerMessageBit | None = None) -> Packets:
@@ -130,6 +142,15 @@ def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: P
 
 
 def packets_from(scenario: Scenario, draw: Draw) -> Packets:
+    packets = _unimpaired(scenario, draw)
+    if not scenario.impairments:
+        return packets
+    assert isinstance(packets.source, SimulatedChips)
+    symbols, chips = packets.collisions.pulses.offset.shape[3], packets.source.on_the_true_axis(packets.collisions)
+    return replace(packets, _impaired=impaired_chips(scenario, draw.keys, draw.hidden_taps, symbols, *chips))
+
+
+def _unimpaired(scenario: Scenario, draw: Draw) -> Packets:
     count, estimator = scenario.system.pilots, estimator_of(scenario)
     if estimator is None:
         return synthesise(draw.after(count) if count else draw, scenario.rake)

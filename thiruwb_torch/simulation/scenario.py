@@ -2,14 +2,17 @@
 
 import copy
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
+from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_choice, require_flag, require_integer, require_number
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import overrides
-from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
+from thiruwb_torch.channels.base import Channel, ChannelSet, checked_draw, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.coding.base import Fec, misfit
 from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, require_fec
@@ -21,6 +24,7 @@ from thiruwb_torch.frontend.collisions import NO_ALPHABETS, suits_grid
 from thiruwb_torch.frontend.graph import band_size, require_small_enough
 from thiruwb_torch.frontend.joint.banded import MAX_UNKNOWNS, window_size
 from thiruwb_torch.frontend.rake import Rake, finger_span
+from thiruwb_torch.impairments.base import Impairment, as_impairments
 from thiruwb_torch.link.alphabet import covered_chips
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import (
@@ -29,6 +33,7 @@ from thiruwb_torch.link.system import (
     draws_own_links,
     hop_positions,
     offset_reach,
+    packet_chips,
     require_room_for_code,
     user_energies,
 )
@@ -57,6 +62,8 @@ class Scenario(Part):
             ("turbo").
         estimation_rounds: How often "turbo" refines them.
         estimation_prior: Whether the estimator knows the channel's mean delay profile.
+        impairments: What else acts on the received chips, in this order: a list, or a dict by name. A list becomes a
+            dict, with names such as "tone" and "hidden_users".
 
     Examples:
         >>> Scenario(system=System(users=8), channel=Ieee3a(3), rake=Rake(10), score="all").channel.taps
@@ -74,6 +81,7 @@ class Scenario(Part):
     estimation: str = "known"
     estimation_rounds: int = 1
     estimation_prior: bool = True
+    impairments: Sequence[Impairment] | Mapping[str, Impairment] | None = None
 
     _derived = ("_estimator",)
 
@@ -108,7 +116,12 @@ class Scenario(Part):
         require_room_for_a_packet(self.system, packet_values(self))
         if self.estimation != "known":
             require_room_for_a_packet(self.system, chip_values(self), "the estimator")
+        object.__setattr__(self, "impairments", as_impairments(self.impairments))
+        _require_impairments(self)
         object.__setattr__(self, "_estimator", _build_estimator(self))
+
+    def _stated(self) -> dict[str, Any]:
+        return {"chip_ns": self.channel.chip_ns} if self.impairments else {}
 
     def receiver(self, detector: Detector, device: str | torch.device = "cpu") -> Detector:
         """The detector with what turns its LLRs into those of the message: the decoder, and a modulation's labels."""
@@ -134,6 +147,30 @@ def _require_modulation(scenario: Scenario) -> None:
             f"a guard needs system.chips_per_frame above {needed}, the last position's last tap; raise it, lower "
             "modulation.shift, or set system.guard=false"
         )
+
+
+def _require_impairments(scenario: Scenario) -> None:
+    if not (impairments := impairments_of(scenario)):
+        return
+    require_room_for_a_packet(scenario.system, impaired_values(scenario), "the impairments")
+    is_complex = checked_draw(scenario.channel, 1, scenario.system.users, sampling.stream(0, "checking")).is_complex()
+    for name, one in impairments.items():
+        require_integer(f"impairments.{name}.transmitters", one.transmitters, 0, 1024)
+        try:
+            one.check(scenario.channel.chip_ns, is_complex)
+        except InputError as error:
+            raise InputError(f"impairments.{name}.{error}") from None
+
+
+def impairments_of(scenario: Scenario) -> Mapping[str, Impairment]:
+    return scenario.impairments if isinstance(scenario.impairments, Mapping) else {}
+
+
+def impaired_values(scenario: Scenario) -> int:
+    """Return the length of the largest array that the impairments need for one packet, or 0."""
+    system, impairments = scenario.system, impairments_of(scenario)
+    hidden = chip_values(scenario) // system.users * sum(one.transmitters for one in impairments.values())
+    return max(packet_chips(system, occupied_chips(scenario)), chip_values(scenario), hidden) if impairments else 0
 
 
 def occupied_chips(scenario: Scenario) -> int:
@@ -268,6 +305,7 @@ def has_static_shapes(scenario: Scenario) -> bool:
         and (noise_is_per_pulse(scenario) or fills_its_frames)
         and not system.pilots
         and scenario.modulation is None
+        and not scenario.impairments
     )
 
 

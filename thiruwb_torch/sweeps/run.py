@@ -34,6 +34,7 @@ from thiruwb_torch.reports.sweep_files import write_sweep_reports
 from thiruwb_torch.simulation.scenario import Scenario, code_rate
 from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
 
+GAUSSIAN_BOUNDS = "the bounds are for Gaussian noise alone, without the impairments"
 _SAVE_SECONDS = 2.0
 _T = TypeVar("_T")
 Points = float | str | Sequence[float] | Mapping[str, float | str | Sequence[float]]
@@ -172,6 +173,7 @@ def plan_run(
             label, one, coverage_of(scenario, sweep.grids[label]), sweep.needs(label).own_fingers_only
         )
     ]
+    record["cautions"] += [GAUSSIAN_BOUNDS] * bool(scenario.impairments)
     flags = require_flag("compile", compile), require_flag("matched_filter", matched_filter)
     return Run(sweep, stop, *flags, block_packets is None, record)
 

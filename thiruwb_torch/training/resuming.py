@@ -93,8 +93,8 @@ def _earlier_conditions(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def _described_changes(stored: Mapping[str, Any], current: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     trained_on, now, is_partial = stored.get("trained_on"), current["trained_on"], stored["format_version"] == 1
+    trained_on = with_later_settings(trained_on) if trained_on and "system" in trained_on else trained_on
     if is_partial and trained_on:
-        trained_on = with_later_settings(trained_on)
         # Its detector was known only by the plain settings beside this.
         has_own_code = any(key.endswith(CLASS_CODE) for key, _ in flattened(now["detector"]))
         trained_on["detector"] = {} if has_own_code else now["detector"]

@@ -69,7 +69,9 @@ def rebuilt(part: _T, path: str, value: Any, section: str = "") -> _T:
     elif name not in arguments:
         raise InputError(f"key={key} is no setting with which a {type(part).__name__} can be made again; check it")
     elif rest:
-        changed = rebuilt(arguments[name], rest, value, f"{section}.{name}".lstrip("."))
+        # A part may keep an argument in a form of its own, as a scenario does a list of impairments.
+        kept = arguments[name] if isinstance(arguments[name], Part) else getattr(part, name, arguments[name])
+        changed = rebuilt(kept, rest, value, f"{section}.{name}".lstrip("."))
     elif is_number(value) and not (is_number(arguments[name]) or arguments[name] is None):
         raise InputError(f"key={key} is not a number; vary one that is")
     else:

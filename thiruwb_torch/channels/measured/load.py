@@ -126,6 +126,7 @@ def load_channel(
     origin = next(iter(by_file)) if len(by_file) == 1 else f"{len(by_file)} files"
     lines = (*dict.fromkeys(reading.notes), *review(aligned, channel.taps, reading.chip_ns))
     channel.report = (f"read {count} from {origin}, and uses them all", *lines, "scaled each response to unit energy")
+    channel.chip_ns = reading.chip_ns
     channel.profile = delay_profile(aligned, channel.taps, reading.chip_ns)
     return channel
 

@@ -21,11 +21,22 @@ from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
-from thiruwb_torch.sweeps.run import Interrupted, evaluate
+from thiruwb_torch.sweeps.run import GAUSSIAN_BOUNDS, Interrupted, evaluate
 from thiruwb_torch.sweeps.varied import run_cases
 
 _OPTIONS = ("seed", "estimator", "target_ber", "matched_filter", "device", "compile", "block_packets")
-_VARIABLE = ("system.", "rake.", "channel.", "modulation.", "fec.", "detectors.", "iterations", "estimation_", "seed")
+_VARIABLE = (
+    "system.",
+    "rake.",
+    "channel.",
+    "modulation.",
+    "fec.",
+    "impairments.",
+    "detectors.",
+    "iterations",
+    "estimation_",
+    "seed",
+)
 SWEEP_KEYS = (*SCENARIO_KEYS, *_OPTIONS, "stop")
 
 
@@ -137,6 +148,8 @@ def _report(results: Results, folder: Path) -> None:
             f"{BOUND} is no bound for {', '.join(beyond)}: other pulses' fingers catch energy that a user's own miss. "
             f"{results.bound_of(beyond[0])}, a lone user with all its taps, holds for every detector."
         )
+    if GAUSSIAN_BOUNDS in results.config["cautions"]:
+        say(f"Note that {GAUSSIAN_BOUNDS}.")
     if not all(row.trusted for row in results.rows if row.bits):
         say(
             "? This interval lies under a true bound, or rests on a few large importance weights, so it cannot be "

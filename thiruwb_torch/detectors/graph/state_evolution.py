@@ -56,4 +56,4 @@ def is_random_cdma(scenario: "Scenario") -> bool:
     is_spread = (system.chips_per_frame, system.max_delay) == (1, 0) and system.code in ("long", "short")
     is_known = scenario.estimation == "known" and scenario.estimation_error_db is None
     is_plain = type(scenario.channel) is FlatChannel and scenario.fec is None and not draws_own_links(system)
-    return is_spread and is_known and is_plain and set(user_energies(system)) == {1}
+    return not scenario.impairments and is_spread and is_known and is_plain and set(user_energies(system)) == {1}

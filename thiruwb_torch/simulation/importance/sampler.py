@@ -32,6 +32,10 @@ class Bias:
 
 def require_known_laws(scenario: Scenario) -> None:
     system, taps = scenario.system, scenario.channel.taps
+    if scenario.impairments:
+        raise InputError(
+            "estimator=importance knows only the law of Gaussian noise; with impairments use estimator=counting"
+        )
     if scenario.modulation is not None:
         raise InputError(
             "estimator=importance tilts antipodal symbols only; with this modulation use estimator=counting"

@@ -1,0 +1,1 @@
+"""What cleans the residual of the chips inside the loop of `ChipCancellation`."""
