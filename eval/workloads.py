@@ -35,6 +35,8 @@ DEFAULT_DETECTORS: dict[str, uwb.Detector] = {
     "gaussian": uwb.TurboDetector(uwb.GaussianApproximation(threshold_db=10)),
     "sic": SIC,
 }
+CHIP_SIC = {"chip_sic": uwb.TurboDetector(uwb.ChipCancellation(), damping=0.3)}
+IMPAIRMENTS = [uwb.Impulsive(), uwb.Tone(), uwb.HiddenUsers()]
 CROWDED: dict[str, Any] = {
     "users": 48,
     "chips_per_frame": 50,
@@ -68,6 +70,7 @@ def scenario(
     fingers: int = 25,
     score: str = "first",
     estimation: str = "known",
+    impairments: Sequence[uwb.Impairment] = (),
     **system: Any,
 ) -> uwb.Scenario:
     channel = uwb.Ieee3a(model, taps=taps)
@@ -78,6 +81,7 @@ def scenario(
         rake=uwb.Rake(fingers),
         score=score,
         estimation=estimation,
+        impairments=impairments,
     )
 
 
@@ -120,6 +124,11 @@ def sweep(
         return Speed(bits_per_second * len(snr_db) * len(detectors), results.ber(list(detectors)[-1], SNR_DB).value)
 
     return run
+
+
+def impaired(cleaner: uwb.Cleaner | None) -> Run:
+    detector = uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner), 5, damping=0.3)
+    return sweep(detectors={"a": detector}, impairments=IMPAIRMENTS, **CROWDED | {"users": 16})
 
 
 def _mark(marks: list[tuple[float, int]], finished: int, points: int, bits: int) -> None:
@@ -297,6 +306,20 @@ CASES: dict[str, Callable[[], Run]] = {
     "amp asynchronous, 2000 symbols": partial(
         sweep, detectors={"amp": uwb.Amp(6)}, guard=False, max_delay=1249, symbols=2000
     ),
+    **{
+        name + suffix: partial(sweep, points, detectors, score="all", **settings)
+        for name, detectors, settings in (
+            ("all scored", None, {}),
+            ("chips", CHIP_SIC, {}),
+            ("all estimated", None, {"pilots": 8, "estimation": "turbo"}),
+        )
+        for suffix, points in (("", [SNR_DB]), (", eight points", EIGHT_POINTS))
+    },
+    "chips impaired": partial(sweep, detectors=CHIP_SIC, score="all", impairments=IMPAIRMENTS[:2]),
+    "all scored, impaired": partial(sweep, score="all", impairments=IMPAIRMENTS[:2]),
+    "16 users chip_sic": partial(impaired, None),
+    "16 users chip_robust": partial(impaired, uwb.Robust()),
+    "16 users chip_learned": lambda: impaired(uwb.load_detector("chip_learned").pulse_detector.cleaner),
     "2000 symbols": partial(sweep, symbols=2000),
     "pilots": partial(sweep, pilots=8, estimation="pilots"),
     "turbo estimation": partial(sweep, pilots=8, estimation="turbo"),

@@ -24,6 +24,13 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
+def take_runs(values: Tensor, index: Tensor, run: int) -> Tensor:
+    """`take`, for an index whose last axis counts up in runs of that length. A CPU copies them three times as fast."""
+    if run == 1 or values.requires_grad or values.device.type != "cpu" or torch.compiler.is_compiling():
+        return take(values, index)
+    return values.flatten().unfold(0, run, 1).index_select(0, index[..., ::run].flatten()).view(index.shape)
+
+
 def places_of(mask: Tensor) -> Tensor:
     """The flat indices at which it is true. NumPy's search has no branches, which makes it several times faster."""
     array = devices.on_the_host(mask)

@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 
-def spread(amplitudes: Tensor, starts: Tensor, responses: Tensor, chips: int) -> Tensor:
-    """The chips made by per-pulse amplitudes, through responses [batch, users, taps]."""
+def spread(amplitudes: Tensor, starts: Tensor, responses: Tensor, chips: int, onto: Tensor | None = None) -> Tensor:
+    """The chips made by per-pulse amplitudes, through responses [batch, users, taps], added to any others."""
     echoes = by_packet(amplitudes.expand_as(starts))[..., None] * responses[:, :, None]
-    return responses.new_zeros(len(responses), chips).scatter_add(
-        1, chips_under(starts, responses.shape[2]), echoes.flatten(1)
-    )
+    base = responses.new_zeros(len(responses), chips) if onto is None else onto.to(echoes.dtype, copy=True)
+    return base.scatter_add_(1, chips_under(starts, responses.shape[2]), echoes.flatten(1))
 
 
 def combine(chips: Tensor, starts: Tensor, responses: Tensor) -> Tensor:

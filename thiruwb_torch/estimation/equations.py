@@ -5,6 +5,7 @@ over the pulses, and its product with any taps is a convolution whose cost does 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,14 +39,35 @@ class Equations:
         return self.power - (taps.conj() * (2 * self.matched - self.times(taps))).real.sum((1, 2))
 
 
-def normal_equations(received: Tensor, starts: Tensor, amplitudes: Tensor, taps: int) -> Equations:
+class Neighbours(NamedTuple):
+    """Which pulses overlap. It depends on their starts alone, so all rounds and SNRs share it."""
+
+    order: Tensor  # of the pulses in time, [batch, users * pulses]
+    cells: list[Tensor]  # for each distance in that order, the place in the table of lags that a pair adds to
+
+
+def find_neighbours(starts: Tensor, taps: int) -> Neighbours:
+    _, users, pulses = (starts := by_packet(starts)).shape
+    times, order = starts.flatten(1).sort(stable=True)
+    within_reach = torch.searchsorted(times, times + taps) - torch.arange(users * pulses, device=times.device)
+    row, column = order // pulses * (users * (taps + 1)), order // pulses * (taps + 1)
+    cells = [
+        (times[:, step:] - times[:, :-step]).clamp_(max=taps).add_(row[:, :-step]).add_(column[:, step:])
+        for step in range(1, int(within_reach.max()))
+    ]
+    return Neighbours(order, cells)
+
+
+def normal_equations(
+    received: Tensor, starts: Tensor, amplitudes: Tensor, taps: int, neighbours: Neighbours | None = None
+) -> Equations:
     """For chips [batch, chips] and per-pulse starts and amplitudes, which are 0 where nothing is known."""
-    wide = widest(received.dtype, received.device)
+    wide, neighbours = widest(received.dtype, received.device), neighbours or find_neighbours(starts, taps)
     amplitudes = by_packet(amplitudes.expand_as(starts))
     amplitudes = amplitudes.to(wide if amplitudes.is_complex() else wide.to_real())
     matched = (amplitudes.conj().to(wide)[:, :, None] @ windows_at(received, starts, taps).to(wide))[:, :, 0]
     starts, sent = by_packet(starts), energy(amplitudes)
-    table = _lag_table(starts, amplitudes, taps).to(wide)
+    table = _lag_table(neighbours, amplitudes, taps).to(wide)
     half = (torch.fft.fft if received.is_complex() else torch.fft.rfft)(table, 2 * taps).permute(0, 3, 1, 2)
     spectrum = (half + half.mH + torch.diag_embed(sent)[:, None]).contiguous()
     covered = _covered(starts.flatten(1), (amplitudes != 0).flatten(1).int(), taps, received.shape[1])
@@ -53,16 +75,11 @@ def normal_equations(received: Tensor, starts: Tensor, amplitudes: Tensor, taps:
     return Equations(spectrum, matched, sent[..., None], power, covered.sum(1, dtype=torch.int32).to(sent.dtype))
 
 
-def _lag_table(starts: Tensor, amplitudes: Tensor, taps: int) -> Tensor:
+def _lag_table(neighbours: Neighbours, amplitudes: Tensor, taps: int) -> Tensor:
     """[batch, user, other user, lag]: Σ a*·a′ over the pairs of pulses of which the other's comes that much later."""
-    batch, users, pulses = starts.shape
-    times, order = starts.flatten(1).sort(stable=True)
-    values, user = amplitudes.flatten(1).gather(1, order), order // pulses
-    within_reach = torch.searchsorted(times, times + taps) - torch.arange(users * pulses, device=times.device)
-    row, column = user * (users * (taps + 1)), user * (taps + 1)
+    (batch, users, _), values = amplitudes.shape, amplitudes.flatten(1).gather(1, neighbours.order)
     table = values.new_zeros(batch, users * users * (taps + 1))
-    for step in range(1, int(within_reach.max())):
-        cell = (times[:, step:] - times[:, :-step]).clamp_(max=taps).add_(row[:, :-step]).add_(column[:, step:])
+    for step, cell in enumerate(neighbours.cells, 1):
         table.scatter_add_(1, cell, values[:, :-step].conj() * values[:, step:])
     return table.view(batch, users, users, -1)[..., :taps]
 

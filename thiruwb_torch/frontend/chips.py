@@ -126,17 +126,18 @@ class Chips:
 
 def observe_chips(recorded: Recorded, collisions: Collisions, noise_variance: Tensor, taps: int | None) -> Chips:
     received, length = recorded.received, collisions.taps.shape[2]
-    signatures, ignored, floor = collisions.once(
+    signatures, ignored, floor, unknown = collisions.once(
         _signatures, recorded.cut, min(taps or length, length), received.shape[1]
     )
     gaussian = noise_variance[:, None, None]
-    return Chips(_in_parts(received), gaussian.maximum(floor) + ignored, gaussian, signatures)
+    variance = gaussian.maximum(floor) if ignored is None else gaussian.maximum(floor) + ignored
+    return Chips(_in_parts(received), variance, gaussian, signatures, _known=(None, unknown))
 
 
 def _signatures(
     collisions: Collisions, cut: CutAxis | None, kept: int, length: int
-) -> tuple[Signatures, Tensor | float, Tensor]:
-    """Return the signatures of the first taps, the power of the others, and what rounding may leave of them all."""
+) -> tuple[Signatures, Tensor | None, Tensor, Expected]:
+    """Return the first taps' signatures, the others' power, what rounding may leave, and `expected(None)`."""
     pulses, taps, rest = collisions.pulses, collisions.taps[..., :kept], collisions.taps[..., kept:]
     starts = pulses.starts() if cut is None else cut.starts
     if isinstance(pulses, Alphabet):
@@ -144,14 +145,16 @@ def _signatures(
     else:
         may_be_dense = cut is None and stays_in_its_frames(pulses, collisions.taps.shape[2])
         signatures = find_signatures(pulses, starts, taps, length, may_be_dense)
-    floor = _precision(signatures.power) ** 2 * signatures.total(signatures.most_power())
+    mean, variance, total_mean, total_variance, most_power = signatures.without_priors()
+    unknown = Expected(mean, variance, total_mean, total_variance * (1 + _precision(variance)))
+    floor = _precision(variance) ** 2 * most_power
     if not rest.shape[2]:
-        return signatures, 0.0, floor
+        return signatures, None, floor, unknown
     if pulses.carrier is not None:
         # A turning pulse shares its power evenly between the two dimensions.
         rest = rest.abs() * (1 + 1j) / 2**0.5
     rest = rest.real**2 + 1j * rest.imag**2 if rest.is_complex() else rest**2
-    return signatures, _in_parts(spread(pulses.mean_power, starts + kept, rest, length)), floor
+    return signatures, _in_parts(spread(pulses.mean_power, starts + kept, rest, length)), floor, unknown
 
 
 def _in_parts(chips: Tensor) -> Tensor:

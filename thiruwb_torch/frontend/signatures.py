@@ -1,7 +1,8 @@
 """What each bit puts on each chip that it reaches.
 
 Per-chip tensors are [users, chips of a bit, batch, symbols], which is the layout of pulses with chips for frames. Where
-a bit's own pulses overlap they add, and a complex chip is two real ones.
+a bit's own pulses overlap they add, and a complex chip is two real ones. In memory a bit's chips lie side by side, so
+that sums onto the time axis and reads from it move along both.
 """
 
 import math
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thiruwb_torch._kernels.indexing import take
+from thiruwb_torch._kernels.indexing import take_runs
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
 # A chip without an index costs about this much less than one with.
@@ -28,6 +29,7 @@ class Signatures:
     power: Tensor
     index: Tensor | None  # per chip, its place on the flattened time axis; None if every bit covers its whole symbol
     axis: tuple[int, ...]  # the shape of the time axis
+    run: int = 1  # a bit's chips come in runs of this many that are neighbours in time
 
     def of_users(self, users: slice) -> Self:
         index = None if self.index is None else self.index[users]
@@ -37,21 +39,18 @@ class Signatures:
 
     def total(self, values: Tensor) -> Tensor:
         if self.index is not None:
-            return (
-                values.new_zeros(math.prod(self.axis))
-                .scatter_add_(0, self.index.flatten(), values.flatten())
-                .view(self.axis)
-            )
-        whole = values.sum(0).permute(1, 2, 0).flatten(1)
+            index, values = (_chips_last(one).flatten() for one in (self.index, values))
+            return values.new_zeros(math.prod(self.axis)).scatter_add_(0, index, values).view(self.axis)
+        whole = _chips_last(values).sum(0).flatten(1)
         return pad(whole, (0, math.prod(self.axis[1:]) - whole.shape[1])).view(self.axis)
 
     def at(self, values: Tensor) -> Tensor:
         values = values.expand(self.axis)
         if self.index is not None:
-            return take(values, self.index)
+            return _chips_second(take_runs(values, _chips_last(self.index), self.run))
         _, width, batch, symbols = self.amplitude.shape
         whole = pad(values.flatten(1), (0, symbols * width - math.prod(self.axis[1:])))
-        return whole.view(batch, symbols, width).permute(2, 0, 1).contiguous()[None]
+        return _chips_second(whole.view(1, batch, symbols, width))
 
     def moments(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the mean and the variance of what each bit puts on each of its chips."""
@@ -67,9 +66,10 @@ class Signatures:
         amplitude = self.amplitude if own_gain is None else own_gain * self.amplitude
         return torch.addcmul(residual.new_zeros(()), amplitude, residual, value=2).div_(variance)
 
-    def most_power(self) -> Tensor:
-        """Return the most power that each symbol can put on each of its chips."""
-        return self.power.detach()
+    def without_priors(self) -> tuple[Tensor, ...]:
+        """Return the `moments` and their totals, and then the most power that can be on each chip."""
+        total = self.total(self.power)
+        return *self.moments(None), total.new_zeros(()).expand_as(total), total, total.detach()
 
 
 def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, may_be_dense: bool) -> Signatures:
@@ -77,33 +77,49 @@ def find_signatures(pulses: Pulses, starts: Tensor, taps: Tensor, chips: int, ma
     (users, frames, batch, symbols), length, device = starts.shape, taps.shape[2], starts.device
     period = frames * pulses.chips_per_frame
     dense = may_be_dense and period <= _DENSE_GAIN * frames * length
+    starts, amplitudes = _chips_last(starts).contiguous(), _chips_last(pulses.amplitudes).contiguous()
+    tap, echoes = (
+        torch.arange(length, device=device),
+        (amplitudes[..., None] * taps.transpose(0, 1)[:, :, None, None].contiguous()).flatten(3),
+    )
     if dense:
-        within, width = starts - period * torch.arange(symbols, device=device), period
-    else:
-        # A bit's chips are laid side by side, without the gaps between its pulses.
-        within = torch.nn.functional.pad(starts.diff(dim=1).clamp(max=length).cumsum(1), (0, 0, 0, 0, 1, 0))
-        width = min(frames * length, period - 1 + length)
-    tap = torch.arange(length, device=device)[:, None, None]
-    place = (within[:, :, None] + tap).flatten(1, 2)
-    echoes = (pulses.amplitudes[:, :, None] * taps.permute(1, 2, 0)[:, None, :, :, None]).flatten(1, 2)
-    amplitude = echoes.new_zeros(users, width, batch, symbols).scatter_add(1, place, echoes)
-    index = None
-    if not dense:
-        chip = starts[:, :, None] + tap + chips * torch.arange(batch, device=device)[:, None]
-        index = chip[:, :1, 0].repeat(1, width, 1, 1).scatter_(1, place, chip.flatten(1, 2))
-    return Signatures(*as_real_chips(amplitude, index, chips))
+        place = ((starts - period * torch.arange(symbols, device=device)[:, None])[..., None] + tap).flatten(3)
+        amplitude = echoes.new_zeros(users, batch, symbols, period).scatter_add_(3, place, echoes)
+        return Signatures(*as_real_chips(amplitude, None, chips))
+    chip = ((starts + chips * torch.arange(batch, device=device)[:, None, None])[..., None] + tap).flatten(3)
+    if frames_are_isolated(pulses.reach, length, pulses.chips_per_frame):
+        return Signatures(*as_real_chips(echoes, chip, chips), length * (1 + echoes.is_complex()))
+    # A bit's chips are laid side by side, without the gaps between its pulses.
+    place = (pad(starts.diff().clamp(max=length).cumsum(3), (1, 0))[..., None] + tap).flatten(3)
+    width = min(frames * length, period - 1 + length)
+    amplitude = echoes.new_zeros(users, batch, symbols, width).scatter_add_(3, place, echoes)
+    return Signatures(*as_real_chips(amplitude, chip[..., :1].repeat(1, 1, 1, width).scatter_(3, place, chip), chips))
 
 
 def as_real_chips(
     amplitude: Tensor, index: Tensor | None, chips: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None, tuple[int, ...]]:
-    """Return the fields of `Signatures`, with a complex chip as two real ones."""
-    axis = (amplitude.shape[2], chips, 1 + amplitude.is_complex())
+    """Return the fields of `Signatures` from tensors whose chips are last, with a complex chip as two real ones."""
+    axis = (amplitude.shape[1], chips, 1 + amplitude.is_complex())
     if amplitude.is_complex():
-        amplitude = torch.view_as_real(amplitude).movedim(-1, 2).flatten(1, 2)
-        index = None if index is None else torch.stack([2 * index, 2 * index + 1], 2).flatten(1, 2)
-    amplitude = amplitude.contiguous()
-    return amplitude, -amplitude, amplitude * amplitude, None if index is None else index.contiguous(), axis
+        amplitude = torch.view_as_real(amplitude).flatten(3)
+        index = None if index is None else torch.stack([2 * index, 2 * index + 1], 4).flatten(3)
+    amplitude = _chips_second(amplitude.contiguous())
+    return (
+        amplitude,
+        -amplitude,
+        amplitude * amplitude,
+        None if index is None else _chips_second(index.contiguous()),
+        axis,
+    )
+
+
+def _chips_last(values: Tensor) -> Tensor:
+    return values.permute(0, 2, 3, 1)
+
+
+def _chips_second(values: Tensor) -> Tensor:
+    return values.permute(0, 3, 1, 2)
 
 
 def stays_in_its_frames(pulses: Pulses, taps: int) -> bool:

@@ -35,8 +35,9 @@ class Waveforms(Signatures):
         each, weight = self.by_value(self.amplitude), (own_gain / variance)[:, :, :, None]
         return (each * torch.addcmul(residual[:, :, :, None] * weight, each, weight * (-0.5 * own_gain))).flatten(3)
 
-    def most_power(self) -> Tensor:
-        return self.by_value(self.power.detach()).amax(3)
+    def without_priors(self) -> tuple[Tensor, ...]:
+        moments = self.moments(None)
+        return *moments, *map(self.total, (*moments, self.by_value(self.power.detach()).amax(3)))
 
 
 def find_waveforms(pulses: Alphabet, starts: Tensor, taps: Tensor, chips: int) -> Waveforms:
@@ -54,4 +55,4 @@ def find_waveforms(pulses: Alphabet, starts: Tensor, taps: Tensor, chips: int) -
     skipped = (times - within).diff(prepend=times.new_zeros(users, batch, symbols, 1))
     index = times.new_ones(users, batch, symbols, width).scatter_add_(3, within, skipped).cumsum(3) - 1
     index = index.clamp_(max=chips - 1) + chips * torch.arange(batch, device=device)[:, None, None]
-    return Waveforms(*as_real_chips(amplitude.permute(0, 4, 1, 2, 3).flatten(3), index.movedim(3, 1), chips))
+    return Waveforms(*as_real_chips(amplitude.flatten(2, 3), index, chips))

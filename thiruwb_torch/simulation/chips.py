@@ -23,7 +23,9 @@ class SimulatedChips(CachingTree, ChipSource):
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> Recorded:
         signal, noise, cut = self.parts(collisions)
-        return Recorded(signal + noise_variance.sqrt()[:, None] * noise, cut, None if cut is None else noise_variance)
+        return Recorded(
+            torch.addcmul(signal, noise_variance.sqrt()[:, None], noise), cut, None if cut is None else noise_variance
+        )
 
     @cached
     def parts(self, collisions: Collisions) -> tuple[Tensor, Tensor, CutAxis | None]:
@@ -63,4 +65,4 @@ class SimulatedChips(CachingTree, ChipSource):
         weights = by_groups(
             collisions, both, lambda factor, x: factor.solve(x[:, :1] - factor.solve(x[:, 1:]), True)[:, 0]
         )
-        return free + spread(weights, starts, fingers, length)
+        return spread(weights, starts, fingers, length, onto=free)

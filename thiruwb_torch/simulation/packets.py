@@ -11,6 +11,7 @@ from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
 from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.estimation.equations import Neighbours
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
@@ -120,7 +121,13 @@ class PacketsWithPilots(Packets):
         assert self.source is not None
         impaired = self._impaired
         chips = self.source.read(self.collisions, noise_variance) if impaired is None else impaired.read(noise_variance)
-        return Reception(chips, self.collisions.pulses, self.pilots, self.taps.shape[2])
+        shared = self.collisions.once(_neighbours_by_length, chips.cut is None)
+        return Reception(chips, self.collisions.pulses, self.pilots, self.taps.shape[2], shared)
+
+
+def _neighbours_by_length(collisions: Collisions, is_on_the_true_axis: bool) -> dict[int, Neighbours]:
+    """Return the store that all SNRs of some packets share."""
+    return {}
 
 
 def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: PerMessageBit | None = None) -> Packets:
