@@ -39,6 +39,7 @@ nav:
   - evaluating.md
   - coding.md
   - estimation.md
+  - impairments.md
   - frames.md
   - training.md
   - inspecting.md
@@ -55,6 +56,7 @@ nav:
       - reference/detectors.md
       - reference/writing.md
       - reference/codes.md
+      - reference/impairments.md
       - reference/sweeps.md
       - reference/training.md
       - reference/recordings.md

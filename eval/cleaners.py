@@ -18,24 +18,25 @@ import thiruwb_torch as uwb
 SIXTEEN = replace(CROWDED, system=replace(CROWDED.system, users=16))
 SNR_DB, LEAST_ERRORS = 12, 100
 TOGETHER = [uwb.Impulsive(), uwb.Tone(), uwb.HiddenUsers(power_db=10)]
-ROBUST = grid(threshold=(8, 14), level=(0, 2), width=(3, 5, 9), margin=(0.5, 1, 1.5))
+ROBUST = grid(threshold=(6, 10, 14), level=(1,), width=(3, 5, 9), margin=(0, 0.5, 1))
 # Each cleaner's class, the impairments and the SNR that it is tuned at, and its candidates.
 TUNING: dict[str, tuple[type, list[uwb.Impairment], float, list[dict[str, float]]]] = {
-    "chip_blanking": (uwb.Blanking, [uwb.Impulsive()], 10, grid(threshold=(5, 7, 9, 12, 16))),
-    "chip_huber": (uwb.Huber, [uwb.Impulsive()], 10, grid(clip=(0.5, 0.8, 1.1, 1.5, 2))),
-    "chip_local": (uwb.LocalVariance, [uwb.HiddenUsers()], 12, grid(width=(3, 5, 9, 15), margin=(0.5, 1, 1.5, 2))),
-    "chip_notch": (uwb.Notch, [uwb.Tone()], 10, grid(threshold=(6, 8, 10, 14), level=(0, 1, 4))),
+    "chip_blanking": (uwb.Blanking, [uwb.Impulsive()], 10, grid(threshold=(9, 12, 16, 22, 30))),
+    "chip_huber": (uwb.Huber, [uwb.Impulsive()], 10, grid(clip=(1.5, 2, 2.5, 3))),
+    "chip_local": (uwb.LocalVariance, [uwb.HiddenUsers()], 12, grid(width=(3, 5, 9), margin=(0, 0.5, 1, 2))),
+    "chip_notch": (uwb.Notch, [uwb.Tone()], 10, grid(threshold=(8, 10, 14), level=(0, 1, 4))),
     "chip_robust": (uwb.Robust, TOGETHER, 12, ROBUST),
 }
+DAMPING = {"chip_local": 0.1, "chip_robust": 0.1}
 
 
-def looped(cleaner: uwb.Cleaner | None, damping: float = 0.3) -> uwb.Detector:
+def looped(cleaner: uwb.Cleaner | None, damping: float = 0.0) -> uwb.Detector:
     return uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner), 5, damping=damping)
 
 
 def presets() -> dict[str, uwb.Detector]:
-    fixed = {name: looped(kind()) for name, (kind, *_) in TUNING.items()}
-    return {"chip_sic": looped(None), **fixed, "chip_learned": uwb.load_detector("chip_learned")}
+    fixed = {name: looped(kind(), DAMPING.get(name, 0)) for name, (kind, *_) in TUNING.items()}
+    return {"chip_sic": looped(None, 0.3), **fixed, "chip_learned": uwb.load_detector("chip_learned")}
 
 
 def swept(
@@ -56,10 +57,11 @@ def tune() -> None:
     for name, (kind, present, snr_db, constants) in TUNING.items():
         bits = 150_000 if snr_db < SNR_DB else 30_000
         best = json.loads(best_of({json.dumps(one): looped(kind(**one)) for one in constants}, present, snr_db, bits))
-        damping = best_of(
-            {str(one): looped(kind(**best), one) for one in (0, 0.1, 0.2, 0.3, 0.4)}, present, snr_db, bits
-        )
+        damping = best_of({str(one): looped(kind(**best), one) for one in (0, 0.1, 0.3)}, present, snr_db, bits)
         print(name, best, "damping", damping, flush=True)
+    cleaner = uwb.load_detector("chip_learned").pulse_detector.cleaner
+    learned = {str(one): looped(cleaner, one) for one in (0, 0.1, 0.3)}
+    print("chip_learned damping", best_of(learned, TOGETHER, SNR_DB, 60_000))
 
 
 def counted(present: Sequence[uwb.Impairment], detector: uwb.Detector, snr_db: float) -> uwb.Row:
@@ -88,16 +90,16 @@ def table() -> None:
     )
     print_table(("detector", *cases), rows)
     print("told the law:", cell(counted([uwb.Impulsive()], looped(uwb.KnownImpulses()), SNR_DB)))
-    results = swept([], {name: presets()[name] for name in ("chip_sic", "chip_learned")}, 10, 400_000)
-    print("with none, chip_learned over chip_sic:", results.ber("chip_learned") / results.ber("chip_sic"))
+    plain = {str(damping): looped(None, damping) for damping in (0, 0.1, 0.3)}
+    pair = {"plain": plain[best_of(plain, [], 10, 300_000)], "learned": presets()["chip_learned"]}
+    results = swept([], pair, 10, 400_000)
+    print("with none, chip_learned over chip_sic at its best damping:", results.ber("learned") / results.ber("plain"))
 
 
 def mixtures() -> None:
     """chip_learned against the fixed cleaner that is best for each mixture, across the range of its training."""
     rivals = {name: one for name, one in presets().items() if name != "chip_learned"}
-    rivals |= {
-        json.dumps(one): looped(uwb.Robust(**one), 0.1) for one in grid(width=(1, 3, 5, 9), margin=(0.5, 1, 2, 3))
-    }
+    rivals |= {json.dumps(one): looped(uwb.Robust(**one), 0.1) for one in grid(width=(1, 3, 5, 9), margin=(0, 1, 3))}
     rows = []
     for impulses, tone, hidden in (
         (15, 0, 5),

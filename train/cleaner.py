@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from crowded import CROWDED, SYSTEM
+from crowded import CROWDED, SHIPPED, SYSTEM
 from graph import ship
 
 import thiruwb_torch as uwb
@@ -29,8 +29,8 @@ def mixture(generator: torch.Generator) -> tuple[uwb.Scenario, list[float]]:
     return replace(CROWDED, system=system, impairments=impairments), [8, 14] if impairments else [6, 11]
 
 
-def chip_learned() -> uwb.Detector:
-    return uwb.TurboDetector(uwb.ChipCancellation(cleaner=uwb.LearnedCleaner()), 5, damping=0.3)
+def chip_learned(damping: float = 0.3) -> uwb.Detector:
+    return uwb.TurboDetector(uwb.ChipCancellation(cleaner=uwb.LearnedCleaner()), 5, damping=damping)
 
 
 if __name__ == "__main__":
@@ -39,3 +39,5 @@ if __name__ == "__main__":
     sets = {name: (replace(SIXTEEN, impairments=present), snr_db) for name, (present, snr_db) in cases.items()}
     recipe = Recipe(batch_bits=900, validation_batches=20, loss=CrossEntropy([0, 0, 1, 1, 4], log=True))
     ship("chip_learned", mixture, chip_learned, 2400, 0.01, recipe, validation=sets)
+    # It was trained with chip_sic's damping, and `python eval/cleaners.py tune` finds less to be better.
+    uwb.save_detector(uwb.load_detector("chip_learned", detector=chip_learned(0.1)), SHIPPED / "chip_learned.json")

@@ -161,6 +161,17 @@ def test_codes(fec):
     assert_close(*on_both(run), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["3a", "list"])
+def test_impairments_and_cleaners(name):
+    present = [uwb.Impulsive(), uwb.Tone(), uwb.Wifi(burst_us=0.01), uwb.HiddenUsers(), uwb.Adc(12)]
+    cleaners = (uwb.Robust(), uwb.Blanking(), uwb.Huber(), uwb.KnownImpulses())
+    chosen = {type(one).__name__: uwb.TurboDetector(uwb.ChipCancellation(cleaner=one)) for one in cleaners}
+    learner = uwb.load_detector(
+        "chip_learned", detector=uwb.TurboDetector(uwb.ChipCancellation(cleaner=uwb.LearnedCleaner()))
+    )
+    assert_same_work(replace(SCENARIOS[name], impairments=present), chosen, learner)
+
+
 def test_captures(tmp_path):
     link, _, received = small_link("delays", complex_taps=True)
     uwb.save_capture(tmp_path / "a.npz", received, link)

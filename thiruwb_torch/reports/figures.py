@@ -19,6 +19,7 @@ _PRESETS = (
     *("rake", "gaussian", "sic", "learned", "lmmse", "chip_sic", "exact", "ep", "mmse_pic", "gaussian_0db"),
     *("gaussian_minus_10db", "chip_layered", "optimal", "hybrid", "decorrelator", "strongest", "sic_true_variance"),
     *("subtract", "amp", "learned_amp", "oamp_net", "gepnet"),
+    *("chip_blanking", "chip_huber", "chip_local", "chip_notch", "chip_robust", "chip_told", "chip_learned"),
 )
 # It goes on with Paul Tol's.
 _PALETTE = (
@@ -38,6 +39,7 @@ _PALETTE = (
     "#BB0000",
     "#997700",
     "#994455",
+    *("#EE7733", "#0077BB", "#009988", "#AA3377", "#555555", "#CCBB44", "#CC3311"),
 )
 
 

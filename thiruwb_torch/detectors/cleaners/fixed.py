@@ -30,7 +30,7 @@ class Blanking(Cleaner):
         tensor([1.0000e+00, 1.0000e+06])
     """
 
-    def __init__(self, threshold: float = 9.0) -> None:
+    def __init__(self, threshold: float = 16.0) -> None:
         super().__init__()
         self.threshold = require_number("threshold", threshold, 0, 1e12)
 
@@ -50,7 +50,7 @@ class Huber(Cleaner):
         tensor([ 1., -2.])
     """
 
-    def __init__(self, clip: float = 1.5) -> None:
+    def __init__(self, clip: float = 2.0) -> None:
         super().__init__()
         self.clip = require_number("clip", clip, 1e-3, 1e6)
 
@@ -101,7 +101,7 @@ class Notch(Cleaner):
         True
     """
 
-    def __init__(self, threshold: float = 10.0, level: float = 4.0) -> None:
+    def __init__(self, threshold: float = 10.0, level: float = 1.0) -> None:
         super().__init__()
         self.threshold = require_number("threshold", threshold, 1, 1e12)
         self.level = require_number("level", level, 0, self.threshold)
@@ -122,11 +122,11 @@ class Robust(Cleaner):
         margin: That of the local variance.
 
     Examples:
-        >>> Robust(width=3).local.width
-        3
+        >>> Robust(width=5).local.width
+        5
     """
 
-    def __init__(self, threshold: float = 10.0, level: float = 4.0, width: int = 5, margin: float = 1.0) -> None:
+    def __init__(self, threshold: float = 10.0, level: float = 1.0, width: int = 3, margin: float = 0.0) -> None:
         super().__init__()
         self.notch, self.local = Notch(threshold, level), LocalVariance(width, margin)
         self.threshold, self.level = self.notch.threshold, self.notch.level
