@@ -28,7 +28,7 @@ class Air:
         chip_ns: The duration of a chip.
 
     Examples:
-        >>> import thiruwb_torch as uwb
+        >>> import torch, thiruwb_torch as uwb
         >>> class Offset(uwb.Impairment):
         ...     def draw(self, air):
         ...         return air.normal(1).expand(air.batch, air.chips)
@@ -71,7 +71,7 @@ class Impairment(Part):
         >>> class Limiter(Impairment):
         ...     def apply(self, received, drawn, noise_variance):
         ...         return received.clamp(-1, 1)
-        >>> import thiruwb_torch as uwb
+        >>> import torch, thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(impairments=[Limiter()]), 2, torch.Generator().manual_seed(0))
         >>> packets.observe(snr_db=0).received().max().item()
         1.0

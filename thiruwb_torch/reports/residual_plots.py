@@ -31,8 +31,10 @@ def draw_residual_spectrum(inspection: Inspection, axes: "Axes") -> None:
     both = np.array(_before_and_after(inspection))
     is_complex, chips = np.iscomplexobj(both), both.shape[1]
     power = np.abs(np.fft.fftshift(np.fft.fft(both), 1) if is_complex else np.fft.rfft(both)) ** 2 / chips
-    bands = np.array([band.mean(1) for band in np.array_split(power, min(_BINS_DRAWN, power.shape[1]), 1)]).T
-    _draw_both(axes, np.linspace(-0.5 * is_complex, 0.5, bands.shape[1]), *10 * np.log10(np.maximum(bands, 1e-30)))
+    frequency = np.fft.fftshift(np.fft.fftfreq(chips)) if is_complex else np.fft.rfftfreq(chips)
+    bands = np.array_split(np.vstack([frequency, power]), min(_BINS_DRAWN, len(frequency)), 1)
+    frequency, *powers = np.array([band.mean(1) for band in bands]).T
+    _draw_both(axes, frequency, *10 * np.log10(np.maximum(powers, 1e-30)))
     axes.set(xlabel="frequency, in cycles a chip", ylabel="residual's power (dB)")
 
 
