@@ -8,7 +8,7 @@ import itertools
 import json
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ LOADS = {48: (12, 1_000_000), 96: (12, 400_000), 144: (16, 300_000)}
 
 class Family(NamedTuple):
     make: Callable[..., uwb.Detector]  # from a depth and constants
-    depths: dict[int, Sequence[int]]  # by load
+    depths: Mapping[int, Sequence[int]]  # by load
     constants: Sequence[dict[str, float]] = ({},)
     effort: float = 1.0  # its share of the bits: a cheap detector can be tuned and counted on more
 

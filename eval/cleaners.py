@@ -99,7 +99,8 @@ def table() -> None:
 def mixtures() -> None:
     """chip_learned against the fixed cleaner that is best for each mixture, across the range of its training."""
     rivals = {name: one for name, one in presets().items() if name != "chip_learned"}
-    rivals |= {json.dumps(one): looped(uwb.Robust(**one), 0.1) for one in grid(width=(1, 3, 5, 9), margin=(0, 1, 3))}
+    for one in grid(width=(1, 3, 5, 9), margin=(0, 1, 3)):
+        rivals[json.dumps(one)] = looped(uwb.Robust(width=int(one["width"]), margin=one["margin"]), 0.1)
     rows = []
     for impulses, tone, hidden in (
         (15, 0, 5),

@@ -128,7 +128,7 @@ def sweep(
 
 def impaired(cleaner: uwb.Cleaner | None) -> Run:
     detector = uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner), 5, damping=0.3)
-    return sweep(detectors={"a": detector}, impairments=IMPAIRMENTS, **CROWDED | {"users": 16})
+    return sweep((SNR_DB,), {"a": detector}, False, impairments=IMPAIRMENTS, **CROWDED | {"users": 16})
 
 
 def _mark(marks: list[tuple[float, int]], finished: int, points: int, bits: int) -> None:
@@ -302,12 +302,8 @@ CASES: dict[str, Callable[[], Run]] = {
     "crowded learned_amp 6": lambda: sweep(
         detectors={"learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(6))}, **CROWDED
     ),
-    "amp asynchronous": partial(sweep, detectors={"amp": uwb.Amp(6)}, guard=False, max_delay=1249),
-    "amp asynchronous, 2000 symbols": partial(
-        sweep, detectors={"amp": uwb.Amp(6)}, guard=False, max_delay=1249, symbols=2000
-    ),
     **{
-        name + suffix: partial(sweep, points, detectors, score="all", **settings)
+        name + suffix: partial(sweep, points, detectors, False, score="all", **settings)
         for name, detectors, settings in (
             ("all scored", None, {}),
             ("chips", CHIP_SIC, {}),

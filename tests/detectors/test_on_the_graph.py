@@ -293,7 +293,7 @@ def test_learned_amps_last_llrs_are_calibrated():
     assert excess.mean().abs() < SIGMAS * excess.std() / math.sqrt(len(excess))
 
 
-def test_gepnet_beats_ep_in_a_small_square_system():
+def test_gepnet_beats_ep_at_its_own_damping_in_a_small_square_system():
     system = uwb.System(users=8, frames_per_symbol=1, chips_per_frame=9, symbols=1, interferer_db=0)
     channel = uwb.ChannelSet(torch.randn(20_000, 8, generator=seeded(7)))
     detectors = {"gepnet": uwb.load_detector("gepnet_square"), "ep": uwb.GepNet(10, bypass=True)}

@@ -101,11 +101,13 @@ class Chips:
     def believing(self, noise: Tensor | float, interference: Tensor | float) -> "Chips":
         """Return these chips with the noise variance and the other bits scaled, as a detector may assume them."""
         factor = noise / interference**2
-        variances = {
-            "noise_variance": self.noise_variance * factor,
-            "gaussian_variance": self.gaussian_variance * factor,
-        }
-        return replace(self, samples=self.samples / interference, **variances, _own_gain=1 / interference)
+        return replace(
+            self,
+            samples=self.samples / interference,
+            noise_variance=self.noise_variance * factor,
+            gaussian_variance=self.gaussian_variance * factor,
+            _own_gain=1 / interference,
+        )
 
     def of_users(self, users: slice) -> "Chips":
         """Return these chips with the signatures of some users alone."""
