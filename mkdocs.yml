@@ -36,6 +36,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - choosing.md
+  - graph.md
   - evaluating.md
   - coding.md
   - estimation.md
