@@ -6,4 +6,5 @@ from typing import Any
 def with_later_settings(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored description, with the values that an earlier release had for settings that it lacked."""
     later = {"fec": None, "modulation": None, "estimation": "known", "impairments": None}
-    return {**later, **stored, "system": {"pilots": 0, "draw_link": None, **stored["system"]}}
+    # The stored settings keep their order, as a refusal names the first few that differ.
+    return stored | later | stored | {"system": {"pilots": 0, "draw_link": None, **stored["system"]}}
