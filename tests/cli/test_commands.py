@@ -8,6 +8,8 @@ import thiruwb_torch as uwb
 from tests.helpers import ROOT, budget, counts, read_csv, read_events, turbo
 
 TINY = ["system.symbols=10", "stop.max_bits=500", "stop.precision=0", "snr_db=4", "output_dir=out"]
+# Under a strong tone the cleaners for impulses blank the signal too, and only guess.
+SMALL_RUNS = {"coded": "snr_db=-2", "state_evolution": "system.symbols=1", "tone": "vary.values=[-10,0]"}
 MY_EXPERIMENT = """---
 # @package _global_
 defaults:
@@ -74,8 +76,7 @@ def test_the_command_is_the_function(run_command, tmp_path):
 @pytest.mark.parametrize(
     "override",
     [
-        *(f"experiment={name}" for name in presets("experiment") if name not in ("coded", "hrp")),
-        "experiment=coded snr_db=-2",
+        *(f"experiment={name} {SMALL_RUNS.get(name, '')}".strip() for name in presets("experiment") if name != "hrp"),
         *(f"fec={name} system.symbols=12 snr_db=-2" for name in presets("fec")),
         *(f"modulation={name} system.symbols=24 snr_db=2 detectors=[rake,chip_sic]" for name in presets("modulation")),
         *(f"channel={name}" for name in presets("channel") if name != "file"),

@@ -77,7 +77,7 @@ def test_every_file_says_what_it_was_trained_on(tmp_path):
         assert {"system.users", "snr_db", "channel"} <= coverage.keys()
     earliest = uwb.load_detector(DATA / "formats_v1/training/last.ckpt").trained_on
     assert (earliest["system.users"], earliest["snr_db"], earliest["steps"]) == ([5, 5], [4, 4], 3)
-    with pytest.raises(uwb.InputError, match="nor one of the shipped crowded"):
+    with pytest.raises(uwb.InputError, match=r"nor one of the shipped .*crowded"):
         uwb.load_detector("crowdd")
     content = json.loads((tmp_path / "a.json").read_text())
     (tmp_path / "a.json").write_text(json.dumps(content | {"coverage": {"snr_db": ["a", "b"]}}))
