@@ -112,6 +112,7 @@ def install():
     torch.Generator = _Generator
     # These two build their tensor out of the dispatcher's sight.
     torch.tensor, torch.as_tensor = _through_the_cpu(torch.tensor), _through_the_cpu(torch.as_tensor)
+    torch.nn.GRUCell.forward = _gru_step
     run = threading.Thread.run
 
     def run_with_factories(thread):
@@ -120,6 +121,16 @@ def install():
 
     threading.Thread.run = run_with_factories
     _Factories().__enter__()
+
+
+def _gru_step(cell, given, state=None):
+    """torch would call CUDA's fused kernel here, which no CPU has."""
+    state = given.new_zeros(len(given), cell.hidden_size) if state is None else state
+    new = torch.nn.functional.linear(given, cell.weight_ih, cell.bias_ih).chunk(3, -1)
+    old = torch.nn.functional.linear(state, cell.weight_hh, cell.bias_hh).chunk(3, -1)
+    reset, keep = (new[0] + old[0]).sigmoid(), (new[1] + old[1]).sigmoid()
+    candidate = (new[2] + reset * old[2]).tanh()
+    return (state - candidate) * keep + candidate
 
 
 def _through_the_cpu(build):
