@@ -8,12 +8,16 @@ sample_period_ns: null
 #: The first path is the first sample within this of the peak. `null` uses 20 and the record's noise floor, unless most
 #: responses start on their first path already.
 first_path_db: null
-#: Which array or struct of a file with several, or a pattern with `*`.
+#: Which array or struct of a file with several, a pattern with `*`, or `[real part,imaginary part]`.
 variable: null
 #: Which columns of a table: names, patterns such as `'cir_*'`, or numbers from 1, such as `[3,'5-28']`.
 columns: null
-#: `auto`; responses in `rows` or `columns`; pairs of `real_imag`; or, in text, column pairs of `rays`.
+#: In a table with a row for each tap or ray, the columns that tell responses apart. `null` goes by their names.
+group_by: null
+#: `auto`; responses in `rows` or `columns`; I and Q in turn (`real_imag`) or in `halves`; or column pairs of `rays`.
 layout: auto
+#: The axis, from 0, that holds I and Q. `null` takes one of length two, or else the last.
+iq_axis: null
 #: The axis, from 0, along which an array's responses run.
 delay_axis: null
 #: The decimal mark: `auto`, `point` or `comma`.
@@ -26,6 +30,8 @@ frequency_step_mhz: null
 band_ghz: null
 #: The sweep's window: `rectangular`, `hann`, `hamming` or `blackman`.
 window: rectangular
+#: The carrier of real samples, whose envelope is taken. `null` looks for one, and 0 means baseband.
+carrier_ghz: null
 #: Give each sample a random phase, for files of magnitudes.
 random_phase: false
 #: Admit more users than there are responses.

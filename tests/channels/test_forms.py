@@ -198,7 +198,7 @@ def test_noise_is_not_taken_for_the_first_path(kind, noise_db, tmp_path):
 
 @pytest.mark.reference_data
 def test_real_records_are_aligned_as_their_radio_aligned_them(reference_data, tmp_path):
-    reading = Reading(**dict.fromkeys(set(Reading.__dataclass_fields__) - {"notes"}))
+    reading = Reading(**dict.fromkeys(set(Reading.__dataclass_fields__) - {"notes", "doubts"}))
     logs = sorted((reference_data / "dw1000").glob("*.log"))
     records = [r for log in logs for r in read_decaranging(log.read_text("latin-1"), log, reading)]
     random = np.random.default_rng(0)

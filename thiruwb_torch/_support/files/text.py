@@ -4,7 +4,7 @@ import csv
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ class Table:
     header: list[str]  # a name for each column, or none
     lines: list[int]  # the line that each row came from
     columns: list[int]  # and the file's column, from 1, that each column came from
+    labels: dict[str, list[str]] = field(default_factory=dict)  # the named columns of text
 
 
 def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
@@ -50,7 +51,8 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
     if not header and (names := re.search(r"(?i)fp[ _-]?idx", text[:100_000])):
         raise InputError(f"{path} names {names[0]}, so its header must name every column; complete it")
     names_kept = [header[at] for at in kept] if header else []
-    return Table(values, names_kept, [number for number, _ in rows], [at + 1 for at in kept])
+    labels = {name: [cells[at] for _, cells in rows] for at, name in enumerate(header) if name and at not in kept}
+    return Table(values, names_kept, [number for number, _ in rows], [at + 1 for at in kept], labels)
 
 
 def parse_matrix(text: str, path: Path) -> Table:

@@ -25,11 +25,11 @@ def find_first_paths(responses: list[Response], within_db: float | None, notes: 
     non_zero = np.array([np.argmax(size > 0) for size in sizes])
     # Rays start with the first, unless they are really the samples of a record with a long lead.
     if responses[0].times_ns is not None:
-        is_record = all(map(_is_evenly_timed, responses))
+        is_record = all(response.even_step_ns for response in responses)
         if not is_record or (within_db is None and np.median(found - non_zero) < _RISING_EDGE):
             return [0.0] * len(responses)
     # In a set that is aligned already, a weak first tap is a path that has faded, and must stay.
-    if within_db is None and np.median(found - non_zero) == 0:
+    if within_db is None and np.median(found - non_zero) == 0 and not responses[0].is_envelope:
         notes.append("found the responses aligned already, but for any leading zeros (channel.first_path_db)")
         return non_zero.astype(float).tolist()
     also = " and above its noise" if (found != by_level).any() else ""
@@ -42,7 +42,7 @@ def find_first_paths(responses: list[Response], within_db: float | None, notes: 
 
 def leading_noise(response: Response) -> np.ndarray:
     """The powers of the samples well before the peak, if they are noise: no stronger than the record's end."""
-    if response.times_ns is not None and not _is_evenly_timed(response):
+    if response.times_ns is not None and not response.even_step_ns:
         return np.zeros(0)
     power = np.trim_zeros(response.power)
     peak = int(power.argmax())
@@ -59,9 +59,3 @@ def _past_the_noise(response: Response, by_level: int) -> int:
     ceiling = 1.25 * (median + (upper - median) * math.log(len(noise) / 2 / _FALSE_PATH) / math.log(5))
     clear = int(np.argmax(response.power >= ceiling))
     return clear if clear - by_level > _RISING_EDGE else by_level
-
-
-def _is_evenly_timed(response: Response) -> bool:
-    assert response.times_ns is not None
-    steps = np.diff(response.times_ns)
-    return len(steps) >= _LEAST_LEAD and steps.mean() > 0 and np.allclose(steps, steps.mean(), rtol=0.2, atol=0)

@@ -3,6 +3,7 @@
 import fnmatch
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,8 +12,8 @@ import numpy as np
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.text import Table
 from thiruwb_torch.channels.measured.fields import AXES, Field, best_form
-from thiruwb_torch.channels.measured.names import Meaning, is_forward_transmission, meaning
-from thiruwb_torch.channels.measured.response import Reading
+from thiruwb_torch.channels.measured.names import Meaning, meanings, of_forward_transmission, says_phase
+from thiruwb_torch.channels.measured.response import Reading, listed
 
 _LEAST_SERIES = 4
 # The last number in a name, unless it is that of an S-parameter.
@@ -33,10 +34,13 @@ class Columns:
     """A table's columns with their meanings. `open` are those that may hold responses."""
 
     def __init__(self, table: Table, path: Path, reading: Reading) -> None:
-        self.table, self._is_picked = table, bool(reading.columns)
+        self.table, self._is_picked, self._path, self._reading = table, bool(reading.columns), path, reading
         # Letters in their order are labels: this f is no frequency.
         lettered = ",a,b,c," in f",{','.join(table.header).lower()},"
-        self.meanings = [Meaning() if lettered and len(name) == 1 else meaning(name) for name in table.header]
+        self.meanings = [
+            Meaning() if lettered and len(name) == 1 else kind
+            for name, kind in zip(table.header, meanings(table.header), strict=True)
+        ]
         self.are_named = bool(table.header) and not (lettered and max(map(len, table.header)) <= 2)
         self.meanings = self.meanings or [Meaning()] * len(table.columns)
         self.index = self._counting_columns(reading.layout == "rays")
@@ -55,16 +59,16 @@ class Columns:
         return float(found[0]) if found else None
 
     def listed(self, columns: list[int]) -> str:
-        names = [self.table.header[column] for column in columns]
-        return ", ".join(names if len(names) <= 6 else [*names[:4], "…", names[-1]])
+        return listed([self.table.header[column] for column in columns])
 
-    def choose(self) -> Choice:
-        """A numbered series if there is one, and of its columns or of all the fullest form."""
+    def choose(self, taken: Collection[int] = ()) -> Choice:
+        """A numbered series if there is one, and of its columns or of all the fullest form. `taken` have other uses."""
         pool = [column for column in self.open if self.meanings[column].role not in (*AXES, "first_path")]
+        pool = [column for column in pool if column not in taken]
         series = self._series([column for column in self.open if self.meanings[column].role != "frequency"])
         pool = series or pool
         if not self._is_picked:
-            pool = [column for column in pool if is_forward_transmission(self.table.header[column])] or pool
+            pool = self._preferred(pool)
         groups: dict[str | None, tuple[Meaning, list[int]]] = {}
         for column in pool:
             kind = Meaning() if self.meanings[column].role in ("index", *AXES) else self.meanings[column]
@@ -73,16 +77,42 @@ class Columns:
             if first.unit == kind.unit or kind.role is None:
                 members.append(column)
         chosen = [groups[role] for role in best_form(list(groups))]
-        if self._is_picked and len(chosen) < 2 and pool:
+        if (self._is_picked or (self._reading.joins_parts and not series)) and len(chosen) < 2 and pool:
             chosen = [(chosen[0][0] if chosen and len(groups) == 1 else Meaning(), pool)]
-        return Choice(chosen, bool(series))
+        return Choice(self._one_series_each(chosen) if series else chosen, bool(series))
+
+    def _preferred(self, pool: list[int]) -> list[int]:
+        """Without other S-parameters than S21, and without a mere angle beside a phase."""
+        names = [self.table.header[column] for column in pool]
+        has_a_phase = any(map(says_phase, names))
+        return [
+            column
+            for column, name, is_forward in zip(pool, names, of_forward_transmission(names), strict=True)
+            if is_forward and not (has_a_phase and self.meanings[column].role == "phase" and not says_phase(name))
+        ]
+
+    def _one_series_each(self, groups: list[tuple[Meaning, list[int]]]) -> list[tuple[Meaning, list[int]]]:
+        """Two series are never one longer response."""
+        stems = [self._stem(column) for column in groups[0][1]] if groups else []
+        if len(distinct := list(dict.fromkeys(stems))) < 2:
+            return groups
+        if len(distinct) == 2 and len(groups) == 1 and self._reading.layout == "real_imag":
+            halves = np.split(np.array(groups[0][1]), 2)
+            return [(Meaning(role), half.tolist()) for role, half in zip(("real", "imag"), halves, strict=True)]
+        raise InputError(
+            f"{self._path} has several series of columns, {listed(distinct)}; choose with channel.columns, or set "
+            "channel.layout=real_imag if two are the real and the imaginary part"
+        )
+
+    def _stem(self, column: int) -> str:
+        return _NUMBER.sub("*", self.table.header[column].lower())
 
     def _series(self, columns: list[int]) -> list[int]:
         """The longest series, and any as long, each in the order of its numbers."""
         members = defaultdict(list)
         for column in columns:
             if (number := self.number(column)) is not None:
-                members[_NUMBER.sub("#", self.table.header[column].lower())].append((number, column))
+                members[self._stem(column)].append((number, column))
         longest = max(map(len, members.values()), default=0)
         if longest < min(_LEAST_SERIES, max(2, len(columns))):
             return []

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, UNKNOWN_UNIT, Meaning
+from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, UNKNOWN_UNIT, Meaning, says_phase
+from thiruwb_torch.channels.measured.parts import doubt_real_samples
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
-from thiruwb_torch.channels.measured.shape import find_delay_axis, looks_like_decibels
+from thiruwb_torch.channels.measured.shape import find_delay_axis, lines_along, looks_like_decibels
 from thiruwb_torch.channels.measured.spectrum import from_spectrum
 
 # The roles that make up a response, from the fullest description to the poorest. None is a name that says nothing.
-_FORMS = (("real", "imag"), ("magnitude", "phase"), ("power", "phase"), ("value", "phase"))
-_LONE_FORMS = (("value",), ("magnitude",), ("power",), ("real",), (None,))
+_FORMS = (("real", "imag"), *((level, "phase") for level in ("magnitude", "power", "value", "coefficient", "loss")))
+_LONE_FORMS = (("value",), ("coefficient",), ("magnitude",), ("power",), ("loss",), ("real",), (None,))
 AXES = ("time", "frequency")
 
 
@@ -38,8 +39,12 @@ def best_form(roles: Sequence[str | None]) -> tuple[str | None, ...]:
     return next((form for form in (*_FORMS, *_LONE_FORMS) if set(form) <= set(roles)), ())
 
 
-def to_responses(parts: Sequence[Field], axis: Field | None, source: Source, reading: Reading) -> list[Response]:
-    """`parts` are the one or two fields of a form. `axis` is a vector, or has their shape."""
+def to_responses(
+    parts: Sequence[Field], axis: Field | None, source: Source, reading: Reading, padding: np.ndarray | None = None
+) -> list[Response]:
+    """`parts` are the one or two fields of a form. `axis` is a vector or has their shape, as `padding` has."""
+    if padding is not None:
+        parts, axis = [_filled(part, padding, source) for part in parts], axis and _filled(axis, padding, source)
     is_spectrum = reading.frequency_step_mhz is not None or (axis is not None and axis.meaning.role == "frequency")
     if is_spectrum and len(parts) == 1 and not np.iscomplexobj(parts[0].values):
         raise NoChannel(
@@ -47,31 +52,52 @@ def to_responses(parts: Sequence[Field], axis: Field | None, source: Source, rea
             "that; export the real and imaginary parts, or the phase too"
         )
     values, magnitudes_only = _amplitudes(parts, source, reading)
+    is_there = np.atleast_2d(np.ones(values.shape, bool) if padding is None else ~padding)
+    if len(parts) == 2 and axis is not None and not is_spectrum:
+        _doubt_an_angle(parts[1], source, reading)
     dimension = _along(axis, values, reading)
     if dimension is None:
         dimension = find_delay_axis(values, source.place, reading, source.rows_are_usual)
     kind = ("column", "row")[dimension] if values.ndim == 2 else "response"
     if reading.layout == "auto" and reading.delay_axis is None and axis is None:
-        how = f"the {kind}s as responses (channel.layout)" if values.ndim == 2 else f"axis {dimension} as the delay"
-        reading.notes.append(f"took {how}")
-    lines = np.moveaxis(values, dimension, -1).reshape(-1, values.shape[dimension])
+        by_axis = (
+            f"axis {dimension} of {list(values.shape)} as the delay, and the others as responses (channel.delay_axis)"
+        )
+        reading.notes.append(
+            f"took the {kind}s as responses (channel.layout)" if values.ndim == 2 else f"took {by_axis}"
+        )
+    lines, is_there = lines_along(values * is_there, dimension), lines_along(is_there, dimension)
     places = [f"{source.place}, {source.name(kind, index)}" for index in range(len(lines))]
     positions = _positions(axis, dimension, lines.shape, source.place, reading)
-    if is_spectrum:
-        return [from_spectrum(*line, reading) for line in zip(lines, positions, places, strict=True)]
-    return [
-        Response(line, place, times_ns=times, magnitudes_only=magnitudes_only)
-        for line, times, place in zip(lines, positions, places, strict=True)
-    ]
+    responses = []
+    for line, there, position, place in zip(lines, is_there, positions, places, strict=True):
+        if there.any():
+            kept = slice(np.flatnonzero(there)[-1] + 1)
+            line, position = line[kept], None if position is None else position[kept]
+            if is_spectrum and position is not None:
+                responses.append(from_spectrum(line, position, place, reading))
+            else:
+                responses.append(Response(line, place, times_ns=position, magnitudes_only=magnitudes_only))
+    if len(responses) < len(lines):
+        reading.notes.append(f"left out {len(lines) - len(responses)} of {len(lines)} links, which have no path")
+    if axis is None and not is_spectrum and not np.iscomplexobj(values) and len(parts) == 1 and values.min() < 0:
+        doubt_real_samples(values, dimension, source.place, reading)
+    return responses
 
 
-def split_repeats(parts: Sequence[Field], axis: np.ndarray) -> tuple[list[Field], int]:
-    """Responses that stand one below the other, side by side instead. Also the length of each."""
-    repeats = np.flatnonzero(axis == axis[0])
-    length = int(repeats[1]) if len(repeats) > 1 else len(axis)
-    if length < 2 or len(axis) % length or (axis.reshape(-1, length) != axis[:length]).any():
-        return list(parts), len(axis)
-    return [replace(part, values=np.hstack(np.split(part.values, len(axis) // length))) for part in parts], length
+def _filled(field: Field, padding: np.ndarray, source: Source) -> Field:
+    """With a true value in place of the padding, which would otherwise mislead the choice of a unit."""
+    if padding.all():
+        raise NoChannel(f"{source.place} holds no path at all; export links that have one")
+    return replace(field, values=np.where(padding, field.values[~padding][0], field.values))
+
+
+def _doubt_an_angle(field: Field, source: Source, reading: Reading) -> None:
+    if field.meaning.role == "phase" and not says_phase(field.name) and not (reading.columns or reading.variable):
+        reading.doubts.append(
+            f"{source.place}: {field.name} was taken as the rays' phase, but may be a direction. Name it phase or aoa, "
+            "or choose with channel.columns or channel.variable"
+        )
 
 
 def _amplitudes(parts: Sequence[Field], source: Source, reading: Reading) -> tuple[np.ndarray, bool]:
@@ -84,12 +110,15 @@ def _amplitudes(parts: Sequence[Field], source: Source, reading: Reading) -> tup
         return _require_finite(values + 1j * others[0].values, source), False
     if unit == "auto":
         named = "power" if level.meaning.role == "power" else None
-        unit = DECIBELS if level.meaning.unit == DECIBELS else named or "amplitude"
+        unit = DECIBELS if level.meaning.unit == DECIBELS or level.meaning.role == "loss" else named or "amplitude"
         if unit != DECIBELS and looks_like_decibels(values):
             raise InputError(
                 f"{source.place}: its values, from {values.min():.4g} to {values.max():.4g}, look like levels in dB, "
                 "but nothing says so; set channel.unit=db, or channel.unit=amplitude or power if they are not"
             )
+    if level.meaning.role == "loss" and unit == DECIBELS and np.median(values.real) > 0:
+        reading.notes.append(f"took {level.name} as losses, so that the least is the strongest")
+        values = -values.astype(float)
     if unit != "amplitude":
         if np.iscomplexobj(values) or (unit == "power" and (values < 0).any()):
             raise InputError(f"{source.place}: negative or complex values are no {unit}; check channel.unit")
@@ -131,10 +160,6 @@ def _along(axis: Field | None, values: np.ndarray, reading: Reading) -> int | No
     """The dimension that an axis runs along, if it tells."""
     if axis is None or reading.delay_axis is not None:
         return None
-    if axis.values.squeeze().ndim > 1:
-        if reading.layout in ("rows", "columns"):
-            return None
-        return int(np.argmax([(np.diff(axis.values.real, axis=n) > 0).mean() for n in range(values.ndim)]))
     matching = [dimension for dimension, length in enumerate(values.shape) if length == axis.values.size]
     return matching[0] if len(matching) == 1 else None
 
@@ -147,7 +172,7 @@ def _positions(axis: Field | None, dimension: int, shape: tuple[int, ...], place
             raise InputError(f"band_ghz needs a column of frequencies, which {place} lacks; cut the file instead")
         return iter(shape[0] * [None if step is None else 1e6 * step * np.arange(shape[1])])
     values, (role, unit) = axis.values.real.astype(float), axis.meaning
-    values = np.moveaxis(values, dimension, -1).reshape(-1, shape[1]) if values.squeeze().ndim > 1 else values.ravel()
+    values = lines_along(values, dimension) if values.squeeze().ndim > 1 else values.ravel()
     if values.shape[-1] != shape[1]:
         raise InputError(
             f"{place}: {axis.name} has {values.size} values, and a response {shape[1]}; check channel.layout"

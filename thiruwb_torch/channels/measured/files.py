@@ -1,23 +1,25 @@
 """Which files a path means, and which reader each goes to."""
 
 import glob
-import io
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.files.arrays import ARRAY_SUFFIXES, Variable, json_variables, read_variables
+from thiruwb_torch._support.files.arrays import ARRAY_SUFFIXES, json_variables, read_variables
 from thiruwb_torch._support.files.encoding import read_text
-from thiruwb_torch._support.files.storage import reading as reading_as, require_size
+from thiruwb_torch._support.files.storage import require_size
 from thiruwb_torch._support.files.text import NoNumbers, parse_table
+from thiruwb_torch.channels.measured import touchstone
 from thiruwb_torch.channels.measured.containers import read_container
+from thiruwb_torch.channels.measured.envelope import at_baseband
+from thiruwb_torch.channels.measured.lists import list_variables
 from thiruwb_torch.channels.measured.logs import is_decaranging, read_decaranging, refuse_other_logs
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
 from thiruwb_torch.channels.measured.tables import read_table
 
-_SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat", ".log", ".json")
-_TOUCHSTONE = re.compile(r"\.(s\d+p|ts)")
+_SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat", ".log", ".json", ".jsonl")
 _MAX_TOTAL_BYTES = 2**30
 
 
@@ -34,7 +36,7 @@ def find_files(path: str | os.PathLike[str]) -> list[Path]:
         file
         for file in found
         if file.is_file()
-        and (file.suffix.lower() in _SUFFIXES or _TOUCHSTONE.fullmatch(file.suffix.lower()))
+        and (file.suffix.lower() in _SUFFIXES or touchstone.SUFFIX.fullmatch(file.suffix.lower()))
         and not file.name.lower().startswith(notes)
     )
     if not files:
@@ -44,34 +46,25 @@ def find_files(path: str | os.PathLike[str]) -> list[Path]:
 
 
 def read_file(file: Path, reading: Reading) -> list[Response]:
+    return at_baseband(_responses(file, reading), reading)
+
+
+def _responses(file: Path, reading: Reading) -> list[Response]:
     suffix = file.suffix.lower()
     if suffix in ARRAY_SUFFIXES:
         return read_container(read_variables(file), file, reading)
     text = read_text(file)
-    if _TOUCHSTONE.fullmatch(suffix):
-        return read_container(_touchstone_variables(text, file), file, reading)
+    if touchstone.SUFFIX.fullmatch(suffix):
+        return read_container(touchstone.touchstone_variables(text, file), file, reading)
     if suffix == ".json" or re.match(r'\s*(\[\s*[-\d\[{]|\{\s*")', text):
         return read_container(json_variables(text, file), file, reading)
     if is_decaranging(text):
         return read_decaranging(text, file, reading)
+    if (cells := list_variables(text, file)) is not None:
+        return read_container(cells, file, replace(reading, variable=reading.variable or reading.columns, columns=None))
     refuse_other_logs(text, file)
     try:
         table = parse_table(text, file, reading.decimal)
     except NoNumbers as error:
         raise NoChannel(str(error)) from None
     return read_table(table, file, reading)
-
-
-def _touchstone_variables(text: str, file: Path) -> dict[str, Variable]:
-    # Not skrf.Network, which first tries to unpickle its file.
-    from skrf.io.touchstone import Touchstone
-
-    # Some analysers follow their locale's decimal mark.
-    stream = io.StringIO(re.sub(r"(?<=\d),(?=\d)", ".", text))
-    stream.name = file.name.lower()
-    with reading_as(file, "a Touchstone file"):
-        hertz, parameters = Touchstone(stream).get_sparameter_arrays()
-        ports = range(parameters.shape[1])
-    if not len(hertz):
-        raise NoChannel(f"{file} holds no frequencies; export the sweep again")
-    return {"frequency_hz": hertz, **{f"S{to + 1}{of + 1}": parameters[:, to, of] for to in ports for of in ports}}

@@ -21,12 +21,13 @@ from thiruwb_torch.channels.base import MAX_TAPS, ChannelSet
 from thiruwb_torch.channels.measured.align import find_first_paths
 from thiruwb_torch.channels.measured.files import find_files, read_file
 from thiruwb_torch.channels.measured.resample import at_chip_rate
-from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
-from thiruwb_torch.channels.measured.review import Aligned, delay_profile, misgiving, review, warn
+from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, warn
+from thiruwb_torch.channels.measured.review import Aligned, delay_profile, misgiving, review
 from thiruwb_torch.channels.measured.spectrum import WINDOWS
 from thiruwb_torch.channels.rays import CHIP_NS, require_chip_ns
 
 _DEFAULT_MOST_TAPS = 120
+_MOST_DOUBTS = 3
 
 
 @makes_a_part
@@ -37,22 +38,26 @@ def load_channel(
     chip_ns: float = CHIP_NS,
     sample_period_ns: float | None = None,
     first_path_db: float | None = None,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     columns: str | int | Sequence[str | int] | None = None,
+    group_by: str | Sequence[str] | None = None,
     layout: str = "auto",
+    iq_axis: int | None = None,
     delay_axis: int | None = None,
     decimal: str = "auto",
     unit: str = "auto",
     frequency_step_mhz: float | None = None,
     band_ghz: Sequence[float] | None = None,
     window: str = "rectangular",
+    carrier_ghz: float | None = None,
     random_phase: bool = False,
     allow_repeats: bool = False,
     seed: int = 0,
 ) -> ChannelSet:
     """Read impulse responses, align them to the first path, resample them to the chip rate, cut them and scale them.
 
-    A warning is given if what was read does not look like impulse responses.
+    A warning is given if an array, a column or an axis that may be part of the responses was left out, or if what was
+    read does not look like impulse responses. It names the argument that decides.
 
     Args:
         path: A file, a folder or a glob.
@@ -61,15 +66,18 @@ def load_channel(
         sample_period_ns: The time between samples, for formats that do not state it. None means one chip.
         first_path_db: The first path is the first sample within this of the peak. None uses 20 and the record's noise
             floor, unless most responses start on their first path already.
-        variable: Which array or struct of a file with several, or a pattern with *.
+        variable: Which array or struct of a file with several, a pattern with *, or [real part,imaginary part].
         columns: Which columns of a table: names, patterns such as 'cir_*', or numbers from 1, such as [3,'5-28'].
-        layout: auto; responses in rows or columns; pairs of real_imag; or, in text, column pairs of rays.
+        group_by: In a table with a row for each tap or ray, the columns that tell responses apart. None goes by names.
+        layout: auto; responses in rows or columns; I and Q in turn (real_imag) or in halves; or column pairs of rays.
+        iq_axis: The axis, from 0, that holds I and Q. None takes one of length two, or else the last.
         delay_axis: The axis, from 0, along which an array's responses run.
         decimal: The decimal mark: auto, point or comma.
         unit: auto (from the names), amplitude, power or db.
         frequency_step_mhz: Says that the values are a frequency response, with points this far apart.
         band_ghz: The part of a frequency sweep to use, as [low,high].
         window: The sweep's window: rectangular, hann, hamming or blackman.
+        carrier_ghz: The carrier of real samples, whose envelope is taken. None looks for one, and 0 means baseband.
         random_phase: Give each sample a random phase, for files of magnitudes.
         allow_repeats: Admit more users than there are responses.
         seed: The seed of random phases.
@@ -91,19 +99,21 @@ def load_channel(
     band = None if band_ghz is None else require_numbers("band_ghz", band_ghz, -1e4, 1e4)
     if band is not None and (len(band) != 2 or band[0] >= band[1]):
         raise InputError(f"band_ghz must be the lowest and the highest frequency, as in [3.75,4.25], not {band_ghz}")
-    listed = columns if isinstance(columns, list | tuple) else [columns]
     reading = Reading(
         chip_ns=require_chip_ns(chip_ns),
         sample_period_ns=optional("sample_period_ns", sample_period_ns, 1e-3, 1e4),
-        variable=None if variable is None else str(variable),
-        columns=None if columns is None else tuple(map(str, listed)),
-        layout=require_choice("layout", layout, ("auto", "rows", "columns", "real_imag", "rays")),
+        variable=_names(variable) or None,
+        columns=_names(columns),
+        group_by=_names(group_by),
+        layout=require_choice("layout", layout, ("auto", "rows", "columns", "real_imag", "halves", "rays")),
+        iq_axis=None if iq_axis is None else require_integer("iq_axis", iq_axis, -32),
         delay_axis=None if delay_axis is None else require_integer("delay_axis", delay_axis, -32),
         decimal=require_choice("decimal", decimal, ("auto", "point", "comma")),
         unit=require_choice("unit", str(unit).lower(), ("auto", "amplitude", "power", "db")),
         frequency_step_mhz=optional("frequency_step_mhz", frequency_step_mhz, 1e-6, 1e5),
         band_ghz=band,
         window=require_choice("window", window, tuple(WINDOWS)),
+        carrier_ghz=optional("carrier_ghz", carrier_ghz, 0, 1e3),
     )
     within_db = optional("first_path_db", first_path_db, 0, 400)
     length = None if taps is None else require_integer("taps", taps, maximum=MAX_TAPS)
@@ -131,13 +141,17 @@ def load_channel(
     return channel
 
 
+def _names(given: object) -> tuple[str, ...] | None:
+    return None if given is None else tuple(map(str, given if isinstance(given, list | tuple) else [given]))
+
+
 def _read_all(files: list[Path], reading: Reading) -> dict[Path, list[Response]]:
     """Each file's responses. Beside files that hold channels, one that holds none is skipped and named."""
     found, refusals = {}, {}
-    notes: dict[Path, list[str]] = {}
+    readings = {file: replace(reading, notes=[], doubts=[]) for file in files}
     for file in files:
         try:
-            found[file] = read_file(file, replace(reading, notes=notes.setdefault(file, [])))
+            found[file] = read_file(file, readings[file])
         except NoChannel as error:
             refusals[file] = error
     if not found:
@@ -151,7 +165,11 @@ def _read_all(files: list[Path], reading: Reading) -> dict[Path, list[Response]]
             reading.notes.append(warn(f"skipped {file.name}, which is not like an impulse response: {doubt}"))
             del found[file]
     reading.notes.extend(f"skipped {file.name}, which holds no channel: {error}" for file, error in refusals.items())
-    reading.notes.extend(note for file in found for note in notes[file])
+    reading.notes.extend(note for file in found for note in readings[file].notes)
+    # Files of one kind raise the same doubts, so those of the first are enough.
+    doubted = [file for file in found if readings[file].doubts]
+    for doubt in list(dict.fromkeys(readings[doubted[0]].doubts))[:_MOST_DOUBTS] if doubted else ():
+        reading.notes.append(warn(doubt + f". {len(doubted) - 1} more files raise doubts too" * (len(doubted) > 1)))
     return found
 
 

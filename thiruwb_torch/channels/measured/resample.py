@@ -19,6 +19,8 @@ def at_chip_rate(response: Response, first_path: float, period_ns: float, chip_n
     if response.times_ns is not None:
         return _from_rays(response.values[start:], response.times_ns[start:], chip_ns, response.place)
     values, fraction, step = response.values[start:], first_path - start, chip_ns / period_ns
+    if response.is_envelope:
+        fraction = float(np.argmax(np.diff(np.abs(values), append=0) < 0))
     if fraction == 0 and math.isclose(step, 1):
         return values
     index, weights = _filter(len(values), _chips((len(values) - 1 - fraction) / step, response.place), fraction, step)

@@ -1,10 +1,13 @@
 """One response as a file gives it, and the settings that say how to read the file."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
+
+_LEAST_RECORD = 16
 
 
 class NoChannel(InputError):
@@ -19,6 +22,7 @@ class Response:
     first_path: float | None = None  # as a sample index, where the file says
     times_ns: np.ndarray | None = None  # for rays, which have these in place of a period
     magnitudes_only: bool = False
+    is_envelope: bool = False  # of a pulse on a carrier, whose paths lie at its peaks
 
     def __post_init__(self) -> None:
         for values in (self.values, self.times_ns):
@@ -38,6 +42,13 @@ class Response:
     def power(self) -> np.ndarray:
         return np.abs(self.values) ** 2
 
+    @property
+    def even_step_ns(self) -> float | None:
+        """The spacing of rays that are really the samples of a record, with their times rounded."""
+        steps = np.diff(self.times_ns) if self.times_ns is not None else np.zeros(0)
+        is_even = len(steps) >= _LEAST_RECORD and steps.mean() > 0 and np.allclose(steps, steps.mean(), 0.2, 0)
+        return float(steps.mean()) if is_even else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
@@ -45,13 +56,32 @@ class Reading:
 
     chip_ns: float
     sample_period_ns: float | None
-    variable: str | None
+    variable: tuple[str, ...] | None
     columns: tuple[str, ...] | None
+    group_by: tuple[str, ...] | None
     layout: str
+    iq_axis: int | None
     delay_axis: int | None
     decimal: str
     unit: str
     frequency_step_mhz: float | None
     band_ghz: tuple[float, ...] | None
     window: str
+    carrier_ghz: float | None
     notes: list[str] = field(default_factory=list)  # what was inferred, for the report
+    doubts: list[str] = field(default_factory=list)  # what may have been dropped or guessed wrongly, for warnings
+
+    @property
+    def joins_parts(self) -> bool:
+        """Whether one real array is said to hold both real and imaginary parts."""
+        return self.layout in ("real_imag", "halves") or self.iq_axis is not None
+
+
+def warn(text: str) -> str:
+    """Warn of a doubt, and return its line for the report."""
+    warnings.warn(f"the channel may be misread: {text}", stacklevel=4)
+    return f"may be misread: {text}"
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= 6 else [*names[:4], "…", names[-1]])

@@ -1,13 +1,12 @@
 """The net under all readers: what was cut, whether the rest looks like a channel, and its profile for a picture."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from thiruwb_torch.channels.base import DelayProfile
 from thiruwb_torch.channels.measured.align import leading_noise
-from thiruwb_torch.channels.measured.response import Response
+from thiruwb_torch.channels.measured.response import Response, warn
 from thiruwb_torch.channels.measured.shape import decays, is_spectrum
 
 _LEAST_JUDGED = 8
@@ -63,11 +62,6 @@ def review(aligned: list[Aligned], taps: int, chip_ns: float) -> list[str]:
     if np.median(spans) < chip_ns and len(aligned[0].response.values) >= 2 * _LEAST_JUDGED:
         lines.append(warn("a whole response lies within one chip. Check channel.sample_period_ns, or the times' unit"))
     return lines
-
-
-def warn(text: str) -> str:
-    warnings.warn(f"the channel may be misread: {text}", stacklevel=4)
-    return f"may be misread: {text}"
 
 
 def delay_profile(aligned: list[Aligned], taps: int, chip_ns: float) -> DelayProfile:

@@ -31,7 +31,7 @@ def is_spectrum(values: np.ndarray) -> bool:
 
 
 def could_hold_responses(values: np.ndarray) -> bool:
-    lines = (line for axis in range(values.ndim) for line in _lines(np.nan_to_num(values), axis)[:10])
+    lines = (line for axis in range(values.ndim) for line in lines_along(np.nan_to_num(values), axis)[:10])
     return values.size > 1 and any(map(decays, lines))
 
 
@@ -54,7 +54,8 @@ def find_delay_axis(values: np.ndarray, place: str, reading: Reading, rows_are_u
             raise InputError(f"delay_axis={reading.delay_axis} is no axis of {place}, of shape {list(values.shape)}")
         return reading.delay_axis % values.ndim
     if reading.layout in ("rows", "columns"):
-        return values.ndim - 1 if reading.layout == "rows" else 0
+        long = [axis for axis, length in enumerate(values.shape) if length > 1 or values.ndim == 2] or [0]
+        return long[-1 if reading.layout == "rows" else 0]
     axes = [axis for axis in reversed(range(values.ndim)) if values.shape[axis] > 1]
     if len(axes) < 2 or not values.any():
         return axes[0] if axes else values.ndim - 1
@@ -85,12 +86,12 @@ def _is_less_even(along: np.ndarray, across: np.ndarray, share: float) -> bool:
 
 def _profiles(values: np.ndarray, axis: int, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
     """The power along an axis, and across it."""
-    lines = _lines(values, axis)
+    lines = lines_along(values, axis)
     power = _power(lines if reading.frequency_step_mhz is None else np.fft.ifft(lines))
     return power.sum(0), power.sum(1)
 
 
-def _lines(values: np.ndarray, axis: int) -> np.ndarray:
+def lines_along(values: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
 
 

@@ -8,10 +8,12 @@ import numpy as np
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.text import Table
 from thiruwb_torch.channels.measured.columns import Choice, Columns
-from thiruwb_torch.channels.measured.fields import AXES, Field, Source, split_repeats, to_responses
-from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning
-from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
-from thiruwb_torch.channels.measured.shape import could_hold_responses, decays
+from thiruwb_torch.channels.measured.fields import AXES, Field, Source, to_responses
+from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, says_delay
+from thiruwb_torch.channels.measured.parts import join_parts
+from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, listed
+from thiruwb_torch.channels.measured.rows import PADDING, Rows
+from thiruwb_torch.channels.measured.shape import could_hold_responses, decays, find_delay_axis
 
 # Tables that name FP_IDX are eWINE's, from a DW1000.
 _EWINE_PERIOD_NS = 1.0
@@ -19,32 +21,78 @@ _EWINE_PERIOD_NS = 1.0
 
 def read_table(table: Table, path: Path, reading: Reading) -> list[Response]:
     columns = Columns(table, path, reading)
-    if columns.index:
-        reading.notes.append("dropped an index column")
-    if not columns.are_named or reading.layout in ("rays", "real_imag") or _names_ray_pairs(columns):
+    if not columns.are_named or reading.layout == "rays" or _names_ray_pairs(columns):
         return _by_shape(columns, path, reading)
-    choice = columns.choose()
+    rows = Rows(columns, path, reading)
+    choice = columns.choose(rows.taken)
     if not choice.groups:
         raise _no_taps(columns, path)
-    axis = _axis_down_the_rows(columns, choice, reading)
-    if skipped := [at for at in range(len(table.columns)) if at not in (*choice.used, *columns.index, axis)]:
-        reading.notes.append(f"used {columns.listed(choice.used)}, and not {columns.listed(skipped)} (channel.columns)")
+    axis = _axis_down_the_rows(columns, choice, rows.taken, reading)
+    is_wide = choice.is_series and axis is None and reading.group_by is None
+    accounted = (*choice.used, *columns.index, axis, *([] if is_wide else rows.taken))
+    skipped = [at for at in range(len(table.columns)) if at not in accounted]
+    if unused := [*(table.header[at] for at in skipped), *(name for name in table.labels if name not in rows.keys)]:
+        reading.notes.append(f"used {columns.listed(choice.used)}, and not {listed(unused)} (channel.columns)")
     parts, source = [columns.field(*group) for group in choice.groups], _source(table, choice.used, path)
-    if choice.is_series and axis is None:
+    if reading.joins_parts:
+        if len(parts) == 1:
+            parts, source = _joined(parts[0], path, reading), Source(str(path))
+        reading = replace(reading, layout="auto")
+    if len(parts) == 1 and not np.iscomplexobj(parts[0].values) and not reading.columns:
+        _doubt_skipped(columns, choice, skipped, is_wide, path, reading)
+    if is_wide:
         return _from_series(columns, choice, parts, replace(source, rows_are_usual=bool(skipped)), reading)
+    if reading.layout == "rows":
+        return to_responses(parts, None, source, reading)
     # Columns with names of their own are different things, so a response runs down one.
-    length = len(table.values)
-    if (counter := axis if axis is not None else next(reversed(columns.index), None)) is not None:
-        parts, length = split_repeats(parts, table.values[:, counter])
-        source = source if length == len(table.values) else Source(str(path))
-    along = None if axis is None else Field(table.header[axis], table.values[:length, axis], columns.meanings[axis])
+    order, width = rows.by_response(axis, choice.used), parts[0].values.shape[1]
+
+    def by_response(field: Field) -> Field:
+        return replace(
+            field, values=np.broadcast_to(field.values, parts[0].values.shape)[order].reshape(len(order), -1)
+        )
+
+    along = None if axis is None else by_response(columns.field(columns.meanings[axis], [axis]))
+    if any(part.values.shape[1] != width for part in parts):
+        raise InputError(f"{path}: {parts[0].name} and {parts[1].name} differ in size; choose with channel.columns")
+    parts, padding = list(map(by_response, parts)), (order == PADDING).repeat(width, 1)
     is_told = reading.columns or reading.frequency_step_mhz or (reading.layout, reading.unit) != ("auto", "auto")
     is_plain = len(parts) == 2 or along is not None or (parts[0].meaning.role is not None and not skipped)
-    if not (is_told or is_plain or all(map(decays, np.nan_to_num(parts[0].values.T)))):
+    if not (
+        is_told or is_plain or np.iscomplexobj(parts[0].values) or all(map(decays, np.nan_to_num(parts[0].values.T)))
+    ):
         raise _no_taps(columns, path)
-    return to_responses(
-        parts, along, source, replace(reading, layout="rows" if reading.layout == "rows" else "columns")
+    source = (
+        source
+        if order.shape[1] == 1 and len(order) == len(table.values)
+        else Source(str(path), name=lambda kind, at: f"{'response' if kind == 'column' else kind} {at + 1}")
     )
+    return to_responses(parts, along, source, replace(reading, layout="columns", delay_axis=0), padding)
+
+
+def _joined(field: Field, path: Path, reading: Reading) -> list[Field]:
+    """In a table the parts take turns from column to column, unless it has only one."""
+    axis = int(field.values.shape[1] > 1) if reading.iq_axis is None else reading.iq_axis
+    values = join_parts(field.values, str(path), replace(reading, iq_axis=axis))
+    return [replace(field, values=values if values.ndim == 2 else np.expand_dims(values, axis), meaning=Meaning())]
+
+
+def _doubt_skipped(
+    columns: Columns, choice: Choice, skipped: list[int], is_wide: bool, path: Path, reading: Reading
+) -> None:
+    """Beside real values, a column that was skipped may be their other part."""
+    values, roles = np.nan_to_num(columns.table.values.real), [kind.role for kind in columns.meanings]
+    if is_wide:
+        numbered = [at for at in skipped if columns.number(at) is not None and values[:, at].min() < 0]
+        suspects = numbered if len(numbered) > len(choice.used) / 2 else []
+    else:
+        like_it = [at for at in skipped if roles[at] is None and values[:, at].min() < 0 and decays(values[:, at])]
+        suspects = [at for at in skipped if roles[at] in ("real", "imag", "phase")] or like_it
+    if suspects:
+        reading.doubts.append(
+            f"{path}: {columns.listed(suspects)} may be part of {columns.listed(choice.used)}, but was not used. Set "
+            "channel.columns to those to use, and channel.layout=real_imag if they are real and imaginary parts"
+        )
 
 
 def _no_taps(columns: Columns, path: Path) -> NoChannel:
@@ -54,9 +102,11 @@ def _no_taps(columns: Columns, path: Path) -> NoChannel:
     )
 
 
-def _axis_down_the_rows(columns: Columns, choice: Choice, reading: Reading) -> int | None:
+def _axis_down_the_rows(columns: Columns, choice: Choice, taken: list[int], reading: Reading) -> int | None:
     """The column of delays or frequencies. Beside a series of taps, one of times only stamps the rows."""
-    axis, values = columns.first(*AXES), np.nan_to_num(columns.table.values)
+    axes = [at for at, kind in enumerate(columns.meanings) if kind.role in AXES and at not in taken]
+    axis = next((at for at in axes if says_delay(columns.table.header[at])), next(iter(axes), None))
+    values = np.nan_to_num(columns.table.values)
     if axis is None or axis in choice.used or reading.layout == "rows":
         return None
     if columns.meanings[axis].unit == UNKNOWN_UNIT and (np.diff(values[:, axis].real) <= 0).any():
@@ -93,10 +143,18 @@ def _by_shape(columns: Columns, path: Path, reading: Reading) -> list[Response]:
     """A plain matrix, or pairs of columns: real and imaginary parts, or the times and amplitudes of rays."""
     table, kept, layout = columns.table, columns.open, reading.layout
     values = table.values[:, kept]
+    if columns.index:
+        reading.notes.append("dropped an index column")
+    if reading.group_by:
+        raise InputError(f"group_by needs a table with a row for each tap, under a header; remove it for {path}")
+    if reading.joins_parts:
+        return _from_parts(
+            _joined(columns.field(Meaning(), kept), path, reading), path, replace(reading, layout="auto")
+        )
     if layout == "auto" and reading.frequency_step_mhz is None and (_holds_ray_pairs(values) or columns.are_named):
         layout = "rays"
-    if layout in ("rays", "real_imag"):
-        return _from_pairs(columns, path, replace(reading, layout=layout, delay_axis=0))
+    if layout == "rays":
+        return _from_rays(columns, path, replace(reading, layout=layout, delay_axis=0))
     problem = None
     if len(kept) == 2 and len(values) > 2 and not np.iscomplexobj(values):
         problem = "has two columns; set channel.layout to real_imag, columns (two responses), rows or rays"
@@ -105,24 +163,41 @@ def _by_shape(columns: Columns, path: Path, reading: Reading) -> list[Response]:
             f"has a column {table.columns[kept[0]]} that only rises; add a header that names each column, as in "
             "time_ns or freq_ghz,real,imag, or set channel.layout or channel.columns"
         )
+    elif len(values) > 8 and any(_counts_again(column) for column in values.real.T[:3]) and len(kept) > 1:
+        problem = (
+            "has a column that counts up again and again; add a header that names each column, as in "
+            "frame,tap,real,imag, or set channel.layout"
+        )
     if problem and layout == "auto" and reading.delay_axis is None:
         raise (InputError if len(values) > 8 or could_hold_responses(values) else NoChannel)(f"{path} {problem}")
     return to_responses([columns.field(Meaning(), kept)], None, _source(table, kept, path), reading)
 
 
-def _from_pairs(columns: Columns, path: Path, reading: Reading) -> list[Response]:
+def _counts_again(values: np.ndarray) -> bool:
+    return bool(0.7 < (np.diff(values) == 1).mean() < 1)
+
+
+def _from_parts(parts: list[Field], path: Path, reading: Reading) -> list[Response]:
+    """Responses run down pairs of columns, unless they clearly run along the rows."""
+    try:
+        axis = find_delay_axis(parts[0].values, str(path), reading, False)
+    except InputError:
+        if reading.delay_axis is not None:
+            raise
+        axis = 0
+    reading.notes.append(
+        f"took the responses to run {('down the columns', 'along the rows')[axis]} (channel.delay_axis)"
+    )
+    return to_responses(parts, None, Source(str(path)), replace(reading, delay_axis=axis))
+
+
+def _from_rays(columns: Columns, path: Path, reading: Reading) -> list[Response]:
     kept, kind = columns.open, columns.meanings[columns.open[0]]
-    axis = None
-    if reading.layout == "real_imag" and kind.role in AXES:
-        axis, kept = columns.field(kind, kept[:1]), kept[1:]
     if len(kept) % 2:
-        raise InputError(f"layout={reading.layout} needs pairs of columns, but {path} has {len(kept)}")
-    if reading.layout == "real_imag":
-        parts = [columns.field(Meaning("real"), kept[::2]), columns.field(Meaning("imag"), kept[1::2])]
-    else:
-        reading.notes.append("took pairs of columns as the times and the amplitudes of rays")
-        axis = columns.field(kind if kind.role in AXES else Meaning("time"), kept[::2])
-        parts = [columns.field(columns.meanings[kept[1]], kept[1::2])]
+        raise InputError(f"layout=rays needs pairs of columns, but {path} has {len(kept)}")
+    reading.notes.append("took pairs of columns as the times and the amplitudes of rays")
+    axis = columns.field(kind if kind.role in AXES else Meaning("time"), kept[::2])
+    parts = [columns.field(columns.meanings[kept[1]], kept[1::2])]
     return to_responses(parts, axis, _source(columns.table, kept[1::2], path), reading)
 
 
