@@ -275,3 +275,22 @@ def test_a_scan_on_a_carrier_gives_its_envelope(carrier_ghz, period_ns, is_timed
     assert f"carrier of {carrier_ghz:g}" in " ".join(assert_reads(path, atol=0.03, **settings).report)
     found = uwb.load_channel(path, taps=6, carrier_ghz=carrier_ghz, **settings).responses[0]
     np.testing.assert_allclose(found, PATHS * SIZES[0], atol=0.03)
+
+
+@pytest.mark.parametrize("above", ["Ray report,,", "Path,Path,Path", "Group 1,Group 2,"])
+def test_a_line_above_the_header_does_not_hide_the_delays(above, tmp_path):
+    assert_is(saved(tmp_path, table(f"{above}\ndelay_ns,power_dB,phase_deg", DELAYS, LEVEL, PHASE)), PATHS)
+
+
+@pytest.mark.parametrize("separator", ";\t|")
+def test_lists_under_other_separators(separator, tmp_path):
+    lines = [separator.join(["#N/A", "2", str(h.tolist())]) for h in FOUR]
+    assert_is(saved(tmp_path, "\n".join([separator.join(["t", "id", "cir"]), *lines])), FOUR[:, 8:14])
+
+
+def test_a_long_table_with_a_part_or_a_key_missing(tmp_path):
+    lines = [(frame, tap, value.real) for (frame, tap), value in np.ndenumerate(FOUR)]
+    with pytest.warns(UserWarning, match="without its imaginary one"):
+        uwb.load_channel(saved(tmp_path, rows("frame,tap,real", *lines)))
+    with pytest.raises(uwb.InputError, match="line 2: frame is no number"):
+        uwb.load_channel(saved(tmp_path, rows("frame,tap,cir", ("nan", 0, 1), *lines[1:])))

@@ -13,7 +13,7 @@ from thiruwb_torch._support.checks import InputError
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 # A spreadsheet's #DIV/0! or #N/A is a bad value, not a comment.
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|!")
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|!")
 _SAMPLE_LINES = 20
 
 
@@ -28,15 +28,16 @@ class Table:
     lines: list[int]  # the line that each row came from
     columns: list[int]  # and the file's column, from 1, that each column came from
     labels: dict[str, list[str]] = field(default_factory=dict)  # the named columns of text
+    lower_header: list[str] = field(default_factory=list)  # of a header in two lines, the second
 
 
 def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
     """The numbers in a text, without columns of labels or notes. `decimal` is "auto", "point" or "comma"."""
     numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
     numbered = [(number, line) for number, line in numbered if line.strip(" \t;,|\"'\xa0")]
-    sample = [line for _, line in numbered if not _COMMENT.match(line)][-_SAMPLE_LINES:]
+    sample = [line for _, line in numbered if not COMMENT.match(line)][-_SAMPLE_LINES:]
     separator = _separator(sample, path, decimal)
-    rows = [(number, _cells(line, separator)) for number, line in numbered if not _COMMENT.match(line)]
+    rows = [(number, _cells(line, separator)) for number, line in numbered if not COMMENT.match(line)]
     widths = Counter(len(cells) for _, cells in rows[:1000] if _is_data(cells))
     if not widths:
         raise NoNumbers(f"{path} holds no rows of numbers; it needs one response in each row or in each column")
@@ -44,7 +45,7 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
     rows = rows[_body([cells for _, cells in rows], width)]
     # A last column that is empty throughout still has its name.
     room = max(width, dict(numbered)[rows[0][0]].count(separator) + 1 if separator != " " else 0)
-    header = _header([line for number, line in numbered if number < rows[0][0]], separator, width, room)
+    header, lowest = _header([line for number, line in numbered if number < rows[0][0]], separator, width, room)
     kept = _numeric_columns([cells for _, cells in rows], width, bool(header))
     values = np.array([_parse_row(cells, width, kept, f"{path}, line {number}") for number, cells in rows])
     _require_one_decimal_mark([(number, [cells[at] for at in kept]) for number, cells in rows], path, decimal)
@@ -52,7 +53,14 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
         raise InputError(f"{path} names {names[0]}, so its header must name every column; complete it")
     names_kept = [header[at] for at in kept] if header else []
     labels = {name: [cells[at] for _, cells in rows] for at, name in enumerate(header) if name and at not in kept}
-    return Table(values, names_kept, [number for number, _ in rows], [at + 1 for at in kept], labels)
+    return Table(
+        values,
+        names_kept,
+        [number for number, _ in rows],
+        [at + 1 for at in kept],
+        labels,
+        [lowest[at] for at in kept] if header else [],
+    )
 
 
 def parse_matrix(text: str, path: Path) -> Table:
@@ -61,7 +69,7 @@ def parse_matrix(text: str, path: Path) -> Table:
     A header or a first column of numbers is kept, since only the caller can tell it from data.
     """
     numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
-    numbered = [(n, line) for n, line in numbered if line.strip(" \t;,|\"'\xa0") and not _COMMENT.match(line)]
+    numbered = [(n, line) for n, line in numbered if line.strip(" \t;,|\"'\xa0") and not COMMENT.match(line)]
     separator = _separator([line for _, line in numbered[-_SAMPLE_LINES:]], path, "auto")
     rows = [(number, _cells(line, separator)) for number, line in numbered]
     width = len(rows[-1][1]) if rows else 0
@@ -106,9 +114,10 @@ def _starts_a_row(cells: list[str]) -> bool:
     return _number(cells[0]) is not None
 
 
-def _header(lines_above: list[str], separator: str, width: int, room: int) -> list[str]:
-    """The columns' names, each followed by its unit if a line of units comes second."""
+def _header(lines_above: list[str], separator: str, width: int, room: int) -> tuple[list[str], list[str]]:
+    """The columns' names, from one line or two, as when units come second. Also the lower line alone."""
     names: list[str] = []
+    lowest: list[str] = []
     for line in reversed(lines_above[-2:]):
         cells = _cells(line.lstrip("#%/! "), separator)
         if separator == " " and len(cells) != width:
@@ -119,8 +128,12 @@ def _header(lines_above: list[str], separator: str, width: int, room: int) -> li
         cells = [""] * (len(cells) == width - 1 > 1) + cells
         if len(cells) != width or (names and any(_number(cell) is not None for cell in cells)):
             break
+        # A title fills only its first cell.
+        if names and width > 1 and not any(cells[1:]):
+            break
+        lowest = lowest or cells
         names = [" ".join(parts).strip() for parts in zip(cells, names or [""] * width, strict=True)]
-    return names
+    return names, lowest
 
 
 def _numeric_columns(rows: list[list[str]], width: int, are_named: bool) -> list[int]:

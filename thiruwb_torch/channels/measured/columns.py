@@ -37,9 +37,11 @@ class Columns:
         self.table, self._is_picked, self._path, self._reading = table, bool(reading.columns), path, reading
         # Letters in their order are labels: this f is no frequency.
         lettered = ",a,b,c," in f",{','.join(table.header).lower()},"
+        # The upper line of a header may only group the columns.
+        both = zip(table.header, meanings(table.header), meanings(table.lower_header), strict=True)
         self.meanings = [
-            Meaning() if lettered and len(name) == 1 else kind
-            for name, kind in zip(table.header, meanings(table.header), strict=True)
+            Meaning() if lettered and len(name) == 1 else whole if whole.role or lower.role == "index" else lower
+            for name, whole, lower in both
         ]
         self.are_named = bool(table.header) and not (lettered and max(map(len, table.header)) <= 2)
         self.meanings = self.meanings or [Meaning()] * len(table.columns)

@@ -55,6 +55,11 @@ def to_responses(
     is_there = np.atleast_2d(np.ones(values.shape, bool) if padding is None else ~padding)
     if len(parts) == 2 and axis is not None and not is_spectrum:
         _doubt_an_angle(parts[1], source, reading)
+    if len(parts) == 1 and parts[0].meaning.role == "real" and not (reading.columns or reading.variable):
+        reading.doubts.append(
+            f"{source.place}: {parts[0].name} is a real part without its imaginary one. Export that too, or name it in "
+            "channel.columns or channel.variable to use it alone"
+        )
     dimension = _along(axis, values, reading)
     if dimension is None:
         dimension = find_delay_axis(values, source.place, reading, source.rows_are_usual)

@@ -8,6 +8,7 @@ import numpy as np
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.arrays import Variable
+from thiruwb_torch._support.files.text import COMMENT
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf)"
 _VALUE = re.compile(rf"{_NUMBER}(?:\s*[-+]\s*{_NUMBER}[ij]|[ij])?")
@@ -29,7 +30,7 @@ def list_variables(text: str, path: Path) -> dict[str, Variable] | None:
 
     # A list in brackets may hold the separator and line breaks without being quoted.
     lines = [line for line in _BRACKETED.sub(set_aside, text).split("\n") if line.strip(' \t,;"')]
-    lines = [line for line in lines if not line.startswith(("#", "%"))]
+    lines = [line for line in lines if not COMMENT.match(line) and not line.startswith("```")]
     for separator in ",;\t|":
         if not lines or not any(_is_list(cell) for cell in _cells(lines[-1], separator)):
             continue
@@ -61,7 +62,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _is_list(cell: str) -> bool:
     if "\0" in cell:
-        return True
+        return bool(re.fullmatch(r"\0\d+\0", _TYPES.sub("", cell).strip("() '")))
     is_numbers = not _VALUE.sub("", cell).strip("() \t,;|")
     # Without brackets it must be longer than a date.
     return is_numbers and len(re.split(r"[\s,;|]+", cell)) > 2 * _LEAST_LENGTH

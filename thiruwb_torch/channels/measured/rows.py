@@ -31,6 +31,12 @@ class Rows:
     def by_response(self, axis: int | None, used: list[int]) -> np.ndarray:
         """Return the rows of each response, as [places, responses], with PADDING where it has none."""
         values = self._columns.table.values.real
+        for key in self.keys:
+            if self._by_name[key].dtype.kind == "f" and not np.isfinite(self._by_name[key]).all():
+                line = self._columns.table.lines[int(np.isfinite(self._by_name[key]).argmin())]
+                raise InputError(
+                    f"{self._path}, line {line}: {key} is no number, so the row is no response's; correct it"
+                )
         codes = [np.unique(self._by_name[key], return_inverse=True)[1] for key in self.keys]
         groups = _split(np.arange(len(values)), np.transpose(codes)) if codes else [np.arange(len(values))]
         if self.keys:
