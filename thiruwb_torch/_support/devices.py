@@ -104,3 +104,8 @@ def _require_kernels(device: torch.device) -> None:
             f"(sm_{card[0]}{card[1]}), only for {', '.join(match[0] for match in built)}; install a build of torch "
             "for this card (docs/scaling.md), or use device=cpu"
         )
+
+
+def rank_backend(device: torch.device) -> str:
+    """Return the way in which ranks on that device talk: NCCL for CUDA, but gloo where it is missing, as on Windows."""
+    return "nccl" if device.type == "cuda" and torch.distributed.is_nccl_available() else "gloo"

@@ -16,7 +16,7 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard.summary import hparams
 
 from thiruwb_torch._support.files.events import DirectWriter
-from thiruwb_torch._support.files.storage import atomic_write
+from thiruwb_torch._support.files.storage import atomic_write, replace_patiently
 from thiruwb_torch._support.settings import as_json, flattened
 from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.evaluation.inspection import inspect_llrs
@@ -78,7 +78,8 @@ class MetricsTable(Logger):
         try:
             rows = _read_rows(self._path, last_step)
         except (ValueError, csv.Error):
-            kept = self._path.replace(self._path.with_name(f"metrics.{int(self._path.stat().st_mtime)}.csv"))
+            kept = self._path.with_name(f"metrics.{int(self._path.stat().st_mtime)}.csv")
+            replace_patiently(self._path, kept)
             warnings.warn(
                 f"{self._path} is not as training wrote it, so it starts anew; the old one is {kept.name}", stacklevel=1
             )

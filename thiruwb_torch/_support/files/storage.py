@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import os
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -11,6 +12,8 @@ from typing import IO, Any
 from thiruwb_torch._support.checks import InputError
 
 _MAX_JSON_BYTES = 2**28
+# In seconds, ten in all.
+_PAUSES = [0.01 * 2**doubling for doubling in range(10)]
 
 
 @contextlib.contextmanager
@@ -22,12 +25,26 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        replace_patiently(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def replace_patiently(new: Path, old: Path) -> None:
+    """Windows refuses while a viewer, an indexer or a virus scanner holds the old file open, so wait for it."""
+    for pause in _PAUSES:
+        try:
+            new.replace(old)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    try:
+        new.replace(old)
+    except PermissionError as error:
+        raise PermissionError(error.errno, f"{error.strerror}; close any program that has it open") from error
 
 
 def write_json(path: Path, content: Any) -> None:

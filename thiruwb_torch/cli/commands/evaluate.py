@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from thiruwb_torch._support.checks import InputError, require_numbers
 from thiruwb_torch._support.description.building import build
-from thiruwb_torch._support.devices import require_a_gpu_for_each, resolve_device
+from thiruwb_torch._support.devices import rank_backend, require_a_gpu_for_each, resolve_device
 from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids, build_scenario
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
@@ -109,7 +109,7 @@ def _joined_ranks(device: torch.device) -> Iterator[None]:
     require_a_gpu_for_each(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), device)
     if device.type == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) if device.index is None else device.index)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group(rank_backend(device))
     try:
         yield
     finally:
