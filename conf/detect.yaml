@@ -6,11 +6,15 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-#: The `.npz`, `.mat` or SigMF file with the chips.
+#: A `.npz` or `.mat` capture, or a [recording](data.md#recordings).
 capture: ???
+#: That of raw samples, such as `sc16`, `cs8`, `cu8`, `cf32` or `cf64`. `null` goes by the extension or the header.
+datatype: null
+#: The array of a `.mat` file that holds the samples, or `[I,Q]`. `null` takes `received`, or else the longest.
+variable: null
 #: The file that describes the link, if it is neither the capture nor beside the recording.
 link: null
-#: The chip's duration. A SigMF recording must have one sample in it, or with pilots any whole number.
+#: The chip's duration. A recording that states its rate must have one sample in it, or with pilots any whole number.
 chip_ns: 2.0
 #: `null` takes the capture's, or else estimates it.
 noise_variance: null

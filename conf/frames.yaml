@@ -4,14 +4,20 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-#: A file of raw complex64 samples, or a SigMF recording.
+#: A [recording](data.md#recordings) of complex samples.
 capture: ???
-#: In Hz, from 499.2e6 up. `null` takes a SigMF recording's own.
+#: That of raw samples, such as `sc16`, `cs8`, `cu8`, `cf32` or `cf64`. `null` goes by the extension or the header.
+datatype: null
+#: The array of a `.mat` file that holds the samples, or `[I,Q]`. `null` takes `received`, or else the longest.
+variable: null
+#: In Hz, from 480e6 up. `null` takes the recording's own.
 sample_rate: null
-#: The preamble codes to look for: one, a list or a range. `null` takes 1 to 24.
+#: Where the channel's centre lies in the recording: its frequency less the one that the receiver was tuned to.
+centre_mhz: 0
+#: The preamble codes to look for: one, a list or a range. `null` takes 1 to 32.
 codes: null
 #: The largest carrier offset to search for, of either sign; at most 480.
-max_offset_khz: 200
+max_offset_khz: 330
 #: The length of the responses to estimate and cancel; at most 240.
 response_chips: 64
 device: auto
@@ -24,9 +30,10 @@ hydra:
       thiruwb-frames finds the IEEE 802.15.4 HRP UWB frames in a recording, those under other frames too.
       It prints a table, and writes frames.json, frames.pcap for Wireshark, and frames.png.
 
-        thiruwb-frames capture=air.cfile sample_rate=998.4e6    raw complex64
+        thiruwb-frames capture=air.cfile sample_rate=998.4e6    raw complex64; or .sc16, .cs8, .cu8, .npy, .mat, .wav
         thiruwb-frames capture=air.sigmf-meta codes=[9,10]      a narrower search is faster
 
-      It decodes 850 kb/s and 6.81 Mb/s at both mean PRFs. Frames at other rates are named and skipped.
+      It decodes 850 kb/s and 6.81 Mb/s at both mean PRFs. It recognises and subtracts the STS of 802.15.4z
+      without its key. Frames at other rates, and those of HPRF mode, are named and skipped.
 
       <settings>

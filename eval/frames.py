@@ -12,7 +12,7 @@ from scipy import signal
 import thiruwb_torch as uwb
 from thiruwb_torch.recordings.hrp.decode import decode
 from thiruwb_torch.recordings.hrp.find import Search
-from thiruwb_torch.recordings.hrp.source import Source
+from thiruwb_torch.recordings.hrp.source import Source, open_recording
 
 RATE = 998.4e6
 CASES = {
@@ -50,8 +50,12 @@ def noise(length: int, power_db: float, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal(2 * length).view(complex) * 10 ** (power_db / 20) / 2**0.5
 
 
-def made_frame(seed: int, octets: int = 12, **settings: Any) -> uwb.HrpFrame:
-    return uwb.HrpFrame(uwb.with_fcs(np.random.default_rng(seed).bytes(octets - 2)), **settings)
+def made_frame(seed: int, octets: int = 12, layout: str = "SP0", sts_units: int = 64, **settings: Any) -> uwb.HrpFrame:
+    rng = np.random.default_rng(seed)
+    psdu, sts = uwb.with_fcs(rng.bytes(octets - 2)), rng.bytes(8 * sts_units)
+    return uwb.HrpFrame(
+        b"" if layout == "SP3" else psdu, layout=layout, sts=None if layout == "SP0" else sts, **settings
+    )
 
 
 def collision(
@@ -72,11 +76,12 @@ def collision(
 
 def recovered(air: np.ndarray, sent: list[bytes]) -> tuple[int, int, int, float]:
     """Frames found; those that also decode with the others left in, given the same fit; other reports; and seconds."""
-    began, source = time.perf_counter(), Source(air, RATE, torch.device("cpu"))
-    traces = list(Search(None, 200, 64).receiver(source).traces(lambda _: None))
+    began, source = time.perf_counter(), Source(open_recording(air, None, None), RATE, torch.device("cpu"))
+    traces = list(Search(None, 330, 64).receiver(source).traces(lambda _: None))
     seconds, right = time.perf_counter() - began, [trace for trace in traces if trace.psdu in sent]
     for trace in right:
-        decode(trace, source)
+        trace.is_decoded = False
+        decode(trace, source, source.length)
     return len(right), sum(trace.psdu in sent for trace in right), len(traces) - len(right), seconds
 
 

@@ -10,13 +10,13 @@ from sigmf import sigmffile
 
 import thiruwb_torch as uwb
 from tests.helpers import DATA
-from thiruwb_torch.recordings.captures.sigmf import sigmf_samples
+from thiruwb_torch.recordings.formats.sigmf import sigmf_samples
 
 CASES = DATA / "cases"
 
 
 def chips(path):
-    samples = sigmf_samples(path, 2)
+    samples = sigmf_samples(path)
     return samples.read(0, 0, samples.shape[1])
 
 
@@ -60,7 +60,7 @@ def test_segments_follow_the_specification(tmp_path):
     ]
     path = recording(tmp_path, [99, 99, 1, 2, 99, 3, 4, 5, 99], captures, offset=1000, trailing_bytes=1)
     with pytest.warns(UserWarning, match="lost 2 samples"):
-        samples = sigmf_samples(path, 2)
+        samples = sigmf_samples(path)
     expected = [1, 2, 0, 0, 3, 4, 5]
     for start in range(7):
         for end in range(start + 1, 8):

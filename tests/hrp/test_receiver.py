@@ -2,15 +2,18 @@
 
 import json
 import shutil
+import signal
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import thiruwb_torch as uwb
 from eval.frames import CASES, RATE, collision, made_frame, noise, on_air, recovered
-from thiruwb_torch.recordings.captures.sigmf import write_sigmf
+from thiruwb_torch.recordings.formats.sigmf import write_sigmf
 from thiruwb_torch.recordings.hrp import fields, frame as encoder, receiver
+from thiruwb_torch.reports.frame_files import plot_frames
 
 SHORT = {"sync_symbols": 16}
 
@@ -31,6 +34,8 @@ def alone(frame, noise_db=-10, start=3000.4, rate=RATE, **settings):
         ({"octets": 127, "sync_symbols": 256}, {"offset_khz": -195, "clock_ppm": 30, "channel_seed": 3}),
         ({"octets": 2, **SHORT}, {"rate": 499.2e6, "start": 1500}),
         (SHORT, {"rate": 737.28e6, "offset_khz": 120, "channel_seed": 4}),
+        (SHORT, {"rate": 491.52e6, "offset_khz": 320, "clock_ppm": -40, "channel_seed": 5}),
+        (SHORT, {"offset_khz": -320, "clock_ppm": 40}),
         (SHORT, {"rate": 2.5e9, "offset_khz": -60}),
     ],
     ids=str,
@@ -84,6 +89,34 @@ def test_the_zeros_that_end_a_delimiter_do_not_lose_the_carrier(turn):
     sent = made_frame(4, sfd="decawave", sync_symbols=128)
     air = alone(sent, -30, offset_khz=-3) * turn
     assert [found.psdu for found in uwb.find_frames(air, RATE, codes=9, max_offset_khz=0)] == [sent.psdu]
+
+
+def test_a_receiver_tuned_off_centre_needs_its_setting():
+    air = alone(made_frame(5, **SHORT), offset_khz=25_010)
+    with pytest.warns(UserWarning, match="at the right rate.*centre_mhz"):
+        assert not any(one.psdu for one in uwb.find_frames(air, RATE, codes=9))
+    (found,) = uwb.find_frames(air, RATE, codes=9, centre_mhz=25)
+    assert (found.status, found.offset_khz) == ("ok", pytest.approx(10, abs=0.5))
+
+
+@pytest.mark.parametrize(
+    ("true", "given", "code"), [(998.4e6, 998e6, 9), (998.4e6, 1e9, 3), (491.52e6, 500e6, 9), (1e9, 5e8, 9)]
+)
+def test_a_wrong_sample_rate_is_named_with_the_right_one(true, given, code):
+    air = alone(made_frame(5, code=code), rate=true, offset_khz=90, channel_seed=1)
+    with pytest.warns(UserWarning, match="Try sample_rate") as caught:
+        uwb.find_frames(air, given, codes=code)
+    assert float(str(caught[-1].message).rpartition("=")[2]) == pytest.approx(true, rel=2e-5)
+
+
+def test_labels_in_the_picture_do_not_overlap():
+    (one,) = uwb.find_frames(made_frame(0, **SHORT).chips() + 0j, RATE / 2, codes=9)
+    frames = [replace(one, start=start, power_db=start % 3 / 10) for start in (*range(0, 8000, 1000), 998_000, 999_000)]
+    axes = plot_frames(frames, RATE, 1_000_000).axes[0]
+    axes.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in axes.texts if text.get_text()]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 10
+    assert max(box.x1 for box in boxes) < axes.get_window_extent().x1
 
 
 def test_a_recorders_dc_offset_is_removed():
@@ -160,10 +193,11 @@ def test_the_command_writes_its_files_from_either_format(written, run_command, t
     assert "already holds" in run_command("frames", "capture=air.sigmf-meta", "output_dir=b")[1]
 
 
-def test_an_interrupted_search_keeps_its_frames_and_says_so(run_command, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("stop", "after"), [(signal.SIGINT, 200_000), (signal.SIGTERM, 0)])
+def test_an_interrupted_search_keeps_its_frames_and_says_so(stop, after, run_command, tmp_path, monkeypatch):
     def search(self, first, search=receiver.Receiver._search):
-        if first > 200_000:
-            raise KeyboardInterrupt
+        if first > after:
+            signal.raise_signal(stop)
         search(self, first)
 
     monkeypatch.setattr(receiver.Receiver, "_search", search)
@@ -187,12 +221,12 @@ def test_wireshark_reads_the_pcap(written, tmp_path):
     [
         (noise(2000, 0).astype(np.complex64).tobytes(), {}, "sample_rate is needed"),
         (noise(2000, 0).astype(np.complex64).tobytes(), {"sample_rate": 998.4}, "in Hz"),
-        (noise(2000, 0).astype(np.complex64).tobytes(), {"sample_rate": RATE, "codes": [9, 25]}, "codes"),
+        (noise(2000, 0).astype(np.complex64).tobytes(), {"sample_rate": RATE, "codes": [9, 33]}, "codes"),
         (np.full(9, np.nan, np.complex64).tobytes(), {"sample_rate": RATE}, "NaN"),
-        (noise(2000, 0).tobytes(), {"sample_rate": RATE}, "raw complex64"),
-        (noise(2000, 50).view(float).astype("<i2").tobytes(), {"sample_rate": RATE}, "raw complex64"),
-        (b"1.0,2.0\n" * 100, {"sample_rate": RATE}, "raw complex64"),
-        (b"", {"sample_rate": RATE}, "raw complex64"),
+        (noise(2000, 0).tobytes(), {"sample_rate": RATE}, "datatype=cf64"),
+        (noise(2000, 50).view(float).astype("<i2").tobytes(), {"sample_rate": RATE}, "datatype=ci16"),
+        (b"1.0,2.0\n" * 100, {"sample_rate": RATE}, "samples of a known kind"),
+        (b"", {"sample_rate": RATE}, "samples of a known kind"),
     ],
     ids=range(8),
 )

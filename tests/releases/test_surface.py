@@ -14,7 +14,8 @@ from tests.helpers import DATA, budget, counts, seeded, small_scenario, turbo
 from tests.releases import surface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted((DATA / "releases").glob("*.json"))}
-NO_EFFECT_ON_RESULTS = ("memory_mb",)
+# A wider search finds all that a narrower one did.
+NO_EFFECT_ON_RESULTS = ("memory_mb", "max_offset_khz")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 

@@ -22,7 +22,7 @@ _NUMERIC = "biufc"
 def read_variables(path: Path, skip: Collection[str] = ()) -> dict[str, Variable]:
     """A file's numeric variables by name. The fields of a MATLAB struct are named `struct.field`."""
     suffix = path.suffix.lower()
-    require_file(path, math.inf if skip and suffix == ".npz" else MAX_ARRAY_BYTES)
+    require_file(path, math.inf if skip and suffix in (".npz", ".mat") else MAX_ARRAY_BYTES)
     with reading(path, f"a {suffix} file"):
         if suffix == ".npy":
             with path.open("rb") as file:
@@ -33,7 +33,7 @@ def read_variables(path: Path, skip: Collection[str] = ()) -> dict[str, Variable
                 require_size(path, sum(member.file_size for member in members), MAX_ARRAY_BYTES)
                 found = {m.filename.removesuffix(".npy"): _read_npy(archive.open(m), path) for m in members}
         else:
-            return dict(_read_mat(path))
+            return dict(_read_mat(path, skip))
     return {name: value for key, array in found.items() for name, value in _unpack(key, array)}
 
 
@@ -69,16 +69,17 @@ def _read_npy(file: IO[bytes], path: Path) -> np.ndarray:
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran_order else "C")
 
 
-def _read_mat(path: Path) -> Iterator[tuple[str, Variable]]:
+def _read_mat(path: Path, skip: Collection[str]) -> Iterator[tuple[str, Variable]]:
     import h5py
     from scipy import io
 
     if h5py.is_hdf5(path) or path.suffix.lower() != ".mat":
         with h5py.File(path, "r") as file:
-            yield from _Hdf5Reader(path).variables(file)
+            yield from _Hdf5Reader(path, skip).variables(file)
         return
-    require_size(path, sum(8 * math.prod(shape) for _, shape, _ in io.whosmat(path)), MAX_ARRAY_BYTES)
-    for name, value in io.loadmat(path).items():
+    shapes = {name: shape for name, shape, _ in io.whosmat(path) if name not in skip}
+    require_size(path, sum(8 * math.prod(shape) for shape in shapes.values()), MAX_ARRAY_BYTES)
+    for name, value in io.loadmat(path, variable_names=list(shapes)).items():
         if not name.startswith("__"):
             yield from _unpack(name, value)
 
@@ -121,13 +122,13 @@ def _gather(name: str, items: list[Any]) -> Iterator[tuple[str, Variable]]:
 class _Hdf5Reader:
     """Plain HDF5, and MATLAB's v7.3 format, which stores arrays transposed and cells as references."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._bytes = path, 0
+    def __init__(self, path: Path, skip: Collection[str]) -> None:
+        self._path, self._skip, self._bytes = path, skip, 0
 
     def variables(self, group: Any, prefix: str = "") -> Iterator[tuple[str, Variable]]:
         import h5py
 
-        for name in group:
+        for name in (name for name in group if prefix + name not in self._skip):
             # Other kinds of link can lead out of the file.
             if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 continue

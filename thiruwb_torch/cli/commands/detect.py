@@ -18,7 +18,8 @@ from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.recordings.captures.pilots.detect import detect_from_pilots
 from thiruwb_torch.reports.capture_files import CAPTURE_FILES, RESPONSES_FILE, write_capture_reports
 
-_KEYS = ("capture", "link", "chip_ns", "noise_variance", "step", "lookahead", "response_chips", "max_offset_khz")
+_FILE_KEYS = ("chip_ns", "datatype", "variable")
+_KEYS = ("capture", "link", *_FILE_KEYS, "noise_variance", "step", "lookahead", "response_chips", "max_offset_khz")
 
 
 def command(config: Config, folder: Path) -> None:
@@ -32,7 +33,8 @@ def command(config: Config, folder: Path) -> None:
     if variance is not None and require_number("noise_variance", variance) <= 0:
         raise InputError("noise_variance must be positive; leave it null to use the capture's, or to estimate it")
     link = None if config["link"] is None else str(config["link"])
-    capture = load_capture(str(config["capture"]), link=link, chip_ns=config["chip_ns"])
+    capture = load_capture(str(config["capture"]), link=link, **{key: config[key] for key in _FILE_KEYS})
+    say(f"Read {' × '.join(f'{size:,}' for size in capture.samples.shape)} samples from {capture.samples.how}.")
     fec, in_loop = build_fec(config, capture.data_symbols)
     code = None if fec is None else InterleavedCode(fec, capture.link.users, capture.interleavers)
     truth, windows = message_of(capture, code), (config["step"], config["lookahead"])

@@ -1,8 +1,8 @@
-"""The capture format: named arrays in a `.npz` or `.mat` file, with the chips there or in a SigMF recording."""
+"""The capture format: named arrays in a `.npz` or `.mat` file, with the chips there or in a recording."""
 
 import math
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,16 +14,19 @@ from thiruwb_torch._kernels.arithmetic import widest
 from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number
 from thiruwb_torch._support.devices import at_least_single
 from thiruwb_torch._support.files.arrays import read_variables
-from thiruwb_torch._support.files.storage import atomic_write, require_file
+from thiruwb_torch._support.files.storage import atomic_write, reading, require_file
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
 from thiruwb_torch.recordings.captures.samples import Samples, array_samples, npz_samples
-from thiruwb_torch.recordings.captures.sigmf import samples_in_a_chip, sigmf_base, sigmf_samples, write_sigmf
 from thiruwb_torch.recordings.captures.variables import VERSION, as_double, assemble
+from thiruwb_torch.recordings.formats.opening import open_samples
+from thiruwb_torch.recordings.formats.sigmf import samples_in_a_chip, sigmf_base, write_sigmf
+from thiruwb_torch.recordings.formats.stored import mat_arrays
 from thiruwb_torch.shapes import Interleavers, PerBit, PerPacket, Pilots, Signal
 
 _MAY_BE_UNKNOWN = ("taps", "delays")
+_WITH_VARIABLES = (".mat", ".npz")
 
 
 @dataclass(frozen=True)
@@ -155,14 +158,21 @@ def save_capture(
 
 
 def load_capture(
-    path: str | os.PathLike[str], *, link: str | os.PathLike[str] | None = None, chip_ns: float = CHIP_NS
+    path: str | os.PathLike[str],
+    *,
+    link: str | os.PathLike[str] | None = None,
+    chip_ns: float = CHIP_NS,
+    datatype: str | None = None,
+    variable: str | Sequence[str] | None = None,
 ) -> Capture:
     """Open a recording with its link.
 
     Args:
-        path: A `.npz`, `.mat` or SigMF file.
-        link: The file that describes a SigMF recording, if it is not the one beside it.
+        path: A `.npz` or `.mat` capture, or a recording: SigMF, `.npy`, `.mat`, `.wav`, or raw samples such as `.sc16`.
+        link: The file that describes a recording, if it is not the `.mat` or `.npz` of the same name.
         chip_ns: The duration of a chip, against which a stated sample rate is checked.
+        datatype: That of raw samples, such as "sc16" or "cf64". None goes by the extension or the file's header.
+        variable: The array of a `.mat` file that holds the samples, or [I, Q]. None takes `received` or the longest.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -176,33 +186,19 @@ def load_capture(
         ...     capture.received().shape == received.shape
         True
     """
-    file = Path(path).expanduser()
-    is_sigmf = (base := sigmf_base(file)) is not None
-    description = file
-    if link is not None:
-        description = Path(link).expanduser()
-    elif is_sigmf:
-        description = Path(f"{base}.mat" if Path(f"{base}.mat").exists() else f"{base}.npz")
-        if file.exists() and not description.exists():
-            raise InputError(f"link must name the .npz or .mat file that describes {file}, as there is none beside it")
-    for given in {description} if is_sigmf else {file, description}:
-        if given.suffix.lower() not in (".npz", ".mat"):
-            raise InputError(f"{given} is not a capture; name a .npz, .mat or .sigmf-meta file")
-    chip_ns = require_number("chip_ns", chip_ns, 1e-6, 1e12)
-    if is_sigmf:
-        require_file(file, math.inf)
-    variables = read_variables(description, skip=["received"])
-    has_pilots = np.size(variables.get("pilots", [])) > 0
-    samples = sigmf_samples(file, None if has_pilots else chip_ns) if is_sigmf else None
-    if samples is None and file.suffix.lower() == ".npz":
-        samples = npz_samples(file)
-    elif samples is None:
-        received = (variables if description == file else read_variables(file)).get("received")
-        if not isinstance(received, np.ndarray):
-            raise InputError(f"{file} has no array `received`; add the chips, or name a SigMF recording as the capture")
-        samples = array_samples(received, file)
+    file, chip_ns = Path(path).expanduser(), require_number("chip_ns", chip_ns, 1e-6, 1e12)
+    samples = _samples(file, datatype, variable)
+    description = _description(file) if link is None else Path(link).expanduser()
+    if description.suffix.lower() not in _WITH_VARIABLES:
+        raise InputError(f"{description} is not a capture; name a .npz or .mat file")
+    variables = read_variables(
+        description, skip=["received", *([variable] if isinstance(variable, str) else variable or ())]
+    )
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
-    if has_pilots and samples.rate is not None:
+    has_pilots = np.size(variables.get("pilots", [])) > 0
+    if samples.rate is not None and not has_pilots:
+        samples_in_a_chip(samples.rate, chip_ns, file, False)
+    elif samples.rate is not None:
         ratio = samples_in_a_chip(samples.rate, chip_ns, file, True)
         if arrays.setdefault("samples_per_chip", np.array(ratio)).ravel().tolist() != [ratio]:
             raise InputError(
@@ -212,3 +208,30 @@ def load_capture(
         return Capture(**assemble(arrays, samples))
     except InputError as error:
         raise InputError(f"{description}: {error}") from None
+
+
+def _samples(file: Path, datatype: str | None, variable: str | Sequence[str] | None) -> Samples:
+    require_file(file, math.inf)
+    if file.suffix.lower() == ".npz":
+        if datatype is not None or variable is not None:
+            raise InputError(f"{file} holds its chips in `received`; remove datatype and variable")
+        return npz_samples(file)
+    if file.suffix.lower() == ".mat" and variable is None:
+        with reading(file, "a .mat file"):
+            arrays = mat_arrays(file)
+        if "received" in arrays and sum(length > 1 for length in arrays["received"].shape) > 1:
+            # MATLAB stores several packets chip by chip, so they cannot be read one at a time.
+            return array_samples(np.asarray(read_variables(file)["received"]), file)
+        if "received" not in arrays and "hops" in arrays:
+            raise InputError(f"{file} has no array `received`; add the chips, set variable, or name a recording")
+    return open_samples(file, datatype, variable)
+
+
+def _description(file: Path) -> Path:
+    if file.suffix.lower() in _WITH_VARIABLES:
+        return file
+    base = sigmf_base(file) or file.with_suffix("")
+    beside = [Path(f"{base}{suffix}") for suffix in _WITH_VARIABLES if Path(f"{base}{suffix}").exists()]
+    if not beside:
+        raise InputError(f"link must name the .npz or .mat file that describes {file}, as there is none beside it")
+    return beside[0]

@@ -26,6 +26,7 @@ class Samples:
         read: A function of a packet, a first sample and a count, which returns those samples as an array.
         rate: The samples in a second, if the file says.
         is_packed: Whether the file is compressed, so that stepping back means unpacking from the start.
+        how: How the file was read, in a few words.
 
     Examples:
         >>> Samples((1, 5), lambda packet, first, count: np.arange(first, first + count)).read(0, 2, 2)
@@ -36,6 +37,7 @@ class Samples:
     read: Callable[[int, int, int], np.ndarray]
     rate: float | None = None
     is_packed: bool = False
+    how: str = "an array"
 
     def chunks(self, packet: int, chips: int) -> Iterator[np.ndarray]:
         """Yield a packet's first chips, a piece at a time."""
@@ -64,7 +66,11 @@ def unpacked(samples: Samples, packet: int) -> Samples:
 
 def array_samples(values: np.ndarray, path: Path) -> Samples:
     shape = _as_packets(values.shape, path)
-    return Samples(shape, lambda packet, start, count: values.reshape(shape)[packet, start : start + count])
+    return Samples(
+        shape,
+        lambda packet, start, count: values.reshape(shape)[packet, start : start + count],
+        how="the variable received",
+    )
 
 
 def npz_samples(path: Path) -> Samples:
@@ -87,7 +93,7 @@ def npz_samples(path: Path) -> Samples:
             member.seek(origin + (packet * shape[1] + start) * dtype.itemsize)
             return np.frombuffer(member.read(count * dtype.itemsize), dtype, count)
 
-    return Samples(shape, read, is_packed=True)
+    return Samples(shape, read, is_packed=True, how="the variable received")
 
 
 def _as_packets(shape: tuple[int, ...], path: Path) -> tuple[int, int]:

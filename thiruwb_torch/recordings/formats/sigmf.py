@@ -19,10 +19,10 @@ from thiruwb_torch._support.checks import InputError, require_integer, require_n
 from thiruwb_torch._support.files.encoding import MAX_TEXT_BYTES, decode_text, read_text
 from thiruwb_torch._support.files.storage import reading, require_file, require_size
 from thiruwb_torch.recordings.captures.samples import Samples
+from thiruwb_torch.recordings.formats.datatypes import Datatype, check_sense, find_datatype
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _SUFFIX = re.compile(r"(?i)\.sigmf(-meta|-data|\.gz|\.xz|\.zip)?$")
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?")
 _WHAT = "a SigMF recording"
 
 
@@ -38,42 +38,42 @@ def sigmf_base(path: Path) -> Path | None:
     return path.with_name(_SUFFIX.sub("", path.name)) if _SUFFIX.search(path.name) else None
 
 
-def sigmf_samples(path: Path, chip_ns: float | None = None) -> Samples:
-    """Integers are scaled to ±1, and lost samples are zeros. With `chip_ns`, there must be one sample a chip."""
+def sigmf_samples(path: Path, told: Datatype | None = None) -> Samples:
+    """Integers are scaled to ±1, and lost samples are zeros. `told` overrules the recording's datatype."""
     require_file(path, math.inf)
+
+    def read_bytes(first: int, size: int) -> bytes:
+        with reading(path, _WHAT):
+            data.seek(first)
+            return data.read(size)
+
     with reading(path, _WHAT):
         meta, data, size = _open(path)
         fields = meta["global"]
-        if (rate := _sample_rate(fields, path)) is not None and chip_ns is not None:
-            samples_in_a_chip(rate, chip_ns, path, False)
-        if not (kind := _DATATYPE.fullmatch(fields["core:datatype"])):
+        rate, kind = _sample_rate(fields, path), told or find_datatype(fields["core:datatype"])
+        if kind is None:
             raise InputError(f"{path} has the datatype {fields['core:datatype']!r}, which SigMF does not define")
-        part = np.dtype(f"{'>' if kind[3] == '_be' else '<'}{kind[2][0]}{int(kind[2][1:]) // 8}")
-        width = part.itemsize * (2 if kind[1] == "c" else 1)
-        segments = _segments(meta, size, width, path)
+        segments, width = _segments(meta, size, kind.width, path), kind.width
         if "core:sha512" in fields:
             digest = hashlib.file_digest(data, "sha512").hexdigest()  # type: ignore[call-overload]
             if digest != fields["core:sha512"].lower():
                 raise InputError(f"{path}: the samples do not match its core:sha512; copy the recording again")
-    starts = [segment.first for segment in segments]
+        longest = max(segments, key=lambda segment: segment.count)
+        check_sense(lambda at, size: read_bytes(longest.byte + at, size), longest.count * width, kind, path, bool(told))
+    starts, dtype, decode = [segment.first for segment in segments], complex if kind.is_complex else float, kind.decode
 
     def read(_: int, start: int, count: int) -> np.ndarray:
-        samples = np.zeros(count, complex if kind[1] == "c" else float)
+        samples = np.zeros(count, dtype)
         for segment in segments[bisect.bisect_right(starts, start) - 1 : bisect.bisect_left(starts, start + count)]:
             low, high = max(start, segment.first), min(start + count, segment.first + segment.count)
             if low < high:
-                with reading(path, _WHAT):
-                    data.seek(segment.byte + (low - segment.first) * width)
-                    values = np.frombuffer(data.read((high - low) * width), part).astype(float)
-                    if part.kind != "f":
-                        values = values / 2 ** (8 * part.itemsize - 1) - (part.kind == "u")
-                    samples[low - start : high - start] = values.view(samples.dtype)
+                stored = read_bytes(segment.byte + (low - segment.first) * width, (high - low) * width)
+                samples[low - start : high - start] = decode(stored)
         return samples
 
     weakref.finalize(read, data.close)
-    return Samples(
-        (1, segments[-1].first + segments[-1].count), read, rate, path.suffix.lower() in (".gz", ".xz", ".zip")
-    )
+    is_packed = path.suffix.lower() in (".gz", ".xz", ".zip")
+    return Samples((1, segments[-1].first + segments[-1].count), read, rate, is_packed, f"SigMF of {kind.name}")
 
 
 def samples_in_a_chip(rate: float, chip_ns: float, path: Path, has_pilots: bool) -> int:

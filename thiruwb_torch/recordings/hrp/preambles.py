@@ -7,12 +7,17 @@ import numpy as np
 
 CHIP_RATE = 499.2e6
 CODES = range(1, 25)
+# Those of 802.15.4z's HPRF mode, whose frames are only named.
+HPRF_CODES = range(25, 33)
 # The last is that of 110 kb/s. It is recognised only so that its frames can be named.
 SFDS = {
     "ieee": "0+0-+00-",
     "4z_1": "--+-",
     "4z_2": "---+--+-",
+    "4z_3": "-----++--+-+--+-",
+    "4z_4": "-------+--+--+-+-+---++---+-++--",
     "decawave": "----+-00",
+    "decawave_16": "----+-+--++--+00",
     "ieee_long": "0+0-+00-0+0-+00--00+0-0+0+000-0-0-00+0--0-+0000++00---+-++0000++",
 }
 SLOW_SFD = "ieee_long"
@@ -20,6 +25,11 @@ SLOW_SFD = "ieee_long"
 RATES_KBPS = (110, 850, 6810, 27240)
 DECODED_RATES_KBPS = (850, 6810)
 HEADER_RATE_KBPS, HEADER_SYMBOLS = 850, 21
+# Where 802.15.4z puts the STS: nowhere, before the header, after the payload, or in place of both.
+LAYOUTS = ("SP0", "SP1", "SP2", "SP3")
+# In chips. An STS is a power of two of units, with a gap on each side.
+STS_UNIT, STS_GAP, STS_SPACING = 512, 512, 8
+STS_UNITS = (32, 64, 128, 256, 512, 1024, 2048)
 
 
 def ternary(text: str) -> np.ndarray:
@@ -33,7 +43,7 @@ def preamble_code(code: int) -> np.ndarray:
 
 
 def has_high_prf(code: int) -> bool:
-    """62.4 MHz, and not 15.6."""
+    """62.4 MHz or more, and not 15.6."""
     return code > 8
 
 

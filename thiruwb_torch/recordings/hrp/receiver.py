@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.recordings.hrp.decode import decode
+from thiruwb_torch.recordings.hrp.decode import decode, read_trailing_sts
+from thiruwb_torch.recordings.hrp.preambles import HPRF_CODES, SFDS
 from thiruwb_torch.recordings.hrp.search import BLOCK_SYMBOLS, Candidate, candidates, symbol_length
 from thiruwb_torch.recordings.hrp.source import Source
 from thiruwb_torch.recordings.hrp.sync import synchronise
@@ -46,11 +47,18 @@ class Receiver:
             self._search(first)
             is_last = first + _SEGMENT >= self._source.length
             # A frame is kept until none that has yet to be found can overlap it.
-            done = [trace for trace in self._held if is_last or trace.end < first]
-            yield from [trace for trace in done if not self._is_residue(trace)]
-            self._held = [trace for trace in self._held if trace not in done]
-            self._released = [one for one in (*self._released, *done) if any(map(one.overlaps, self._held))]
+            yield from self._release([trace for trace in self._held if is_last or trace.end < first])
             progress(min(1.0, (first + _SEGMENT) / self._source.length))
+
+    def held(self) -> list[Trace]:
+        """Return the frames that have been decoded and not yet given out, for a search that is stopped."""
+        return [trace for trace in self._held if trace.is_decoded and trace.layout and not self._is_residue(trace)]
+
+    def _release(self, done: list[Trace]) -> list[Trace]:
+        frames = [trace for trace in done if not self._is_residue(trace)]
+        self._held = [trace for trace in self._held if trace not in done]
+        self._released = [one for one in (*self._released, *done) if any(map(one.overlaps, self._held))]
+        return frames
 
     def _search(self, first: int) -> None:
         failures, refused = 0, set[tuple[int, int]]()
@@ -64,7 +72,7 @@ class Receiver:
                 refused.add((candidate.code, candidate.peak))
             else:
                 self._take(trace)
-            failures = 0 if trace is not None and trace.is_decoded and not self._is_residue(trace) else failures + 1
+            failures = 0 if trace is not None and trace.is_whole and not self._is_residue(trace) else failures + 1
 
     def _is_new(self, candidate: Candidate) -> bool:
         """Not too deep under a frame, and not what is left of its own preamble."""
@@ -73,7 +81,10 @@ class Receiver:
             if trace.origin - BLOCK_SYMBOLS * length < candidate.peak < trace.end:
                 share = candidate.energy / max(float(energy(trace.taps)), 1e-30)
                 lag = ((candidate.peak - trace.origin) / (1 + trace.drift)) % length
-                in_preamble = candidate.peak < trace.origin + (trace.sync_symbols + 8) * length
+                in_preamble = (
+                    candidate.peak
+                    < trace.origin + (trace.sync_symbols + max(8, len(SFDS.get(trace.sfd or "", "")))) * length
+                )
                 is_own = trace.code == candidate.code and in_preamble and lag < len(trace.taps)
                 if share < (_RESIDUE**3 if is_own else _DEPTH):
                     return False
@@ -82,11 +93,11 @@ class Receiver:
     def _take(self, trace: Trace) -> None:
         self._held.append(trace)
         self._read(trace)
-        if not trace.is_decoded:
+        if not trace.is_whole:
             return
         # With this one out of the way, its neighbours can be read or fitted better. The unreadable are found afresh.
         neighbours = [other for other in self._held if other is not trace and other.overlaps(trace)]
-        self._held = [other for other in self._held if other not in neighbours or other.header is not None]
+        self._held = [other for other in self._held if other not in neighbours or other.header or other.sts_units]
         neighbours = [other for other in neighbours if other in self._held]
         for other in [*neighbours, trace] if neighbours else []:
             self._read(other)
@@ -96,8 +107,10 @@ class Receiver:
         others = self._without(trace)
         for _ in range(2):
             if not trace.is_decoded:
-                decode(trace, others)
-            trace.fit(others, self._source.length, 1 + trace.is_decoded)
+                decode(trace, others, self._source.length)
+            elif trace.layout != "SP1":
+                read_trailing_sts(trace, others, self._source.length)
+            trace.fit(others, self._source.length, 1 + trace.is_whole)
             if trace.is_decoded or trace.sfd is None:
                 break
         trace.render()
@@ -120,4 +133,4 @@ def _is_left_by(stronger: Trace, trace: Trace) -> bool:
             return True
         if not trace.is_decoded and abs(stronger.origin - trace.origin) < len(trace.taps):
             return True
-    return not trace.is_decoded and share < (_RESIDUE if trace.header is None else _RESIDUE**2)
+    return not trace.is_whole and share < (_RESIDUE**2 if trace.header or trace.code in HPRF_CODES else _RESIDUE)

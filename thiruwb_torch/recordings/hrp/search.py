@@ -1,6 +1,7 @@
 """Looking for a SYNC: any code, any carrier offset, in blocks as short as the shortest."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from torch import Tensor
 from thiruwb_torch._kernels.arithmetic import single_matmul
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.carrier import moving_sum, turn
-from thiruwb_torch.recordings.hrp.preambles import has_high_prf, preamble_code, preamble_symbol
+from thiruwb_torch.recordings.hrp.preambles import preamble_code, preamble_symbol
 from thiruwb_torch.recordings.hrp.source import PER_CHIP
 
 BLOCK_SYMBOLS = 16
@@ -21,6 +22,8 @@ _REACHES = (1, 16)
 # For each lag, code, offset and block: about once in a minute of noise.
 _FALSE_ALARM = 1e-13
 _BLOCKS_AT_ONCE = 4
+# This quantile of the power is the same for real and for complex noise, and lies below a response's lags.
+_FLOOR_QUANTILE = 0.8
 
 
 class Candidate(NamedTuple):
@@ -30,6 +33,7 @@ class Candidate(NamedTuple):
     offset: float  # of the carrier, in radians a sample
 
 
+@functools.cache
 def symbol_length(code: int) -> int:
     return PER_CHIP * len(preamble_symbol(code))
 
@@ -37,9 +41,8 @@ def symbol_length(code: int) -> int:
 def candidates(samples: Tensor, first: int, codes: Sequence[int], most_offset: float) -> list[Candidate]:
     """The strongest of each block and code that stands out from the other lags, the strongest first."""
     thresholds, found = _thresholds(samples), list[Candidate]()
-    for high in (False, True):
-        if family := tuple(code for code in codes if has_high_prf(code) == high):
-            found += _of_one_length(samples, first, family, most_offset, thresholds)
+    for _, family in itertools.groupby(codes, symbol_length):
+        found += _of_one_length(samples, first, tuple(family), most_offset, thresholds)
     return sorted(found, reverse=True)
 
 
@@ -67,21 +70,30 @@ def _of_one_length(
         # No window stands out unless one of its lags does.
         places = (highest > min(thresholds) * usual).nonzero().T
         if places.numel():
-            rows = power[places[0], :, places[1], places[2]].flatten(1)
+            rows = power[places[0], :, places[1], places[2]]
             for (code, block, offset), (height, lag) in _standing_out(rows, places, thresholds):
                 start = first + (number * _BLOCKS_AT_ONCE + block) * hop * length
                 yield Candidate(height, codes[code], start + lag, (offset - count) * spacing)
 
 
 def _standing_out(rows: Tensor, places: Tensor, thresholds: list[float]) -> list[tuple[list[int], tuple[float, int]]]:
-    widest, usual = max(_REACHES), rows.mean(1)
-    wrapped = torch.cat([rows[:, -widest:], rows, rows[:, :widest]], 1)
-    heights = [moving_sum(wrapped, reach)[:, widest:-widest].amax(1) for reach in _REACHES]
-    each = zip(heights, _REACHES, thresholds, strict=True)
-    passes = torch.stack([height > threshold * (2 * reach + 1) * usual for height, reach, threshold in each]).any(0)
-    peaks = zip(heights[-1][passes].tolist(), rows[passes].argmax(1).tolist(), strict=True)
+    """`rows` are [places, shifts of the code, samples between two pulses]."""
+    # Another frame's STS has its pulses on the same few samples, so those have a higher floor at every shift.
+    floor = rows.kthvalue(round(_FLOOR_QUANTILE * rows.shape[1]), 1, keepdim=True).values / -math.log(
+        1 - _FLOOR_QUANTILE
+    )
+    relative = (rows / floor.maximum(rows.mean((1, 2), keepdim=True))).flatten(1)
+    each = zip(_REACHES, thresholds, strict=True)
+    passes = torch.stack([_highest(relative, reach) > threshold * (2 * reach + 1) for reach, threshold in each]).any(0)
+    rows = rows[passes].flatten(1)
+    peaks = zip(_highest(rows, _REACHES[-1]).tolist(), rows.argmax(1).tolist(), strict=True)
     best = sorted(zip(places.T[passes].tolist(), peaks, strict=True), key=lambda one: one[1])
     return list({tuple(place[:2]): (place, peak) for place, peak in best}.values())
+
+
+def _highest(rows: Tensor, reach: int) -> Tensor:
+    """The largest sum of each row's values within `reach` of one lag, round the circle."""
+    return moving_sum(torch.cat([rows[:, -reach:], rows, rows[:, :reach]], 1), reach)[:, reach:-reach].amax(1)
 
 
 def _thresholds(samples: Tensor) -> list[float]:

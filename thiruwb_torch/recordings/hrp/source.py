@@ -3,7 +3,8 @@
 import functools
 import math
 import os
-import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
@@ -13,19 +14,19 @@ from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError, require_number
 from thiruwb_torch._support.devices import at_least_single, has_double_precision
-from thiruwb_torch._support.files.storage import reading, require_file
 from thiruwb_torch.channels.rays import PULSE_REACH, pulse_shape
+from thiruwb_torch.estimation.carrier import turn
 from thiruwb_torch.recordings.captures.recording import Recording
 from thiruwb_torch.recordings.captures.samples import Samples
-from thiruwb_torch.recordings.captures.sigmf import sigmf_base, sigmf_samples
+from thiruwb_torch.recordings.formats.opening import open_samples
 from thiruwb_torch.recordings.hrp.preambles import CHIP_RATE
 
 PER_CHIP = 2
 RATE = PER_CHIP * CHIP_RATE
-_MOST_RATE = 100 * RATE
+# A little under the chip rate, a recording loses only the edges of the band.
+_LEAST_RATE, _MOST_RATE = 480e6, 100 * RATE
 _BLOCK, _BLOCKS_KEPT = 2**16, 128
 _PHASES = 2048
-_OTHER_FORMATS = (b"\x93NUMPY", b"PK\x03\x04", b"MATLAB", b"\x89HDF", b"RIFF", b"\x1f\x8b\x08")
 RecordingLike = str | os.PathLike[str] | Tensor | np.ndarray
 
 
@@ -36,16 +37,22 @@ class Readable(Protocol):
 class Source:
     """Its samples are divided by `scale`. `step` of the recording's own make one of them."""
 
-    def __init__(self, recording: RecordingLike, sample_rate: float | None, device: torch.device) -> None:
+    def __init__(
+        self, samples: Samples, sample_rate: float | None, device: torch.device, centre_mhz: float = 0.0
+    ) -> None:
         if not has_double_precision(device):
             raise InputError(
                 f"device={device.type} has no double precision, which following a carrier needs; use device=cpu"
             )
-        samples = _open(recording)
         self.rate = _rate(sample_rate, samples.rate)
         if not np.iscomplexobj(samples.read(0, 0, 1)):
-            raise InputError("the recording is real-valued; record complex baseband, or pass samples + 0j")
+            raise InputError(
+                "the recording is real-valued; record complex baseband, or set datatype=cf32 if it holds I and Q in "
+                "turn"
+            )
+        centre_hz = 1e6 * require_number("centre_mhz", centre_mhz, -self.rate / 2e6, self.rate / 2e6)
         self._recording, self.device = Recording(samples, 0, device, torch.complex64), device
+        self._tuned = _Retuned(self._recording, centre_hz / self.rate) if centre_hz else self._recording
         self.step, self.scale = self.rate / RATE, self._recording.scale
         self.recorded, self.length = samples.shape[1], math.ceil(samples.shape[1] / self.step)
         self._block = functools.lru_cache(_BLOCKS_KEPT)(self._resampled)
@@ -55,7 +62,18 @@ class Source:
         return torch.cat([self._block(block) for block in blocks])[first % _BLOCK :][:count]
 
     def _resampled(self, block: int) -> Tensor:
-        return read_between(self._recording, block * _BLOCK * self.step, self.step, _BLOCK)
+        return read_between(self._tuned, block * _BLOCK * self.step, self.step, _BLOCK)
+
+
+@dataclass(frozen=True)
+class _Retuned:
+    recording: Readable
+    cycles: float  # in a sample
+
+    def read(self, first: int, count: int) -> Tensor:
+        samples = self.recording.read(first, count)
+        turns = self.cycles * torch.arange(first, first + count, dtype=torch.float64, device=samples.device)
+        return samples * turn((-2 * math.pi * turns.frac()).float())
 
 
 class Stretch:
@@ -93,38 +111,17 @@ def _kernel(width: float, device: torch.device) -> Tensor:
     return pulse_shape(offsets / width) / width
 
 
-def _open(recording: RecordingLike) -> Samples:
-    if isinstance(recording, Tensor | np.ndarray):
-        values = at_least_single(recording).numpy(force=True) if isinstance(recording, Tensor) else recording
-        if values.ndim != 1 or not len(values):
-            raise InputError(f"recording must be one row of samples, not of shape {list(values.shape)}")
-        return Samples((1, len(values)), lambda _, first, count: values[first : first + count])
-    if not isinstance(recording, str | os.PathLike):
+def open_recording(recording: RecordingLike, datatype: str | None, variable: str | Sequence[str] | None) -> Samples:
+    if isinstance(recording, str | os.PathLike):
+        return open_samples(Path(recording).expanduser(), datatype, variable, usual="cf32")
+    if not isinstance(recording, Tensor | np.ndarray):
         raise InputError(f"recording must be a path or an array of samples, not {type(recording).__name__}")
-    path = Path(recording).expanduser()
-    return _raw_samples(path) if sigmf_base(path) is None else sigmf_samples(path)
-
-
-def _raw_samples(path: Path) -> Samples:
-    require_file(path, math.inf)
-    with path.open("rb") as file:
-        head = file.read(4096)
-    count, spare = divmod(path.stat().st_size, 8)
-    sizes = np.abs(np.frombuffer(head[: len(head) // 4 * 4], "<u4") >> 23 & 255)
-    # Text, integers and doubles that are read as floats have exponents all over their range.
-    is_other = head.startswith(_OTHER_FORMATS) or (
-        head.isascii() and head.strip(b"\0").count(0) == 0 < len(head.strip(b"\0"))
-    )
-    if not count or is_other or (len(used := sizes[sizes > 0]) > 64 and np.ptp(np.quantile(used, [0.1, 0.9])) > 100):
-        raise InputError(f"{path} does not hold raw complex64 samples; convert it, or describe it with a .sigmf-meta")
-    if spare:
-        warnings.warn(f"{path} ends {spare} bytes into a sample, which is left out", stacklevel=2)
-
-    def read(_: int, first: int, length: int) -> np.ndarray:
-        with reading(path, "a recording"):
-            return np.fromfile(path, "<c8", length, offset=8 * first)
-
-    return Samples((1, count), read)
+    if datatype is not None or variable is not None:
+        raise InputError("datatype and variable say how to read a file; remove them for an array")
+    values = at_least_single(recording).numpy(force=True) if isinstance(recording, Tensor) else recording
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"recording must be one row of samples, not of shape {list(values.shape)}")
+    return Samples((1, len(values)), lambda _, first, count: values[first : first + count])
 
 
 def _rate(given: float | None, stated: float | None) -> float:
@@ -133,6 +130,8 @@ def _rate(given: float | None, stated: float | None) -> float:
     rate = require_number("sample_rate", stated if given is None else given)
     if stated is not None and not math.isclose(rate, stated, rel_tol=1e-6):
         raise InputError(f"sample_rate={rate:g}, but the recording says {stated:g}; leave it out, or correct that")
-    if not CHIP_RATE * (1 - 1e-9) <= rate <= _MOST_RATE:
-        raise InputError(f"sample_rate is in Hz, and must lie from 499.2e6 (a sample a chip) to 99e9, not {rate:g}")
+    if not _LEAST_RATE <= rate <= _MOST_RATE:
+        raise InputError(
+            f"sample_rate is in Hz, and must lie from 480e6 to 99e9, not {rate:g}; a frame fills 499.2 MHz"
+        )
     return rate

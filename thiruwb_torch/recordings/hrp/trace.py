@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.estimation.carrier import moving_sum, turn, turning_rate
+from thiruwb_torch.estimation.carrier import moving_sum, track_phase, turn, turning_rate
 from thiruwb_torch.estimation.equations import normal_equations
 from thiruwb_torch.estimation.solve import smooth_profile, solve_taps
 from thiruwb_torch.recordings.hrp.fields import Header
@@ -20,6 +20,7 @@ BLOCK = 1024
 _GAIN_SNR = 1000
 _MOST_PULSES = 2**15
 _MOST_DRIFT = 1e-4
+_PHASE_REACH = 48
 
 
 @dataclass(eq=False)
@@ -37,15 +38,24 @@ class Trace:
     sync_symbols: int = 0
     sfd: str | None = None
     header: Header | None = None
+    header_rate_kbps: int | None = None
+    layout: str | None = None
+    sts_units: int | None = None
     psdu: bytes | None = None
     corrected: int | None = None
     is_decoded: bool = False
     length: int = 0  # of the whole frame, as far as it is known
+    data_length: int = 0  # up to the payload's end
     signal: Stretch = field(init=False)  # what it is expected to put on the recording
 
     @property
     def end(self) -> float:
         return self.origin + self.length * (1 + self.drift)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all of it has been read."""
+        return self.is_decoded or self.layout == "SP3"
 
     def overlaps(self, other: "Trace") -> bool:
         return self.origin < other.end and other.origin < self.end
@@ -70,6 +80,24 @@ class Trace:
         padded = torch.nn.functional.pad(pulses, (len(self.taps) - 1, size))
         blocks = torch.fft.ifft(torch.fft.fft(padded.unfold(0, size, kept)) * torch.fft.fft(self.taps, size))
         return blocks[:, len(self.taps) - 1 :].flatten()[:length]
+
+    def read_on(self, source: Readable, count: int) -> Tensor:
+        """The samples that follow its pulses, without their echoes."""
+        taps = len(self.taps)
+        samples = self.read(source, len(self.pulses), count + taps)
+        samples[: taps - 1] -= self.shaped(self.pulses[-taps:])[taps:]
+        return samples
+
+    def follow_carrier(self, source: Readable, starts: Tensor, squares: Tensor, end: int) -> None:
+        """Follow it past the pulses, up to `end`, by squares of matches there, which have twice its phase."""
+        known, blocks = len(self.pulses), torch.arange(math.ceil(end / BLOCK), device=starts.device)
+        expected = torch.nn.functional.pad(self.shaped(self.pulses)[:known], (0, -known % BLOCK)).view(-1, BLOCK)
+        samples = self.read(source, 0, expected.numel()).view(-1, BLOCK)
+        by_block = (samples * expected.conj()).sum(1).square() / energy(expected).maximum(energy(self.taps))
+        by_block = torch.nn.functional.pad(by_block, (0, len(blocks) - len(by_block)))
+        phase = track_phase(by_block.index_add_(0, (known + starts) // BLOCK, squares), _PHASE_REACH, 0.2)
+        phase = phase - 2 * math.pi * torch.round(phase[len(expected) // 2] / (2 * math.pi))
+        self.gain = self.gain[blocks.clamp(max=len(self.gain) - 1)] * turn(phase / 2)
 
     def render(self) -> None:
         own = self.shaped(self.pulses)

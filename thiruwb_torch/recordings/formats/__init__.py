@@ -1,0 +1,1 @@
+"""The forms in which radios and their tools save samples."""
