@@ -21,6 +21,7 @@ from importlib import metadata, resources
 import torch
 import thiruwb_torch as uwb
 
+assert metadata.version("thiruwb-torch") == uwb.__version__
 assert (resources.files(uwb) / "py.typed").is_file()
 assert metadata.distribution("thiruwb-torch").read_text("top_level.txt").split() == ["thiruwb_torch"]
 generator = torch.Generator().manual_seed(0)

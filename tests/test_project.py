@@ -25,6 +25,7 @@ from thiruwb_torch.shapes import PerBit
 
 LAYERS = [
     *(
+        "_version",
         "_released",
         "shapes",
         "_support",
@@ -210,6 +211,12 @@ def test_the_checkout_has_no_links_for_windows_to_lose():
     assert [
         path for folder in ("thiruwb_torch", "conf") for path in (ROOT / folder).rglob("*") if path.is_symlink()
     ] == []
+
+
+def test_the_version_stands_in_one_place():
+    results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, 0, stop=budget(200))
+    assert results.versions["thiruwb-torch"] == uwb.__version__ != "1.0.0"
+    assert "version" not in tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 
 
 def test_shapes_are_enforced():

@@ -97,3 +97,4 @@ from .sweeps.run import Interrupted as Interrupted, evaluate as evaluate
 from .sweeps.varied import vary as vary
 
 __all__: list[str]
+__version__: str

@@ -1,5 +1,6 @@
 """A whole BER sweep in one call: plan it, carry on from its folder, run it, and write its reports."""
 
+from thiruwb_torch._version import __version__
 import contextlib
 import os
 import platform
@@ -254,8 +255,8 @@ def conclude(results: Results, finished: bool, folder: Path | None) -> Results:
 
 
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for package in ("thiruwb-torch", "torch", "numpy", "scipy", "hydra-core"):
+    found = {"python": platform.python_version(), "thiruwb-torch": __version__}
+    for package in ("torch", "numpy", "scipy", "hydra-core"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return found
