@@ -294,3 +294,9 @@ def test_a_long_table_with_a_part_or_a_key_missing(tmp_path):
         uwb.load_channel(saved(tmp_path, rows("frame,tap,real", *lines)))
     with pytest.raises(uwb.InputError, match="line 2: frame is no number"):
         uwb.load_channel(saved(tmp_path, rows("frame,tap,cir", ("nan", 0, 1), *lines[1:])))
+
+
+def test_early_paths_before_a_late_peak_are_no_noise(tmp_path):
+    record = np.pad(np.append(np.full(30, 0.3), 1), (40, 60)) + 0.002 * np.random.default_rng(0).normal(size=131)
+    np.save(tmp_path / "a.npy", record)
+    assert int(uwb.load_channel(tmp_path / "a.npy").responses[0].argmax()) == 30

@@ -9,6 +9,7 @@ from thiruwb_torch.channels.measured.response import Response
 _FIRST_PATH_DB = 20.0
 _LEAST_LEAD = 16
 _RISING_EDGE = 8
+_MOST_SPREAD = 12
 # The chance that noise passes for a path in one record.
 _FALSE_PATH = 1e-3
 
@@ -56,6 +57,8 @@ def _past_the_noise(response: Response, by_level: int) -> int:
         return by_level
     # The tail of a noise's power is about exponential, be it real, complex or offset. Two quantiles extrapolate it.
     median, upper = np.quantile(noise, [0.5, 0.9])
+    # Early paths before a late peak raise the upper one past what any noise does.
+    upper = min(upper, _MOST_SPREAD * median)
     ceiling = 1.25 * (median + (upper - median) * math.log(len(noise) / 2 / _FALSE_PATH) / math.log(5))
     clear = int(np.argmax(response.power >= ceiling))
     return clear if clear - by_level > _RISING_EDGE else by_level
