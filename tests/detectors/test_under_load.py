@@ -190,3 +190,12 @@ def test_on_crowded_they_beat_the_learned_detector():
     for label in detectors:
         assert (results.ber(label, 12) / results.ber("learned", 12)).high < 1 / 3
         assert results.curve(label)[0].ber_high < 2.5e-4
+
+
+def test_multiplications_of_a_hopeless_enumeration_do_not_overflow():
+    system = uwb.System(users=70, frames_per_symbol=1, chips_per_frame=1, guard=False, symbols=1)
+    packets = uwb.simulate(
+        uwb.Scenario(system=system, channel=uwb.FlatChannel(), rake=uwb.Rake()), 1, torch.Generator().manual_seed(0)
+    )
+    counts = uwb.multiplications(uwb.TurboDetector(uwb.Exact()), packets.observe(snr_db=10))
+    assert float(counts[0, 0, 0]) == pytest.approx(2**69 * 74)

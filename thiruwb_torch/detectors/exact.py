@@ -43,6 +43,8 @@ class Enumerating(PulseDetector):
 
     def multiplications(self, observation: Observation) -> PerBit:
         count = self.split(observation.collisions)[0].count()
+        # Past this a count would overflow an integer.
+        count = count.float() if bool((count > 40).any()) else count
         return torch.where(count == 0, 2, 2**count * (count + 5) + 1).sum(1).transpose(0, 1)
 
 
