@@ -21,7 +21,8 @@ from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
-from thiruwb_torch.simulation.scenario import has_static_shapes, needs_of, with_decoder
+from thiruwb_torch.simulation.scenario import needs_of, with_decoder
+from thiruwb_torch.simulation.sizes import has_static_shapes
 
 # For each point, the rows of `scoring.score`.
 BlockErrors = dict[Point, np.ndarray]

@@ -12,7 +12,8 @@ from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Estimate, Tally, averaged
 from thiruwb_torch.link.system import packet_chips
-from thiruwb_torch.simulation.scenario import Scenario, code_rate, impairments_of, is_decoded, scored_users
+from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded, scored_users
+from thiruwb_torch.simulation.sizes import impairments_of
 
 # Fewer packets than this say too little about their own spread to stop on.
 _MIN_PACKETS = 50

@@ -18,19 +18,14 @@ from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
-from thiruwb_torch.simulation.scenario import (
+from thiruwb_torch.simulation.scenario import Scenario, is_decoded, message_bits, needs_of, scored_users, with_decoder
+from thiruwb_torch.simulation.sizes import (
     MAX_PACKET_VALUES,
-    Scenario,
     chip_values,
     detector_values,
     impaired_values,
-    is_decoded,
-    message_bits,
-    needs_of,
     noise_is_per_pulse,
     packet_values,
-    scored_users,
-    with_decoder,
 )
 
 MAX_SNR_POINTS = 1000

@@ -23,7 +23,8 @@ from thiruwb_torch.link.system import (
 )
 from thiruwb_torch.simulation.impaired import draw_hidden_taps
 from thiruwb_torch.simulation.noise import white_noise
-from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits, occupied_chips
+from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits
+from thiruwb_torch.simulation.sizes import occupied_chips
 
 _Batch = TypeVar("_Batch", bound=Any)
 

@@ -16,7 +16,8 @@ from thiruwb_torch.channels.base import checked_draw
 from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.impairments.base import Air, Impairment, salts
 from thiruwb_torch.link.system import System, code_shape, coded_pulses, hop_positions
-from thiruwb_torch.simulation.scenario import Scenario, impairments_of, occupied_chips
+from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.simulation.sizes import impairments_of, occupied_chips
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from thiruwb_torch.frontend.grid import PairGrid, pair_grid
 from thiruwb_torch.frontend.neighbours import SortedPairs, pair_list, table_cells, user_bits
 from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.link.system import packet_chips
-from thiruwb_torch.simulation.scenario import Scenario, is_drawn_by_frame, noise_is_per_pulse
+from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.simulation.sizes import is_drawn_by_frame, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
 _JITTER = 32

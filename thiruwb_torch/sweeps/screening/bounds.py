@@ -31,7 +31,8 @@ from thiruwb_torch.frontend.tables import Tables
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.draw import Draw, Seeds, expand_seeds
 from thiruwb_torch.simulation.packets import Packets, sampled
-from thiruwb_torch.simulation.scenario import Scenario, has_static_shapes, is_decoded, noise_is_per_pulse
+from thiruwb_torch.simulation.scenario import Scenario, is_decoded
+from thiruwb_torch.simulation.sizes import has_static_shapes, noise_is_per_pulse
 
 # A subclass could decide in any way, so only these very classes count.
 _BOUNDED = (MrcRake, TurboDetector, SymbolDetector, Schedule, SoftCancellation, Exact, GaussianApproximation, Hybrid)
