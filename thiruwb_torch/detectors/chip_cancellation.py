@@ -85,6 +85,8 @@ class ChipCancellation(PulseDetector):
 
     def multiplications(self, observation: Observation) -> PerBit:
         # a·m, its square, and λ₁'s product and division.
+        if self.cleaner is not None:
+            raise InputError(f"{type(self.cleaner).__name__} does not count its multiplications; count without it")
         return 4 * (self.front_end(observation).amplitude != 0).sum(1).transpose(0, 1)
 
 
