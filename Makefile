@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: ber test lint docs paper tensorboard benchmark gpu-check wheel-check
+.PHONY: ber test lint docs paper tensorboard benchmark board gpu-check wheel-check
 
 ber: $(READY)
 	$(BIN)/thiruwb-eval $(ARGS)
@@ -28,6 +28,10 @@ tensorboard: $(READY)
 
 benchmark: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python eval/benchmark.py $(ARGS)
+
+board: $(READY)
+	$(BIN)/python eval/board.py $(ARGS)
+	$(BIN)/python docs/standings.py
 
 gpu-check: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[gpu-check]"

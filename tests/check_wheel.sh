@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install a wheel of this checkout, or the requirement given, in a new venv elsewhere, and run all seven commands.
+# Install a wheel of this checkout, or the requirement given, in a new venv elsewhere, and run all eight commands.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -36,9 +36,10 @@ thiruwb-inspect "detectors=[learned]" bits=1000 output_dir=inspect >>log
 thiruwb-detect capture=a.mat output_dir=detect >>log
 thiruwb-frames capture=a.cfile sample_rate=499.2e6 output_dir=frames >>log
 grep -q '"fcs_ok": true' frames/frames.json
+thiruwb-compare "detectors=[rake]" scenarios=paper output_dir=compare >>log
 thiruwb-plot runs=eval output_dir=plot >>log
 thiruwb-eval --help | grep 'in a packet' >>log
-ls plot/ber.pdf eval/ber.png paper/figure4.pdf train/best.ckpt inspect/learned_10dB/exit_chart.png detect/detections.csv
+ls compare/comparison.tex plot/ber.pdf eval/ber.png paper/figure4.pdf train/best.ckpt inspect/learned_10dB/exit_chart.png detect/detections.csv
 # From the checkout, `python -m` takes the source there, whose configs lie beside the package.
 (cd "$root" && python -m thiruwb_torch.cli.evaluate --help >/dev/null)
-echo "all seven commands run from $1"
+echo "all eight commands run from $1"

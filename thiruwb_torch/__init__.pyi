@@ -9,6 +9,8 @@ from .coding.base import Decoded as Decoded, Fec as Fec
 from .coding.convolutional import Convolutional as Convolutional
 from .coding.interleaved import InterleavedCode as InterleavedCode, SymbolCode as SymbolCode
 from .coding.ldpc import Ldpc as Ldpc
+from .comparison.cases import Case as Case, suite as suite
+from .comparison.run import compare as compare
 from .detectors.base import (
     Detection as Detection,
     Detector as Detector,
@@ -61,6 +63,7 @@ from .evaluation.intervals import ber_interval as ber_interval
 from .evaluation.paired import Measured as Measured
 from .evaluation.results import Results as Results, Row as Row, load_results as load_results
 from .evaluation.seeds import average as average
+from .evaluation.standings import Comparison as Comparison, ComparisonRow as ComparisonRow
 from .evaluation.sweep import Stop as Stop
 from .evaluation.tally import Estimate as Estimate
 from .frontend.chips import Chips as Chips, Expected as Expected

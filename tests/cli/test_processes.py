@@ -1,5 +1,6 @@
 """What needs real processes: ranks, SIGKILL, a launcher, and a machine without a compiler."""
 
+import csv
 import functools
 import subprocess
 import sys
@@ -97,3 +98,14 @@ def test_the_collector_is_back_on_once_a_command_is_imported():
         "_import_for_good('json'); print(gc.isenabled(), gc.get_freeze_count() > 0)",
     )
     assert subprocess.check_output([sys.executable, "-c", "\n".join(lines)], text=True).split() == ["True", "True"]
+
+
+@pytest.mark.slow
+def test_two_ranks_share_a_comparison(tmp_path):
+    line = ("detectors=[amp,optimal]", "scenarios=[users_48]", "output_dir=out")
+    with started_ranks("compare", *line, folder=tmp_path) as ranks:
+        assert [finish(rank)[0] for rank in ranks] == [0, 0]
+    shared = list(csv.DictReader((tmp_path / "out/comparison.csv").open(encoding="utf-8")))
+    alone = uwb.compare({"amp": uwb.Amp(8)}, scenarios="users_48").rows[0]
+    assert (int(shared[0]["errors"]), float(shared[0]["ratio_low"])) == (alone.errors, alone.ratio_low)
+    assert shared[1]["verdict"] == "refused"

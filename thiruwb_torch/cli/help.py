@@ -48,6 +48,9 @@ def help_text(config_dir: Path, command: str, arguments: Namespace) -> str | Non
 def _lines(settings: Any, prefix: str, known: dict[str, str], said: set[str]) -> Iterator[str]:
     for key, value in settings.items():
         indent = "  " * (prefix.count(".") + 1)
+        # A section that a command has emptied is none of its settings.
+        if value is None and any(name.startswith(f"{prefix}{key}.") for name in known) and prefix + key not in known:
+            continue
         if isinstance(value, dict) and value:
             yield f"{indent}{key}:"
             yield from _lines(value, f"{prefix}{key}.", known, said)

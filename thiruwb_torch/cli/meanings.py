@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-_COMMANDS = ("eval", "paper", "train", "inspect", "detect", "frames", "plot")
+_COMMANDS = ("eval", "compare", "paper", "train", "inspect", "detect", "frames", "plot")
 
 
 class Setting(NamedTuple):

@@ -170,19 +170,19 @@ class Results(ShownAsTable):
         The SNR may be left out if the detector has only one.
         """
         if snr_db is None and ebn0_db is None and len(rows := self._one_curve(detector, iteration)) == 1:
-            return _measured(rows[0])
+            return measured(rows[0])
         (point,) = snr_points(snr_db, ebn0_db)
         name, point = ("snr_db", point) if ebn0_db is None else ("ebn0_db", ebn0_at(point))
         for row in self._one_curve(detector, iteration):
             if math.isclose(row.snr_db if ebn0_db is None else row.ebn0_db, point, abs_tol=1e-9):
-                return _measured(row)
+                return measured(row)
         raise InputError(f"{name}={point:g} was not simulated for {detector!r}; add it to the sweep")
 
     def snr_at(self, target_ber: float, detector: str, iteration: int | None = None) -> Measured:
         """The SNR in dB that a detector needs for a BER, or NaN if its trusted points do not cross it."""
         require_number("target_ber", target_ber, 1e-30, 0.49)
         rows = self._one_curve(detector, iteration)
-        return crossing([row.snr_db for row in rows], [_measured(row) for row in rows], target_ber)
+        return crossing([row.snr_db for row in rows], [measured(row) for row in rows], target_ber)
 
     def is_bound(self, label: str) -> bool:
         """Whether a curve is that of a lone user: analytic, or with a code simulated."""
@@ -245,7 +245,7 @@ def _in_short(row: Row) -> str:
     return f"{row.ber:.2e}" + f" ± {100 * margin:.0f} %" * bool(row.bits) + " ?" * (not row.trusted)
 
 
-def _measured(row: Row) -> Measured:
+def measured(row: Row) -> Measured:
     replicates = row.replicates if row.packets >= GROUPS or row.estimator == ANALYTIC else [np.nan] * GROUPS
     return Measured(np.array([row.ber, *replicates]) * (1 if row.trusted else np.nan))
 

@@ -1,6 +1,5 @@
 """A whole BER sweep in one call: plan it, carry on from its folder, run it, and write its reports."""
 
-from thiruwb_torch._version import __version__
 import contextlib
 import os
 import platform
@@ -19,6 +18,7 @@ from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch._support.settings import as_json
 from thiruwb_torch._support.snr import snr_points
+from thiruwb_torch._version import __version__
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coverage import coverage_of
 from thiruwb_torch.evaluation import ranks

@@ -1,23 +1,19 @@
 """thiruwb-eval: a BER sweep."""
 
-import contextlib
 import difflib
 import functools
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-import torch.distributed as dist
-
 from thiruwb_torch._support.checks import InputError, require_numbers
 from thiruwb_torch._support.description.building import build
-from thiruwb_torch._support.devices import rank_backend, require_a_gpu_for_each, resolve_device
+from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids, build_scenario
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, require_known_keys
+from thiruwb_torch.cli.torchrun import joined_ranks
 from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
@@ -89,7 +85,7 @@ def _varied_setting(
 def command(config: Config, folder: Path) -> None:
     require_known_keys(config, (*SWEEP_KEYS, "vary"))
     sweeps, place = _sweeps(config, folder), folder
-    with _joined_ranks(resolve_device(config["device"])):
+    with joined_ranks(resolve_device(config["device"])):
         try:
             for own, place in sweeps:
                 _report(run_sweep(own, place), place)
@@ -98,22 +94,6 @@ def command(config: Config, folder: Path) -> None:
                 _report(interrupted.results, place)
                 say(f"To carry on, run the same command with output_dir={folder}")
             raise
-
-
-@contextlib.contextmanager
-def _joined_ranks(device: torch.device) -> Iterator[None]:
-    """Under torchrun, join the other ranks."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
-        yield
-        return
-    require_a_gpu_for_each(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), device)
-    if device.type == "cuda":
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) if device.index is None else device.index)
-    dist.init_process_group(rank_backend(device))
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()
 
 
 def _report(results: Results, folder: Path) -> None:

@@ -1,0 +1,55 @@
+"""What one detector did in one case, and the rivals' stored entries."""
+
+import functools
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from thiruwb_torch._support.files.storage import header, read_json, write_json
+from thiruwb_torch.comparison.cases import SUITE_VERSION
+from thiruwb_torch.evaluation.results import Row
+
+BOARD_FILE = Path(__file__).with_name(f"board_{SUITE_VERSION}.json")
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Without any counts, `note` says why."""
+
+    label: str
+    role: str  # "yours", "rival" or "bound"
+    counts: dict[str, Row] = field(default_factory=dict)  # by quality
+    settings: dict[str, Any] = field(default_factory=dict)  # those that tuning chose
+    parameters: int | None = None
+    multiplications: float | None = None
+    time: float | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """The rivals and bounds of one case."""
+
+    best: str
+    entries: tuple[Entry, ...]
+
+    def __getitem__(self, label: str) -> Entry:
+        return next(entry for entry in self.entries if entry.label == label)
+
+
+@functools.cache
+def stored_board() -> dict[str, Standing]:
+    cases = read_json(BOARD_FILE, "board", _VERSION)["cases"]
+    return {name: Standing(case["best"], tuple(map(_entry, case["entries"]))) for name, case in cases.items()}
+
+
+def save_board(standings: dict[str, Standing], versions: dict[str, str]) -> None:
+    cases = {name: asdict(standing) for name, standing in standings.items()}
+    write_json(BOARD_FILE, {**header("board", _VERSION), "versions": versions, "cases": cases})
+    stored_board.cache_clear()
+
+
+def _entry(stored: dict[str, Any]) -> Entry:
+    counts = {key: replace(Row(**row), replicates=tuple(row["replicates"])) for key, row in stored["counts"].items()}
+    return replace(Entry(**stored), counts=counts)

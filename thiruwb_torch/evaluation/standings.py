@@ -1,0 +1,139 @@
+"""The outcome of a standard comparison. Nothing here needs torch."""
+
+import math
+from dataclasses import dataclass
+
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.display import ShownAsTable, Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparisonRow:
+    """One detector in one scenario: an item of `Comparison.rows`, and a line of `comparison.csv`.
+
+    A detector that refused the scenario has only its `note`, and None for each number.
+
+    Attributes:
+        scenario: The name of the case.
+        detector: Its label.
+        role: "yours", "rival" or "bound".
+        iterations: How many it ran.
+        bits: The scored bits.
+        errors: The wrong ones.
+        ber: The bit error rate.
+        ber_low: The lower end of its 95 % interval.
+        ber_high: The upper end.
+        best_rival: The rival with the fewest errors in this scenario at full quality.
+        ratio: The BER over that rival's. Below 1 is better.
+        ratio_low: The lower end of its paired 95 % interval.
+        ratio_high: The upper end.
+        verdict: "better" or "worse" if that interval excludes 1, and otherwise "not shown". It is "refused" for a
+            detector that did not run, and empty for the best rival and the bounds.
+        parameters: Its trained numbers.
+        multiplications: Those for one sent symbol in all iterations, if the detector counts them.
+        time: Its time over that of the scenario's `sic`, measured in turns with it.
+        settings: The constants that tuning chose for a rival.
+        note: Why it refused, or what to keep in mind about its result.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> row = uwb.compare({}, scenarios="paper").row("paper", "rake", "rival")
+        >>> row.verdict, row.ratio_low > 3
+        ('worse', True)
+    """
+
+    scenario: str
+    detector: str
+    role: str
+    iterations: int | None = None
+    bits: int | None = None
+    errors: int | None = None
+    ber: float | None = None
+    ber_low: float | None = None
+    ber_high: float | None = None
+    best_rival: str
+    ratio: float | None = None
+    ratio_low: float | None = None
+    ratio_high: float | None = None
+    verdict: str = ""
+    parameters: int | None = None
+    multiplications: float | None = None
+    time: float | None = None
+    settings: str = ""
+    note: str = ""
+
+    @property
+    def is_best_rival(self) -> bool:
+        """Whether the others are measured against this one."""
+        return self.role == "rival" and self.detector == self.best_rival
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(ShownAsTable):
+    """What `compare` found. It prints as a table of your detectors, each scenario's best rival below them.
+
+    Attributes:
+        rows: A `ComparisonRow` for each scenario and each of your detectors, the rivals and the bounds.
+        suite: The version of the suite.
+        quality: "quick" or "full".
+        versions: Those of Python and of the main packages.
+        device: Where your detectors ran.
+
+    Examples:
+        >>> import thiruwb_torch as uwb
+        >>> board = uwb.compare({}, scenarios="paper")
+        >>> board.suite, sorted({row.role for row in board.rows})
+        (1, ['bound', 'rival'])
+    """
+
+    rows: tuple[ComparisonRow, ...]
+    suite: int
+    quality: str
+    versions: dict[str, str]
+    device: str
+
+    def row(self, scenario: str, detector: str, role: str = "yours") -> ComparisonRow:
+        """Return one row, by default of a detector of yours."""
+        for row in self.rows:
+            if (row.scenario, row.detector, row.role) == (scenario, detector, role):
+                return row
+        raise InputError(f"there is no row of {detector!r} with the role {role!r} in {scenario!r}; look at rows")
+
+    def summary(self) -> list[ComparisonRow]:
+        """Return the rows of your detectors, and of the best rivals."""
+        return [row for row in self.rows if row.role == "yours" or row.is_best_rival]
+
+    def _table(self) -> Table:
+        caption = f"Suite {self.suite}, {self.quality}. Ratios are to the best rival, and times to sic."
+        return Table(caption, SHORT_HEADER, list(map(short_cells, self.summary())))
+
+
+SHORT_HEADER = ("scenario", "detector", "iter.", "BER", "ratio", "verdict", "time")
+
+
+def short_cells(row: ComparisonRow) -> list[str]:
+    return [row.scenario, *(cells(row)[key] for key in ("detector", "iter.", "BER", "ratio", "verdict", "time"))]
+
+
+def cells(row: ComparisonRow) -> dict[str, str]:
+    """Return a row as text, by the name of each column."""
+    return {
+        "detector": row.detector,
+        "iter.": _number(row.iterations, "d"),
+        "BER": _with_interval(row.ber, row.ber_low, row.ber_high, ".2e").replace("e-0", "e-"),
+        "errors": _number(row.errors, ",d"),
+        "ratio": _with_interval(row.ratio, row.ratio_low, row.ratio_high, ".2f"),
+        "verdict": "best rival" if row.is_best_rival else "bound" if row.role == "bound" else row.verdict,
+        "parameters": _number(row.parameters, ",d"),
+        "multiplications": _number(row.multiplications, ",.0f"),
+        "time": _number(row.time, ".2f" if (row.time or 0) < 1 else ".1f"),
+    }
+
+
+def _number(value: float | None, style: str) -> str:
+    return "" if value is None or math.isnan(value) else format(value, style)
+
+
+def _with_interval(value: float | None, low: float | None, high: float | None, style: str) -> str:
+    style = ",.0f" if (low or 0) >= 100 else ".1f" if (low or 0) >= 10 else style
+    return "" if value is None else f"{_number(value, style)} ({_number(low, style)} to {_number(high, style)})"
