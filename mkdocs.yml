@@ -5,10 +5,18 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, navigation.sections]
 hooks: [docs/site.py]
 plugins:
   - search
+  # It runs each example that has changed, and makes its page and its notebook.
+  - gallery:
+      examples_dirs: examples
+      gallery_dirs: docs/gallery
+      within_subsection_order: FileNameSortKey
+      abort_on_example_error: true
+      show_signature: false
+      capture_repr: []
   - mkdocstrings:
       handlers:
         python:
@@ -27,40 +35,59 @@ plugins:
 exclude_docs: |
   site.py
   settings.py
+  standings.py
   __pycache__
 markdown_extensions: [pymdownx.superfences, pymdownx.highlight, toc]
 validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Home: index.md
-  - tutorial.md
-  - choosing.md
-  - graph.md
-  - evaluating.md
-  - coding.md
-  - estimation.md
-  - impairments.md
-  - frames.md
-  - training.md
-  - inspecting.md
-  - detectors.md
-  - data.md
-  - scaling.md
-  - model.md
-  - paper.md
-  - configuration.md
+  - Start:
+      - Home: index.md
+      - tutorial.md
+      - gallery
+  - Guides:
+      - Build a detector:
+          - detectors.md
+          - training.md
+          - inspecting.md
+          - comparing.md
+      - Measure:
+          - evaluating.md
+          - rare_errors.md
+          - scaling.md
+      - Use ours:
+          - choosing.md
+          - learned.md
+          - graph.md
+      - Change the link:
+          - coding.md
+          - estimation.md
+          - impairments.md
+          - modulation.md
+          - data.md
+      - Read recordings:
+          - captures.md
+          - frames.md
+  - The model:
+      - model.md
+      - paper.md
+      - limits.md
   - Reference:
-      - reference/index.md
-      - reference/links.md
-      - reference/views.md
-      - reference/detectors.md
-      - reference/writing.md
-      - reference/codes.md
-      - reference/impairments.md
-      - reference/sweeps.md
-      - reference/training.md
-      - reference/recordings.md
-  - performance.md
-  - limits.md
-  - architecture.md
+      - board.md
+      - configuration.md
+      - Python:
+          - reference/index.md
+          - reference/links.md
+          - reference/views.md
+          - reference/detectors.md
+          - reference/writing.md
+          - reference/codes.md
+          - reference/impairments.md
+          - reference/sweeps.md
+          - reference/comparison.md
+          - reference/training.md
+          - reference/recordings.md
+      - performance.md
+      - upgrading.md
+      - architecture.md

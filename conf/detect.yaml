@@ -6,7 +6,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-#: A `.npz` or `.mat` capture, or a [recording](data.md#recordings).
+#: A `.npz` or `.mat` capture, or a [recording](captures.md#recordings).
 capture: ???
 #: That of raw samples, such as `sc16`, `cs8`, `cu8`, `cf32` or `cf64`. `null` goes by the extension or the header.
 datatype: null
@@ -21,11 +21,11 @@ noise_variance: null
 rake:
   fingers: null
   select: first
-#: The symbols that a [serial window](data.md#serial-detection) decides. `null` fits the memory.
+#: The symbols that a [serial window](captures.md#serial-detection) decides. `null` fits the memory.
 step: null
 #: The later symbols that a serial window holds. `null` loses nothing.
 lookahead: null
-#: With [pilots](estimation.md#captures): the length of the responses to estimate.
+#: With [pilots](captures.md#captures-with-pilots): the length of the responses to estimate.
 response_chips: 64
 #: With pilots: the largest carrier offset to search for, of either sign.
 max_offset_khz: 200

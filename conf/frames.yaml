@@ -4,7 +4,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-#: A [recording](data.md#recordings) of complex samples.
+#: A [recording](captures.md#recordings) of complex samples.
 capture: ???
 #: That of raw samples, such as `sc16`, `cs8`, `cu8`, `cf32` or `cf64`. `null` goes by the extension or the header.
 datatype: null

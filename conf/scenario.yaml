@@ -37,7 +37,7 @@ estimation_rounds: 1
 estimation_prior: true
 #: The receiver's taps are off by white Gaussian errors with this energy, relative to each response.
 estimation_error_db: null
-#: The same as Eb/N0, which is 3.01 dB below the SNR without a code, and counts pilots and a code's rate and tail. It
+#: The points as Eb/N0, which is 3.01 dB below the SNR without a code, and counts pilots and a code's rate and tail. It
 #: stands in place of `snr_db`.
 ebn0_db: null
 #: The seed of all that is drawn, your own networks' first weights and dropout included, except a fixed set of channels.

@@ -38,7 +38,18 @@ LAYERS = [
         "frontend",
         "detectors",
     ),
-    *("estimation", "recordings", "simulation", "evaluation", "reports", "training", "sweeps", "paper", "cli"),
+    *(
+        "estimation",
+        "recordings",
+        "simulation",
+        "evaluation",
+        "reports",
+        "training",
+        "sweeps",
+        "comparison",
+        "paper",
+        "cli",
+    ),
 ]
 OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -84,7 +95,9 @@ def test_every_imported_package_is_declared():
 
 
 @pytest.mark.parametrize("arguments", ["--help", "sed=3"])
-@pytest.mark.parametrize("command", ["evaluate", "paper", "train", "inspect_llrs", "detect", "frames", "plot"])
+@pytest.mark.parametrize(
+    "command", ["evaluate", "compare", "paper", "train", "inspect_llrs", "detect", "frames", "plot"]
+)
 def test_help_and_mistyped_settings_are_answered_without_torch(command, arguments):
     line = [sys.executable, "-X", "importtime", "-m", f"thiruwb_torch.cli.{command}", arguments]
     process = subprocess.run(line, capture_output=True, text=True, check=False)
@@ -150,13 +163,29 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(example, page.name, "exec"), namespace)
     for target in re.findall(r"\]\(([^)#\s]+)[^)]*\)", text):
-        assert target.startswith("http") or (page.parent / target).exists(), target
+        # The gallery's pages are made from the examples when the site is built.
+        source = re.sub(r"^gallery/(\w+)\.md", r"../examples/\1.py", target).replace("index.py", "README.md")
+        assert target.startswith("http") or (page.parent / source).exists(), target
 
 
 def test_the_tables_of_settings_are_those_of_the_config_files():
     settings = runpy.run_path(ROOT / "docs/settings.py")
     page = settings["PAGE"].read_text(encoding="utf-8")
     assert settings["with_present_tables"](page) == page, "run python docs/settings.py"
+
+
+def test_the_manuals_board_is_the_stored_one():
+    for page, text in runpy.run_path(ROOT / "docs/standings.py")["pages"]().items():
+        assert page.read_text(encoding="utf-8") == text, "run python docs/standings.py"
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_examples_use_public_names_only(example):
+    for node in ast.walk(ast.parse(example.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("thiruwb_torch"):
+            assert (node.module, {one.name for one in node.names} <= set(training.__all__)) == (training.__name__, True)
+        elif isinstance(node, ast.Attribute) and not node.attr.startswith("__"):
+            assert node.attr in uwb.__all__ if ast.unparse(node.value) == "uwb" else not node.attr.startswith("_")
 
 
 def test_every_config_key_and_preset_is_documented():
@@ -177,7 +206,7 @@ def test_the_reference_lists_every_export_once():
     )
 
 
-@pytest.mark.parametrize("command", ["eval", "paper", "train", "inspect", "detect", "frames", "plot"])
+@pytest.mark.parametrize("command", ["eval", "compare", "paper", "train", "inspect", "detect", "frames", "plot"])
 def test_help_explains_every_key_of_its_own_command(command, run_command):
     shown = run_command(command, "--help")[1]
     path, known = [], meanings(CONFIG_DIR, command)
@@ -186,7 +215,7 @@ def test_help_explains_every_key_of_its_own_command(command, run_command):
         assert value in ("", " {}") or general_key(".".join(path)) in known, path
     assert ("optimizer:" in shown, "channel:" in shown) == (
         command == "train",
-        command not in ("detect", "frames", "plot"),
+        command not in ("compare", "detect", "frames", "plot"),
     )
     assert ("The earlier iterations" in shown) == (command == "plot")
 

@@ -102,6 +102,7 @@ def test_a_receiver_tuned_off_centre_needs_its_setting():
 @pytest.mark.parametrize(
     ("true", "given", "code"), [(998.4e6, 998e6, 9), (998.4e6, 1e9, 3), (491.52e6, 500e6, 9), (1e9, 5e8, 9)]
 )
+@pytest.mark.slow
 def test_a_wrong_sample_rate_is_named_with_the_right_one(true, given, code):
     air = alone(made_frame(5, code=code), rate=true, offset_khz=90, channel_seed=1)
     with pytest.warns(UserWarning, match="Try sample_rate") as caught:

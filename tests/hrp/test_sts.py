@@ -62,6 +62,7 @@ def test_the_standards_first_sts_pulses_and_the_fast_header():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_layout_is_reported_once(settings, link):
     sent = made_frame(0, **SHORT, **settings)
     found = uwb.find_frames(alone(sent, **link), link.get("rate", RATE), **NARROW)
@@ -78,6 +79,7 @@ def test_a_frame_20_db_beneath_an_sts_decodes(layout, code):
     assert summary(uwb.find_frames(air, RATE, codes=[9, 11], **NARROW)) == [expected(strong), expected(weak)]
 
 
+@pytest.mark.slow
 def test_another_frames_sts_is_not_taken_for_ones_own():
     """The two share a carrier and a grid of chips, and the STS covers the other's header and what follows it."""
     with_sts, plain = made_frame(1, layout="SP3", code=10, sts_units=128, **SHORT), made_frame(2, **SHORT)
