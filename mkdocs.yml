@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [wide.css]
 hooks: [docs/site.py]
 plugins:
   - search
@@ -37,6 +38,7 @@ exclude_docs: |
   settings.py
   standings.py
   __pycache__
+not_in_nav: gallery/mg_execution_times.md
 markdown_extensions: [pymdownx.superfences, pymdownx.highlight, toc]
 validation:
   anchors: warn

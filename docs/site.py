@@ -1,4 +1,4 @@
-"""Makes the site's home page from the README."""
+"""Makes the site's home page from the README, and mends the gallery's pictures."""
 
 import re
 from pathlib import Path
@@ -14,3 +14,8 @@ def on_files(files: Files, config: Any) -> Files:
     home = home.replace("](examples)", "](gallery/index.md)")
     files.append(File.generated(config, "index.md", content=home))
     return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """The gallery's `srcset` takes each page for a folder, which ours are not. Its `src` is right."""
+    return re.sub(r' srcset="[^"]*"', "", markdown)

@@ -4,6 +4,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.helpers import ROOT
+
 CELLS = [
     "import thiruwb_torch as uwb\nscenario = uwb.Scenario(system=uwb.System(symbols=10))\n"
     "sic = uwb.TurboDetector(uwb.SoftCancellation())\n"
@@ -30,3 +32,14 @@ def test_tables_pictures_and_a_progress_bar(tmp_path):
         assert picture.data["image/png"].startswith("iVBOR")
     bar = "".join(output.text for output in training if output.name == "stdout").split("\r")[-1]
     assert all(part in bar for part in ("5/5", "loss=", "validation="))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (ROOT / "docs/gallery").exists(), reason="make docs has not made the notebooks")
+def test_a_notebook_of_the_gallery_runs_and_shows_its_plots(tmp_path):
+    made = sorted((ROOT / "docs/gallery").glob("*.ipynb"))
+    assert [path.stem for path in made] == sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+    notebook = nbformat.read(made[4], 4)
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
