@@ -241,3 +241,19 @@ def test_turbo_estimation_is_within_a_quarter_of_true_taps_in_the_papers_scenari
         for mode in ("known", "turbo")
     )
     assert all((refined.ber("sic", snr_db) / known.ber("sic", snr_db)).high < 1.25 for snr_db in (8, 10))
+
+
+def test_a_detector_that_is_told_the_taps_counts_as_without_an_estimator():
+    class Told(uwb.Amp):
+        def needs(self, scenario):
+            return replace(super().needs(scenario), true_taps=True)
+
+    known = uwb.Scenario(system=uwb.System(users=4, chips_per_frame=50, symbols=20, pilots=2), score="all")
+    options = {"snr_db": 0, "stop": uwb.Stop(0, 20_000)}
+    told = uwb.evaluate(replace(known, estimation="pilots"), {"a": Told(3), "b": uwb.Amp(3)}, **options)
+    plain = uwb.evaluate(known, {"a": uwb.Amp(3)}, **options)
+    difference = told.ber("a") - plain.ber("a")
+    assert (abs(difference.value) <= 2 * difference.margin + 1e-4, (told.ber("b") / told.ber("a")).low > 1) == (
+        True,
+        True,
+    )

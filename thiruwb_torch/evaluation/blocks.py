@@ -146,7 +146,7 @@ class BlockRunner:
             variance = packets.signal.new_full((len(packets.bits),), noise_variance_at(snr_db))
             score = self._step(scoring.score, is_static, label)
             seen = replace(packets, _impaired=None) if needs.unimpaired else packets
-            scores.append(score(detector, seen, first_only, needs.true_taps, bias, variance))
+            scores.append(score(detector, seen, first_only, needs, bias, variance))
         return scores
 
     def _step(self, step: Callable[..., Any], is_static: bool, label: str | None = None) -> Callable[..., Any]:

@@ -25,7 +25,7 @@ class LoneUser(Detector):
         self.rake = rake
 
     def needs(self, scenario: Scenario) -> Needs:
-        return Needs(own_fingers_only=True, takes_alphabets=True, true_taps=True, unimpaired=True)
+        return Needs(own_fingers_only=True, takes_alphabets=True, true_taps=True, unimpaired=True, _as_simulated=True)
 
     def forward(self, observation: Observation) -> Detection:
         sent, variance = observation.source, observation.chip_noise_variance[:, None, None]

@@ -7,6 +7,7 @@ from torch.utils._pytree import tree_leaves
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.detectors.base import Detector, detect, first_user_llr
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.draw import Seeds, expand_seeds
@@ -38,7 +39,7 @@ def allow_any_length(parts: tuple[Collisions, ...]) -> None:
 
 
 def score(
-    detector: Detector, packets: Packets, first_only: bool, true_taps: bool, bias: Bias | None, noise_variance: Tensor
+    detector: Detector, packets: Packets, first_only: bool, needs: Needs, bias: Bias | None, noise_variance: Tensor
 ) -> Tensor:
     """Errors, scores and lost blocks, as [3, iterations, packets]. A packet with a NaN LLR has NaN errors.
 
@@ -46,7 +47,12 @@ def score(
     """
     if bias is not None:
         packets, weights = bias.apply(packets, noise_variance)
-    observation = packets.as_told(noise_variance) if true_taps else packets.as_received(noise_variance, detector)
+    if needs._as_simulated:
+        observation = Packets.as_told(packets, noise_variance)
+    else:
+        observation = (
+            packets.as_told(noise_variance) if needs.true_taps else packets.as_received(noise_variance, detector)
+        )
     wrong = wrong_bits(detector, packets, observation, first_only)
     if bias is None:
         by_user = wrong.sum(3)

@@ -113,8 +113,6 @@ class PacketsWithPilots(Packets):
         return self.estimator.observe(self._reception(noise_variance), detector)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
-        if self._impaired is None:
-            return super().as_told(noise_variance)
         return self._reception(noise_variance).observe(self.estimator.rake, self.taps, noise_variance)
 
     def _reception(self, noise_variance: Tensor) -> Reception:
