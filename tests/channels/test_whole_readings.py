@@ -300,3 +300,13 @@ def test_early_paths_before_a_late_peak_are_no_noise(tmp_path):
     record = np.pad(np.append(np.full(30, 0.3), 1), (40, 60)) + 0.002 * np.random.default_rng(0).normal(size=131)
     np.save(tmp_path / "a.npy", record)
     assert int(uwb.load_channel(tmp_path / "a.npy").responses[0].argmax()) == 30
+
+
+def test_rows_that_are_labelled_i_and_q_are_not_separate_responses(tmp_path):
+    lines = [(part, *values) for h in FOUR for part, values in (("I", h.real), ("Q", h.imag))]
+    path = saved(tmp_path, rows(",".join(["part", *numbered("cir{}", 48)]), *lines))
+    assert_is(path, FOUR[:, 8:14], iq_axis=0)
+    by_tap = [(part, tap, value) for part, *values in lines[:2] for tap, value in enumerate(values)]
+    for file in (path, saved(tmp_path, rows("part,tap,value", *by_tap), "b.csv")):
+        with pytest.raises(uwb.InputError, match="marks rows as real or imaginary"):
+            uwb.load_channel(file)

@@ -9,7 +9,7 @@ from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.text import Table
 from thiruwb_torch.channels.measured.columns import Choice, Columns
 from thiruwb_torch.channels.measured.fields import AXES, Field, Source, to_responses
-from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, says_delay
+from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, meanings, says_delay
 from thiruwb_torch.channels.measured.parts import join_parts
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, listed
 from thiruwb_torch.channels.measured.rows import PADDING, Rows
@@ -29,6 +29,8 @@ def read_table(table: Table, path: Path, reading: Reading) -> list[Response]:
         raise _no_taps(columns, path)
     axis = _axis_down_the_rows(columns, choice, rows.taken, reading)
     is_wide = choice.is_series and axis is None and reading.group_by is None
+    if not (is_wide and reading.iq_axis == 0):
+        _refuse_parts_in_rows(table, path)
     accounted = (*choice.used, *columns.index, axis, *([] if is_wide else rows.taken))
     skipped = [at for at in range(len(table.columns)) if at not in accounted]
     if unused := [*(table.header[at] for at in skipped), *(name for name in table.labels if name not in rows.keys)]:
@@ -68,6 +70,15 @@ def read_table(table: Table, path: Path, reading: Reading) -> list[Response]:
         else Source(str(path), name=lambda kind, at: f"{'response' if kind == 'column' else kind} {at + 1}")
     )
     return to_responses(parts, along, source, replace(reading, layout="columns", delay_axis=0), padding)
+
+
+def _refuse_parts_in_rows(table: Table, path: Path) -> None:
+    for name, cells in table.labels.items():
+        if len(kinds := list(set(cells))) == 2 and {one.role for one in meanings(kinds)} == {"real", "imag"}:
+            raise InputError(
+                f"{path}: its column {name} marks rows as real or imaginary parts; give each part its own columns, or "
+                "set channel.iq_axis=0 if whole responses take turns"
+            )
 
 
 def _joined(field: Field, path: Path, reading: Reading) -> list[Field]:
