@@ -57,6 +57,7 @@ def test_each_form_gives_the_same_samples(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.sc16", "rows.npy", "plain.mat", "packed.mat", "row_v73.mat", "pcm.wav"])
+@pytest.mark.slow
 def test_a_long_recording_is_not_loaded_whole(name, tmp_path):
     WRITERS[name](tmp_path / name, np.pad(IQ, [(0, 2_000_000), (0, 0)]))
     open_samples(tmp_path / name, None, None)

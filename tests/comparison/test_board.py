@@ -67,6 +67,7 @@ def test_a_first_sample_has_not_drifted():
             ("delays", "chip_sic"),
             ("delays", "lmmse"),
             ("coded", "gepnet"),
+            ("coded", "learned_layered"),
             ("estimated", "sic"),
         ),
         *(("interference", "chip_robust"), ("interference", "chip_learned"), ("unseen_channel", "oamp_net")),

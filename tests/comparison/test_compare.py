@@ -186,6 +186,7 @@ def test_bad_arguments_are_refused(arguments, message):
         uwb.compare(**{"detectors": {}} | arguments)
 
 
+@pytest.mark.slow
 def test_the_command_gives_a_users_preset_each_scenarios_iterations(run_command, tmp_path, monkeypatch):
     monkeypatch.setattr(run, "suite", lambda: {name: replace(case, bits=2000) for name, case in cases.suite().items()})
     (tmp_path / "mine/detectors").mkdir(parents=True)

@@ -53,6 +53,7 @@ def test_a_frame_is_found_with_all_its_settings(settings, link):
 
 
 @pytest.mark.parametrize("codes", [(9, 10, 3), (9, 9, 9)], ids=str)
+@pytest.mark.slow
 def test_frames_under_frames_appear(codes):
     sent = [made_frame(seed, 30, code=code, **SHORT) for seed, code in enumerate(codes)]
     links = zip(sent, (9000.3, 5400.7, 1750.5), (40, 20, 0), (-150, 30, 33), strict=True)
@@ -64,6 +65,7 @@ def test_frames_under_frames_appear(codes):
 
 
 @pytest.mark.parametrize("kind", ["white", "narrow", "silence", "tone", "clicks", "one sample"])
+@pytest.mark.slow
 def test_no_frames_in_anything_else(kind):
     white = noise(150_000, 0)
     samples = {
@@ -125,6 +127,7 @@ def test_a_recorders_dc_offset_is_removed():
     assert (found.status, found.snr_db) == ("ok", pytest.approx(10, abs=0.5))
 
 
+@pytest.mark.slow
 def test_what_is_left_of_a_broken_frame_is_no_second_frame():
     air = np.pad(on_air(made_frame(0), 100_000, 100), (0, 30_000))
     for seed in range(4):

@@ -72,6 +72,7 @@ def test_each_layout_is_reported_once(settings, link):
 
 
 @pytest.mark.parametrize(("layout", "code"), [("SP1", 9), ("SP2", 11), ("SP3", 9)])
+@pytest.mark.slow
 def test_a_frame_20_db_beneath_an_sts_decodes(layout, code):
     strong, weak = made_frame(1, layout=layout, **SHORT), made_frame(2, code=code, **SHORT)
     air = noise(150_000, -10) + on_air(strong, 150_000, 2000.3, power_db=20, offset_khz=40, channel_seed=5)
@@ -87,6 +88,7 @@ def test_another_frames_sts_is_not_taken_for_ones_own():
     assert summary(uwb.find_frames(air, RATE, codes=[9, 10], **NARROW)) == [expected(with_sts), expected(plain)]
 
 
+@pytest.mark.slow
 def test_an_sts_that_is_cut_off_invents_nothing():
     air = alone(made_frame(3, layout="SP1", **SHORT), -25)
     assert summary(uwb.find_frames(air[:60_000], RATE, **NARROW)) == [("cut off", None, None, 32)]
