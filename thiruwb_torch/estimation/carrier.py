@@ -14,9 +14,12 @@ def turning_rate(samples: Tensor, most: float = math.pi) -> float:
     rates = 2 * math.pi * torch.fft.fftfreq(size, dtype=samples.real.dtype, device=samples.device)
     power = torch.fft.fft(samples, size).abs()
     peak = int(torch.where(rates.abs() <= most, power, -1).argmax())
-    before, at, after = power.roll(1 - peak)[:3].tolist()
-    between = (after - before) / (2 * (2 * at - before - after)) if at > max(before, after) else 0.0
-    return float(rates[peak]) + 2 * math.pi * between / size
+    return float(rates[peak]) + 2 * math.pi * peak_offset(*power.roll(1 - peak)[:3].tolist()) / size
+
+
+def peak_offset(before: float, at: float, after: float) -> float:
+    """How far from the middle of three values the top of their parabola lies, or 0 if the middle is no peak."""
+    return (after - before) / (2 * (2 * at - before - after)) if at > max(before, after) else 0.0
 
 
 def track_phase(samples: Tensor, reach: int, most: float = math.pi) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.estimation.carrier import peak_offset
 from thiruwb_torch.recordings.hrp.search import symbol_length
 from thiruwb_torch.recordings.hrp.source import Source
 
@@ -64,5 +65,4 @@ def _clarity(likeness: Tensor) -> Tensor:
 
 def _peak(values: Tensor, near: int, reach: int) -> float:
     at = near - reach + int(values[near - reach : near + reach + 1].argmax())
-    before, top, after = values[at - 1 : at + 2].tolist()
-    return at + ((after - before) / (2 * (2 * top - before - after)) if top > max(before, after) else 0.0)
+    return at + peak_offset(*values[at - 1 : at + 2].tolist())
