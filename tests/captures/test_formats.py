@@ -133,3 +133,8 @@ def test_unclear_files_name_the_setting(tmp_path):
     IQ.tofile(tmp_path / "a.bin")
     with pytest.raises(uwb.InputError, match="set datatype"):
         uwb.load_capture(tmp_path / "a.bin")
+
+
+def test_a_whole_mat_capture_opens_whatever_rate_it_also_holds(tmp_path):
+    savemat(tmp_path / "a.mat", {**np.load(DATA / "cases/link.npz"), "received": SAMPLES, "fs": 1e9})
+    assert uwb.load_capture(tmp_path / "a.mat").samples.shape == (1, 3000)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
 from thiruwb_torch.recordings.captures.samples import Samples, array_samples, npz_samples
 from thiruwb_torch.recordings.captures.variables import VERSION, as_double, assemble
-from thiruwb_torch.recordings.formats.opening import open_samples
+from thiruwb_torch.recordings.formats.datatypes import require_datatype
+from thiruwb_torch.recordings.formats.opening import mat_samples, open_samples
 from thiruwb_torch.recordings.formats.sigmf import samples_in_a_chip, sigmf_base, write_sigmf
 from thiruwb_torch.recordings.formats.stored import mat_arrays
 from thiruwb_torch.shapes import Interleavers, PerBit, PerPacket, Pilots, Signal
@@ -224,6 +225,10 @@ def _samples(file: Path, datatype: str | None, variable: str | Sequence[str] | N
             return array_samples(np.asarray(read_variables(file)["received"]), file)
         if "received" not in arrays and "hops" in arrays:
             raise InputError(f"{file} has no array `received`; add the chips, set variable, or name a recording")
+        with reading(file, "a recording"):
+            samples = mat_samples(arrays, None, file, None if datatype is None else require_datatype(datatype))
+        # A whole capture is at its link's rate, whatever other variables it holds.
+        return replace(samples, rate=None) if "hops" in arrays else samples
     return open_samples(file, datatype, variable)
 
 

@@ -41,7 +41,7 @@ def open_samples(
         if suffix == ".npy":
             return _from_array(npy_array(path), "the array", path, told)
         if suffix == ".mat":
-            return _from_mat(mat_arrays(path), variable, path, told)
+            return mat_samples(mat_arrays(path), variable, path, told)
         if suffix == ".wav":
             return _from_wav(path, told)
     kind = told or find_datatype(suffix[1:]) or find_datatype(usual or "")
@@ -78,7 +78,7 @@ def _from_wav(path: Path, told: Datatype | None) -> Samples:
     return replace(samples, rate=rate if rate >= _LEAST_RATE else None, how=how)
 
 
-def _from_mat(
+def mat_samples(
     arrays: dict[str, Stored], variable: str | Sequence[str] | None, path: Path, told: Datatype | None
 ) -> Samples:
     longest = max((array.size for array in arrays.values()), default=0)
