@@ -68,6 +68,27 @@ CASES = {
     "bursts": (scenario(modulation=uwb.BpmBpsk(), system=BURSTS), ON_CHIPS | {"subtract": uwb.FrameSubtraction()}),
     "importance": (scenario(), CHEAP),
 }
+ON_THE_GRAPH = {
+    "amp": uwb.Amp(4),
+    "learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(4)),
+    "oamp_net": uwb.load_detector("oamp_net"),
+    "gepnet": uwb.load_detector("gepnet"),
+}
+CLEANING = {
+    "sic": SCREENED["sic"],
+    "amp": ON_THE_GRAPH["amp"],
+    "robust": turbo(uwb.ChipCancellation(cleaner=uwb.Robust())),
+    "learned": uwb.load_detector("chip_learned"),
+}
+# These came with 989d14c.
+CASES |= {
+    "graph": (scenario(score="all"), ON_THE_GRAPH),
+    "graph, crowded": (scenario(system={"chips_per_frame": 30, "users": 16}, score="all"), ON_THE_GRAPH),
+    "graph, complex": (scenario(5, uwb.Ieee4a(3, taps=12), "strongest", DELAYS, score="all"), ON_THE_GRAPH),
+    "graph, estimated": (scenario(system=PILOTS, estimation="turbo"), ON_THE_GRAPH),
+    "graph, coded": (scenario(system={"chips_per_frame": 22, "users": 14}, fec=uwb.Convolutional(12)), ON_THE_GRAPH),
+    "impaired": (scenario(impairments=[uwb.Impulsive(), uwb.Tone(), uwb.HiddenUsers(), uwb.Adc()]), CLEANING),
+}
 
 
 def seeded_counts(name):

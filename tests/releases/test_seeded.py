@@ -1,4 +1,4 @@
-"""A seed gives the counts that it gave in f2cea8d."""
+"""A seed gives the counts that it gave in each release."""
 
 import json
 
@@ -7,12 +7,14 @@ import pytest
 from tests.helpers import DATA
 from tests.releases.seeded import CASES, seeded_counts
 
-RELEASED = json.loads((DATA / "formats_v3/seeded_counts.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(DATA.glob("formats_v*/seeded_counts.json"))]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_seed_keeps_its_counts(name):
     """Another kind of CPU may round one LLR across zero. Other draws would move each count by about ten."""
     found = seeded_counts(name)
-    for label, errors in RELEASED[name].items():
-        assert found[label] == pytest.approx(errors, abs=1), label
+    assert name in RELEASES[-1]
+    for released in RELEASES:
+        for label, errors in released.get(name, {}).items():
+            assert found[label] == pytest.approx(errors, abs=1), label

@@ -59,6 +59,10 @@ def test_every_released_signature_still_fits(release):
     assert faults == []
 
 
+def test_the_record_of_989d14c_has_all_its_exports():
+    assert sum("." not in place.partition(":")[2] for place in RELEASES["989d14c"]["signatures"]) == 128
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_released_command_is_where_it_was(release):
     assert RELEASES[release]["commands"].items() <= surface.commands().items()
