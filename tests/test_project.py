@@ -64,10 +64,17 @@ STORED_VALUES = {
 }
 
 
+def layer_of(parts):
+    """The compatibility code for a package belongs to that package's layer."""
+    if parts[0] == "_released" and parts[1:] and parts[1] in LAYERS:
+        return parts[1]
+    return parts[0]
+
+
 def test_imports_go_one_way():
     package = ROOT / "thiruwb_torch"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        layer = layer_of(path.relative_to(package).with_suffix("").parts)
         tree = ast.parse(path.read_text(encoding="utf-8"))
         guards = [node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"]
         only_for_types = [node for guard in guards for node in guard.body]
@@ -77,7 +84,7 @@ def test_imports_go_one_way():
                 for top, *rest in ((prefix + alias.name).split(".") for alias in node.names):
                     assert OWNERS.get(top, layer) == layer, f"{path} imports {top}"
                     if top == "thiruwb_torch":
-                        assert LAYERS.index(rest[0]) <= LAYERS.index(layer), f"{path} imports {rest[0]}"
+                        assert LAYERS.index(layer_of(rest)) <= LAYERS.index(layer), f"{path} imports {rest[0]}"
 
 
 def test_every_imported_package_is_declared():

@@ -7,9 +7,9 @@ command can answer before torch has loaded.
 
 import lazy_loader
 
-from thiruwb_torch import _released
+from thiruwb_torch._released import modules as _moved_modules
 from thiruwb_torch._version import __version__ as __version__
 
 # The names and their homes stand in __init__.pyi, where editors and type checkers find them too.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-_released.install()
+_moved_modules.install()

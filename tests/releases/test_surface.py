@@ -7,6 +7,7 @@ import json
 from dataclasses import replace
 
 import pytest
+import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
@@ -24,6 +25,8 @@ def breaks(released, present):
     by_name = {name: (kind, default) for name, kind, default in present}
     order = [name for name, kind, _ in present if kind in POSITIONAL]
     for place, (name, kind, default) in enumerate(one for one in released if not one[1].startswith("VAR_")):
+        if name.startswith("_"):
+            continue
         if name not in by_name:
             yield f"{name} is gone"
         elif kind in POSITIONAL and order[place : place + 1] != [name]:
@@ -97,3 +100,26 @@ def test_both_released_forms_of_llr_of_first_user_can_be_overridden(fec):
     detectors = {"restricted": Restricted(), "plain": Plain(), "rake": uwb.MrcRake()}
     found = counts(uwb.evaluate(scenario, detectors, 10, stop=budget(200)))
     assert found["restricted", 1, 10] == found["plain", 1, 10] != found["rake", 1, 10]
+
+
+@pytest.mark.parametrize("detector", [turbo(), uwb.MmsePic(), uwb.LayeredDetector(uwb.ChipCancellation())])
+def test_detect_and_decide_work_with_a_warning(detector):
+    code = uwb.InterleavedCode(uwb.Convolutional(8), users=3)
+    observation = uwb.simulate(replace(small_scenario(symbols=8), fec=code.fec), 2, seeded()).observe(3)
+    pulse_llr, prior = observation.samples, torch.ones(3, 1, 2, 8)
+    with pytest.warns(DeprecationWarning, match="detect is deprecated"):
+        found = detector.detect(observation, None, True, code)
+    assert_close(found.llr, uwb.CodedDetector(detector, code)(observation).llr)
+    with pytest.warns(DeprecationWarning, match="loop.decide"):
+        llr, message = detector.decide(pulse_llr, prior, code)
+    total = pulse_llr.sum(1).transpose(0, 1) + 1
+    assert_close(llr, uwb.per_bit(total + code(total).extrinsic))
+    assert_close(message, uwb.per_bit(code(total).message))
+
+
+def test_a_deprecated_name_gives_way_to_a_users_own():
+    detector = uwb.TurboDetector(uwb.ChipCancellation())
+    with pytest.warns(DeprecationWarning, match="needs"):
+        assert (detector.on_chips, turbo().on_chips) == (True, False)
+    detector.decide, detector.on_chips = (layer := torch.nn.Identity()), "mine"
+    assert (detector.decide, detector.on_chips) == (layer, "mine")

@@ -29,7 +29,9 @@ def differences(stored: Any, current: Any, name: str = "") -> Iterator[str]:
 
 
 def overrides(instance: object, base: type, method: str) -> bool:
-    """Whether a subclass has its own `method`, which a shortcut written for `base` would then pass over."""
+    """Return whether a subclass, a mixin or the instance has replaced a base's method."""
+    if method in instance.__dict__:
+        return True
     return getattr(type(instance), method) is not getattr(base, method)
 
 

@@ -1,8 +1,5 @@
 """The two interfaces: a detector of bits, and a detector of pulses that `TurboDetector` iterates."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thiruwb_torch._released.detectors import drop_inherited_shortcuts, with_optional_restricted
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.shortcuts import has_own_hooks, may_stand_in
 from thiruwb_torch.detectors.untrained import RemembersItsStart
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.collisions import Collisions
@@ -118,9 +117,9 @@ class Detector(Layer):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _drop_inherited_shortcuts(cls, Detector, "llr_of_first_user", "own_fingers_only", "takes_alphabets")
+        drop_inherited_shortcuts(cls, Detector, "llr_of_first_user", "own_fingers_only", "takes_alphabets")
         if "llr_of_first_user" in vars(cls):
-            cls.llr_of_first_user = _with_optional_restricted(cls.llr_of_first_user)  # type: ignore[method-assign]
+            cls.llr_of_first_user = with_optional_restricted(cls.llr_of_first_user)  # type: ignore[method-assign]
 
     def needs(self, scenario: "Scenario") -> Needs:
         """Return what this detector needs in a scenario, or raise an `InputError` if it cannot work there."""
@@ -128,8 +127,13 @@ class Detector(Layer):
             own_fingers_only=self.own_fingers_only,
             takes_alphabets=self.takes_alphabets,
             static_shapes=self.is_static,
-            independent_symbols=getattr(self, "tolerance", None) is None,
+            independent_symbols=not any(part._stops_early for part in self.modules() if isinstance(part, Detector)),
         )
+
+    @property
+    def _stops_early(self) -> bool:
+        """Whether it stops when a whole packet has converged, which ties its symbols."""
+        return False
 
     def multiplications(self, observation: Observation) -> PerBit:
         """Return the multiplications and divisions that one iteration spends on each bit, [batch, users, symbols]."""
@@ -186,7 +190,7 @@ class PulseDetector(Layer):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        _drop_inherited_shortcuts(cls, PulseDetector, "without_prior", "separable", "takes_alphabets")
+        drop_inherited_shortcuts(cls, PulseDetector, "without_prior", "separable", "takes_alphabets")
 
     def front_end(self, observation: Observation) -> Observation | Chips:
         """Return what `forward` is given: the observation itself, or `observation.chips()`."""
@@ -244,11 +248,22 @@ def multiplications(detector: Detector, observation: Observation) -> PerBit:
 
 def require_detector(detector: Any, name: str = "detector") -> Detector:
     """Return a detector, which may be inside the wrapper of `torch.compile`."""
-    inner = getattr(detector, "_orig_mod", detector)
+    inner = without_compiled_wrapper(detector)
     if isinstance(inner, PulseDetector):
         raise InputError(f"{name} is not a Detector but a {type(inner).__name__}; wrap it in TurboDetector")
     if not isinstance(inner, Detector):
         raise InputError(f"{name} must be a Detector, not {detector!r:.80}; pass an instance of a subclass of that")
+    return inner
+
+
+def without_compiled_wrapper(module: Any) -> Any:
+    """Return the module inside the wrapper of `torch.compile`, or any other as it is."""
+    inner = getattr(module, "_orig_mod", module)
+    if inner is not module and has_own_hooks(module):
+        raise InputError(
+            f"{type(inner).__name__} has a hook on its torch.compile wrapper, which is "
+            "taken off; register the hook on the module inside"
+        )
     return inner
 
 
@@ -266,7 +281,9 @@ def detect(
 
 
 def first_user_llr(detector: Detector, observation: Observation) -> Tensor:
-    """What `llr_of_first_user` returns, checked."""
+    """Return user 0's LLRs by iteration, by the detector's shortcut if it may be used."""
+    if not may_stand_in(detector, "llr_of_first_user"):
+        return Detector.llr_of_first_user(detector, observation)
     return require_llrs(detector, detector.llr_of_first_user(observation), observation, 1)[:, :, :1]
 
 
@@ -299,27 +316,6 @@ def checked_prior(prior: Tensor | None, observation: Observation) -> Tensor | No
 def error_share(margin: _Array) -> _Array:
     """What a bit adds to an error count, given its LLR times the true bit. An LLR of 0 is a coin toss, and adds ½."""
     return 1 - ((margin > 0) * 0.5 + (margin >= 0) * 0.5)
-
-
-def _drop_inherited_shortcuts(subclass: type, base: type, *names: str) -> None:
-    """What was written for a parent's `forward` would pass over a subclass's own."""
-    if "forward" in vars(subclass):
-        for name in set(names) - vars(subclass).keys():
-            setattr(subclass, name, getattr(base, name))
-
-
-def _with_optional_restricted(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """An override of `llr_of_first_user` may require `restricted`, which the engine does not pass."""
-    extra = list(inspect.signature(method).parameters.values())[2:3]
-    if not extra or extra[0].default is not extra[0].empty or extra[0].kind is not extra[0].POSITIONAL_OR_KEYWORD:
-        return method
-
-    @functools.wraps(method, assigned=("__name__", "__doc__"))
-    def completed(self: Detector, observation: Observation, restricted: Observation | None = None) -> Tensor:
-        return method(self, observation, restricted or observation.of_first_user())
-
-    completed.__signature__ = inspect.signature(completed, follow_wrapped=False)  # type: ignore[attr-defined]
-    return completed
 
 
 def _is_narrowed(seen: Observation | Chips) -> bool:

@@ -57,7 +57,7 @@ class CodedDetector(Detector):
                 "decoder_in_loop=False)",
                 stacklevel=1,
             )
-        if self.in_loop and overrides(detector, IterativeDetector, "forward"):
+        if self.in_loop and any(overrides(detector, IterativeDetector, name) for name in ("forward", "__call__")):
             raise InputError(
                 f"{type(detector).__name__} has its own forward, so the decoder cannot enter its loop; set "
                 "fec.in_loop=false (in Python, decoder_in_loop=False)"
@@ -65,8 +65,8 @@ class CodedDetector(Detector):
 
     def forward(self, observation: Observation, prior: PerBit | None = None, *, trace: bool = False) -> Detection:
         """Detect and decode. `prior` and `trace` are about the symbols, and go to the detector."""
-        if self.in_loop and isinstance(self.detector, IterativeDetector):
-            return self.detector._detect(observation, prior, trace, self.code)
+        if self.in_loop:
+            return self.detector(observation, prior, trace=trace, code=self.code)
         found = detect(
             self.detector, observation, *([] if prior is None else [prior]), **({"trace": True} if trace else {})
         )

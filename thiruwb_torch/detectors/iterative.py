@@ -8,11 +8,13 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from thiruwb_torch._released.detectors import ReleasedIterativeDetector
 from thiruwb_torch._support.checks import InputError, require_integer, require_number
 from thiruwb_torch._support.devices import answers_at_once
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
 from thiruwb_torch.detectors.base import Detection, Detector, checked_prior
 from thiruwb_torch.detectors.schedule import Schedule, Step, learnable_names
+from thiruwb_torch.detectors.shortcuts import is_hooked
 from thiruwb_torch.detectors.showing import mark_iteration
 from thiruwb_torch.detectors.symbol import SymbolDetector
 from thiruwb_torch.frontend.observation import Observation
@@ -82,7 +84,7 @@ class Loop:
         return Iteration(extrinsic, llr + (from_code if is_per_bit else per_bit(from_code)), message)
 
 
-class IterativeDetector(Detector):
+class IterativeDetector(Detector, ReleasedIterativeDetector):
     """The base of detectors with a loop. A subclass defines `iterate`, a generator that keeps any state it likes.
 
     In return it takes priors, has a code's decoder inside its loop, gives traces and the LLR views, and can stop on
@@ -134,15 +136,23 @@ class IterativeDetector(Detector):
         """Yield `loop.decide(extrinsic)` once for each of `loop.steps`. Code after the last yield is never run."""
         raise NotImplementedError(f"{type(self).__name__} must define iterate(observation, loop)")
 
-    def forward(self, observation: Observation, prior: PerBit | None = None, *, trace: bool = False) -> Detection:
+    def forward(
+        self,
+        observation: Observation,
+        prior: PerBit | None = None,
+        *,
+        trace: bool = False,
+        code: SymbolCode | None = None,
+    ) -> Detection:
         """Run the loop.
 
         Args:
             observation: What was received.
             prior: LLRs that are known beforehand, [batch, users, symbols].
             trace: Also return λ₁ and λ₂.
+            code: The decoder to put in the loop. `CodedDetector` passes it.
         """
-        return self._detect(observation, prior, trace, None)
+        return self._run_loop(observation, prior, trace, code)
 
     def start_learning(self, learn: bool | Iterable[str]) -> None:
         """Make these of the `learnable` values into parameters, which start by changing nothing."""
@@ -159,12 +169,16 @@ class IterativeDetector(Detector):
         return last.scale / last.noise
 
     def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
-        if self.tolerance is not None or self._forward_hooks or self._forward_pre_hooks:
+        if self.tolerance is not None or is_hooked(self):
             return super().llr_of_first_user(observation)
         loop = Loop(self.schedule.steps(observation.samples), None, None, True, self.symbol_detector)
         return torch.stack([_by_packet(found.llr)[:, :1] for found in self._iterations(observation, loop)])
 
-    def _detect(
+    @property
+    def _stops_early(self) -> bool:
+        return self.tolerance is not None
+
+    def _run_loop(
         self, observation: Observation, prior: Tensor | None, trace: bool, code: SymbolCode | None
     ) -> Detection:
         steps = self.schedule.steps(observation.samples)

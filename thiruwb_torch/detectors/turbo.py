@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor, nn
 
+from thiruwb_torch._released.detectors import ReleasedTurboDetector
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.settings import overrides
-from thiruwb_torch.detectors.base import PulseDetector
+from thiruwb_torch.detectors.base import PulseDetector, without_compiled_wrapper
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.detectors.schedule import LEARNABLE
+from thiruwb_torch.detectors.shortcuts import may_stand_in
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
@@ -29,7 +31,7 @@ class _Default(int):
 TWO_UNLESS_LISTED = _Default(2)
 
 
-class TurboDetector(IterativeDetector):
+class TurboDetector(IterativeDetector, ReleasedTurboDetector):
     """The paper's detector, which iterates between a pulse detector and the symbol detector.
 
     In each iteration, with the pulse detector's output x:
@@ -72,7 +74,7 @@ class TurboDetector(IterativeDetector):
         is_listed = isinstance(pulse_detector, list | tuple | nn.ModuleList)
         layers: list[Any] = list(cast(Sequence, pulse_detector)) if is_listed else [pulse_detector]
         # Only a whole detector is compiled.
-        layers = [getattr(layer, "_orig_mod", layer) for layer in layers]
+        layers = [without_compiled_wrapper(layer) for layer in layers]
         if not layers or not all(isinstance(layer, PulseDetector) for layer in layers):
             raise InputError(
                 f"pulse_detector must be an instance of a PulseDetector class, or a list, not {pulse_detector!r}"
@@ -155,14 +157,21 @@ class TurboDetector(IterativeDetector):
             if number < len(layers):
                 layer = layers[number]
                 seen = layer.front_end(observation)
-            is_narrowed = loop.first_user_only and layer.separable and number == self.iterations - 1
+            is_narrowed = loop.first_user_only and number == self.iterations - 1 and is_separable(layer)
             yield layer, observation.of_first_user() if is_narrowed else seen
+
+
+def is_separable(detector: PulseDetector) -> bool:
+    """Return whether a pulse detector may be run for user 0 alone."""
+    return detector.separable and may_stand_in(detector, "separable")
 
 
 def extrinsic_llr(detector: PulseDetector, seen: Observation | Chips, prior: Tensor | None) -> Tensor:
     """Return a pulse detector's λ₁, for priors that are None or broadcast to all users' messages."""
-    if prior is None:
+    if prior is None and may_stand_in(detector, "without_prior"):
         llr = detector.without_prior(seen)  # type: ignore[arg-type]
+    elif prior is None:
+        llr = PulseDetector.without_prior(detector, seen)  # type: ignore[arg-type]
     else:
         llr = detector(seen, prior if prior.shape[1:] == seen.shape[1:] else prior.expand(-1, *seen.shape[1:]))
     if not isinstance(llr, Tensor) or llr.shape != seen.shape:

@@ -19,6 +19,7 @@ from thiruwb_torch.coding.interleaved import InterleavedCode, SymbolCode, requir
 from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.shortcuts import has_own_hooks
 from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
 from thiruwb_torch.frontend.collisions import NO_ALPHABETS
 from thiruwb_torch.frontend.rake import Rake
@@ -90,10 +91,10 @@ class Scenario(Part):
             if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} must be a {kind.__name__}, not {getattr(self, name)!r}")
         require_integer(f"{type(self.channel).__name__}.taps", getattr(self.channel, "taps", None))
-        if overrides(self.rake, Rake, "forward"):
+        if overrides(self.rake, Rake, "forward") or has_own_hooks(self.rake):
             raise InputError(
-                f"rake is a {type(self.rake).__name__} with its own forward, which a simulation would pass over as it "
-                "makes no chips; call it on Link.transmit, or write a detector instead"
+                f"rake is a {type(self.rake).__name__} with its own forward or a hook, which a simulation would pass "
+                "over as it makes no chips; call it on Link.transmit, or write a detector instead"
             )
         require_choice("score", self.score, ("first", "all"))
         if self.estimation_error_db is not None:

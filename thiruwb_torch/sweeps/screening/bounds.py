@@ -19,6 +19,7 @@ from thiruwb_torch.detectors.gaussian import GaussianApproximation
 from thiruwb_torch.detectors.hybrid import Hybrid
 from thiruwb_torch.detectors.mrc import MrcRake
 from thiruwb_torch.detectors.schedule import Schedule
+from thiruwb_torch.detectors.shortcuts import is_hooked
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.symbol import SymbolDetector
 from thiruwb_torch.detectors.turbo import TurboDetector
@@ -63,10 +64,8 @@ def can_screen(sweep: Sweep, detector: Detector) -> bool:
 
 
 def _is_bounded(module: nn.Module) -> bool:
-    own, every = vars(module), nn.modules.module
-    is_hooked = module._forward_hooks or module._forward_pre_hooks
-    all_are_hooked = every._global_forward_hooks or every._global_forward_pre_hooks
-    is_patched = is_hooked or all_are_hooked or any(map(callable, own.values()))
+    own = vars(module)
+    is_patched = is_hooked(module) or any(map(callable, own.values()))
     # Learned values move the bounds, a tolerance ties symbols together, and a budget can cut vectors short.
     is_plain = not list(module.parameters()) and own.get("tolerance") is None and own.get("_memory_mb") is None
     return type(module) in _BOUNDED and is_plain and not is_patched

@@ -7,6 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+_PACKAGE = "thiruwb_torch"
 _MOVED = {
     "checks": "_support.checks",
     "rake": "frontend",
@@ -23,7 +24,7 @@ class MovedModules:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, head = [*name.split("."), ""][:2]
-        if package != __package__ or head not in _MOVED:
+        if package != _PACKAGE or head not in _MOVED:
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
@@ -32,9 +33,9 @@ class MovedModules:
 
     def exec_module(self, module: ModuleType) -> None:
         _, head, *rest = module.__name__.split(".")
-        present = importlib.import_module(".".join([str(__package__), _MOVED[head], *rest]))
+        present = importlib.import_module(".".join([_PACKAGE, _MOVED[head], *rest]))
         warnings.warn(
-            f"{module.__name__} has moved; import its public names from {__package__}", DeprecationWarning, stacklevel=2
+            f"{module.__name__} has moved; import its public names from {_PACKAGE}", DeprecationWarning, stacklevel=2
         )
         vars(module).update(
             {
