@@ -18,7 +18,8 @@ class Adc(Impairment):
         clip: Its range is this many times the rms, on either side of 0.
 
     Examples:
-        >>> Adc(bits=1, clip=2).apply(torch.tensor([[-1.4, 0.2]]), None, torch.ones(1))
+        >>> chips = torch.tensor([[-1.4, 0.2]])
+        >>> Adc(bits=1, clip=2).apply(chips, None, torch.ones(1)).round(decimals=3)
         tensor([[-1.,  1.]])
     """
 
