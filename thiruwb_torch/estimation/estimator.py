@@ -5,6 +5,7 @@ from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
+from thiruwb_torch.channels.base import energy
 from thiruwb_torch.detectors.base import Detector, Layer, detect
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.estimation.solve import scaled_profile, solve_taps
@@ -95,9 +96,20 @@ class ChannelEstimator(Layer):
         equations, dtype = reception.equations(symbol_llr), reception.received.dtype
         prior = None if self.profile is None else scaled_profile(self.profile.to(equations.sent))
         taps, variance = solve_taps(equations, prior)
-        # A detector squares the variance's scale, which must not underflow.
-        variance = variance.to(dtype.to_real()).clamp(min=torch.finfo(dtype).tiny ** 0.4)
-        return reception.observe(self.rake, taps.to(dtype), variance)
+        # A detector squares the variance and each user's energy, which must not underflow.
+        least = torch.finfo(dtype).tiny ** 0.4
+        variance = variance.to(dtype.to_real()).clamp(min=least)
+        return reception.observe(self.rake, _with_least_energy(taps, least).to(dtype), variance)
+
+
+def _with_least_energy(taps: Tensor, least: float) -> Tensor:
+    """Return taps scaled up to this energy, if a prior has shrunk them below it.
+
+    Such a user's LLRs stay next to 0, and keep their signs.
+    """
+    found = energy(taps)[..., None]
+    is_faint = (found < least) & (found > 0)
+    return taps * (least / found.where(is_faint, least)).sqrt()
 
 
 def require_enough_pilots(prior: str, pilots: int, users: int, taps: int, frames: int, chips_per_frame: int) -> None:

@@ -42,17 +42,26 @@ class Band(CachingTree):
 
     def times(self, entries: Tensor, values: Tensor) -> Tensor:
         """Return the product of a matrix of this layout and values [batch, users, symbols]."""
-        batch, slots, users, width = entries.shape
-        values = values.to(entries.dtype)
-        if self.slots is not None:
-            values = values.new_zeros(batch, users, slots).scatter(2, self.slots, values)
-        margin = (width - users) // 2
-        near = values.mT if not margin else pad(values.mT.flatten(1), (margin, margin)).unfold(1, width, users)
+        users, width = entries.shape[2:]
+        near = self.by_slot(values.to(entries.dtype))
+        if margin := (width - users) // 2:
+            near = pad(near.flatten(1), (margin, margin)).unfold(1, width, users)
         return self.of_bits(matvec(entries, near))
+
+    def by_slot(self, values: Tensor) -> Tensor:
+        """Return values [batch, users, symbols] as [batch, slots, users], with 0 where no bit is."""
+        if self.slots is None:
+            return values.mT
+        batch, slots, users, _ = self.entries.shape
+        return values.new_zeros(batch, users, slots).scatter(2, self.slots, values).mT
 
     def of_bits(self, by_slot: Tensor) -> Tensor:
         """Return values [batch, slots, users] as [batch, users, symbols]."""
         return by_slot.mT if self.slots is None else by_slot.mT.gather(2, self.slots)
+
+    def with_interference(self, factor: Tensor | float) -> "Band":
+        """Return the band with a factor on all entries but those of the diagonal."""
+        return Band(self.entries * (1 + (factor - 1) * self._off_diagonal()), self.slots)
 
     @cached
     def diagonal(self) -> Tensor:
@@ -62,9 +71,13 @@ class Band(CachingTree):
     @cached
     def squared(self) -> Tensor:
         """The squares of the entries, with zeros on the diagonal."""
+        return self.entries.square() * self._off_diagonal()
+
+    def _off_diagonal(self) -> Tensor:
+        """Return 0 for each row's own entry and 1 for the others, [users, width]."""
         users, width = self.entries.shape[2:]
-        off_diagonal = 1 - torch.eye(users, width, device=self.entries.device).roll((width - users) // 2, 1)
-        return self.entries.square() * off_diagonal
+        own = torch.eye(users, width, dtype=self.entries.dtype, device=self.entries.device)
+        return 1 - own.roll((width - users) // 2, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +130,10 @@ class BitGraph:
     def dense(self) -> Tensor:
         """Return G as [batch, groups, n, n], for groups of n bits that are coupled with no others.
 
-        If frames do not interfere, each symbol's users are a group. Otherwise the whole packet is one, symbol after
-        symbol, and more than 4,096 bits are refused. `to_groups` and `from_groups` convert values to this layout.
+        If symbols do not overlap in time, the users of each symbol period are a group,
+        with zeros for a delayed user that sends nothing in it. Otherwise the whole packet
+        is one, symbol after symbol, and more than 4,096 bits are refused. `to_groups` and
+        `from_groups` convert values to this layout.
         """
         if self._symbols_separate:
             return self._band.entries
@@ -132,10 +147,12 @@ class BitGraph:
 
     def to_groups(self, values: PerBit) -> Tensor:
         """Return values [batch, users, symbols] as [batch, groups, n], in the order of `dense`."""
-        return values.mT if self._symbols_separate else values.mT.flatten(1)[:, None]
+        return self._band.by_slot(values) if self._symbols_separate else values.mT.flatten(1)[:, None]
 
     def from_groups(self, values: Tensor) -> PerBit:
         """Return values [batch, groups, n] as [batch, users, symbols]."""
+        if self._symbols_separate:
+            return self._band.of_bits(values)
         return values.reshape(len(values), -1, self.matched.shape[1]).mT
 
     @property

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _LEAST_VARIANCE = 1e-9
 # An eigenvalue under this share of the largest is rounding, and spans no dimension of the signal.
 _RANK_TOLERANCE = 1e-5
+_ROUNDINGS = 64
 
 
 class OampNet(IterativeDetector):
@@ -61,6 +62,13 @@ class OampNet(IterativeDetector):
         graph, noise = observation.bit_graph(), observation.chip_noise_variance[:, None, None]
         power, basis = torch.linalg.eigh(graph.dense())
         spans = power > _RANK_TOLERANCE * power.amax(2, keepdim=True)
+        # Along the other eigenvectors there is only rounding, which a high SNR would amplify.
+        rounding = (
+            _ROUNDINGS
+            * torch.finfo(power.dtype).eps
+            * (basis.square() * graph.to_groups(graph.energy)[..., None]).sum(2)
+        )
+        is_resolved = power > rounding
         power, is_sent = power.clamp(min=0), graph.energy > 0
         bits = _total(graph.to_groups(is_sent.to(power.dtype))).clamp(min=1)
         silent, trace = power.shape[2] - bits, _total(power).clamp(min=_LEAST_VARIANCE**3)
@@ -69,7 +77,7 @@ class OampNet(IterativeDetector):
             # Hᵀ·(y − H·x), along each eigenvector.
             residual = (basis * graph.to_groups(graph.matched - graph.multiply(estimate))[..., None]).sum(2)
             error = (_total(spans * (residual**2 / power.where(spans, 1) - noise)) / trace).clamp(min=_LEAST_VARIANCE)
-            gain = 1 / (power + noise / error)
+            gain = is_resolved / (power + noise / error)
             gain = gain * bits / _total(gain * power).clamp(min=_LEAST_VARIANCE**2)
             linear = estimate + self.gamma[layer] * graph.from_groups((basis * (gain * residual)[:, :, None]).sum(3))
             gain = self.theta[layer] * gain
