@@ -161,3 +161,15 @@ def test_it_says_how_rare_a_fade_of_a_users_channel_may_have_been_missed():
     with pytest.warns(UserWarning, match="Rayleigh only by its draws.* rarer than 1 response in 1,7"):
         results = uwb.evaluate(lone(Rayleigh(2)), {"a": turbo()}, 4, stop=budget(200), estimator="importance")
     assert "rarer than" in results.config["cautions"][0]
+
+
+def test_the_bound_of_a_tiny_sweep_draws_few_responses_of_a_model_with_many_rays(monkeypatch):
+    channel, drawn = uwb.Ieee4a(4, taps=12), []
+
+    def cheap_draw(channel, batch, users, generator):
+        drawn.append(batch * users)
+        return torch.randn(batch, users, 12, generator=generator, dtype=torch.complex64) / 4
+
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading.checked_draw", cheap_draw)
+    uwb.evaluate(uwb.Scenario(channel=channel, rake=uwb.Rake(1)), {"a": uwb.MrcRake()}, 45, stop=budget(100))
+    assert 2048 < sum(drawn) < 80_000

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.channels.base import ChannelSet, checked_draw, energy
+from thiruwb_torch.channels.rays import RayChannel
 from thiruwb_torch.evaluation.tally import LEAST_EFFECTIVE_SAMPLES, Estimate, Tally, error_free_bound, weighted_mean
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
@@ -16,6 +17,10 @@ _DRAWS_AT_ONCE = 1024
 _PRECISION, _MOST_FOR_PRECISION = 0.02, 32
 # In deep fades the draws go on until they hold this many taps, which takes a few seconds for the IEEE models.
 _MOST_TAPS, _MOST_FOR_FADES = 2**23, 1024
+# A model of rays pays for each ray, however few the taps. Its draws may hold this many
+# values, or be this many times as many as the sweep can afford.
+_MOST_RAY_VALUES = 2**26
+_TIMES_AFFORDABLE = 32
 # Energies that agree this closely are one energy, as those of normalised responses are.
 _ROUNDING = 1e-5
 
@@ -53,7 +58,7 @@ class DrawnEnergies:
         """
         from scipy import special
 
-        most = min(_MOST_FOR_FADES, _MOST_TAPS // (_DRAWS_AT_ONCE * self._users * self._scenario.channel.taps))
+        most = self._most_batches(affordable)
         enough = min(_MOST_FOR_PRECISION, math.ceil(affordable / _DRAWS_AT_ONCE))
         batches = 1
         while True:
@@ -73,6 +78,17 @@ class DrawnEnergies:
         unseen = 0.0 if trusted else error_free_bound(tally.packets) / 2
         estimate = Estimate(ber * unit, low * unit * trusted, min(0.5, high * unit + unseen), trusted)
         return estimate, (unit * tally.replicates(1)[0]).tolist()
+
+    def _most_batches(self, affordable: int) -> int:
+        """Return the most batches to draw in search of deep fades."""
+        channel = self._scenario.channel
+        responses = _DRAWS_AT_ONCE * self._users
+        most = min(_MOST_FOR_FADES, _MOST_TAPS // (responses * channel.taps))
+        if not isinstance(channel, RayChannel):
+            return most
+        in_a_few_seconds = _MOST_RAY_VALUES / (responses * channel._values_per_draw)
+        within_the_budget = _TIMES_AFFORDABLE * affordable / _DRAWS_AT_ONCE
+        return min(most, int(max(in_a_few_seconds, within_the_budget)))
 
     def _energies(self, batches: int) -> np.ndarray:
         """[draws, scored users or their distinct powers]"""
