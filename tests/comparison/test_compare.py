@@ -160,6 +160,21 @@ def test_the_ratios_interval_covers_and_equal_detectors_get_no_verdict(shared, o
     assert trials - verdicts.count("not shown") <= 0.05 * trials + 3 * (0.05 * 0.95 * trials) ** 0.5
 
 
+@pytest.mark.parametrize("bursts", [1, 2, 5])
+def test_with_a_few_bursts_the_interval_covers_or_says_that_it_rests_on_few_packets(bursts):
+    random, trials = np.random.default_rng(0), 300
+    true_ratio = 1 + bursts * 20 / 150
+    misses = misses_with_a_burst = 0
+    for _ in range(trials):
+        common = random.poisson(150 / 600, 600)
+        own = random.poisson(bursts / 600, 600) * random.geometric(1 / 20, 600)
+        ratio = ratio_of(row_of(common + own), row_of(common))
+        is_missed = not ratio.low <= true_ratio <= ratio.high
+        misses += is_missed and not ratio.rests_on_few
+        misses_with_a_burst += is_missed and own.any()
+    assert max(misses, misses_with_a_burst) <= 0.05 * trials + 3 * (0.05 * 0.95 * trials) ** 0.5
+
+
 def test_a_real_gain_is_shown_even_without_errors():
     random = np.random.default_rng(0)
     common = random.poisson(0.5, 600)

@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thiruwb_torch.evaluation.paired import Measured
+from thiruwb_torch.evaluation.paired import Measured, effective_groups
 from thiruwb_torch.evaluation.results import Row, measured
 
 # The jackknife needs errors in several groups of packets.
 _LEAST_GROUPS = 8
 _UNSEEN_ERRORS = 3.7
+# If two detectors differ in fewer groups than this, a burst that has not come may matter.
+_FEW_GROUPS = 4
 
 
 class Ratio(NamedTuple):
     value: float
     low: float
     high: float
+    rests_on_few: bool = False
 
     @property
     def verdict(self) -> str:
@@ -28,12 +31,15 @@ def ratio_of(row: Row, rival: Row) -> Ratio:
     value = row.ber / rival.ber if rival.ber else math.nan
     if min(map(_groups_with_errors, (row, rival))) >= _LEAST_GROUPS:
         # On a logarithmic scale the interval stays positive, and is the same whichever is divided by the other.
-        margin = Measured(np.log((measured(row) / measured(rival)).values)).margin
+        logarithm = Measured(np.log((measured(row) / measured(rival)).values))
+        margin = logarithm.margin
         if math.isfinite(margin):
             # Two detectors that have agreed so far may still differ on bits too rare to have come.
             margin = max(margin, _UNSEEN_ERRORS / min(row.errors, rival.errors))
-            return Ratio(value, value * math.exp(-margin), value * math.exp(margin))
-    return Ratio(value, row.ber_low / rival.ber_high, row.ber_high / rival.ber_low if rival.ber_low else math.inf)
+            rests_on_few = effective_groups(logarithm.values[1:]) < _FEW_GROUPS
+            return Ratio(value, value * math.exp(-margin), value * math.exp(margin), rests_on_few)
+    high = row.ber_high / rival.ber_low if rival.ber_low else math.inf
+    return Ratio(value, row.ber_low / rival.ber_high, high, rests_on_few=True)
 
 
 def _groups_with_errors(row: Row) -> int:

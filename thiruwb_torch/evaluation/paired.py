@@ -12,6 +12,9 @@ import numpy as np
 
 # Packets are also summed in this many interleaved groups.
 GROUPS = 32
+# About this many of them make up the spread of normal values, in effect.
+_USUAL_GROUPS = 12
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,10 @@ class Measured:
         replicates = self.values[1:]
         if not np.isfinite(self.values).all():
             return math.nan
-        return float(special.stdtrit(len(replicates) - 1, 0.975) * np.sqrt((len(replicates) - 1) * replicates.var()))
+        by_packets = replicates[:GROUPS]
+        widened = by_packets + (widening_for_bursts(by_packets) - 1) * (by_packets - by_packets.mean())
+        variance = (len(replicates) - 1) * np.concatenate([widened, replicates[GROUPS:]]).var()
+        return float(special.stdtrit(len(replicates) - 1, 0.975) * np.sqrt(variance))
 
     @property
     def low(self) -> float:
@@ -72,6 +78,37 @@ class Measured:
 
     def __repr__(self) -> str:
         return f"Measured({self.value:.4g} ± {self.margin:.2g})"
+
+
+def effective_groups(replicates: np.ndarray) -> float:
+    """Return how many groups make up the spread of jackknife replicates, in effect.
+
+    It is 1 if one burst of errors does, 0 if there is no spread, and about a third of
+    the groups if the errors are many and small.
+    """
+    deviations = replicates - np.median(replicates)
+    largest = np.abs(deviations).max()
+    # Equal errors leave only rounding.
+    if largest <= _ROUNDING * np.abs(replicates).max():
+        return 0.0
+    squares = (deviations / largest) ** 2
+    return float(squares.sum() ** 2 / (squares**2).sum())
+
+
+def widening_for_bursts(replicates: np.ndarray) -> float:
+    """Return the factor by which an interval must grow if few groups make up its spread.
+
+    Such a spread is itself uncertain, so Student's t gets about as many degrees of
+    freedom as there are such groups. The rule was chosen by its coverage in simulations.
+    """
+    from scipy import special
+
+    groups = effective_groups(replicates)
+    if not 0 < groups < _USUAL_GROUPS:
+        return 1.0
+    usual_freedom = len(replicates) - 1
+    freedom = min(usual_freedom, 1 / (1 / groups - 1 / _USUAL_GROUPS))
+    return float(special.stdtrit(freedom, 0.975) / special.stdtrit(usual_freedom, 0.975))
 
 
 def _aligned(*series: np.ndarray) -> list[np.ndarray]:
