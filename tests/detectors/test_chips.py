@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import replace
 
 import pytest
 import torch
@@ -111,19 +110,20 @@ def test_on_a_flat_channel_it_is_the_papers_detector_with_learned_values_too():
 def test_simulated_chips_are_those_that_the_rake_saw(name):
     scenario = SCENARIOS[name]
     draw = draw_packets(scenario, 3, seeded())
-    observation = synthesise(draw, scenario.rake).observe(3)
+    packets = synthesise(draw, scenario.rake)
+    observation = packets.observe(3)
     seen = combine(observation.received(), observation.collisions.pulses.starts(), observation.collisions.fingers)
     # The jitter of a singular covariance is 2e-3 of a standard deviation.
     assert_close(seen, observation.samples, atol=0.03, rtol=0)
-    link, clean = known_link(draw), replace(observation, chip_noise_variance=torch.zeros(3)).received()
+    link, clean = known_link(draw), packets.as_told(torch.zeros(3)).received()
     assert_close(clean[:, : link.chips], with_taps(link, draw.taps).transmit(draw.bits))
 
 
 @pytest.mark.parametrize("name", ["guard", "complex", "sparse", "sparse_singular", "singular", "many_users", "delays"])
 def test_simulated_chips_have_white_noise(name):
     packets = 6000
-    observation = uwb.simulate(SCENARIOS[name], packets, seeded()).observe(0)
-    noisy, clean = (replace(observation, chip_noise_variance=torch.full((packets,), v)).received() for v in (1.0, 0.0))
+    drawn = uwb.simulate(SCENARIOS[name], packets, seeded())
+    noisy, clean = (drawn.as_told(torch.full((packets,), variance)).received() for variance in (1.0, 0.0))
     noise = real_rows((noisy - clean)[:, :40].T)
     error = noise @ noise.T / packets - torch.eye(len(noise))
     # Of up to 3,200 entries, each with a standard deviation of at most √(2/packets).

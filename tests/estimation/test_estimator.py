@@ -169,8 +169,7 @@ def test_the_decoder_refines_better_than_the_detector(in_loop):
     packets = uwb.simulate(scenario, 200, seeded())
     decoded = uwb.CodedDetector(turbo(), uwb.InterleavedCode(fec, 3), in_loop)
     with_code, without = (
-        (packets.observe(7, one).collisions.taps - packets.source.taps).square().sum((1, 2))
-        for one in (decoded, turbo())
+        (packets.observe(7, one).collisions.taps - packets.taps).square().sum((1, 2)) for one in (decoded, turbo())
     )
     gain = (without / with_code).log()
     assert gain.mean() > SIGMAS * gain.std() / 200**0.5
@@ -214,7 +213,7 @@ def test_earlier_folders_resume_but_not_with_pilots(version, tmp_path):
         uwb.evaluate(uwb.Scenario(system=uwb.System(symbols=10, pilots=2)), {"sic": turbo()}, 4, **options)
     resumed = uwb.evaluate(uwb.Scenario(system=uwb.System(symbols=10)), {"sic": turbo()}, 4, **options)
     assert counts(resumed) == counts(uwb.load_results(DATA / version / "sweep"))
-    assert json.loads((tmp_path / "run/state.json").read_text())["format_version"] == 4
+    assert json.loads((tmp_path / "run/state.json").read_text())["format_version"] == 5
 
 
 @pytest.mark.parametrize(

@@ -89,17 +89,20 @@ def test_llr_of_first_user_takes_the_restricted_observation(detector):
 def test_both_released_forms_of_llr_of_first_user_can_be_overridden(fec):
     class Restricted(uwb.MrcRake):
         def llr_of_first_user(self, observation, restricted):
-            assert len(restricted.samples) == 1
-            return -super().llr_of_first_user(observation, restricted)
+            called.add(("restricted", len(restricted.samples)))
+            return super().llr_of_first_user(observation, restricted)
 
     class Plain(uwb.MrcRake):
         def llr_of_first_user(self, observation):
-            return -super().llr_of_first_user(observation)
+            called.add(("plain", len(observation.samples)))
+            return super().llr_of_first_user(observation)
 
+    called = set()
     scenario = replace(small_scenario(symbols=8), fec=fec)
     detectors = {"restricted": Restricted(), "plain": Plain(), "rake": uwb.MrcRake()}
     found = counts(uwb.evaluate(scenario, detectors, 10, stop=budget(200)))
-    assert found["restricted", 1, 10] == found["plain", 1, 10] != found["rake", 1, 10]
+    assert found["restricted", 1, 10] == found["plain", 1, 10] == found["rake", 1, 10]
+    assert called == {("restricted", 1), ("plain", 3)}
 
 
 @pytest.mark.parametrize("detector", [turbo(), uwb.MmsePic(), uwb.LayeredDetector(uwb.ChipCancellation())])

@@ -43,7 +43,7 @@ def test_training_lowers_the_loss_on_new_packets(trained):
 def test_a_checkpoint_describes_itself_and_needs_no_code(trained, tmp_path):
     folder, best = trained
     content = torch.load(folder / "best.ckpt", weights_only=True)
-    assert (content["format_version"], content["detector"]["pulse_detector"]["kind"]) == (2, "SoftCancellation")
+    assert (content["format_version"], content["detector"]["pulse_detector"]["kind"]) == (3, "SoftCancellation")
     uwb.save_detector(best, tmp_path / "a.json")
     observation = uwb.simulate(SCENARIO, 5, seeded()).observe(10)
     for path in (folder / "best.ckpt", tmp_path / "a.json"):
@@ -113,7 +113,7 @@ def test_damaged_and_foreign_checkpoints(trained, tmp_path):
         (b"hello", "damaged"),
         ({"state_dict": {}}, "not a thiruwb checkpoint"),
         ({**content, "extra": RunsCode(tmp_path / "ran")}, "Python objects"),
-        ({**content, "format_version": 3}, "upgrade"),
+        ({**content, "format_version": 4}, "upgrade"),
         ({**content, "state_dict": {}}, "not a whole checkpoint"),
         ({**content, "detector": foreign_class}, "pass an instance"),
     ]

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from thiruwb_torch._support.edits import note_shared
+
+_Tree = TypeVar("_Tree", bound="Tree")
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -38,7 +41,15 @@ class Tree:
             real = target.dtype.to_real()
             return values.to(target.device, real.to_complex() if values.is_complex() else real)
 
-        return cast(Self, pytree.tree_map(move, self))
+        return map_tensors(move, self)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], tree: _Tree) -> _Tree:
+    """Return a tree with a function applied to its tensors. Shared ones stay shared."""
+    leaves, structure = pytree.tree_flatten(tree)
+    distinct = {id(values): values for values in leaves}
+    mapped = {key: function(values) for key, values in distinct.items()}
+    return pytree.tree_unflatten([mapped[id(values)] for values in leaves], structure)
 
 
 def assembled(kind: type[Any], **attributes: Any) -> Any:
@@ -80,6 +91,7 @@ def cached(method: _Method) -> _Method:
         key = (name, torch.is_grad_enabled(), *arguments)
         if key not in self._cache:
             self._cache[key] = method(self, *arguments)
+            note_shared(self._cache[key], self, key)
         return self._cache[key]
 
     return cast(_Method, once)

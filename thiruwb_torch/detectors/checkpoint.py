@@ -1,16 +1,16 @@
 """Trained detectors on disk: Lightning checkpoints, and a small JSON form of the same content."""
 
-import copy
 import inspect
 import os
 import pickle
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
@@ -28,6 +28,7 @@ from thiruwb_torch.detectors.base import Detector, PulseDetector, require_detect
 from thiruwb_torch.detectors.chip_cancellation import ChipCancellation
 from thiruwb_torch.detectors.cleaners.fixed import Blanking, Huber, KnownImpulses, LocalVariance, Notch, Robust
 from thiruwb_torch.detectors.cleaners.learned import LearnedCleaner
+from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.coverage import Coverage, checked_coverage, coverage_in
 from thiruwb_torch.detectors.exact import Exact
 from thiruwb_torch.detectors.gaussian import GaussianApproximation
@@ -42,8 +43,11 @@ from thiruwb_torch.detectors.layered import LayeredDetector
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.turbo import TurboDetector
 
-# Version 2 adds only to what a .ckpt says of its training, so a .json file is still written as version 1.
-VERSION = 2
+# Versions 2 and 3 add only to what a .ckpt says of its training, so a .json file is
+# still written as version 1.
+VERSION = 3
+# What the names of the transmitters' parameters start with, in a .ckpt.
+TRANSMITTER = "transmitter."
 _MAX_BYTES = 2**30
 _PREFIX = "detector."
 _SHIPPED = Path(__file__).with_name("shipped")
@@ -83,11 +87,12 @@ def load_detector(
         >>> load_detector().iterations, type(load_detector("overloaded").pulse_detector).__name__
         (5, 'ChipCancellation')
     """
-    path, content = _open("crowded" if checkpoint is None else checkpoint)
+    checkpoint = "crowded" if checkpoint is None else checkpoint
+    if detector is not None:
+        return load_into(copied(require_detector(detector)), checkpoint)
+    path, content = _open(checkpoint)
     with reading(path, "a whole checkpoint"):
-        if detector is None:
-            return _fill(_build(dict(content["detector"]), pulse_detector, path), content, path)
-        return _fill(_fitted(copy.deepcopy(require_detector(detector)), content, path), content, path)
+        return _fill(_build(dict(content["detector"]), pulse_detector, path), content, path)
 
 
 def load_into(detector: Detector, checkpoint: str | os.PathLike[str]) -> Detector:
@@ -122,34 +127,64 @@ def _open(checkpoint: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
 
 
 def _fitted(detector: Detector, content: dict[str, Any], path: Path) -> Detector:
-    """Give a plain detector the learned values that a checkpoint has, or refuse one that is unlike the checkpoint's."""
-    # Layers that all iterations share, without learned factors, run at any depth and damping.
-    is_shared = isinstance(detector, TurboDetector) and not content["detector"].get("learn")
-    free = (*detector.adjustable, *("iterations", "damping") * is_shared)
-    stored = {key: value for key, value in content["detector"].items() if key not in free}
+    """Refuse a detector that is unlike a checkpoint's, or give it the same learned factors."""
+    stored = dict(content["detector"])
+    free = set(detector.adjustable)
+    if not stored.get("learn"):
+        # Weights that all iterations share fit any depth. Others will not fit in `_fill`.
+        is_listed = isinstance(stored.get("pulse_detector"), list)
+        free |= set() if is_listed else {"iterations"}
+        free |= {"damping"} if isinstance(detector, TurboDetector) else set()
     takes_learned = isinstance(detector, IterativeDetector) and not detector.learn
     learn = stored.pop("learn", ()) if takes_learned else ()
-    if changed := next(differences(stored, checkpoint_header(detector)["detector"]), None):
-        raise InputError(
-            f"detector is not like the one in checkpoint {path}: its {changed}; give it that setting, or another "
-            "checkpoint"
-        )
+    own = checkpoint_header(detector)["detector"]
+    # Another depth also changes other settings, and is then the one to name.
+    keys = sorted(stored.keys() - free, key=lambda key: (key not in ("kind", "iterations"), key != "kind", key))
+    if changed := next(differences({key: stored[key] for key in keys}, own), None):
+        raise _unlike(path, f"its {changed}; give it that setting, or another checkpoint")
     if learn and isinstance(detector, IterativeDetector):
         detector.start_learning(learn)
     return detector
 
 
 def _fill(detector: Detector, content: dict[str, Any], path: Path) -> Detector:
-    stored = {key.removeprefix(_PREFIX): value for key, value in content["state_dict"].items()}
-    own = detector.state_dict()
-    if stored and (odd := sorted(stored.keys() ^ own.keys())):
-        raise InputError(f"detector is not like the one in checkpoint {path}: only one has {odd[0]}; pass one that is")
-    state = {name: _like(own[name], value) for name, value in stored.items()}
-    if not all(bool(value.isfinite().all()) for value in state.values()):
+    weights = content["state_dict"]
+    stored = {key.removeprefix(_PREFIX): weights[key] for key in weights if not key.startswith(TRANSMITTER)}
+    # This has the versions of the modules, by which torch reads what it is given.
+    state = detector.state_dict()
+    if state and not stored:
+        raise ValueError("it holds no weights")
+    values = {name: _like(state[name], stored[name]) for name in stored.keys() & state.keys()}
+    if misfit := _misfit(stored.keys() ^ state.keys(), values, state):
+        depth = content["detector"].get("iterations", detector.iterations)
+        if depth != detector.iterations:
+            raise _unlike(
+                path,
+                f"its iterations was {depth} and is now {detector.iterations}, and its "
+                f"weights depend on that ({misfit}); give it {depth} iterations",
+            )
+        raise _unlike(path, f"{misfit}; pass one that is")
+    if not all(bool(one.isfinite().all()) for one in values.values() if isinstance(one, Tensor)):
         raise InputError(f"checkpoint {path} holds NaN or infinite values; use an earlier one, or train again")
+    state.update(values)
     detector.load_state_dict(state)
     detector.trained_on = stored_coverage(content)
     return detector
+
+
+def _misfit(unpaired: Set[str], stored: dict[str, Any], own: dict[str, Any]) -> str | None:
+    """Return how stored weights fail to fit a detector's own, or None if they fit."""
+    if unpaired:
+        return f"only one has {min(unpaired)}"
+    for name in sorted(stored):
+        has_a_shape = isinstance(own[name], Tensor) and not is_lazy(own[name])
+        if has_a_shape and stored[name].shape != own[name].shape:
+            return f"{name} was {list(stored[name].shape)} and is now {list(own[name].shape)}"
+    return None
+
+
+def _unlike(path: Path, difference: str) -> InputError:
+    return InputError(f"detector is not like the one in checkpoint {path}: {difference}")
 
 
 def stored_coverage(content: dict[str, Any]) -> Coverage | None:
@@ -159,11 +194,13 @@ def stored_coverage(content: dict[str, Any]) -> Coverage | None:
     return coverage_in(content["trained_on"]) | {"steps": content["global_step"]} if "trained_on" in content else None
 
 
-def _like(own: Tensor, stored: Any) -> Tensor:
-    """JSON holds a complex number as two real ones."""
-    if isinstance(stored, Tensor):
+def _like(own: Any, stored: Any) -> Any:
+    """Return a stored value in the type of the detector's own. JSON has only lists."""
+    if isinstance(stored, Tensor) or not isinstance(own, Tensor):
         return stored
     values = torch.tensor(stored, dtype=own.dtype.to_real())
+    if not values.numel() and not is_lazy(own) and not own.numel():
+        return own
     return torch.view_as_complex(values) if own.is_complex() else values
 
 
@@ -211,12 +248,18 @@ def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
     detector = require_detector(detector)
     if Path(path).suffix.lower() != ".json":
         raise InputError(f"path must end in .json, not {Path(path).suffix!r}")
-    state = {
-        _PREFIX + name: (torch.view_as_real(value) if value.is_complex() else value).tolist()
-        for name, value in detector.state_dict().items()
-    }
+    state = {_PREFIX + name: as_listed(name, value) for name, value in detector.state_dict().items()}
     coverage = {} if detector.trained_on is None else {"coverage": as_json(detector.trained_on)}
     write_json(Path(path), {**checkpoint_header(detector), **coverage, "state_dict": state})
+
+
+def as_listed(name: str, value: Any) -> Any:
+    """Return an item of a `state_dict` as JSON. A complex number becomes two real ones."""
+    if not isinstance(value, Tensor):
+        return as_json(value)
+    if is_lazy(value):
+        raise InputError(f"{name} belongs to a lazy layer that has no weights yet; call or train the detector first")
+    return (torch.view_as_real(value) if value.is_complex() else value).tolist()
 
 
 def checkpoint_header(detector: Detector, version: int = 1) -> dict[str, Any]:

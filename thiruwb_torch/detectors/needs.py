@@ -40,8 +40,6 @@ class Needs:
     independent_symbols: bool = True
     true_taps: bool = False
     unimpaired: bool = False
-    # For the bounds, which read what was sent from the observation's source and use no receiver.
-    _as_simulated: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         require_choice("view", self.view, VIEWS)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError, require_integer
-from thiruwb_torch.detectors.base import Detector, detect
+from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.link import Link, require_variance, symbols_of
 from thiruwb_torch.shapes import PerBit, PerPacket, Signal
@@ -85,7 +86,8 @@ class SerialDetector:
             if end > buffer.shape[1]:
                 break
             window = symbols_of(link, first, last, self._earliest)
-            llr = detect(self._detector, self._rake(buffer[:, begin:end], window, self._noise_variance)).llr
+            observation = self._rake(buffer[:, begin:end], window, self._noise_variance.clone())
+            llr = guarded_detect(self._detector, observation).llr
             llrs.append(llr[..., decided - first :][..., : self._step])
             decided = min(decided + self._step, link.symbols)
         needed = buffer.shape[1] if decided == link.symbols else self._position(max(decided - self._lookback, 0))

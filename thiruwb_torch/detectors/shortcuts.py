@@ -2,6 +2,8 @@
 
 from torch import nn
 
+from thiruwb_torch._support.settings import overrides
+
 
 def may_stand_in(module: nn.Module, shortcut: str) -> bool:
     """Return whether a shortcut, such as `without_prior`, may replace the plain call.
@@ -9,6 +11,11 @@ def may_stand_in(module: nn.Module, shortcut: str) -> bool:
     It may if it was written for the `forward` that would run, and no hook would fire.
     """
     return was_written_for_forward(module, shortcut) and not is_hooked(module)
+
+
+def has_shortcut(module: nn.Module, base: type, shortcut: str) -> bool:
+    """Return whether a module has a method of its own for this, which may be used."""
+    return overrides(module, base, shortcut) and may_stand_in(module, shortcut)
 
 
 def was_written_for_forward(owner: nn.Module | type, name: str) -> bool:

@@ -5,7 +5,6 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from thiruwb_torch._kernels import compiling
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, is_out_of_memory
 from thiruwb_torch._support.snr import noise_variance_at
+from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once, packets_in_a_draw
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
@@ -41,7 +41,8 @@ class BlockRunner:
         self._graph = functools.cache(lambda step, label: compiling.compiled(step, sweep.device))
 
     def _run_together(self, most: int) -> None:
-        sweep, needs = self.sweep, self._needs.values()
+        sweep = self.sweep
+        needs = [sweep.needs(label) for label in sweep.detectors]
         self.together = blocks_at_once(sweep, needs, most)
         self._most_packets = packets_at_once(sweep.scenario, needs, sweep.device, self.together * sweep.block_packets)
 
@@ -129,6 +130,7 @@ class BlockRunner:
         else:
             packets, bias = tilted_packets(scenario, seeds, choice)
         collisions, scores, ready = packets.collisions, [], set()
+        watch = watch_over(packets)
         # Each point runs alone on tensors of one shape, so its counts cannot depend on which others are listed.
         for label, snr_db in points:
             if self.cancelled.is_set():
@@ -145,8 +147,9 @@ class BlockRunner:
                     scoring.allow_any_length(parts)
             variance = packets.signal.new_full((len(packets.bits),), noise_variance_at(snr_db))
             score = self._step(scoring.score, is_static, label)
-            seen = replace(packets, _impaired=None) if needs.unimpaired else packets
-            scores.append(score(detector, seen, first_only, needs, bias, variance))
+            with watch.on():
+                scores.append(score(detector, packets, first_only, needs, bias, variance))
+            require_no_edits(watch, detector)
         return scores
 
     def _step(self, step: Callable[..., Any], is_static: bool, label: str | None = None) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""Resuming the folders of earlier releases: versions 1 to 3 of `state.json`."""
+"""Resuming the folders of earlier releases: versions 1 to 4 of `state.json`."""
 
 import contextlib
 import json
@@ -7,13 +7,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from thiruwb_torch._released.descriptions import with_later_settings, without_recomputed_weights
 from thiruwb_torch._support.description.compare import compare
-from thiruwb_torch._support.description.objects import describe
+from thiruwb_torch._support.description.objects import describe, has_a_users_code
 from thiruwb_torch.channels.base import ChannelSet
 from thiruwb_torch.detectors.checkpoint import load_detector
 from thiruwb_torch.evaluation.results import RESULTS_FILE
 from thiruwb_torch.evaluation.sweep import Sweep
-from thiruwb_torch.simulation.description import with_later_settings
 from thiruwb_torch.simulation.scenario import power_spread_db
 
 # Past this, the detectors on chips took rounding for noise.
@@ -39,6 +39,15 @@ def migrated(content: dict[str, Any], folder: Path, sweep: Sweep) -> dict[str, A
         "partial": list(stored["detectors"]),
     }
     return {"lost": [], "tap_errors": [], "cautions": [], **defaults, **content, "sweep": stored}
+
+
+def as_version_5(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a state of version 4 in today's form."""
+    sweep = without_recomputed_weights(content["sweep"])
+    # After a warning, that version stored the present code beside the earlier code's counts.
+    was_doubted = any("the code of" in caution for caution in content["cautions"])
+    mixed = [label for label, one in sweep["detectors"].items() if was_doubted and has_a_users_code(one)]
+    return content | {"sweep": sweep, "mixed": mixed}
 
 
 def with_the_values_of_release_1(sweep: Sweep, stored: dict[str, Any]) -> Sweep:

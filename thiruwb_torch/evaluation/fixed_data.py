@@ -12,6 +12,7 @@ from thiruwb_torch._support.checks import InputError, require_choice, require_fl
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
+from thiruwb_torch._support.trees import map_tensors
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.coding.base import Fec
@@ -25,6 +26,7 @@ from thiruwb_torch.recordings.captures.capture import Capture, load_capture
 from thiruwb_torch.recordings.captures.labelled import Piece, pieces_of
 from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.simulation.batch import Batch, in_precision, precision_of
+from thiruwb_torch.simulation.rehearsal import rehearse
 
 Item = Capture | str | os.PathLike[str] | tuple[Observation, Tensor]
 
@@ -55,6 +57,8 @@ class FixedData(Part):
         >>> FixedData((packets.observe(snr_db=8), packets.message)).bits
         4000
     """
+
+    _keeps_gradients = False
 
     def __init__(
         self,
@@ -98,7 +102,7 @@ class FixedData(Part):
                 raise InputError("items has an observation under a modulation; train on its Scenario instead")
             bits = symbols if self._fec is None else self._fec.message_bits
             require_signs("bits", require_tensor("bits", item[1], {"batch": batch, "users": users, "bits": bits}))
-            observation = torch.utils._pytree.tree_map(Tensor.detach, observation)
+            observation = observation if self._keeps_gradients else map_tensors(Tensor.detach, observation)
             message, progress = item[1].detach().float().cpu(), torch.arange(bits) / bits
             yield Piece(observation, message, self._code(users, symbols), torch.arange(batch), progress)
         else:
@@ -120,6 +124,12 @@ class FixedData(Part):
         return joined_up | {"fec": describe(self._fec), "decoder_in_loop": self._in_loop, "bits": self.bits}
 
 
+class FreshData(FixedData):
+    """An observation that was made for one step, so that gradients can pass through it."""
+
+    _keeps_gradients = True
+
+
 def is_labelled(item: Any) -> bool:
     return isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], Observation)
 
@@ -132,12 +142,19 @@ def batch_of(data: FixedData, index: int, detector: Detector, device: torch.devi
         receiver = in_precision(CodedDetector(detector, code, data._in_loop), dtype)
     # Levels far from 1 have been given double precision, and keep it.
     observation = piece.observation.to(device, torch.promote_types(dtype, piece.observation.samples.dtype))
+    # The data must outlast a detector that edits its observation in place.
+    observation = map_tensors(Tensor.clone, observation)
     users = 1 if data._first_only else message.shape[1]
     if not message[:, :users].all():
         places = data._is_scored(piece).flatten().nonzero()[:, 0]
         return Batch(observation, receiver, message.to(device), users, places=places.to(device))
     symbols = message.to(device) if piece.code is None and message.all() else None
     return Batch(observation, receiver, message.to(device), users, symbols)
+
+
+def rehearse_on(data: FixedData, detector: Detector, device: torch.device) -> None:
+    """Try a user's detector on the first piece of some data, as `rehearse` does."""
+    rehearse(detector, lambda one, _: batch_of(data, 0, one, device), device)
 
 
 def pieces_with(data: FixedData, bits: int, generator: torch.Generator | None = None) -> list[int]:
@@ -150,10 +167,8 @@ def pieces_with(data: FixedData, bits: int, generator: torch.Generator | None = 
 def snr_of(piece: Piece) -> Tensor:
     """Return the first user's SNR in each packet, in dB."""
     observation = piece.observation
-    return (
-        10
-        * (energy(observation.collisions.taps[:, 0]) / observation.chip_noise_variance).clamp(min=1e-10).log10().cpu()
-    )
+    snr = energy(observation.collisions.taps[:, 0]) / observation.chip_noise_variance
+    return 10 * snr.detach().clamp(min=1e-10).log10().cpu()
 
 
 def mean_snr_db(data: FixedData) -> float:

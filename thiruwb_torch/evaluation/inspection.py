@@ -15,15 +15,19 @@ from thiruwb_torch._support.checks import InputError, require_integer, require_n
 from thiruwb_torch._support.devices import at_least_single, resolve_device
 from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.snr import SNR_RANGE_DB
-from thiruwb_torch.detectors.base import Detection, Detector, detect, error_share, require_detector
+from thiruwb_torch.detectors.base import Detection, Detector, error_share, require_detector
+from thiruwb_torch.detectors.copying import copied
+from thiruwb_torch.detectors.guard import guarded_detect
+from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.showing import listening
-from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db, pieces_with
+from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db, pieces_with, rehearse_on
 from thiruwb_torch.evaluation.information import decoder_curve, mutual_information, trajectory, transfer_curves
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.evaluation.worst_packet import Place, worse_of
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
+from thiruwb_torch.simulation.rehearsal import rehearse_in
 from thiruwb_torch.simulation.scenario import Scenario, message_bits, needs_of, scored_users
 
 # Every LLR is kept, so this bounds the memory.
@@ -121,10 +125,11 @@ def inspect_llrs(
         'Inspection'
     """
     seed, bits, device = require_integer("seed", seed, 0), require_integer("bits", bits), resolve_device(device)
-    detector = copy.deepcopy(require_detector(detector)).to(device).eval()
+    detector = copied(require_detector(detector)).to(device).eval()
     if isinstance(scenario, FixedData):
         if snr_db is not None:
             raise InputError("snr_db cannot be chosen for fixed data, which has its own noise; leave it out")
+        rehearse_on(scenario, detector, device)
         batches = (batch_of(scenario, index, detector, device) for index in pieces_with(scenario, bits))
         inspection, fec = _inspected(batches, detector, mean_snr_db(scenario), seed, True), scenario._fec
     elif isinstance(scenario, Scenario):
@@ -148,7 +153,9 @@ def _simulated(
     system, device, packet_bits = scenario.system, generator.device, scored_users(scenario) * message_bits(scenario)
     per_bit_values = detector.iterations * system.frames_per_symbol * system.users * system.symbols // packet_bits
     packets = -(-require_integer("bits", bits, maximum=max(packet_bits, _MAX_VALUES // per_bit_values)) // packet_bits)
-    block = packets_at_once(scenario, [needs_of(detector, scenario)], device, default_block_packets(scenario, device))
+    found = Needs(values=rehearse_in(scenario, detector, snr_db, device))
+    needs = [needs_of(detector, scenario), found]
+    block = packets_at_once(scenario, needs, device, default_block_packets(scenario, device))
     for done in range(0, packets, block):
         drawn = simulate(scenario, min(block, packets - done), generator)
         yield simulated_batch(scenario, detector, drawn, snr_db)
@@ -189,7 +196,7 @@ def _traced(batch: Batch) -> Detection:
     receiver = batch.receiver
     inner = receiver.get_submodule("detector") if receiver._decodes else receiver
     can_trace = "trace" in inspect.signature(inner.forward).parameters and _is_antipodal(batch)
-    return detect(receiver, batch.observation, **({"trace": True} if can_trace else {}))
+    return guarded_detect(receiver, batch.observation, **({"trace": True} if can_trace else {}))
 
 
 def _is_antipodal(batch: Batch) -> bool:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels import counters
 from thiruwb_torch.channels.base import energy
-from thiruwb_torch.detectors.base import Detection, Detector
+from thiruwb_torch.detectors.base import Detection
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
@@ -14,10 +14,12 @@ from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.frontend.waveforms import find_waveforms
 from thiruwb_torch.link.alphabet import Alphabet
 from thiruwb_torch.simulation.chips import SimulatedChips
+from thiruwb_torch.simulation.packets import Packets
+from thiruwb_torch.simulation.reference import Reference, ToldObservation
 from thiruwb_torch.simulation.scenario import Scenario
 
 
-class LoneUser(Detector):
+class LoneUser(Reference):
     """The LLRs that each simulated user would have alone, with its true taps. It takes part in a sweep as any other."""
 
     def __init__(self, rake: Rake) -> None:
@@ -25,10 +27,16 @@ class LoneUser(Detector):
         self.rake = rake
 
     def needs(self, scenario: Scenario) -> Needs:
-        return Needs(own_fingers_only=True, takes_alphabets=True, true_taps=True, unimpaired=True, _as_simulated=True)
+        return Needs(own_fingers_only=True, takes_alphabets=True, true_taps=True, unimpaired=True)
+
+    def observe(self, packets: Packets, noise_variance: Tensor) -> Observation:
+        # The base class's way makes no chips, and leaves any pilots alone.
+        return Packets.as_told(packets, noise_variance)
 
     def forward(self, observation: Observation) -> Detection:
-        sent, variance = observation.source, observation.chip_noise_variance[:, None, None]
+        assert isinstance(observation, ToldObservation)
+        sent = observation.packets.source
+        variance = observation.chip_noise_variance[:, None, None]
         assert isinstance(sent, SimulatedChips)
         collisions, symbols = observation.collisions, observation.shape[3] // observation.collisions.pulses.values
         if collisions.pulses.values > 1:

@@ -13,6 +13,7 @@ from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.draw import Seeds, expand_seeds
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, packets_from
+from thiruwb_torch.simulation.reference import observation_for
 from thiruwb_torch.simulation.scenario import Scenario
 
 
@@ -47,12 +48,7 @@ def score(
     """
     if bias is not None:
         packets, weights = bias.apply(packets, noise_variance)
-    if needs._as_simulated:
-        observation = Packets.as_told(packets, noise_variance)
-    else:
-        observation = (
-            packets.as_told(noise_variance) if needs.true_taps else packets.as_received(noise_variance, detector)
-        )
+    observation = observation_for(detector, needs, packets, noise_variance)
     wrong = wrong_bits(detector, packets, observation, first_only)
     if bias is None:
         by_user = wrong.sum(3)

@@ -36,6 +36,10 @@ class State:
     stops: dict[Point, Stop] = field(default_factory=dict)  # the rule under which each point last ran
     partial: list[str] = field(default_factory=list)  # the detectors that only an earlier release has described
     cautions: list[str] = field(default_factory=list)  # what could not be verified when the run was resumed
+    # The detectors that may differ from their descriptions in this run.
+    doubted: set[str] = field(default_factory=set)
+    # Those that have had packets counted while they did, so that no one detector owns their counts.
+    mixed: set[str] = field(default_factory=set)
 
     def describe(self, sweep: Sweep) -> dict[str, Any]:
         grids = {label: sorted(snr for owner, snr in self.tallies if owner == label) for label in self.detectors}
@@ -84,6 +88,8 @@ class State:
                 f"detector {point[0]!r} gave NaN LLRs at {point[1]:g} dB, which is a fault in that detector"
             )
         tally.add(errors, scores)
+        if point[0] in self.doubted:
+            self.mixed.add(point[0])
         if sweep.estimator == "counting":
             self.lost.setdefault(point, Tally.empty(len(lost))).add(lost, lost)
         if taps:

@@ -1,9 +1,9 @@
 """The definition of a BER sweep."""
 
-import copy
 import math
+import statistics
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,11 +13,13 @@ from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.devices import by_device
 from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector, require_detector
+from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
+from thiruwb_torch.simulation.rehearsal import rehearse_in
 from thiruwb_torch.simulation.scenario import Scenario, is_decoded, message_bits, needs_of, scored_users, with_decoder
 from thiruwb_torch.simulation.sizes import (
     MAX_PACKET_VALUES,
@@ -70,9 +72,12 @@ class Sweep:
     block_packets: int
     # Of the scenario and of each detector, as they were before the first draw could change a cache or a counter.
     described: dict[str, Any]
+    # Of the detectors whose views have larger arrays than their needs say: the length for one packet.
+    found_values: Mapping[str, int] = field(default_factory=dict)
 
     def needs(self, label: str) -> Needs:
-        return needs_of(self.detectors[label], self.scenario)
+        needs = needs_of(self.detectors[label], self.scenario)
+        return replace(needs, values=max(needs.values, self.found_values.get(label, 0)))
 
     def sees_more_than_its_fingers(self, label: str) -> bool:
         # The lone user of a position modulation has all its taps.
@@ -139,20 +144,30 @@ def plan_sweep(
         block_packets = default_block_packets(scenario, device)
     for detector in detectors.values():
         with_decoder(scenario, detector, torch.device("cpu"))
-    copies = {label: copy.deepcopy(detector).to(device).eval() for label, detector in detectors.items()}
+    copies = {label: copied(detector).to(device).eval() for label, detector in detectors.items()}
     block_packets = require_integer("block_packets", block_packets, maximum=10**6)
     seed, described = require_integer("seed", seed, 0), {**describe(scenario), "detectors": {}}
-    sweep = Sweep(scenario, {}, grids, seed, estimator, device, block_packets, described).with_detectors(copies)
+    found_values = {
+        label: rehearse_in(scenario, one, statistics.median(grids[label]), device, scenario.score == "first")
+        for label, one in copies.items()
+    }
+    sweep = Sweep(scenario, {}, grids, seed, estimator, device, block_packets, described, found_values).with_detectors(
+        copies
+    )
     return _with_lone_users(sweep, matched_filter) if is_decoded(scenario) else sweep
 
 
 def require_detectors(detectors: Any) -> dict[str, Detector]:
+    require_labels(detectors)
+    return {label: require_detector(detector, f"detectors[{label!r}]") for label, detector in detectors.items()}
+
+
+def require_labels(detectors: Any) -> None:
     if not isinstance(detectors, Mapping) or not detectors:
         raise InputError("detectors must name at least one detector, as in {'rake': MrcRake()} or detectors=[rake,sic]")
     for label in detectors:
         if not isinstance(label, str) or not label.strip() or label == BOUND:
             raise InputError(f"detectors cannot have the label {label!r}; use other text")
-    return {label: require_detector(detector, f"detectors[{label!r}]") for label, detector in detectors.items()}
 
 
 def _with_lone_users(sweep: Sweep, matched_filter: bool) -> Sweep:

@@ -106,7 +106,7 @@ class Chips:
             samples=self.samples / interference,
             noise_variance=self.noise_variance * factor,
             gaussian_variance=self.gaussian_variance * factor,
-            _own_gain=1 / interference,
+            _own_gain=(1.0 if self._own_gain is None else self._own_gain) / interference,
         )
 
     def of_users(self, users: slice) -> "Chips":

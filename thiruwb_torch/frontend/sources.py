@@ -13,11 +13,14 @@ from thiruwb_torch._support.trees import CachingTree, Tree, cached
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.link.pulses import Pulses
 
+MAX_PACKET_CHIPS = 2**26
 
-class ChipSource(Tree, ABC):
-    """What an `Observation` reads its chips from. A simulation makes them only if they are asked for.
 
-    It has no public members: use `observation.received()` and `observation.with_received()`.
+class ChipSource(Tree):
+    """What an `Observation` reads its chips from. A simulation makes them on demand.
+
+    An observation's source has no public members but `to`, so nothing in it leads to
+    what was sent. Use `observation.received()` and `observation.with_received()`.
 
     Examples:
         >>> import torch, thiruwb_torch as uwb
@@ -26,8 +29,33 @@ class ChipSource(Tree, ABC):
         True
     """
 
+
+class Origin(ChipSource, ABC):
+    """The simulator's side of a source, which gives the chips at any noise variance."""
+
+    @property
     @abstractmethod
-    def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded": ...
+    def chips(self) -> int:
+        """The length of the time axis, with its idle chips."""
+
+    @abstractmethod
+    def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded":
+        """Return the chips of these pulses, with noise of this variance [batch]."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SealedSource(ChipSource):
+    """The detector's side of a source. It keeps the true collisions and noise variance.
+
+    The chips are therefore the same whatever a detector comes to believe of those.
+    """
+
+    _origin: Origin
+    _collisions: Collisions
+    _noise_variance: Tensor
+
+    def _read(self) -> "Recorded":
+        return self._origin.read(self._collisions, self._noise_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +70,11 @@ class CutAxis(CachingTree):
     @cached
     def idle_chips(self, collisions: Collisions, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Return each true chip's place among those that were kept, or −1; and the noise for σ = 1 on the others."""
+        if self.length > MAX_PACKET_CHIPS:
+            raise InputError(
+                f"one packet has {self.length:.2g} chips with the idle ones, past the limit of {MAX_PACKET_CHIPS:.2g}; "
+                "lower system.symbols or system.chips_per_frame, or use chips(idle=False)"
+            )
         noise = counters.normal(self.keys, self.skipped + self.length, dtype=dtype, lane=counters.Lane.IDLE_NOISE)
         noise = noise[:, self.skipped :]
         here, there = (
@@ -51,10 +84,14 @@ class CutAxis(CachingTree):
 
 
 @dataclass(frozen=True, eq=False)
-class Recorded(ChipSource):
+class Recorded(Origin):
     received: Tensor  # [batch, chips]
     cut: CutAxis | None = None
     idle_variance: Tensor | None = None  # the true σ², [batch], if the axis is cut
+
+    @property
+    def chips(self) -> int:
+        return self.received.shape[1] if self.cut is None else self.cut.length
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded":
         # A recording may stop where the last fingers do, which is before the last taps.

@@ -93,8 +93,11 @@ class Link(Tree):
     @property
     def chips(self) -> int:
         """The length of the received signal, in chips."""
-        longest_delay = 0 if self.delays is None else int(self.delays.max())
-        return self.hops.shape[2] * self.chips_per_frame + longest_delay + self.taps.shape[2] - 1
+        without_delays = self.hops.shape[2] * self.chips_per_frame + self.taps.shape[2] - 1
+        return without_delays + self._room_for_delays()
+
+    def _room_for_delays(self) -> int:
+        return 0 if self.delays is None else int(self.delays.max())
 
     def __len__(self) -> int:
         return self.batch
@@ -116,7 +119,8 @@ class Link(Tree):
         taps = torch.cat([torch.nn.functional.pad(one.taps, (0, length - one.taps.shape[2])) for one in links])
         hops, polarity = torch.cat([one.hops for one in links]), torch.cat([one.polarity for one in links])
         delays = [torch.zeros_like(one.hops[..., 0]) if one.delays is None else one.delays for one in links]
-        return replace(links[0], taps=taps, hops=hops, polarity=polarity, delays=torch.cat(delays))
+        roomiest = max(links, key=lambda one: one._room_for_delays())
+        return replace(roomiest, taps=taps, hops=hops, polarity=polarity, delays=torch.cat(delays))
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Return the link on another device or in another precision, as `torch.Tensor.to` takes them."""
@@ -134,6 +138,16 @@ class Link(Tree):
     def transmit(self, bits: PerBit) -> Signal:
         """Return the noiseless received signal [batch, chips] for bits [batch, users, symbols] of ±1."""
         return superpose(self, require_bits(self, bits))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinkWithRoom(Link):
+    """A link on a longer time axis. A simulation's has room for any delay it may draw."""
+
+    _room: int
+
+    def _room_for_delays(self) -> int:
+        return max(self._room, super()._room_for_delays())
 
 
 def superpose(link: Link, amplitudes: Tensor) -> Tensor:
@@ -165,24 +179,36 @@ def is_even(link: Link) -> bool:
     return not link.polarity.requires_grad and bool((link.polarity.abs() == 1).all())
 
 
-def link_of(pulses: Pulses, taps: Tensor) -> Link:
-    """Return the link of antipodal pulses. It is not checked, as a window of a recording may hold silent symbols."""
+def link_of(pulses: Pulses, taps: Tensor, chips: int = 0) -> Link:
+    """Return the link of antipodal pulses, on a time axis of at least that many chips.
+
+    It is not checked, as a window of a recording may hold silent symbols.
+    """
     if pulses.values > 1:
         raise InputError("a Link describes antipodal symbols only; with this modulation use collisions.pulses")
     frames, delays = pulses.offset.shape[1], pulses.delays
     hops = in_time_order(pulses.offset if delays is None else pulses.offset - per_user(delays)).long()
     polarity = in_time_order(pulses.spreading.sign() if pulses.is_even else pulses.spreading * math.sqrt(frames))
-    timing = {"frames_per_symbol": frames, "chips_per_frame": pulses.chips_per_frame}
-    return assembled(
-        Link, taps=taps, hops=hops, polarity=polarity, delays=None if delays is None else delays.long(), **timing
-    )
+    parts = {
+        "taps": taps,
+        "hops": hops,
+        "polarity": polarity,
+        "frames_per_symbol": frames,
+        "chips_per_frame": pulses.chips_per_frame,
+        "delays": None if delays is None else delays.long(),
+    }
+    without_delays = hops.shape[2] * pulses.chips_per_frame + taps.shape[2] - 1
+    if chips > without_delays:
+        return assembled(LinkWithRoom, **parts, _room=chips - without_delays)
+    return assembled(Link, **parts)
 
 
 def symbols_of(link: Link, first: int, last: int, skipped_chips: int = 0) -> Link:
     """The link of symbols first … last − 1 alone, on a time axis that starts `skipped_chips` into the first."""
     frames = slice(first * link.frames_per_symbol, last * link.frames_per_symbol)
     delays = None if link.delays is None else link.delays - skipped_chips
-    return replace(link, hops=link.hops[..., frames], polarity=link.polarity[..., frames], delays=delays)
+    timing = (link.frames_per_symbol, link.chips_per_frame)
+    return Link(link.taps, link.hops[..., frames], link.polarity[..., frames], *timing, delays)
 
 
 def require_bits(link: Link, bits: Tensor) -> Tensor:

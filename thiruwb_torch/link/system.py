@@ -169,7 +169,8 @@ def coded_pulses(system: System, taps: int, codes: Tensor, delays: Tensor, drawn
         offset, spreading = code.hops.to(delays.device) + per_user(delays), code.spreading.to(delays.device)
         return Pulses(
             offset.expand(shape).contiguous(),
-            spreading.expand(shape).contiguous(),
+            # A copy, so that no detector is handed the system's own tensor.
+            spreading.expand(shape).clone(memory_format=torch.contiguous_format),
             *timing,
             code.is_even,
             delays=delays,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from thiruwb_torch.detectors.base import Detector, detect
+from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.scenario import Scenario, scored_users, with_decoder
@@ -28,9 +29,9 @@ class Batch:
 
     def scored_llr(self) -> Tensor:
         """Run the receiver, and return its LLRs of the scored bits, [iterations, batch, users, bits]."""
-        return self.scored(
-            detect(self.receiver, self.observation, users=self.users if self.places is None else None).llr_by_iteration
-        )
+        users = self.users if self.places is None else None
+        found = guarded_detect(self.receiver, self.observation, users=users)
+        return self.scored(found.llr_by_iteration)
 
 
 def simulated_batch(scenario: Scenario, detector: Detector, packets: Packets, snr_db: Tensor | float) -> Batch:

@@ -9,17 +9,21 @@ from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.windows import chips_under, close_gaps, combine, spread
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.sources import ChipSource, CutAxis, Recorded, restored
+from thiruwb_torch.frontend.sources import CutAxis, Origin, Recorded, restored
 from thiruwb_torch.simulation.noise import by_groups, starts_in_white_noise
 
 
 @dataclass(frozen=True, eq=False)
-class SimulatedChips(CachingTree, ChipSource):
+class SimulatedChips(CachingTree, Origin):
     taps: Tensor  # the true ones
     bits: Tensor
     keys: Tensor
     white_noise: Tensor | None  # that of the Rake, if it was drawn first
     length: int  # of a packet, in chips
+
+    @property
+    def chips(self) -> int:
+        return self.length
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> Recorded:
         signal, noise, cut = self.parts(collisions)

@@ -17,7 +17,7 @@ from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
 from thiruwb_torch.frontend.observation import Observation, combined, observe, sample_variance
 from thiruwb_torch.frontend.rake import Rake, select_fingers
-from thiruwb_torch.frontend.sources import ChipSource, Recorded
+from thiruwb_torch.frontend.sources import ChipSource, Origin, Recorded
 from thiruwb_torch.frontend.tables import pair_gains
 from thiruwb_torch.link.link import Link, link_of
 from thiruwb_torch.link.pulses import per_bit
@@ -75,7 +75,9 @@ class Packets(Tree):
     def link(self) -> Link:
         """The true link of the symbols after the pilots. `observation.link` is what the receiver believes."""
         pulses = self.collisions.pulses
-        return link_of(pulses.after(pulses.offset.shape[3] - self.bits.shape[2]), self.taps)
+        pilots = pulses.offset.shape[3] - self.bits.shape[2]
+        chips = self.source.chips if isinstance(self.source, Origin) else 0
+        return link_of(pulses.after(pilots), self.taps, chips - pilots * pulses.period)
 
     def observe(self, snr_db: float | PerPacket, detector: Detector | None = None) -> Observation:
         """Return what a receiver has of these packets. Every call shares the same noise, scaled.
@@ -116,7 +118,7 @@ class PacketsWithPilots(Packets):
         return self._reception(noise_variance).observe(self.estimator.rake, self.taps, noise_variance)
 
     def _reception(self, noise_variance: Tensor) -> Reception:
-        assert self.source is not None
+        assert isinstance(self.source, Origin)
         impaired = self._impaired
         chips = self.source.read(self.collisions, noise_variance) if impaired is None else impaired.read(noise_variance)
         shared = self.collisions.once(_neighbours_by_length, chips.cut is None)

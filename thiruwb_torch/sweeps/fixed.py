@@ -1,6 +1,5 @@
 """Error rates on fixed data."""
 
-import copy
 import time
 from collections.abc import Mapping
 
@@ -10,9 +9,11 @@ import torch
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.devices import resolve_device
-from thiruwb_torch.detectors.base import Detector, detect, error_share
+from thiruwb_torch.detectors.base import Detector, error_share
+from thiruwb_torch.detectors.copying import copied
+from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.evaluation.cautions import training_cautions
-from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db
+from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db, rehearse_on
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.evaluation.stretches import Units, rate_of, replicates_of
 from thiruwb_torch.evaluation.sweep import require_detectors
@@ -48,16 +49,15 @@ def evaluate_data(
     if not isinstance(data, FixedData):
         raise InputError(f"data must be a FixedData, not {data!r:.60}; write FixedData(captures)")
     detectors, device, began = require_detectors(detectors), resolve_device(device), time.perf_counter()
+    detectors = {label: copied(one).to(device).eval() for label, one in detectors.items()}
+    for detector in detectors.values():
+        rehearse_on(data, detector, device)
     units = Units(max(int(piece.packets.max()) for piece in data._pieces) + 1, data._fec is not None)
     coverage, described = data._coverage, {label: describe(one) for label, one in detectors.items()}
     cautions = [text for label, one in detectors.items() for text in training_cautions(label, one, coverage, False)]
     if units.in_a_packet > 1:
         cautions.append("the data has few packets, so the intervals hold only for its own channels")
-    rows = [
-        row
-        for label, detector in detectors.items()
-        for row in _rows(data, units, label, copy.deepcopy(detector).to(device).eval(), device)
-    ]
+    rows = [row for label, detector in detectors.items() for row in _rows(data, units, label, detector, device)]
     resolved = {"data": describe(data), "fec": describe(data._fec), "detectors": described}
     config = {"resolved": resolved, "stop": {}, "axis": "snr_db", "bounds": {}, "generators": [], "cautions": cautions}
     seconds = time.perf_counter() - began
@@ -75,7 +75,7 @@ def _rows(data: FixedData, units: Units, label: str, detector: Detector, device:
     sums = np.zeros((4, detector.iterations, units.packets * units.in_a_packet))
     for index, piece in enumerate(data._pieces):
         batch = batch_of(data, index, detector, device)
-        llr, scored = detect(batch.receiver, batch.observation).llr_by_iteration.cpu(), data._is_scored(piece)
+        llr, scored = guarded_detect(batch.receiver, batch.observation).llr_by_iteration.cpu(), data._is_scored(piece)
         require_no_nan(llr, label, int(piece.packets[0]))
         wrong = error_share(llr * piece.message) * scored
         for total, values in zip(

@@ -9,12 +9,12 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from thiruwb_torch._support.description.compare import compare, unknown_values
+from thiruwb_torch._released.descriptions import with_later_settings, without_recomputed_weights
+from thiruwb_torch._support.description.compare import compare, unknown_values, unseen_values
 from thiruwb_torch._support.description.objects import CLASS_CODE, describe
 from thiruwb_torch._support.files.storage import require_absent, require_same_run
 from thiruwb_torch._support.settings import as_json, differences, flattened
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
-from thiruwb_torch.simulation.description import with_later_settings
 from thiruwb_torch.training.checkpoints import BEST, LAST, is_out_of_patience
 from thiruwb_torch.training.module import DetectorTraining
 from thiruwb_torch.training.rates import made, optimizer_settings, schedule_settings
@@ -93,6 +93,7 @@ def _earlier_conditions(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def _described_changes(stored: Mapping[str, Any], current: Mapping[str, Any]) -> tuple[list[str], list[str]]:
     trained_on, now, is_partial = stored.get("trained_on"), current["trained_on"], stored["format_version"] == 1
+    trained_on = without_recomputed_weights(trained_on)
     trained_on = with_later_settings(trained_on) if trained_on and "system" in trained_on else trained_on
     if is_partial and trained_on:
         # Its detector was known only by the plain settings beside this.
@@ -100,7 +101,7 @@ def _described_changes(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
         trained_on["detector"] = {} if has_own_code else now["detector"]
     changes, doubts = compare(trained_on, now, partial=is_partial)
     changes += differences(stored.get("detector"), current["detector"], "detector")
-    return changes if is_partial else [*unknown_values(now), *changes], doubts
+    return changes if is_partial else [*unknown_values(now), *changes], [*doubts, *unseen_values(now, "the run")]
 
 
 def _weights(state: Mapping[str, Any]) -> Any:

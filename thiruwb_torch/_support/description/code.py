@@ -1,14 +1,18 @@
 """What a user's function does, as far as it can be told without running it."""
 
+import builtins
 import contextlib
 import dis
 import hashlib
+import importlib.util
 import sys
 from collections.abc import Iterator
-from types import CodeType, FunctionType
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 _LIBRARIES = {"thiruwb_torch", "torch", "numpy", "scipy", "lightning", "jaxtyping", *sys.stdlib_module_names}
+_INSTALLED = {"site-packages", "dist-packages"}
 _HEAP_TYPE = 1 << 9
 
 
@@ -51,7 +55,66 @@ def outside_values(function: FunctionType) -> dict[str, Any]:
 
 
 def _globals_read(code: CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for inner in _nested(code):
+        yield from (step.argval for step in dis.get_instructions(inner) if step.opname == "LOAD_GLOBAL")
+
+
+def imported_values(function: FunctionType) -> dict[str, Any]:
+    """Return what a function may read from a user's modules, by names such as "settings.TRUST".
+
+    The modules are those that it is given from outside, and those that it imports itself.
+    """
+    given = [value for value in outside_values(function).values() if isinstance(value, ModuleType)]
+    waiting = [module for module in (*given, *_imported_by(function)) if _is_a_users(module.__name__)]
+    names = set(_names_in(function.__code__))
+    found: dict[str, Any] = {}
+    # The list grows as it is read, for a path such as package.settings.TRUST.
+    for module in waiting:
+        for name in sorted(names & vars(module).keys()):
+            value = vars(module)[name]
+            if not isinstance(value, ModuleType):
+                found[f"{module.__name__}.{name}"] = value
+            elif value not in waiting and _is_a_users(value.__name__):
+                waiting.append(value)
+    return {name: found[name] for name in sorted(found)}
+
+
+def _imported_by(function: FunctionType) -> Iterator[ModuleType]:
+    """Import the user's modules that a function imports when it runs, and yield them."""
+    for code in _nested(function.__code__):
+        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        for place, step in enumerate(steps):
+            if step.opname != "IMPORT_NAME":
+                continue
+            level, members = steps[place - 2].argval, steps[place - 1].argval
+            # The function may be ready for an import that fails, in any way.
+            with contextlib.suppress(Exception):
+                if level or _is_a_users(step.argval):
+                    yield builtins.__import__(step.argval, function.__globals__, None, members or (), level)
+
+
+def _is_a_users(module: str) -> bool:
+    """Return whether a module's package is neither part of Python nor an installed one."""
+    package = module.partition(".")[0]
+    if package in _LIBRARIES:
+        return False
+    if package in sys.modules:
+        origin = vars(sys.modules[package]).get("__file__")
+    else:
+        origin = getattr(importlib.util.find_spec(package), "origin", None)
+    return not _INSTALLED & set(Path(origin or "").parts)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the names of attributes that code may read. A text may be given to getattr."""
+    for inner in _nested(code):
+        texts = (one for one in inner.co_consts if isinstance(one, str))
+        yield from (name for name in (*inner.co_names, *texts) if not name.startswith("__"))
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    """Yield some code, and that of all functions and comprehensions inside it."""
+    yield code
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
-            yield from _globals_read(inner)
+            yield from _nested(inner)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from thiruwb_torch._support.description.arrays import Fingerprint, read_fingerprint
-from thiruwb_torch._support.description.objects import BYTECODE, CLASS_CODE, UNKNOWN
+from thiruwb_torch._support.description.objects import BYTECODE, CLASS_CODE, IMPORTED, UNKNOWN, UNSEEN, items_within
 from thiruwb_torch._support.description.parts import is_plain
 
 
@@ -45,11 +45,22 @@ def unknown_values(description: Any, name: str = "") -> Iterator[str]:
             yield from unknown_values(item, _within(name, key))
 
 
+def unseen_values(description: Any, name: str = "") -> Iterator[str]:
+    """Say of what a user's code reads, and no description holds, that it may have changed."""
+    for key, kinds in items_within(description):
+        if key == UNSEEN:
+            yield f"the code of {name or 'the scenario'} reads a {kinds[0]}, in which a change cannot be seen"
+
+
 def _findings(stored: Any, current: Any, name: str, partial: bool) -> Iterator[_Finding]:
     owner, _, key = name.rpartition(".")
     if stored == current:
         return
-    if partial and stored is _ABSENT:
+    if key == UNSEEN:
+        return
+    if key == IMPORTED and _ABSENT in (stored, current):
+        yield _Finding(False, f"what {owner} reads from other modules has changed, or was not recorded")
+    elif partial and stored is _ABSENT:
         if key[:1] == "_" or not is_plain(current) or read_fingerprint(current):
             what = f"the code of {owner}" if key == CLASS_CODE else name
             yield _Finding(False, f"{what} was not recorded")

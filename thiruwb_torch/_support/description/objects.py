@@ -6,8 +6,9 @@ An object's state is what pickling would keep, so a class leaves a cache out by 
 import copyreg
 import json
 import numbers
+import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -16,21 +17,42 @@ import torch
 from torch import Tensor, nn
 
 from thiruwb_torch._support.description.arrays import fingerprint
-from thiruwb_torch._support.description.code import bytecode, digest, library_of, outside_values
+from thiruwb_torch._support.description.code import bytecode, digest, imported_values, library_of, outside_values
 from thiruwb_torch._support.description.parts import Part, derived_names, is_plain
 from thiruwb_torch._support.settings import as_json
 
 # The keys of a user's class's code, of a function's, and of a value that has no description.
 CLASS_CODE, BYTECODE, UNKNOWN = "__code__", "__bytecode__", "__unknown__"
+# The keys of what code reads from a user's modules, and of what it calls that has no description.
+IMPORTED, UNSEEN = "__imported__", "__unseen__"
 _MOST_VALUES, _MOST_DEPTH = 200_000, 40
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _OF_EVERY_MODULE = {*vars(nn.Module()), "_compiled_call_impl"}
 _STATELESS = (type(threading.Lock()), type(threading.RLock()), threading.local)
 
 
-def describe(value: Any, *, learned: bool = True) -> Any:
-    """Describe a value. With `learned=False`, what a module keeps in its `state_dict` is left out."""
-    return _Describer(learned).value(value)
+def describe(value: Any, *, learned: bool = True, trained: Collection[object] = ()) -> Any:
+    """Describe a value.
+
+    Args:
+        value: Any object.
+        learned: Whether to include what a module keeps in its `state_dict`.
+        trained: Objects that training changes, and that are therefore only named.
+    """
+    return _Describer(learned, frozenset(map(id, trained))).value(value)
+
+
+def has_a_users_code(description: Any) -> bool:
+    """Return whether a described object holds a class or a function that a user wrote."""
+    return any(key in (CLASS_CODE, BYTECODE) for key, _ in items_within(description))
+
+
+def items_within(description: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield each key or index in a description with its value, at any depth."""
+    if isinstance(description, dict | list):
+        for key, item in description.items() if isinstance(description, dict) else enumerate(description):
+            yield key, item
+            yield from items_within(item)
 
 
 def describe_attributes(part: Part) -> dict[str, Any]:
@@ -45,14 +67,18 @@ def plain_settings(instance: object) -> dict[str, Any]:
 
 
 class _Describer:
-    def __init__(self, learned: bool) -> None:
-        self._learned, self._left = learned, _MOST_VALUES
+    def __init__(self, learned: bool, trained: frozenset[int] = frozenset()) -> None:
+        self._learned = learned
+        self._trained = trained
+        self._left = _MOST_VALUES
         self._open: list[int] = []
 
     def value(self, value: Any) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
         if is_plain(value) or isinstance(value, numbers.Complex | torch.dtype | torch.device | range | slice):
             return as_json(value)
+        if id(value) in self._trained:
+            return f"a {type(value).__name__} that is trained"
         if id(value) in self._open:
             return f"the object {len(self._open) - self._open.index(id(value))} levels up"
         self._left -= 1
@@ -71,7 +97,9 @@ class _Describer:
         kind = type(value)
         if isinstance(value, Part):
             derived = derived_names(kind)
-            state = {name: item for name, item in state.items() if name not in derived} | value._stated()
+            trained = {name: item for name, item in state.items() if id(item) in self._trained}
+            state = {name: item for name, item in state.items() if name not in derived}
+            state |= value._stated() | trained
         named = {"kind" if "kind" not in state else "__class__": kind.__name__}
         return named | self._class(kind) | self._items(state)
 
@@ -80,6 +108,8 @@ class _Describer:
             return self.value(value.tolist()) if value.dtype == object else str(fingerprint(value))
         if isinstance(value, Part) and (own := value._own_description()) is not None:
             return self._items(own) | {key: code for key, code in self._class(type(value)).items() if key == CLASS_CODE}
+        if isinstance(value, torch.jit.ScriptFunction):
+            return _scripted(value)
         if isinstance(value, nn.Module):
             # torch.compile wraps a module without changing what it does.
             inner = value._modules.get("_orig_mod") if isinstance(value._modules, dict) else None
@@ -131,6 +161,7 @@ class _Describer:
             for name, item in state.items()
             if name not in _OF_EVERY_MODULE and not (is_torchs and name[0] == "_")
         }
+        own = {name: item for name, item in own.items() if not _is_recomputed(name, module._parameters)}
         tensors = dict([*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)])
         if not self._learned:
             tensors = {name: tensors[name] for name in tensors if name in module._non_persistent_buffers_set}
@@ -152,7 +183,7 @@ class _Describer:
         if isinstance(value, type):
             return f"{library}.{value.__name__}" if library else {"class": value.__name__} | self._class(value)
         if not library:
-            return self._function(value) | self._items(outside_values(value))
+            return self._function(value) | self._items(outside_values(value) | _under(IMPORTED, imported_values(value)))
         if hasattr(value, "__wrapped__"):
             return self.value(value.__wrapped__)
         cells = [cell.cell_contents for cell in value.__closure__ or ()] if "<locals>" in value.__qualname__ else []
@@ -169,25 +200,53 @@ class _Describer:
         theirs = [base for base in kind.__mro__ if not library_of(base)]
         ours = [vars(base) for base in kind.__mro__ if library_of(base)]
         state: dict[str, Any] = {}
+        imported: dict[str, Any] = {}
         code: list[Any] = []
         for name, member in (item for base in reversed(theirs) for item in vars(base).items()):
             if any(name in base and base[name] is member for base in ours):
                 continue
             if function := _function_in(member):
-                outside = outside_values(function)
-                data = {key for key, item in outside.items() if _is_constant(item)}
-                state |= {f"{key} (read by {name})": outside[key] for key in sorted(data)}
-                code.append([name, self._function(function), {key: outside[key] for key in outside if key not in data}])
+                constants, others = _split_off_constants(outside_values(function))
+                state |= {f"{key} (read by {name})": item for key, item in constants.items()}
+                constants, from_modules = _split_off_constants(imported_values(function))
+                imported |= constants
+                code.append([name, self._function(function), others | _under(IMPORTED, from_modules)])
             elif not name.startswith(("__", "_abc_")) and not hasattr(type(member), "__set__"):
                 state[name] = member
         if not theirs:
             return {}
         # Whatever else the methods read may be as large as a notebook's namespace, so it has a budget of its own.
-        helpers = _Describer(self._learned)
+        helpers = _Describer(self._learned, self._trained)
         helpers._open, helpers._left = [*self._open, id(kind)], min(self._left, _MOST_VALUES // 10)
-        described = json.dumps(helpers.value(code))
+        described = helpers.value(code)
+        unseen = sorted({item for key, item in items_within(described) if key == UNKNOWN})
+        state |= _under(IMPORTED, imported) | _under(UNSEEN, unseen)
         self._left -= _MOST_VALUES // 1000
-        return self._items(state) | {CLASS_CODE: f"{kind.__name__} {digest(described)}"}
+        return self._items(state) | {CLASS_CODE: f"{kind.__name__} {digest(json.dumps(described))}"}
+
+
+def _is_recomputed(name: str, parameters: Collection[str]) -> bool:
+    """Return whether weight_norm, spectral_norm or pruning derives this tensor on each call."""
+    return f"{name}_orig" in parameters or {f"{name}_g", f"{name}_v"} <= set(parameters)
+
+
+def _scripted(function: Any) -> dict[str, str]:
+    """Describe a function of TorchScript by its graph, which holds the constants that it read."""
+    graph = function.inlined_graph.str(False)
+    # Functions of one name are numbered in the order in which they were compiled.
+    graph = re.sub(r"___torch_mangle_\d+\.", "", graph)
+    return {BYTECODE: f"torch-{torch.__version__} {digest(graph)}"}
+
+
+def _under(key: str, values: Collection[Any]) -> dict[str, Any]:
+    """Return values under a key, or nothing if there are none."""
+    return {key: values} if values else {}
+
+
+def _split_off_constants(values: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the numbers, texts and arrays among some values, and then the others."""
+    constants = {name: item for name, item in values.items() if _is_constant(item)}
+    return constants, {name: item for name, item in values.items() if name not in constants}
 
 
 def _state_of(value: Any) -> dict[str, Any]:

@@ -30,7 +30,8 @@ class Solver(ABC):
         # R is singular too where users share a signature, and its rounding must not make it indefinite.
         self._lift = 1 + 16 * rounding
         self._spreading = collisions.pulses.spreading
-        self._has_all_taps = collisions._tables.has_all_taps
+        # C drops out only if the gains are those of the taps, and not a detector's own.
+        self._has_all_taps = collisions._tables.has_all_taps and collisions._has_table_gains
 
     @abstractmethod
     def observe(self, samples: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from thiruwb_torch._support.devices import has_double_precision
 from thiruwb_torch.coding.interleaved import InterleavedCode
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.serial import SerialDetector
 from thiruwb_torch.frontend.rake import Rake
@@ -66,7 +67,7 @@ def detect_capture(
         return (on_device(as_double(chunk))[None] for chunk in capture.samples.chunks(packet, chips))
 
     precision = torch.float32 if narrow else torch.float64
-    detectors = {label: copy.deepcopy(detector).to(device, precision).eval() for label, detector in detectors.items()}
+    detectors = {label: copied(detector).to(device, precision).eval() for label, detector in detectors.items()}
     if code is not None:
         code = copy.deepcopy(code).to(device, precision).eval()
         receivers = {label: CodedDetector(detector, code, in_loop) for label, detector in detectors.items()}

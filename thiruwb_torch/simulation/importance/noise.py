@@ -15,7 +15,7 @@ from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.sources import ChipSource, Recorded
+from thiruwb_torch.frontend.sources import Origin, Recorded
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.simulation.packets import Packets
 
@@ -41,9 +41,13 @@ class Directions:
 
 
 @dataclass(frozen=True, eq=False)
-class _PushedChips(ChipSource):
-    source: ChipSource
+class _PushedChips(Origin):
+    source: Origin
     push: Tensor  # for each pulse: the noise is moved by this times its fingers
+
+    @property
+    def chips(self) -> int:
+        return self.source.chips
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> Recorded:
         recorded = self.source.read(collisions, noise_variance)
@@ -87,7 +91,7 @@ def push_noise(packets: Packets, directions: Directions, noise_variance: Tensor)
     applied = pushes.gather(0, directions.chosen.expand(1, *pushes.shape[1:]))[0]
     paired = directions.chosen == with_partner
     shift = applied * directions.own_response + paired * directions.partner_response
-    assert packets.source is not None
+    assert isinstance(packets.source, Origin)
     source = _PushedChips(packets.source, applied * directions.own + paired * directions.partner)
     noise = variance.sqrt() * packets.noise - shift
     along_own, along_partner = (directions.own * noise).sum(0), (directions.partner * noise).sum((0, 1))

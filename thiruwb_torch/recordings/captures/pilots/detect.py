@@ -14,6 +14,7 @@ from thiruwb_torch.coding.base import Decoded
 from thiruwb_torch.coding.interleaved import EVERYONE, InterleavedCode, SymbolCode
 from thiruwb_torch.detectors.base import Detector, detect
 from thiruwb_torch.detectors.coded import CodedDetector
+from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.recordings.captures.capture import Capture
 from thiruwb_torch.recordings.captures.detect import (
@@ -68,7 +69,7 @@ def detect_from_pilots(
         whole = needs_whole_packets(detectors, code, in_loop, step, slots_of(tracks), window)
         serial |= not whole and size < slots_of(tracks)
         for label, detector in detectors.items():
-            detector = copy.deepcopy(detector).to(device, precision).eval()
+            detector = copied(detector).to(device, precision).eval()
             cut = windows(tracks, slots_of(tracks) if whole else size, detector.iterations, lookahead)
             values = tracks[0].phase.new_zeros(len(tracks), link.symbols)
             for part in cut:

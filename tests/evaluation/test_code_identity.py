@@ -1,0 +1,123 @@
+"""Stored counts keep the identity of the code that made them."""
+
+import importlib
+import json
+import sys
+import warnings
+
+import pytest
+
+import thiruwb_torch as uwb
+from tests.helpers import budget, small_scenario
+
+pytestmark = pytest.mark.usefixtures("no_reports")
+DETECTOR = """
+import torch
+import thiruwb_torch as uwb
+{top}
+
+class Mine(uwb.Detector):
+    def forward(self, observation):
+        llr = uwb.MrcRake()(observation).llr_by_iteration
+        {inside}
+        return uwb.Detection({result})
+"""
+SETTINGS = "SIGN = {sign}\ndef signed(llr):\n    return {sign} * llr\n"
+SCRIPTED = "from own.settings import SIGN\n@torch.jit.script\ndef signed(llr):\n    return {sign} * llr"
+# The lines at the top of the file and inside forward, and what forward returns.
+WAYS = {
+    "in the class": ("", "", "{sign} * llr"),
+    "a module's value": ("from own import settings", "", "settings.SIGN * llr"),
+    "a package's module's value": ("import own.settings", "", "own.settings.SIGN * llr"),
+    "getattr": ("from own import settings", "", "getattr(settings, 'SIGN') * llr"),
+    "a module's function": ("from own import settings", "", "settings.signed(llr)"),
+    "through a helper": ("from own import settings\ndef f(x):\n    return settings.SIGN * x", "", "f(llr)"),
+    "an import inside": ("", "from own.settings import signed", "signed(llr)"),
+    "a relative import inside": ("", "from . import settings", "settings.SIGN * llr"),
+    "TorchScript": (SCRIPTED, "", "signed(llr)"),
+}
+
+
+@pytest.fixture
+def written(tmp_path, monkeypatch):
+    """A function that writes a user's package, and imports its detector as a new process would."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "own").mkdir()
+
+    def forget():
+        for name in [name for name in sys.modules if name.partition(".")[0] == "own"]:
+            del sys.modules[name]
+
+    def write(lines, sign):
+        top, inside, result = (line.format(sign=sign) for line in lines)
+        (tmp_path / "own/settings.py").write_text(SETTINGS.format(sign=sign))
+        (tmp_path / "own/mine.py").write_text(DETECTOR.format(top=top, inside=inside, result=result))
+        forget()
+        importlib.invalidate_caches()
+        return importlib.import_module("own.mine").Mine()
+
+    yield write
+    forget()
+
+
+def run(folder, bits=300, **detectors):
+    results = uwb.evaluate(small_scenario(), detectors, 8, stop=budget(bits), output_dir=folder / "run")
+    return {row.detector: row.errors for row in results.rows if row.bits}
+
+
+@pytest.mark.filterwarnings("ignore:.*jit.script")
+@pytest.mark.parametrize("way", WAYS)
+def test_a_change_is_noticed_and_a_new_label_counts_anew(way, written, tmp_path):
+    right = run(tmp_path, a=written(WAYS[way], 1))["a"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*cannot be verified")
+        assert run(tmp_path, a=written(WAYS[way], 1)) == {"a": right}
+        # It is noticed each time, and not only the first.
+        for _ in range(2):
+            with pytest.raises((uwb.InputError, UserWarning), match=r"SIGN was 1 and is now -1|code of Mine"):
+                run(tmp_path, a=written(WAYS[way], -1))
+    assert run(tmp_path, b=written(WAYS[way], -1)) == {"a": right, "b": 300 - right}
+
+
+def test_a_run_that_warned_does_not_hand_the_old_counts_to_the_new_code(written, tmp_path):
+    way = WAYS["in the class"]
+    right = run(tmp_path, a=written(way, 1))["a"]
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="the code of Mine"):
+            run(tmp_path, a=written(way, -1))
+    assert run(tmp_path, b=written(way, -1)) == {"a": right, "b": 300 - right}
+
+
+def test_counts_that_two_versions_made_stay_in_doubt_when_the_first_comes_back(written, tmp_path):
+    way = WAYS["in the class"]
+    run(tmp_path, a=written(way, 1))
+    with pytest.warns(UserWarning, match="the code of Mine"):
+        run(tmp_path, 600, a=written(way, -1))
+    with pytest.warns(UserWarning, match="some counts of detectors.a may be those of other code"):
+        run(tmp_path, 600, a=written(way, 1))
+
+
+def test_a_folder_of_version_4_that_warned_stays_in_doubt(written, tmp_path):
+    run(tmp_path, a=written(WAYS["in the class"], 1))
+    path = tmp_path / "run/state.json"
+    earlier = {"format_version": 4, "cautions": ["the run was resumed although the code of Mine has changed"]}
+    path.write_text(json.dumps(json.loads(path.read_text()) | earlier))
+    with pytest.warns(UserWarning, match="may be those of other code"):
+        run(tmp_path, a=written(WAYS["in the class"], 1))
+
+
+def test_only_a_built_in_detector_is_renamed_since_a_users_may_read_a_file(written, tmp_path):
+    sign = tmp_path / "sign.txt"
+    way = ("import pathlib", "", f"int(pathlib.Path({str(sign)!r}).read_text()) * llr")
+    sign.write_text("1")
+    right = run(tmp_path, a=written(way, 1), rake=uwb.MrcRake())["a"]
+    sign.write_text("-1")
+    assert run(tmp_path, b=written(way, 1), mrc=uwb.MrcRake()) == {"a": right, "b": 300 - right, "mrc": right}
+
+
+def test_code_that_reads_what_has_no_description_resumes_with_a_warning(written, tmp_path):
+    way = ("SIGNS = (1 for _ in iter(int, 1))", "assert SIGNS", "llr")
+    run(tmp_path, a=written(way, 1))
+    with pytest.warns(UserWarning, match="reads a generator, in which a change cannot be seen"):
+        run(tmp_path, a=written(way, 1))
