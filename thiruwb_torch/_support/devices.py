@@ -1,8 +1,10 @@
 """Choosing a device, and saying early why one cannot work."""
 
 import contextlib
+import math
 import os
 import re
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -61,6 +63,18 @@ def budget_bytes(memory_mb: float | None, device: torch.device) -> int:
     if device.type == "cuda":
         return min(2**31, torch.cuda.get_device_properties(device).total_memory // 8)
     return 2**26 if device.type == "cpu" else 2**30
+
+
+def total_memory(device: torch.device) -> float:
+    """Return a device's memory in bytes, or infinity if it cannot be told."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [math.inf]
+    # Windows has no sysconf, and only a container has a limit of its own.
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 def answers_at_once(device: torch.device) -> bool:

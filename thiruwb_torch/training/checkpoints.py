@@ -12,7 +12,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from thiruwb_torch._support.files.storage import atomic_write
+from thiruwb_torch._support.files.storage import atomic_write, is_a_url
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
 from thiruwb_torch.training.logs import MetricsTable
 from thiruwb_torch.training.module import DetectorTraining
@@ -89,10 +89,16 @@ class AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         # On Slurm's requeue signal Lightning saves in the middle of a step, and any later run would resume from that
         # unchecked. The requeued job has last.ckpt.
-        if not Path(path).name.startswith("hpc_ckpt_"):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            with atomic_write(Path(path)) as file:
-                torch.save(checkpoint, file)
+        if Path(path).name.startswith("hpc_ckpt_"):
+            return
+        if is_a_url(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        # torch's writer would hide a full disk behind an error of its own.
+        torch.save(checkpoint, content := io.BytesIO())
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(Path(path)) as file:
+            file.write(content.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **options: Any) -> dict[str, Any]:
         checkpoint = super().load_checkpoint(path, *args, **options)

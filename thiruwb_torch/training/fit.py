@@ -6,21 +6,23 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import deepcopy
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch.multiprocessing.spawn import ProcessException
 
+from thiruwb_torch._released.training import began_with_fixed_transmitters
 from thiruwb_torch._support.checks import InputError, require_flag
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch._support.memory import reserve_scratch_memory
 from thiruwb_torch._support.signals import on_stop_signals
 from thiruwb_torch.detectors.base import Detector, require_detector
-from thiruwb_torch.detectors.checkpoint import load_into, read_checkpoint
+from thiruwb_torch.detectors.checkpoint import TRANSMITTER, load_into, read_checkpoint
+from thiruwb_torch.detectors.copying import Copies, copied, redirected
 from thiruwb_torch.simulation.batch import precision_of
 from thiruwb_torch.training.checkpoints import BEST, LAST, Keeper
 from thiruwb_torch.training.launching import StopOnSignal, require_picklable
@@ -74,8 +76,9 @@ def train(
 ) -> _Trained:
     """Train a detector with Lightning, or carry on from the `last.ckpt` in a folder.
 
-    The detector is changed in place, and ends with the last weights, unless `copy` is set. A folder that holds a run
-    with other settings is refused.
+    The detector is changed in place, and ends with the last weights, unless `copy` is
+    set. A scenario's powers, responses and SNRs are trained too, in place, if they are
+    tensors that need gradients. A folder that holds a run with other settings is refused.
 
     Args:
         scenario: What to train on: a `Scenario`; a `Mix`; a `FixedData`; a pair of a scenario and its own SNRs; a list
@@ -114,11 +117,24 @@ def train(
         >>> best.iterations, best.trained_on["validation"]["loss"] < 0.69
         (2, True)
     """
-    detector = deepcopy(detector) if require_flag("copy", copy) else detector
+    original = require_detector(detector)
+    if require_flag("copy", copy):
+        copies: Copies = {}
+        detector = copied(detector, copies)
+        # A scenario function may use a parameter of the detector.
+        scenario = redirected(scenario, copies) if isinstance(scenario, FunctionType) else scenario
     if start_from is not None:
         load_into(require_detector(detector), start_from)
-    module = DetectorTraining(scenario, detector, snr_db, recipe, optimizer, schedule, seed, validation)
-    folder, stopper, _scratch = Path(output_dir), StopOnSignal(), reserve_scratch_memory()
+    folder = Path(output_dir)
+    are_fixed = began_with_fixed_transmitters([folder / LAST, folder / BEST])
+    module = DetectorTraining(
+        scenario, detector, snr_db, recipe, optimizer, schedule, seed, validation, _keeps_transmitters_fixed=are_fixed
+    )
+    if set(original.parameters()) & set(module._transmitters.outside):
+        raise InputError(
+            "scenario holds a parameter of the detector, and cannot be given that of a copy; set copy=False"
+        )
+    stopper, _scratch = StopOnSignal(), reserve_scratch_memory()
     keeper, records = Keeper(folder), Records(folder)
     ours: list[Callback] = [stopper, records, keeper, *[LlrViews()] * recipe.views]
     ours += [AfterValidation(after_validation)] if after_validation else []
@@ -168,8 +184,11 @@ def _outcome(folder: Path, module: DetectorTraining) -> Detector:
     load_into(module.detector, saved[0])
     if "validation" not in (known := module.detector.trained_on or {}):
         module.detector.trained_on = known | {"validation": validation_results(module.validation_metrics())}
-    best, last = deepcopy(module.detector), read_checkpoint(saved[-1])
+    best, last = copied(module.detector), read_checkpoint(saved[-1])
     load_into(module.detector, saved[-1])
+    # The transmitters too end with their last values, also if other processes trained them.
+    for place, values in enumerate(module._transmitters.outside):
+        values.detach().copy_(last["state_dict"][f"{TRANSMITTER}{place}"])
     if last.get("interrupted"):
         raise TrainingInterrupted(best, last["global_step"])
     if last.get("best_step") == 0:

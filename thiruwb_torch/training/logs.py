@@ -25,6 +25,7 @@ from thiruwb_torch.reports.llr_views import log_training_views
 from thiruwb_torch.reports.tables import append_csv, write_csv
 from thiruwb_torch.simulation.scenario import Scenario, scored_users
 from thiruwb_torch.training.module import DetectorTraining
+from thiruwb_torch.training.sources import as_numbers
 
 METRICS_FILE, CONFIG_FILE = "metrics.csv", "config.yaml"
 _COMPARED = ("validation/best_loss", "validation/loss", "validation/ber")
@@ -167,7 +168,7 @@ class LlrViews(Callback):
             if isinstance(origin, FixedData):
                 inspection = inspect_llrs(origin, module.detector, bits=bits, **options)
             else:
-                scenario, snr_db = origin.scenario, sum(origin.snr_range) / 2
+                scenario, snr_db = origin.scenario, sum(as_numbers(origin.snr_range)) / 2
                 bits = max(1, bits * scored_users(scenario) // scenario.system.users)
                 inspection = inspect_llrs(scenario, module.detector, snr_db, bits=bits, **options)
         log_training_views(cast(EventLog, trainer.logger).experiment, inspection, trainer.global_step)

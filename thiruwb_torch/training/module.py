@@ -1,9 +1,9 @@
 """The LightningModule. Its data loaders yield only indices: packets are made on the device, seeded by index."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -11,21 +11,33 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from thiruwb_torch._released.training import FIXED_TRANSMITTERS
 from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.detectors.base import Detector, error_share, require_detector
-from thiruwb_torch.detectors.checkpoint import VERSION, checkpoint_header, stored_coverage
+from thiruwb_torch.detectors.checkpoint import VERSION, as_listed, checkpoint_header, stored_coverage
 from thiruwb_torch.detectors.coverage import Coverage, joined
 from thiruwb_torch.detectors.iterative import IterativeDetector
+from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of
 from thiruwb_torch.simulation.batch import Batch
 from thiruwb_torch.simulation.packets import Packets
-from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.training.batches import Draw, coverage_at
+from thiruwb_torch.simulation.rehearsal import evaluating
+from thiruwb_torch.simulation.scenario import Scenario, needs_of
+from thiruwb_torch.training.batches import Draw, coverage_at, require_room_for_a_batch
 from thiruwb_torch.training.losses import Loss, as_loss
 from thiruwb_torch.training.rates import OptimizerFactory, ScheduleFactory, advance, made
 from thiruwb_torch.training.recipe import Recipe
-from thiruwb_torch.training.sources import Source, require_to_work, snr_range, validation_sets
+from thiruwb_torch.training.sources import (
+    Source,
+    as_numbers,
+    examples,
+    rehearse_with,
+    require_to_work,
+    snr_range,
+    validation_sets,
+)
+from thiruwb_torch.training.transmitters import Transmitters, find_transmitters, require_known_transmitters
 
 _OF_THE_RECIPE = ("batch_bits", "validation_batches", "validate_every", "loss")
 
@@ -64,6 +76,8 @@ class DetectorTraining(LightningModule):
         schedule: ScheduleFactory | None = None,
         seed: int = 0,
         validation: Mapping[str, Source] | Source | None = None,
+        *,
+        _keeps_transmitters_fixed: bool = False,
     ) -> None:
         super().__init__()
         self.scenario, self.detector, self.recipe = scenario, require_detector(detector), recipe
@@ -75,15 +89,20 @@ class DetectorTraining(LightningModule):
         self._optimizer, self._schedule, self._sets = optimizer, schedule, validation_sets(validation, scenario)
         # These may be modules, which are not to be part of the state. The detector may be in torch.compile's wrapper.
         vars(self).update(_loss=as_loss(recipe.loss), _as_given=detector)
-        # Now, before a step can change a cache or a counter.
-        self._described = {
-            **(describe(scenario) if isinstance(scenario, Scenario) else {"source": describe(scenario)}),
-            **({} if validation is None else {"validation": describe(dict(sorted(self._sets.items())))}),
-            "detector": describe(self.detector, learned=False),
-            "training": {key: describe(getattr(recipe, key)) for key in _OF_THE_RECIPE},
-        }
+        # Now, before any draw can change a cache or a counter.
+        self._described = self._described_data(validation is not None)
         for source in (scenario, *self._sets.values()):
             require_to_work(source, self.snr_range, self.detector)
+        self._found_values = rehearse_with(scenario, self.snr_range, self.detector)
+        self._transmitters = find_transmitters(scenario, self.snr_range, self.detector)
+        if _keeps_transmitters_fixed and self._transmitters.are_trained:
+            warnings.warn(FIXED_TRANSMITTERS, stacklevel=3)
+            self._transmitters = Transmitters(are_held_fixed=True)
+        if self._transmitters.are_trained:
+            self._adopt_transmitters()
+            self._described = self._described_data(validation is not None, (self.detector, *self.parameters()))
+        self._described["detector"] = describe(self.detector, learned=False)
+        self._described["training"] = {key: describe(getattr(recipe, key)) for key in _OF_THE_RECIPE}
         self._warned_of_rate = False
         self._plateau: ReduceLROnPlateau | None = None
         self._accumulated: list[Tensor] = []
@@ -91,6 +110,22 @@ class DetectorTraining(LightningModule):
         self._coverage: Coverage = {}
         self._history: list[float] = []
         self._latest: tuple[int, dict[str, float]] = (-1, {})
+
+    def _described_data(self, has_own_validation: bool, trained: Collection[object] = ()) -> dict[str, Any]:
+        """Describe what is trained and validated on, apart from what training changes."""
+        described = describe(self.scenario, trained=trained)
+        if not isinstance(self.scenario, Scenario):
+            described = {"source": described}
+        if has_own_validation:
+            described["validation"] = describe(dict(sorted(self._sets.items())), trained=trained)
+        return described
+
+    def _adopt_transmitters(self) -> None:
+        """Make the scenario's tensors parameters, which are optimised, shared and stored."""
+        self.transmitter = torch.nn.Module()
+        for place, values in enumerate(self._transmitters.outside):
+            # The public way takes no plain tensor, and a Parameter of it would be another.
+            self.transmitter._parameters[str(place)] = cast(torch.nn.Parameter, values)
 
     def train_dataloader(self) -> list[int]:
         """Return the batches up to the next validation as one epoch, so that a run always stops on a checkpoint."""
@@ -106,6 +141,12 @@ class DetectorTraining(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_full_precision(self.trainer.precision)
+        device = self.trainer.strategy.root_device
+        for source in (self.scenario, *self._sets.values()):
+            for scenario in examples(source, self.snr_range):
+                if isinstance(scenario, Scenario):
+                    needs = needs_of_all([needs_of(self.detector, scenario), Needs(values=self._found_values)])
+                    require_room_for_a_batch(self.recipe.batch_bits, scenario, needs, device)
 
     def training_step(self, index: int) -> Tensor:
         # Ranks and accumulated batches are alike: each has its own place within the step.
@@ -117,10 +158,14 @@ class DetectorTraining(LightningModule):
         logged = {"train/loss": mean_loss, "train/ber": mean_ber, "train/learning_rate": rate}
         self.log_dict(logged | {"step": float(self.global_step + 1)}, batch_size=1)
         gain = self.detector.lone_user_gain() if isinstance(self.detector, IterativeDetector) else 1.0
-        # Left alone, training buys caution under load with LLRs that are too small wherever the load is light.
-        return (
-            loss if isinstance(gain, float) else loss + self.recipe.calibration * loss.detach().abs() * (gain - 1) ** 2
-        )
+        if isinstance(gain, Tensor):
+            # Left alone, training buys caution under load with LLRs that are too small
+            # wherever the load is light.
+            loss = loss + self.recipe.calibration * loss.detach().abs() * (gain - 1) ** 2
+        if self.trainer.world_size > 1:
+            # The ranks wait for a gradient of every parameter, even one that was not used.
+            loss = loss + 0 * sum(one.sum().real for one in self.parameters() if one.requires_grad)
+        return loss
 
     def on_validation_epoch_start(self) -> None:
         self._validated = []
@@ -144,12 +189,8 @@ class DetectorTraining(LightningModule):
     @torch.no_grad()
     def validation_metrics(self) -> dict[str, float]:
         """Validate now, and return what would be logged: `validation/loss` and `/ber`, and those of each named set."""
-        modes = {module: module.training for module in self.modules()}
-        self.eval()
-        found = [self._validate(*batch) for batch in self._validation_batches()]
-        for module, mode in modes.items():
-            module.training = mode
-        return self._metrics(found)
+        with evaluating(self):
+            return self._metrics([self._validate(*batch) for batch in self._validation_batches()])
 
     def validation_loss(self) -> float:
         """Validate now, and return the mean of the sets' losses, by which the best checkpoint is chosen."""
@@ -197,14 +238,18 @@ class DetectorTraining(LightningModule):
         step, metrics = self._latest
         coverage = {"steps": 0} if coverage is None else coverage
         coverage = coverage | ({"validation": validation_results(metrics)} if step == self.global_step else {})
+        if self._transmitters.outside:
+            values = {name: as_listed(name, one) for name, one in self.transmitter.state_dict().items()}
+            coverage = coverage | {"transmitter": values}
         checkpoint.update(self.describe(), coverage=coverage, validation_losses=list(self._history))
+        checkpoint["trains_transmitters"] = self._transmitters.are_trained
 
     def describe(self) -> dict[str, Any]:
         """Return what a checkpoint says of its detector, and what must be the same for training to resume from it."""
         optimizer, _ = made(self, self._optimizer, None)
         training = {
             **self._described,
-            "snr_db": self.snr_range and list(self.snr_range),
+            "snr_db": self.snr_range and as_numbers(self.snr_range),
             "seed": self.seed,
             "optimizer": {"kind": type(optimizer).__name__, "lr": optimizer.defaults.get("lr")},
         }
@@ -219,7 +264,8 @@ class DetectorTraining(LightningModule):
 
     def _draw(self, source: Source, purpose: str, *index: int) -> Draw:
         seed = self.recipe.validation_seed if purpose == "validation" else self.seed
-        return Draw(source, self.snr_range, self.recipe.batch_bits, seed, purpose, index, self.device)
+        bits = self.recipe.batch_bits
+        return Draw(source, self.snr_range, bits, seed, purpose, index, self.device, self._transmitters.are_trained)
 
     def _step(self, purpose: str, *index: int, source: Source | None = None) -> Tensor:
         """Return a batch's loss, its BER and its scored bits."""
@@ -228,6 +274,8 @@ class DetectorTraining(LightningModule):
             origin = draw.origin()
             if purpose == "training":
                 self._coverage = joined(self._coverage, coverage_at(origin))
+                if not self._transmitters.are_held_fixed:
+                    require_known_transmitters(origin, list(self.parameters()))
             return _pooled([self._scores(batch) for batch in draw.parts(origin, self.detector)])
 
     def _scores(self, batch: Batch) -> Tensor:

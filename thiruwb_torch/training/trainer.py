@@ -28,7 +28,16 @@ _FIXED: dict[str, tuple[Any, str]] = {
     "use_distributed_sampler": (False, "each rank draws its own packets"),
     "inference_mode": (False, "remove it"),
     "enable_checkpointing": (True, "the best checkpoint is what training returns"),
+    # With any of these the start would be judged unlike the later steps, or they not at all.
+    "limit_val_batches": (1.0, "use training.validation_batches, or smaller validation data"),
+    "limit_train_batches": (1.0, _BY_STEPS),
+    "val_check_interval": (1.0, "use training.validate_every"),
+    "check_val_every_n_epoch": (1, "use training.validate_every"),
+    "fast_dev_run": (False, "use trainer.max_steps=1"),
+    "overfit_batches": (0.0, "train on a small FixedData"),
 }
+# For these, 1.0 and None mean all the batches, and 1 means one batch.
+_SHARES = ("limit_val_batches", "limit_train_batches", "val_check_interval")
 
 
 def make_trainer(
@@ -45,7 +54,10 @@ def make_trainer(
     if device.index is not None and options["devices"] == 1:
         options["devices"] = [device.index]
     for name, (value, remedy) in (_FIXED | {"accelerator": (device.type, "use device")}).items():
-        if options.setdefault(name, value) != value:
+        given = options.setdefault(name, value)
+        if name in _SHARES and given is None:
+            continue
+        if given != value or (name in _SHARES and isinstance(given, int)):
             raise InputError(f"trainer.{name} cannot be set; {remedy}")
     callbacks = [*ours, *_listed(options, "callbacks", Callback)]
     has_a_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import os
+import re
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -105,11 +106,18 @@ def require_size(place: Path | str, size: int, max_bytes: float) -> None:
         )
 
 
+def is_a_url(path: str | os.PathLike[str]) -> bool:
+    """Return whether a path starts with a scheme such as s3://, of which a Path keeps one slash."""
+    return re.match(r"[a-zA-Z][\w+.-]+:([/\\]|$)", os.fspath(path)) is not None
+
+
 @contextlib.contextmanager
 def locked_folder(folder: Path) -> Iterator[Path]:
     """Make an output folder and hold it against other runs. The system frees the lock however the process ends."""
     from filelock import FileLock, Timeout
 
+    if is_a_url(folder):
+        raise InputError(f"output_dir {folder} is a URL; name a local folder, and copy it there afterwards")
     lock = FileLock(folder / ".lock", blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
