@@ -11,6 +11,7 @@ class Table(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
 
     def lines(self) -> list[Sequence[str]]:
         if len(self.rows) <= _MOST_ROWS:
@@ -27,7 +28,7 @@ class ShownAsTable:
         table = self._table()
         widths = [max(map(len, column)) for column in zip(*table.lines(), strict=True)]
         lines = ("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table.lines())
-        return "\n".join([table.caption, *lines])
+        return "\n".join([table.caption, *lines, *table.notes])
 
     def _repr_html_(self) -> str:
         table = self._table()
@@ -38,4 +39,8 @@ class ShownAsTable:
         )
         # These classes keep a label's dollar signs from being typeset.
         start = f'<table class="tex2jax_ignore mathjax_ignore"><caption>{html.escape(table.caption)}</caption>'
-        return f"{start}{''.join(rows)}</table>"
+        notes = (
+            f'<tr><td colspan="{len(table.header)}" style="text-align: left">{html.escape(note)}</td></tr>'
+            for note in table.notes
+        )
+        return f"{start}{''.join(rows)}{''.join(notes)}</table>"

@@ -107,22 +107,32 @@ def build_fec(config: Config, symbols: int) -> tuple[Fec | None, bool]:
 
 
 def build_detectors(config: Config, say: Callable[[str], None] | None = None) -> dict[str, Detector]:
-    """The listed detectors by label. A pulse detector is put into a `TurboDetector`."""
-    require_integer("iterations", config["iterations"])
+    """Return the listed detectors by label."""
+    return {label: build_detector(config, label, say) for label in detector_labels(config)}
+
+
+def detector_labels(config: Config) -> list[str]:
+    """Return the labels of the listed detectors, without building any."""
+    labels: list[str] = []
+    for name, label, _ in _listed_detectors(config):
+        if label in labels:
+            raise InputError(f"detectors.{name}.label repeats {label!r}; give each detector its own")
+        labels.append(label)
+    return labels
+
+
+def build_detector(config: Config, label: str, say: Callable[[str], None] | None = None) -> Detector:
+    """Return the listed detector with this label. A pulse detector is put into a `TurboDetector`."""
+    iterations = require_integer("iterations", config["iterations"])
     seed = require_integer("seed", config.get("seed", 0), 0)
-    detectors: dict[str, Detector] = {}
-    for name, label, settings in _listed_detectors(config):
-        section = f"detectors.{name}"
-        settings.pop("max_snr_db", None)
-        # By name, so that a network's first weights do not depend on which other detectors are listed.
-        with sampling.seeded_globally(seed, f"weights of {name}"):
-            detector = _with_checkpoint(section, settings, config["iterations"])
-        if say and detector.trained_on:
-            say(f"{label} was trained on: {coverage_text(detector.trained_on)}")
-        if label in detectors:
-            raise InputError(f"{section}.label repeats {label!r}; give each detector its own")
-        detectors[label] = detector
-    return detectors
+    name, _, settings = next(listed for listed in _listed_detectors(config) if listed[1] == label)
+    settings.pop("max_snr_db", None)
+    # By name, so that a network's first weights do not depend on which other detectors are listed.
+    with sampling.seeded_globally(seed, f"weights of {name}"):
+        detector = _with_checkpoint(f"detectors.{name}", settings, iterations)
+    if say and detector.trained_on:
+        say(f"{label} was trained on: {coverage_text(detector.trained_on)}")
+    return detector
 
 
 def _with_checkpoint(section: str, settings: Section, iterations: int) -> Detector:

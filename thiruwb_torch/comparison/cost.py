@@ -1,7 +1,6 @@
 """What a detector costs in a case: its parameters, its multiplications and its time."""
 
 import contextlib
-import copy
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from thiruwb_torch._support.devices import by_device
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.comparison.cases import Case
 from thiruwb_torch.detectors.base import Detector, detect, multiplications
+from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.mrc import MrcRake
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.simulation.packets import simulate
@@ -30,7 +30,7 @@ def multiplication_count(detector: Detector, case: Case) -> float | None:
     """Return those for one sent symbol in all iterations, or None for a detector that does not count them."""
     observation = simulate(case.scenario, 4, sampling.stream(0, "costs")).observe(case.snr_db, MrcRake())
     try:
-        each = multiplications(copy.deepcopy(detector).cpu(), observation)
+        each = multiplications(copied(detector).cpu(), observation)
     except InputError:
         return None
     return detector.iterations * float(each.double().mean())
@@ -41,7 +41,7 @@ def seconds_per_bit(
 ) -> list[float]:
     """Time each detector on all users of the same packets, in turns. Its view, estimator and decoder are included."""
     scenario, least = case.scenario, [math.inf] * len(detectors)
-    receivers = [scenario.receiver(copy.deepcopy(one).to(device).eval(), device) for one in detectors]
+    receivers = [scenario.receiver(copied(one).to(device).eval(), device) for one in detectors]
     bits = scenario.system.users * message_bits(scenario)
     wanted = min(math.ceil(by_device(device, 2**13, 2**18) / bits), default_block_packets(scenario, device))
     with torch.no_grad(), _one_thread():

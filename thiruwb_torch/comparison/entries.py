@@ -11,6 +11,8 @@ from thiruwb_torch.evaluation.results import Row
 
 BOARD_FILE = Path(__file__).with_name(f"board_{SUITE_VERSION}.json")
 _VERSION = 1
+TOLD_MORE = "it is told more than the rivals are"
+UNVERIFIED = "some of its counts may be those of other code, so run it under a new label"
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,12 @@ class Entry:
     multiplications: float | None = None
     time: float | None = None
     note: str = ""
+    sees_more: bool = True  # than its own fingers, so that only the all-taps bound holds
+    is_fair: bool = True  # if not, `note` says why, and it is never called better
+
+
+# Your entries, by the name of their case and then by label.
+Entries = dict[str, dict[str, Entry]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Standing:
 @functools.cache
 def stored_board() -> dict[str, Standing]:
     cases = read_json(BOARD_FILE, "board", _VERSION)["cases"]
-    return {name: Standing(case["best"], tuple(map(_entry, case["entries"]))) for name, case in cases.items()}
+    return {name: Standing(case["best"], tuple(map(entry_from_json, case["entries"]))) for name, case in cases.items()}
 
 
 def save_board(standings: dict[str, Standing], versions: dict[str, str]) -> None:
@@ -50,6 +58,6 @@ def save_board(standings: dict[str, Standing], versions: dict[str, str]) -> None
     stored_board.cache_clear()
 
 
-def _entry(stored: dict[str, Any]) -> Entry:
+def entry_from_json(stored: dict[str, Any]) -> Entry:
     counts = {key: replace(Row(**row), replicates=tuple(row["replicates"])) for key, row in stored["counts"].items()}
     return replace(Entry(**stored), counts=counts)

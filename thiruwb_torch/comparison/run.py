@@ -3,32 +3,30 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import torch
 
 from thiruwb_torch._support.checks import InputError, require_choice
 from thiruwb_torch._support.devices import resolve_device
-from thiruwb_torch._support.files.storage import locked_folder, require_absent
 from thiruwb_torch.comparison.cases import QUALITIES, SUITE_VERSION, Case, suite
-from thiruwb_torch.comparison.entries import Entry, stored_board
+from thiruwb_torch.comparison.entries import Entries, stored_board
+from thiruwb_torch.comparison.folder import SWEEPS, open_folder, save_entries
 from thiruwb_torch.comparison.rows import rows_of
 from thiruwb_torch.comparison.trial import Trial
-from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.evaluation import ranks
-from thiruwb_torch.evaluation.standings import Comparison
-from thiruwb_torch.evaluation.sweep import require_detectors
-from thiruwb_torch.reports.comparison_files import COMPARISON_FILES, write_comparison
+from thiruwb_torch.evaluation.standings import Comparison, ComparisonRow
+from thiruwb_torch.evaluation.sweep import require_labels
+from thiruwb_torch.reports.comparison_files import write_comparison
 from thiruwb_torch.sweeps.run import (
-    Interrupted,
     device_name,
     on_first_rank,
     versions,
 )
 
 Entrant = Detector | Callable[[Case], Detector]
-_SWEEPS = f"suite_{SUITE_VERSION}"
 
 
 def compare(
@@ -51,7 +49,8 @@ def compare(
         quality: "quick", or "full" with four times the bits.
         scenarios: Names from `suite`. None takes all.
         device: Where to compute. "auto" takes CUDA if it is present.
-        output_dir: A folder for the tables and the plot. A comparison that is already there is resumed, or grown.
+        output_dir: A folder for the tables and the plot. A comparison that is already there is resumed or
+            grown, and keeps its finished rows.
         progress: A function of the share that is done, and of a few words on what is running.
 
     Returns:
@@ -63,33 +62,59 @@ def compare(
         'worse'
     """
     require_choice("quality", quality, tuple(QUALITIES))
-    cases, place = _cases(scenarios), resolve_device(device)
-    entrants = [(case, label, one) for case in cases for label, one in _built(detectors, case).items()]
+    cases = _cases(scenarios)
+    place = resolve_device(device)
+    builders = _builders(detectors)
     folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
-    entries: dict[str, list[Entry]] = {case.name: [] for case in cases}
+    with contextlib.ExitStack() as stack:
+        entries = on_first_rank(lambda: open_folder(folder, stack) if folder else {})
+        trials = [
+            Trial(case, label, build, quality, place, folder and folder / SWEEPS)
+            for case in cases
+            for label, build in builders.items()
+        ]
+        _raise_faults_that_are_everywhere(trials)
+        try:
+            _run_trials(trials, entries, folder, progress)
+        finally:
+            # Whatever ends the run, the tables have the rows that were finished.
+            earlier = [case for case in suite().values() if case.name in entries]
+            shown = {case.name: case for case in (*cases, *earlier)}
+            rows = _rows(shown.values(), entries, list(builders), quality)
+            found = Comparison(rows, SUITE_VERSION, quality, versions(), device_name(place))
+            if folder:
+                write_comparison(found, {name: caption(case) for name, case in shown.items()}, folder)
+        return found
+
+
+def _run_trials(
+    trials: list[Trial], entries: Entries, folder: Path | None, progress: Callable[[float, str], None] | None
+) -> None:
+    """Add each trial's entry to `entries`, and store them after each."""
 
     def show(done: int, share: float) -> None:
         if progress:
-            progress((done + share) / len(entrants), f"{entrants[done][1]} on {entrants[done][0].name}")
+            trial = trials[done]
+            progress((done + share) / len(trials), f"{trial.label} on {trial.case.name}")
 
-    def conclude() -> Comparison:
-        rows = [row for case in cases for row in rows_of(case, entries[case.name], stored_board()[case.name], quality)]
-        found = Comparison(tuple(rows), SUITE_VERSION, quality, versions(), device_name(place))
+    if folder:
+        save_entries(folder, entries)
+    for done, trial in enumerate(trials):
+        of_the_case = entries.setdefault(trial.case.name, {})
+        earlier = of_the_case.get(trial.label)
+        of_the_case[trial.label] = trial.run(functools.partial(show, done), earlier)
         if folder:
-            write_comparison(found, {case.name: caption(case) for case in cases}, folder)
-        return found
+            save_entries(folder, entries)
 
-    with contextlib.ExitStack() as stack:
-        on_first_rank(lambda: _hold(folder, stack))
-        trials = [Trial(*entrant, quality, place, folder and folder / _SWEEPS) for entrant in entrants]
-        _raise_faults_that_are_everywhere(trials)
-        try:
-            for done, trial in enumerate(trials):
-                entries[trial.case.name].append(trial.run(functools.partial(show, done)))
-        except Interrupted:
-            conclude()
-            raise
-        return conclude()
+
+def _rows(cases: Iterable[Case], entries: Entries, labels: list[str], quality: str) -> tuple[ComparisonRow, ...]:
+    """Return the rows of some cases. In each, the detectors with these labels come first."""
+    rows: list[ComparisonRow] = []
+    for case in cases:
+        yours = entries.get(case.name, {})
+        ordered = [yours[label] for label in dict.fromkeys([*labels, *yours]) if label in yours]
+        rows += rows_of(case, ordered, stored_board()[case.name], quality)
+    return tuple(rows)
 
 
 def caption(case: Case) -> str:
@@ -104,27 +129,36 @@ def _cases(names: str | Sequence[str] | None) -> list[Case]:
     return [cases[name] for name in dict.fromkeys(require_choice("scenarios", name, tuple(cases)) for name in listed)]
 
 
-def _built(detectors: Mapping[str, Entrant], case: Case) -> dict[str, Detector]:
-    if not isinstance(detectors, Mapping):
-        return require_detectors(detectors)
-    made = {
-        label: one(case) if callable(one) and not isinstance(one, torch.nn.Module | type) else one
-        for label, one in detectors.items()
-    }
-    return require_detectors(made) if made else {}
+def _builders(detectors: Mapping[str, Entrant]) -> dict[str, Callable[[Case], Detector]]:
+    """Return for each label a function from a case to its detector."""
+    if isinstance(detectors, Mapping) and not detectors:
+        return {}
+    require_labels(detectors)
+    builders: dict[str, Callable[[Case], Detector]] = {}
+    for label, entrant in detectors.items():
+        if callable(entrant) and not isinstance(entrant, torch.nn.Module | type):
+            builders[label] = entrant
+        else:
+            builders[label] = _always(require_detector(entrant, f"detectors[{label!r}]"))
+    return builders
 
 
-def _hold(folder: Path | None, stack: contextlib.ExitStack) -> None:
-    if folder:
-        stack.enter_context(locked_folder(folder))
-        if not (folder / _SWEEPS).exists():
-            require_absent(folder, *COMPARISON_FILES, "results.json")
-        (folder / _SWEEPS).mkdir(exist_ok=True)
+def _always(detector: Detector) -> Callable[[Case], Detector]:
+    return lambda _: detector
 
 
 def _raise_faults_that_are_everywhere(trials: list[Trial]) -> None:
-    """A detector that crashes in every case has a bug, which its traceback shows better than a table would."""
+    """Raise the error of a detector that can be built for no case, or crashes in all.
+
+    It has a bug or a wrong setting, which its traceback shows better than a table would.
+    """
     for label in dict.fromkeys(trial.label for trial in trials):
-        faults = [trial.fault for trial in trials if trial.label == label]
-        if faults[0] is not None and all(fault and not isinstance(fault, InputError) for fault in faults):
-            raise faults[0]
+        own = [trial for trial in trials if trial.label == label]
+        first_fault = own[0].fault
+        if first_fault and all(map(_is_a_bug, own)):
+            raise first_fault
+
+
+def _is_a_bug(trial: Trial) -> bool:
+    is_a_refusal = trial.was_built and isinstance(trial.fault, InputError)
+    return trial.fault is not None and not is_a_refusal

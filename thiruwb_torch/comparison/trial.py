@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -9,11 +10,12 @@ import torch
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.comparison.cases import SEED, Case, budget
 from thiruwb_torch.comparison.cost import multiplication_count, parameter_count, seconds_per_bit
-from thiruwb_torch.comparison.entries import Entry, stored_board
-from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.comparison.entries import TOLD_MORE, UNVERIFIED, Entry, stored_board
+from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.evaluation import ranks
+from thiruwb_torch.evaluation.loop import came_from_a_block
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.sweeps.run import (
@@ -31,20 +33,34 @@ _TARGET_BER = 1e-3
 
 
 class Trial:
-    """A detector in a case. It is planned, tried on a few packets and checked against the folder before any runs."""
+    """A detector in a case. It is built, tried and checked against the folder before any runs.
+
+    Attributes:
+        fault: What it raised on this rank before the sweep, if anything.
+        was_built: Whether there is a detector for this case.
+    """
 
     def __init__(
-        self, case: Case, label: str, detector: Detector, quality: str, device: torch.device, folder: Path | None
+        self,
+        case: Case,
+        label: str,
+        build: Callable[[Case], Detector],
+        quality: str,
+        device: torch.device,
+        folder: Path | None,
     ) -> None:
-        self.case, self.label, self._detector, self._quality, self._device = case, label, detector, quality, device
-        self._folder = folder and folder / case.name
+        self.case = case
+        self.label = label
         self.fault: Exception | None = None
+        self.was_built = False
+        self._quality = quality
+        self._device = device
+        self._folder = folder and folder / case.name
         try:
-            with warnings.catch_warnings():
-                # They become the row's note.
-                warnings.filterwarnings("ignore", ".*(far outside what it was|was never) trained")
-                self._plan = self._planned()
-            seconds_per_bit([detector], case, device, turns=1)
+            detector = require_detector(build(case), f"detectors[{label!r}]")
+            self.was_built = True
+            self._plan = self._planned(detector)
+            seconds_per_bit([self._detector], case, device, turns=1)
         # A network that was built for other sizes fails with whatever torch raises.
         except Exception as error:
             self.fault = error
@@ -52,11 +68,27 @@ class Trial:
         if self._refusal is None:
             open_state(self._plan, self._folder, None)
 
-    def _planned(self) -> Run:
-        case, detectors, stop = self.case, {self.label: self._detector}, budget(self.case, self._quality)
-        return plain_run(case.scenario, detectors, case.snr_db, stop, SEED, self._device)
+    @property
+    def _detector(self) -> Detector:
+        """The sweep's own copy, in which any lazy layers have their weights."""
+        return self._plan.sweep.detectors[self.label]
 
-    def run(self, progress: Callable[[float], object]) -> Entry:
+    def _planned(self, detector: Detector) -> Run:
+        case = self.case
+        with warnings.catch_warnings():
+            # They become the row's note.
+            warnings.filterwarnings("ignore", ".*(far outside what it was|was never) trained")
+            return plain_run(
+                case.scenario, {self.label: detector}, case.snr_db, budget(case, self._quality), SEED, self._device
+            )
+
+    def run(self, progress: Callable[[float], object], earlier: Entry | None) -> Entry:
+        """Count the detector's errors, and measure its costs. A failure becomes the entry's note.
+
+        Args:
+            progress: A function of the share that is done.
+            earlier: What an earlier run in the folder found, which a failure does not erase.
+        """
         if self._refusal:
             return Entry(self.label, "yours", note=self._refusal)
         run, state = open_state(self._plan, self._folder, None)
@@ -66,29 +98,49 @@ class Trial:
 
         try:
             results, finished = execute(run, state, self._folder, show)
-        except InputError as error:
-            return Entry(self.label, "yours", note=_reason(error))
+        except Exception as error:
+            if not isinstance(error, InputError) and not came_from_a_block(error):
+                raise
+            if earlier is None or not earlier.counts:
+                return Entry(self.label, "yours", note=_reason(error))
+            return replace(earlier, note=f"on later packets, {_reason(error)}", is_fair=False)
         if not finished:
             raise Interrupted(results)
-        detector, reference = self._detector, reference_sic(stored_board()[self.case.name]["sic"].settings)
-        own, unit = on_first_rank(lambda: seconds_per_bit([detector, reference], self.case, self._device))
-        notes = [caution for caution in results.config["cautions"] if caution != GAUSSIAN_BOUNDS]
-        if detector.iterations > self.case.iterations:
-            notes.append(f"it runs more iterations than the rivals' {self.case.iterations}")
-        needs = run.sweep.needs(self.label)
-        if (needs.true_taps and self.case.scenario.estimation != "known") or (
-            needs.unimpaired and self.case.scenario.impairments
-        ):
-            notes.append("it is told more than the rivals are")
-        return Entry(
-            self.label,
-            "yours",
-            {self._quality: results.curve(self.label)[0]},
-            parameters=parameter_count(detector),
-            multiplications=multiplication_count(detector, self.case),
-            time=own / unit,
-            note="; ".join(notes),
+        costs = on_first_rank(self._costs)
+        unfair = [TOLD_MORE] if self._is_told_more() else []
+        if self.label in state.doubted:
+            unfair.append(UNVERIFIED)
+        return replace(
+            costs,
+            counts={self._quality: results.curve(self.label)[0]},
+            note="; ".join(filter(None, [*self._cautions(), costs.note, *unfair])),
+            sees_more=self.label in state.sees_more,
+            is_fair=not unfair,
         )
+
+    def _costs(self) -> Entry:
+        """Return an entry with the detector's costs, and without any counts."""
+        entry = Entry(self.label, "yours", parameters=parameter_count(self._detector))
+        reference = reference_sic(stored_board()[self.case.name]["sic"].settings)
+        try:
+            own, unit = seconds_per_bit([self._detector, reference], self.case, self._device)
+            entry = replace(entry, time=own / unit)
+            return replace(entry, multiplications=multiplication_count(self._detector, self.case))
+        # The counts are worth keeping, whatever a user's code raises here.
+        except Exception as error:
+            return replace(entry, note=f"its costs are incomplete, as {_reason(error)}")
+
+    def _cautions(self) -> list[str]:
+        cautions = [one for one in self._plan.record["cautions"] if one != GAUSSIAN_BOUNDS]
+        if self._detector.iterations > self.case.iterations:
+            cautions.append(f"it runs more iterations than the rivals' {self.case.iterations}")
+        return cautions
+
+    def _is_told_more(self) -> bool:
+        needs = self._plan.sweep.needs(self.label)
+        scenario = self.case.scenario
+        is_told_the_taps = needs.true_taps and scenario.estimation != "known"
+        return is_told_the_taps or (needs.unimpaired and bool(scenario.impairments))
 
 
 def _reason(error: Exception) -> str:

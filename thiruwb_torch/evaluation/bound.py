@@ -35,11 +35,19 @@ def with_bounds(
 
     def judged(row: Row) -> Row:
         """A row that lies under a true bound has missed the packets that make its errors."""
-        # By chance 1 in 40 rows at the bound lie under it. Counted ones hide no weights, and get twice their margin.
-        reach = row.ber_high + (row.ber_high - row.ber) * (row.estimator == "counting")
-        return replace(row, trusted=False) if reach < lowest[holds[row.detector], row.snr_db] else row
+        is_under = lies_under(row, lowest[holds[row.detector], row.snr_db])
+        return replace(row, trusted=False) if is_under else row
 
     return [*(map(judged, rows) if _bounds_are_true(sweep.scenario) else rows), *bounds], holds
+
+
+def lies_under(row: Row, bound: float) -> bool:
+    """Return whether a row is further under a bound than chance would put it."""
+    # By chance 1 in 40 rows at the bound lie under it. Counted ones hide no weights,
+    # and get twice their margin.
+    margin = row.ber_high - row.ber
+    reach = row.ber_high + margin if row.estimator == "counting" else row.ber_high
+    return reach < bound
 
 
 def _bounds_are_true(scenario: Scenario) -> bool:

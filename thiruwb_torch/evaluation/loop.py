@@ -9,7 +9,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
-from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.memory import reserve_scratch_memory
 from thiruwb_torch._support.signals import on_stop_signals
 from thiruwb_torch.evaluation import ranks
@@ -20,7 +19,8 @@ from thiruwb_torch.evaluation.sweep import Point, Stop
 # Past this many, threads mostly wait for the interpreter; further cores are better used by more ranks.
 _MAX_THREADS = 8
 _MAX_BLOCKS_PER_ROUND = 4
-_Computed = dict[int, BlockErrors | InputError | None]
+_Computed = dict[int, BlockErrors | Exception | None]
+_NOTE = "It was raised while a block of packets was simulated or detected."
 
 
 def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Callable[[list[Point]], None]) -> bool:
@@ -58,7 +58,8 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
                 due = [point for point in open_points if next_block(point) == index]
                 if (block := blocks[index]) is None:
                     return False
-                if isinstance(block, InputError) and due:
+                if isinstance(block, Exception) and due:
+                    block.add_note(_NOTE)
                     raise block
                 for point in due:
                     assert isinstance(block, dict)
@@ -75,14 +76,19 @@ def run_blocks(runner: BlockRunner, stop: Stop, state: State, after_round: Calla
     return True
 
 
+def came_from_a_block(error: Exception) -> bool:
+    """Return whether a detector or a scenario raised an error, and not a disk or a caller."""
+    return _NOTE in getattr(error, "__notes__", ())
+
+
 def _compute(runner: BlockRunner, budget: int, indices: range, points: list[Point]) -> _Computed:
     size = runner.sweep.block_packets
     try:
         found = runner(indices[0], points, min(len(indices) * size, budget - indices[0] * size)) if points else {}
-    # A refusal counts only if its own block's turn comes, and then on every rank.
-    except InputError as error:
+    # A failure counts only if its own block's turn comes, and then on every rank.
+    except Exception as error:
         if len(indices) == 1:
-            return {indices[0]: error}
+            return {indices[0]: ranks.sendable(error)}
         return {index: _compute(runner, budget, range(index, index + 1), points)[index] for index in indices}
     return {
         index: found and {point: errors[..., n * size : (n + 1) * size] for point, errors in found.items()}

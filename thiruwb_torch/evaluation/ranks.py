@@ -1,6 +1,8 @@
 """The processes that share a sweep. Without torch.distributed there is one."""
 
+import pickle
 import sys
+import traceback
 from typing import Any, TypeVar
 
 from thiruwb_torch._support.checks import InputError
@@ -34,3 +36,16 @@ def gather(value: _T) -> list[_T]:
             raise InputError("two ranks are on one GPU; give each its own with torch.cuda.set_device") from error
         raise InputError("contact with another rank was lost; run the same command again to carry on") from error
     return values
+
+
+def sendable(error: Exception) -> Exception:
+    """Return an error in a form that `gather` can send, with its traceback as a note."""
+    if world_size() == 1:
+        return error
+    try:
+        sent: Exception = pickle.loads(pickle.dumps(error))
+    # Pickling fails with many kinds of exception.
+    except Exception:
+        sent = RuntimeError(f"{type(error).__name__}: {error}")
+    sent.add_note("".join(traceback.format_exception(error)))
+    return sent

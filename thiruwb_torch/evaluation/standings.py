@@ -1,6 +1,7 @@
 """The outcome of a standard comparison. Nothing here needs torch."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from thiruwb_torch._support.checks import InputError
@@ -27,13 +28,15 @@ class ComparisonRow:
         ratio: The BER over that rival's. Below 1 is better.
         ratio_low: The lower end of its paired 95 % interval.
         ratio_high: The upper end.
-        verdict: "better" or "worse" if that interval excludes 1, and otherwise "not shown". It is "refused" for a
-            detector that did not run, and empty for the best rival and the bounds.
+        verdict: "better" or "worse" if that interval excludes 1, and otherwise "not shown".
+            A row that is not trusted, or whose detector is told more than the rivals, is never "better".
+            It is "refused" for a detector that did not run, and empty for the best rival and the bounds.
         parameters: Its trained numbers.
         multiplications: Those for one sent symbol in all iterations, if the detector counts them.
         time: Its time over that of the scenario's `sic`, measured in turns with it.
         settings: The constants that tuning chose for a rival.
         note: Why it refused, or what to keep in mind about its result.
+        trusted: False if the BER lies under a bound that holds for it, or is itself an uncertain bound.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -61,6 +64,7 @@ class ComparisonRow:
     time: float | None = None
     settings: str = ""
     note: str = ""
+    trusted: bool = True
 
     @property
     def is_best_rival(self) -> bool:
@@ -70,7 +74,7 @@ class ComparisonRow:
 
 @dataclass(frozen=True, repr=False)
 class Comparison(ShownAsTable):
-    """What `compare` found. It prints as a table of your detectors, each scenario's best rival below them.
+    """What `compare` found. It prints as a table of your detectors and the best rivals, with its notes.
 
     Attributes:
         rows: A `ComparisonRow` for each scenario and each of your detectors, the rivals and the bounds.
@@ -105,7 +109,16 @@ class Comparison(ShownAsTable):
 
     def _table(self) -> Table:
         caption = f"Suite {self.suite}, {self.quality}. Ratios are to the best rival, and times to sic."
-        return Table(caption, SHORT_HEADER, list(map(short_cells, self.summary())))
+        return Table(caption, SHORT_HEADER, list(map(short_cells, self.summary())), notes_on(self.rows))
+
+
+def notes_on(rows: Iterable[ComparisonRow]) -> list[str]:
+    """Return a line for each note on a detector of yours, with the scenarios that have it."""
+    scenarios: dict[tuple[str, str], list[str]] = {}
+    for row in rows:
+        if row.role == "yours" and row.note:
+            scenarios.setdefault((row.detector, row.note), []).append(row.scenario)
+    return [f"{label} on {', '.join(names)}: {note}" for (label, note), names in scenarios.items()]
 
 
 SHORT_HEADER = ("scenario", "detector", "iter.", "BER", "ratio", "verdict", "time")

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from thiruwb_torch._support.files.storage import atomic_write
-from thiruwb_torch.evaluation.standings import Comparison, ComparisonRow, cells
+from thiruwb_torch.evaluation.standings import Comparison, ComparisonRow, cells, notes_on
 from thiruwb_torch.reports.comparison_plot import plot_comparison
 from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.tables import write_csv
@@ -29,6 +29,8 @@ def write_comparison(comparison: Comparison, captions: Mapping[str, str], folder
     origin = {"suite": comparison.suite, "quality": comparison.quality, "version": comparison.versions["thiruwb-torch"]}
     write_csv(table, (asdict(row) | origin for row in comparison.rows))
     summary = ["# Comparison", _as_markdown(_origin(comparison)), _markdown_table(comparison.summary(), True)]
+    if notes := notes_on(comparison.rows):
+        summary.append("\n".join(f"- {_as_markdown(note)}" for note in notes))
     texts = {markdown: "\n\n".join([*summary, board_markdown(comparison, captions)]), latex: _latex(comparison)}
     for path, text in texts.items():
         with atomic_write(path) as file:

@@ -6,14 +6,14 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 
 from thiruwb_torch._support.devices import resolve_device
-from thiruwb_torch.cli.build import build_detectors
+from thiruwb_torch.cli.build import build_detector, detector_labels
 from thiruwb_torch.cli.console import print_table, say, show_progress
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.cli.torchrun import joined_ranks
 from thiruwb_torch.comparison.cases import Case
 from thiruwb_torch.comparison.run import compare
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.evaluation.standings import SHORT_HEADER, short_cells
+from thiruwb_torch.evaluation.standings import SHORT_HEADER, notes_on, short_cells
 from thiruwb_torch.reports.comparison_files import COMPARISON_FILES
 from thiruwb_torch.sweeps.run import Interrupted
 
@@ -25,14 +25,12 @@ def command(config: Config, folder: Path) -> None:
     require_known_keys(config, _KEYS)
     say_once = functools.cache(say)
 
-    @functools.cache
-    def built(iterations: int) -> dict[str, Detector]:
-        return build_detectors(config.replacing("iterations", iterations), say_once) if config.get("detectors") else {}
-
     def for_case(label: str, case: Case) -> Detector:
-        return built(case.iterations if config["iterations"] is None else config["iterations"])[label]
+        iterations = case.iterations if config["iterations"] is None else config["iterations"]
+        return build_detector(config.replacing("iterations", iterations), label, say_once)
 
-    labels = built(1 if config["iterations"] is None else config["iterations"])
+    # A preset may calculate with the iterations, so they need a value here too.
+    labels = detector_labels(config.replacing("iterations", 1)) if config.get("detectors") else []
     detectors = {label: functools.partial(for_case, label) for label in labels}
     # The presets of that group also serve thiruwb-paper, so only the name of the chosen one is used here.
     options = {"quality": HydraConfig.get().runtime.choices["quality"], "scenarios": config["scenarios"]}
@@ -44,7 +42,7 @@ def command(config: Config, folder: Path) -> None:
             say(f"The rows that were finished are in {folder}. To carry on, run the same command with that output_dir.")
             raise
         print_table(SHORT_HEADER, map(short_cells, found.summary()), text_columns=2)
-        for row in (row for row in found.rows if row.role == "yours" and row.note):
-            say(f"{row.detector} on {row.scenario}: {row.note}")
+        for note in notes_on(found.rows):
+            say(note)
         say("A ratio is the BER over the best rival's, and a time is over that of sic. Brackets hold 95 % intervals.")
         say(f"{', '.join(COMPARISON_FILES)} are in {folder}")

@@ -1,0 +1,177 @@
+"""No accident gets a detector the verdict "better", and no finished row is lost."""
+
+import shutil
+import signal
+from dataclasses import replace
+
+import pytest
+import torch
+
+import thiruwb_torch as uwb
+from tests.helpers import DATA, read_csv
+from thiruwb_torch.comparison import run
+from thiruwb_torch.comparison.cases import QUALITIES
+from thiruwb_torch.comparison.entries import Entry, stored_board
+from thiruwb_torch.comparison.rows import rows_of
+
+
+@pytest.fixture(autouse=True)
+def quickly(monkeypatch):
+    """Small budgets, and neither timing nor plots."""
+    small = {name: replace(case, bits=case.bits // 20) for name, case in uwb.suite().items()}
+    monkeypatch.setattr(run, "suite", lambda: small)
+    monkeypatch.setattr("thiruwb_torch.comparison.trial.seconds_per_bit", lambda detectors, *_, **__: [1.0, 1.0])
+    monkeypatch.setattr("thiruwb_torch.reports.comparison_files.plot_comparison", lambda _: None)
+    monkeypatch.setattr("thiruwb_torch.reports.comparison_files.save_figure", lambda *_: None)
+
+
+def yours_in(folder):
+    rows = read_csv(folder / "comparison.csv")
+    return {(row["scenario"], row["detector"]): row for row in rows if row["role"] == "yours"}
+
+
+def judged(case, share, **options):
+    """The row of a detector that makes this share of the best rival's errors."""
+    standing = stored_board()[case]
+    best = standing[standing.best].counts["quick"]
+    scaled = {name: share * getattr(best, name) for name in ("ber", "ber_low", "ber_high")}
+    counted = replace(
+        best, **scaled, errors=round(share * best.errors), replicates=tuple(share * x for x in best.replicates)
+    )
+    counted = replace(counted, trusted=options.pop("trusted", True))
+    return rows_of(uwb.suite()[case], [Entry("a", "yours", {"quick": counted}, **options)], standing, "quick")[0]
+
+
+@pytest.mark.parametrize(
+    ("case", "share", "options", "words"),
+    [
+        ("users_48", 0.08, {}, "under the bound of a lone user"),
+        ("coded", 0.02, {}, "under the bound of a lone user"),
+        ("interference", 0.003, {}, "under the bound of a lone user"),
+        ("interference", 0.03, {"sees_more": False}, "under the bound for its own fingers"),
+        ("users_144", 0.3, {"trusted": False}, "under the bound"),
+    ],
+)
+def test_a_row_under_its_bound_is_never_better(case, share, options, words):
+    row = judged(case, share, **options)
+    assert (row.ratio_high < 1, row.verdict, row.trusted, words in row.note) == (True, "not shown", False, True)
+
+
+def test_a_real_gain_is_still_better():
+    row = judged("users_144", 0.3)
+    assert (row.verdict, row.trusted) == ("better", True)
+
+
+def test_a_detector_that_is_told_the_truth_is_not_better_and_the_table_says_why():
+    class Told(uwb.Amp):
+        def needs(self, scenario):
+            return replace(super().needs(scenario), unimpaired=True)
+
+    board = uwb.compare({"told": Told(3)}, scenarios="interference")
+    row = board.row("interference", "told")
+    assert (row.ratio_high < 1, row.verdict) == (True, "not shown")
+    for shown in (str(board), board._repr_html_()):
+        assert "told on interference: it is told more than the rivals are" in shown
+
+
+class FailingLate(uwb.MrcRake):
+    """It fails on the large batches of the paper's scenario, which only the sweep has."""
+
+    def forward(self, observation):
+        if observation.shape[0] == 5 and observation.shape[2] > 30:
+            raise RuntimeError("a late fault")
+        return super().forward(observation)
+
+
+def test_a_late_failure_stays_in_its_row(tmp_path):
+    board = uwb.compare({"a": FailingLate()}, scenarios=["paper", "near_far"], output_dir=tmp_path)
+    assert board.row("paper", "a").note == "it failed with RuntimeError: a late fault"
+    assert [row["verdict"] for row in yours_in(tmp_path).values()] == ["refused", "worse"]
+
+
+def test_an_error_of_the_caller_is_raised_once_the_tables_are_written(tmp_path):
+    def progress(share, text):
+        if "near_far" in text:
+            raise RuntimeError("stop")
+
+    with pytest.raises(RuntimeError, match="stop"):
+        uwb.compare({"a": uwb.MrcRake()}, scenarios=["paper", "near_far"], output_dir=tmp_path, progress=progress)
+    assert list(yours_in(tmp_path)) == [("paper", "a")]
+
+
+def interrupt(*_):
+    signal.raise_signal(signal.SIGINT)
+
+
+def test_finished_rows_outlast_an_interruption_and_a_run_of_other_detectors(tmp_path, monkeypatch):
+    options = {"scenarios": ["paper", "near_far"], "output_dir": tmp_path}
+    uwb.compare({"a": uwb.MrcRake()}, **options)
+    first = yours_in(tmp_path)
+    # With these budgets, a scenario takes many blocks.
+    monkeypatch.setitem(QUALITIES, "full", 400)
+    with pytest.raises(uwb.Interrupted):
+        uwb.compare({"a": uwb.MrcRake()}, **options, quality="full", progress=interrupt)
+    kept = yours_in(tmp_path)
+    assert [row["errors"] for row in kept.values()] == [row["errors"] for row in first.values()]
+    assert all("counted at quick quality" in row["note"] for row in kept.values())
+    board = uwb.compare({"b": uwb.Lmmse()}, scenarios="near_far", output_dir=tmp_path)
+    assert list(yours_in(tmp_path)) == [("near_far", "b"), ("near_far", "a"), ("paper", "a")]
+    assert first.items() <= yours_in(tmp_path).items()
+    assert board.row("paper", "a").errors == int(first["paper", "a"]["errors"])
+
+
+@pytest.mark.parametrize("has_its_table", [True, False])
+def test_a_released_folder_keeps_its_rows_when_a_new_detector_joins(has_its_table, tmp_path):
+    folder = shutil.copytree(DATA / "formats_v4/comparison", tmp_path / "board")
+    stored = yours_in(folder)
+    if not has_its_table:
+        (folder / "comparison.csv").unlink()
+    uwb.compare({"new": uwb.Lmmse()}, scenarios="paper", output_dir=folder)
+    columns = ["errors", "bits", "ber", "ber_high", "ratio", *["time", "multiplications", "parameters"] * has_its_table]
+    for key, row in stored.items():
+        assert [yours_in(folder)[key][name] for name in columns] == [row[name] for name in columns]
+
+
+def test_counts_that_may_be_those_of_other_code_are_noted_in_their_own_row_alone(tmp_path):
+    def defined(factor):
+        space = {"uwb": uwb}
+        exec(f"class Mine(uwb.Amp):\n def helper(self): return {factor}", space)
+        return space["Mine"](1)
+
+    uwb.compare({"a": defined(1)}, scenarios="paper", output_dir=tmp_path)
+    with pytest.warns(UserWarning, match="cannot be verified"):
+        board = uwb.compare({"a": defined(2), "b": uwb.MrcRake()}, scenarios="paper", output_dir=tmp_path)
+    assert ["those of other code" in board.row("paper", label).note for label in "ab"] == [True, False]
+
+
+NETWORK = """
+import torch
+import thiruwb_torch as uwb
+
+class Net(uwb.Amp):
+    def __init__(self, iterations, is_shared):
+        super().__init__(iterations)
+        self.weights = torch.nn.Parameter(torch.ones(1 if is_shared else iterations))
+"""
+
+
+def test_a_trained_preset_takes_each_scenarios_depth_if_its_weights_allow(run_command, tmp_path):
+    (tmp_path / "mine/detectors").mkdir(parents=True)
+    (tmp_path / "mine/deep_net.py").write_text(NETWORK)
+    exec(NETWORK, space := {})
+    for name, is_shared in (("shared", True), ("unrolled", False)):
+        trained = space["Net"](8, is_shared)
+        torch.nn.init.zeros_(trained.weights)
+        uwb.save_detector(trained, f"{name}.json")
+        settings = (
+            f"_target_: deep_net.Net, iterations: '${{iterations}}', is_shared: {is_shared}, checkpoint: {name}.json"
+        )
+        (tmp_path / f"mine/detectors/{name}.yaml").write_text(f"{name}: {{{settings}}}")
+    line = ["--config-dir", "mine", "detectors=[shared,unrolled]", "scenarios=[paper,users_48]", "output_dir=board"]
+    code, output = run_command("compare", *line)
+    assert code == 0, output
+    rows = yours_in(tmp_path / "board")
+    assert [row["iterations"] for row in rows.values()] == ["6", "", "8", "8"]
+    assert "iterations was 8 and is now 6" in rows["paper", "unrolled"]["note"]
+    code, output = run_command("compare", *line, "detectors.shared.checkpoint=missing.json")
+    assert (code, "missing.json is not a file" in output) == (2, True)
