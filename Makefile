@@ -16,6 +16,7 @@ lint: $(READY)
 	$(BIN)/python -m mypy
 
 docs: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m manual tests/test_docs.py
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict $(ARGS)
 
 paper: $(READY)

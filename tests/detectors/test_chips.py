@@ -22,7 +22,7 @@ from tests.helpers import (
     turbo,
     with_taps,
 )
-from tests.simulation.test_packets import SCENARIOS, known_link
+from tests.simulation.scenarios import SCENARIOS, known_link
 from thiruwb_torch._kernels.windows import combine
 from thiruwb_torch.simulation.draw import draw_packets
 from thiruwb_torch.simulation.packets import synthesise

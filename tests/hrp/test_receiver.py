@@ -11,16 +11,10 @@ import pytest
 
 import thiruwb_torch as uwb
 from eval.frames import CASES, RATE, collision, made_frame, noise, on_air, recovered
+from tests.hrp.recordings import SHORT, alone
 from thiruwb_torch.recordings.formats.sigmf import write_sigmf
 from thiruwb_torch.recordings.hrp import fields, frame as encoder, receiver
 from thiruwb_torch.reports.frame_files import plot_frames
-
-SHORT = {"sync_symbols": 16}
-
-
-def alone(frame, noise_db=-10, start=3000.4, rate=RATE, **settings):
-    length = int((2 * len(frame.chips()) + 6000) * rate / RATE)
-    return on_air(frame, length, start, rate=rate, **settings) + noise(length, noise_db)
 
 
 @pytest.mark.parametrize(

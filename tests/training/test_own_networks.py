@@ -4,29 +4,8 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, counts, small_scenario
+from tests.training.small_runs import NETWORK, network
 from thiruwb_torch.training import DetectorTraining, Recipe, train
-
-NETWORK = """
-import torch
-import thiruwb_torch as uwb
-
-class Network(uwb.Detector):
-    def __init__(self, width=4):
-        super().__init__()
-        self.width = width
-        self.layers = torch.nn.Sequential(torch.nn.Linear(1, width), torch.nn.Tanh(), torch.nn.Linear(width, 1))
-
-    def forward(self, observation):
-        matched = (observation.amplitude * observation.samples)[..., None]
-        return uwb.Detection(self.layers(matched)[..., 0].sum(1).transpose(0, 1)[None])
-"""
-
-
-def network(width=4):
-    namespace = {"__name__": "mine"}
-    exec(NETWORK, namespace)
-    torch.manual_seed(0)
-    return namespace["Network"](width)
 
 
 def test_a_detector_that_does_not_iterate_is_trained_saved_and_loaded(tmp_path):

@@ -12,8 +12,7 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import small_scenario
-from tests.training.test_training import fit, parameters
-from thiruwb_torch.training import cosine_decay
+from tests.training.small_runs import cosine, fit, parameters
 from thiruwb_torch.training.trainer import make_trainer
 
 CONSTANT = functools.partial(torch.optim.lr_scheduler.ConstantLR, factor=0.5, total_iters=100)
@@ -31,10 +30,6 @@ class Network(uwb.PulseDetector):
     def forward(self, observation, prior):
         return self.gain * self.layers((observation.amplitude * observation.samples)[..., None])[..., 0]
 """
-
-
-def cosine(steps):
-    return functools.partial(cosine_decay, steps=steps)
 
 
 @pytest.mark.parametrize(

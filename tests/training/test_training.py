@@ -1,4 +1,3 @@
-import functools
 import json
 import math
 import zipfile
@@ -9,20 +8,8 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, seeded, small_scenario, turbo
-from thiruwb_torch.training import DetectorTraining, Recipe, train
-
-SCENARIO = small_scenario(users=6, score="all")
-RECIPE = Recipe(batch_bits=900, validation_batches=2, validate_every=4, views=False)
-ADAM = functools.partial(torch.optim.Adam, lr=0.05)
-
-
-def fit(folder, steps=6, detector=None, scenario=SCENARIO, **options):
-    options = {"recipe": RECIPE, "optimizer": ADAM, "trainer": {"max_steps": steps}, **options}
-    return train(scenario, turbo("sic", 3, learn=True) if detector is None else detector, [8, 12], folder, **options)
-
-
-def parameters(path):
-    return dict(uwb.load_detector(path).named_parameters())
+from tests.training.small_runs import ADAM, SCENARIO, fit, parameters
+from thiruwb_torch.training import DetectorTraining, Recipe
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
-from tests.detectors.everyday import REFUSED, WORKING
+from tests.detectors.user_detectors import REFUSED, WORKING
 from tests.helpers import budget, seeded
 from thiruwb_torch._support import sampling
 from thiruwb_torch.comparison.cases import SEED

@@ -8,7 +8,7 @@ import pytest
 from scipy.io import savemat
 
 import thiruwb_torch as uwb
-from tests.channels.test_forms import (
+from tests.channels.three_paths import (
     CASES,
     DB,
     DEGREES,

@@ -10,7 +10,7 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import DATA, budget, counts, seeded, small_scenario, turbo
-from tests.training.test_own_networks import NETWORK, network
+from tests.training.small_runs import NETWORK, network
 
 CROWDED = uwb.Scenario(system=uwb.System(users=48, chips_per_frame=50, symbols=1, interferer_db=0), rake=uwb.Rake(10))
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
-from tests.detectors.everyday import Sic, editing
+from tests.detectors.user_detectors import Sic, editing
 from tests.helpers import budget, counts, flat_scenario, seeded, small_link, small_scenario, turbo
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*never trained")

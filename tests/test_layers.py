@@ -1,0 +1,100 @@
+"""Which package may import which, and what the project depends on."""
+
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from importlib import metadata
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    *(
+        "_version",
+        "_released",
+        "shapes",
+        "_support",
+        "_kernels",
+        "coding",
+        "channels",
+        "link",
+        "modulation",
+        "impairments",
+        "frontend",
+        "detectors",
+    ),
+    *(
+        "estimation",
+        "recordings",
+        "simulation",
+        "evaluation",
+        "reports",
+        "training",
+        "sweeps",
+        "comparison",
+        "paper",
+        "cli",
+    ),
+]
+OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
+
+
+def layer_of(parts):
+    """The compatibility code for a package belongs to that package's layer."""
+    if parts[0] == "_released" and parts[1:] and parts[1] in LAYERS:
+        return parts[1]
+    return parts[0]
+
+
+def imported_names(tree):
+    """Yield the dotted name of everything that is imported anywhere in a syntax tree."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_go_one_way():
+    package = ROOT / "thiruwb_torch"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        layer = layer_of(path.relative_to(package).with_suffix("").parts)
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        guards = [node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"]
+        only_for_types = [node for guard in guards for node in guard.body]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import | ast.ImportFrom) and node not in only_for_types:
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, *rest in ((prefix + alias.name).split(".") for alias in node.names):
+                    assert OWNERS.get(top, layer) == layer, f"{path} imports {top}"
+                    if top == "thiruwb_torch":
+                        assert LAYERS.index(layer_of(rest)) <= LAYERS.index(layer), f"{path} imports {rest[0]}"
+
+
+def test_every_imported_package_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    declared = {re.split(r"[<>=\[]", requirement)[0] for requirement in project["dependencies"]}
+    providers = metadata.packages_distributions()
+    for path in (ROOT / "thiruwb_torch").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                top = (node.module if isinstance(node, ast.ImportFrom) else node.names[0].name).split(".")[0]
+                if top not in (*sys.stdlib_module_names, "thiruwb_torch"):
+                    assert declared & {name.lower().replace("_", "-") for name in providers[top]}, (
+                        f"{path} imports {top}"
+                    )
+
+
+def test_importing_the_library_loads_only_torch_and_numpy():
+    heavy = ("hydra", "lightning", "matplotlib", "tensorboard", "scipy", "h5py", "sigmf", "skrf", "reedsolo")
+    code = f"import sys; from thiruwb_torch import *; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_no_test_file_imports_another():
+    """What several test files share belongs in a plain module beside them."""
+    for path in (ROOT / "tests").rglob("*.py"):
+        for name in imported_names(ast.parse(path.read_text(encoding="utf-8"))):
+            parts = name.split(".")
+            assert not any(part.startswith("test_") for part in parts), f"{path} imports {name}"
