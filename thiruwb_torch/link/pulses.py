@@ -1,7 +1,7 @@
-"""Per-pulse tensors, in the layout that every kernel uses: [users, frames, batch, symbols].
+"""Per-pulse tensors, in the layout of every kernel: [users, frames, batch, symbols].
 
-`frames` counts the frames of one symbol. With the two long axes last, sums over users and over a symbol's frames
-run along contiguous memory.
+`frames` counts the frames of one symbol. With the two long axes last, sums over users
+and over a symbol's frames run along contiguous memory.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from thiruwb_torch._support.trees import Tree
 
 
 def per_bit(values: Tensor) -> Tensor:
-    """Lay out a value for each bit so that it broadcasts against per-pulse and per-chip tensors.
+    """Lay out a value for each bit to broadcast against per-pulse and per-chip tensors.
 
     Args:
         values: [batch, users, symbols].
@@ -30,37 +30,44 @@ def per_bit(values: Tensor) -> Tensor:
 
 
 def per_user(values: Tensor) -> Tensor:
-    """[batch, users], broadcastable against per-pulse tensors."""
+    """Lay out values [batch, users] to broadcast against per-pulse tensors."""
     return values.T[:, None, :, None]
 
 
 def in_time_order(values: Tensor) -> Tensor:
-    """A per-pulse tensor as [batch, users, symbols * frames]."""
+    """Return a per-pulse tensor as [batch, users, symbols * frames]."""
     return values.permute(2, 0, 3, 1).flatten(2)
 
 
 def in_pulse_layout(values: Tensor, frames_per_symbol: int) -> Tensor:
-    """The inverse of `in_time_order`."""
-    return values.unflatten(2, (-1, frames_per_symbol)).permute(1, 3, 0, 2).contiguous()
+    """Return values [batch, users, symbols * frames] as a per-pulse tensor."""
+    by_symbol = values.unflatten(2, (-1, frames_per_symbol))
+    return by_symbol.permute(1, 3, 0, 2).contiguous()
 
 
 def frames_are_isolated(reach: int, taps: int, chips_per_frame: int) -> bool:
-    """Whether every response dies out before a pulse of the next frame can start, given the `reach` of `Pulses`."""
+    """Return whether there is no inter-frame interference, given `Pulses.reach`.
+
+    Every response then dies out before a pulse of the next frame can start.
+    """
     return reach + taps <= chips_per_frame
 
 
 @dataclass(frozen=True, eq=False)
 class Pulses(Tree):
-    """When each pulse of some packets starts, and with which sign. A `Modulation` is given them to place its own.
+    """When each pulse of a batch of packets starts, and with which sign.
+
+    A `Modulation` is given these pulses, and places its own relative to them.
 
     Attributes:
-        offset: Chips from the start of the pulse's frame: its hop plus its user's delay, as integers
-            [users, frames, batch, symbols].
+        offset: Chips from the start of the pulse's frame: its hop plus its user's
+            delay, as integers [users, frames, batch, symbols].
         spreading: The polarity over √frames, in the same shape.
         chips_per_frame: The length of a frame.
-        reach: The most by which two offsets of a packet differ.
+        reach: The largest difference between two offsets of a packet.
         is_even: Whether every |spreading| is 1/√frames.
-        carrier: In a recording whose users have carrier offsets, the unit factor that turns each pulse.
+        carrier: Each pulse's carrier phase as a complex factor of modulus 1, in a
+            recording whose users have carrier offsets.
         delays: The part of the offsets that is each user's delay, [batch, users].
 
     Examples:
@@ -80,58 +87,73 @@ class Pulses(Tree):
 
     @property
     def amplitudes(self) -> Tensor:
-        # For bits of +1.
-        return self.spreading if self.carrier is None else self.spreading * self.carrier
+        """Each pulse's amplitude when its bit is +1, with its carrier phase."""
+        if self.carrier is None:
+            return self.spreading
+        return self.spreading * self.carrier
 
     @property
     def values(self) -> int:
-        """How many numbers a detector gives for each symbol: one LLR, or a log-likelihood for each value."""
+        """How many numbers a detector returns for each symbol.
+
+        They are one LLR, or a log-likelihood for each value of an M-ary symbol.
+        """
         return 1
 
     @property
     def period(self) -> int:
         """The number of chips in a symbol."""
-        return self.offset.shape[1] * self.chips_per_frame
+        frames = self.offset.shape[1]
+        return frames * self.chips_per_frame
 
     @property
     def mean_power(self) -> Tensor:
+        """Each pulse's squared amplitude, averaged over the values of its symbol."""
         return self.spreading**2
-
-    def width(self, taps: int) -> int:
-        # The most chips that the pulses of one symbol reach.
-        return self.offset.shape[1] * taps
-
-    def sent(self, symbols: Tensor) -> Tensor:
-        # The pulses' amplitudes for symbols [batch, users, symbols].
-        return self.spreading * per_bit(symbols)
-
-    def expected(self, llr: Tensor) -> Tensor:
-        # Their mean, given what a detector says of the symbols.
-        return self.spreading * per_bit(torch.tanh(llr / 2))
-
-    def matched(self, combined: Tensor) -> Tensor:
-        # An observation's samples, from each pulse's combined sample.
-        return combined
-
-    def own_amplitude(self, captured: Tensor) -> Tensor:
-        # An observation's amplitude, from the energy on the fingers.
-        return self.spreading[: len(captured)] * captured
-
-    def _packets(self) -> Tensor:
-        """Each pulse's packet, broadcastable against per-pulse tensors."""
-        return torch.arange(self.offset.shape[2], device=self.offset.device)[:, None]
-
-    def _per_user(self, values: Tensor) -> Tensor:
-        """Values [packets, users], broadcastable against these pulses."""
-        return per_user(values)
-
-    def after(self, symbols: int) -> Self:
-        # Without the first symbols, on a time axis that starts where they end.
-        offset, spreading = (values[..., symbols:].contiguous() for values in (self.offset, self.spreading))
-        return replace(self, offset=offset, spreading=spreading)
 
     def starts(self) -> Tensor:
         """Return the chip on which each pulse starts."""
         _, frames, _, symbols = self.offset.shape
-        frame = torch.arange(symbols * frames, device=self.offset.device).view(symbols, 1, frames).permute(2, 1, 0)
-        return self.offset + self.chips_per_frame * frame.contiguous()
+        frame_number = torch.arange(symbols * frames, device=self.offset.device)
+        frame_number = frame_number.view(symbols, 1, frames).permute(2, 1, 0)
+        return self.offset + self.chips_per_frame * frame_number.contiguous()
+
+    def width(self, taps: int) -> int:
+        """Return the most chips that one symbol's pulses cover, with that many taps."""
+        frames = self.offset.shape[1]
+        return frames * taps
+
+    def sent(self, symbols: Tensor) -> Tensor:
+        """Return each pulse's amplitude, for symbols [batch, users, symbols]."""
+        return self.spreading * per_bit(symbols)
+
+    def expected(self, llr: Tensor) -> Tensor:
+        """Return each pulse's mean amplitude, given a detector's LLRs."""
+        soft_bits = torch.tanh(llr / 2)
+        return self.spreading * per_bit(soft_bits)
+
+    def matched(self, combined: Tensor) -> Tensor:
+        """Return an observation's samples, from the Rake's output for each pulse."""
+        return combined
+
+    def own_amplitude(self, captured: Tensor) -> Tensor:
+        """Return an observation's amplitude, from the energy on the Rake's fingers."""
+        observed_users = len(captured)
+        return self.spreading[:observed_users] * captured
+
+    def after(self, symbols: int) -> Self:
+        """Drop the first symbols, and start the time axis where they end."""
+        return replace(
+            self,
+            offset=self.offset[..., symbols:].contiguous(),
+            spreading=self.spreading[..., symbols:].contiguous(),
+        )
+
+    def _packets(self) -> Tensor:
+        """Return each pulse's packet number, to broadcast against per-pulse tensors."""
+        batch = self.offset.shape[2]
+        return torch.arange(batch, device=self.offset.device)[:, None]
+
+    def _per_user(self, values: Tensor) -> Tensor:
+        """Lay out values [packets, users] to broadcast against these pulses."""
+        return per_user(values)
