@@ -51,6 +51,7 @@ from .detectors.mrc import MrcRake as MrcRake, single_user_ber as single_user_be
 from .detectors.needs import Needs as Needs
 from .detectors.schedule import Step as Step
 from .detectors.serial import SerialDetector as SerialDetector
+from .detectors.setup import Setup as Setup
 from .detectors.showing import show as show
 from .detectors.soft_cancellation import SoftCancellation as SoftCancellation
 from .detectors.subtraction import FrameSubtraction as FrameSubtraction

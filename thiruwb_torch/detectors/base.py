@@ -1,18 +1,22 @@
 """The two interfaces: a detector of bits, and a detector of pulses that `TurboDetector` iterates."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch._released.detectors import drop_inherited_shortcuts, with_optional_restricted
+from thiruwb_torch._released.detectors import (
+    drop_inherited_shortcuts,
+    with_optional_restricted,
+)
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.shortcuts import has_own_hooks, may_stand_in
 from thiruwb_torch.detectors.untrained import RemembersItsStart
 from thiruwb_torch.frontend.chips import Chips
@@ -27,9 +31,6 @@ from thiruwb_torch.shapes import (
     PulsesByIteration,
     SymbolLlrs,
 )
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 # Stands in for the infinite prior of a known bit.
 _CERTAIN = 1e30
@@ -121,7 +122,7 @@ class Detector(Layer):
         if "llr_of_first_user" in vars(cls):
             cls.llr_of_first_user = with_optional_restricted(cls.llr_of_first_user)  # type: ignore[method-assign]
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         """Return what this detector needs in a scenario, or raise an `InputError` if it cannot work there."""
         return Needs(
             own_fingers_only=self.own_fingers_only,
@@ -148,7 +149,7 @@ class Detector(Layer):
         """
         return detect(self, observation, users=1).llr_by_iteration[:, :, :1]
 
-    def predicted_ber(self, scenario: "Scenario", snr_db: float) -> list[float] | None:
+    def predicted_ber(self, scenario: Setup, snr_db: float) -> list[float] | None:
         """Return the BER after each iteration that a theory predicts, which a sweep then draws over what it counts.
 
         The default is None, for a detector without a theory of this scenario.
@@ -205,7 +206,7 @@ class PulseDetector(Layer):
         shape = observation.collisions.pulses.offset.shape if _is_narrowed(observation) else observation.shape
         return self(observation, observation.samples.new_zeros(shape))
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         """Return what this layer needs in a scenario. One with its own `front_end` is taken to work on chips."""
         on_chips = overrides(self, PulseDetector, "front_end")
         return Needs(

@@ -1,7 +1,7 @@
 """Soft cancellation on the chips themselves."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 from torch import Tensor
 
@@ -9,13 +9,11 @@ from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch.detectors.base import PulseDetector
 from thiruwb_torch.detectors.cleaners.base import Cleaner
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.showing import show
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 # The names under which an inspection gets the residual, before and after cleaning, and the weight that each chip keeps.
 SHOWN_RESIDUALS = ("residual", "cleaned residual", "chip weight")
@@ -60,7 +58,7 @@ class ChipCancellation(PulseDetector):
         """The cleaner, if there is one."""
         return cast(Cleaner | None, self._modules.get("cleaner"))
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         needs, system = super().needs(scenario), scenario.system
         if self.cleaner is None:
             return needs

@@ -2,21 +2,24 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError, require_flag
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.coding.interleaved import EVERYONE, SymbolCode
-from thiruwb_torch.detectors.base import Detection, Detector, detect, first_user_llr, require_detector
+from thiruwb_torch.detectors.base import (
+    Detection,
+    Detector,
+    detect,
+    first_user_llr,
+    require_detector,
+)
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 
 class CodedDetector(Detector):
@@ -78,7 +81,7 @@ class CodedDetector(Detector):
             return super().llr_of_first_user(observation)
         return self._decoded(first_user_llr(self.detector, observation), slice(1))[0]
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         return replace(self.detector.needs(scenario), static_shapes=False, independent_symbols=False)
 
     def multiplications(self, observation: Observation) -> PerBit:

@@ -1,12 +1,10 @@
 """What a detector was trained on, and whether a sweep lies far outside that."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from thiruwb_torch._support.settings import flattened
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.detectors.setup import Setup
 
 # For each setting, the lowest and the highest number that was met, or all the names.
 Coverage = dict[str, Any]
@@ -15,7 +13,7 @@ _KINDS = ("fec", "modulation")
 _FAR_FACTOR, _FAR_DB = 1.5, 6.0
 
 
-def coverage_of(scenario: "Scenario", snr_db: Iterable[float]) -> Coverage:
+def coverage_of(scenario: Setup, snr_db: Iterable[float]) -> Coverage:
     system, channel = scenario.system, scenario.channel
     settings: dict[str, Any] = {
         "system": {**vars(system), **system._stated()},

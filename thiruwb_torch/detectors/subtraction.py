@@ -1,7 +1,6 @@
 """The receiver that subtracts whole frames once they have decoded."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,11 +8,9 @@ from torch import Tensor
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.modulation.bursts import BpmBpsk
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 _NEEDS_A_CHECK = "subtract needs frames with a check sequence, in its loop; set modulation=bpm_bpsk, or use chip_sic"
 # The log-likelihood of a value that a checked frame did not send.
@@ -44,7 +41,7 @@ class FrameSubtraction(IterativeDetector):
     def __init__(self, iterations: int = 2) -> None:
         super().__init__(iterations)
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         if not isinstance(scenario.modulation, BpmBpsk) or not scenario.decoder_in_loop:
             raise InputError(_NEEDS_A_CHECK)
         return super().needs(scenario)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -13,15 +13,13 @@ from thiruwb_torch.detectors.base import PulseDetector, without_compiled_wrapper
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.detectors.schedule import LEARNABLE
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.shortcuts import may_stand_in
 from thiruwb_torch.frontend.chips import Chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 
 class _Default(int):
@@ -101,7 +99,7 @@ class TurboDetector(IterativeDetector, ReleasedTurboDetector):
             yield iteration
             feedback = self.symbol_detector.feedback(iteration.llr, pulse_llr, step.weight)
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         needs = needs_of_all([layer.needs(scenario) for layer in self._distinct()])
         flags = [flag for flag in ("own_fingers_only", "takes_alphabets") if overrides(self, TurboDetector, flag)]
         return replace(

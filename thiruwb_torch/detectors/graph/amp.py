@@ -2,20 +2,20 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 
 from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import require_number
-from thiruwb_torch.detectors.graph.state_evolution import amp_state_evolution, is_random_cdma
+from thiruwb_torch.detectors.graph.state_evolution import (
+    amp_state_evolution,
+    is_random_cdma,
+)
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 
 class Amp(IterativeDetector):
@@ -81,14 +81,14 @@ class Amp(IterativeDetector):
             mean = soft_bits(iteration.llr)
             echo = self.onsager * (1 if step.weight is None else step.weight) * residual / variance
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         return replace(super().needs(scenario), view="graph")
 
     def multiplications(self, observation: Observation) -> PerBit:
         graph = observation.bit_graph()
         return torch.full_like(graph.matched, 2 * graph.width + 8)
 
-    def predicted_ber(self, scenario: "Scenario", snr_db: float) -> list[float] | None:
+    def predicted_ber(self, scenario: Setup, snr_db: float) -> list[float] | None:
         is_plain = (self.onsager, self.damping, self.learn, self.tolerance) == (1, 0, (), None)
         if not is_plain or not is_random_cdma(scenario):
             return None

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +10,9 @@ from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import InputError, require_flag, require_integer
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 _LEAST_VARIANCE = 1e-3
 _MOST_EDGE_VALUES = 2**26
@@ -128,7 +125,7 @@ class GepNet(IterativeDetector):
 
         return corrected
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         system = scenario.system
         bits, symbols_separate = system.users * system.symbols, system.guard and not system.max_delay
         heard = 0 if self.bypass else min(self.neighbours or bits, system.users if symbols_separate else bits)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +10,10 @@ from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.showing import show
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 _FEATURES, _CONTROLS = 8, 5
 # The interference, over a bit's own energy, at which the network has half its say.
@@ -93,7 +90,7 @@ class LearnedAmp(IterativeDetector):
             # What the decoder and the priors add goes back with the loop's own LLRs, not with the reported ones.
             before, mean, echo = mean, soft_bits(llr + (iteration.llr - iteration.extrinsic)), residual / variance
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         return replace(super().needs(scenario), view="graph")
 
     def multiplications(self, observation: Observation) -> PerBit:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +9,9 @@ from torch import Tensor, nn
 from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 _LEAST_VARIANCE = 1e-9
 # An eigenvalue under this share of the largest is rounding, and spans no dimension of the signal.
@@ -87,7 +84,7 @@ class OampNet(IterativeDetector):
             yield iteration
             estimate = self.phi[layer] * (soft_bits(iteration.llr) - self.xi[layer] * linear)
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         return replace(super().needs(scenario), view="dense")
 
     def multiplications(self, observation: Observation) -> PerBit:

@@ -1,17 +1,14 @@
 """What theory predicts for AMP in a large random system."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
 from thiruwb_torch.channels.base import FlatChannel
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.link.system import draws_own_links, user_energies
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 # The values of an LLR over which a soft bit's error is integrated. Past them it is nothing.
 _LLRS = np.linspace(-60, 60, 24_001)
@@ -51,7 +48,7 @@ def _soft_bit_error(variance: float) -> float:
     return float(np.trapezoid(density * 2 / (1 + np.exp(llr)), llr))
 
 
-def is_random_cdma(scenario: "Scenario") -> bool:
+def is_random_cdma(scenario: Setup) -> bool:
     system = scenario.system
     is_spread = (system.chips_per_frame, system.max_delay) == (1, 0) and system.code in ("long", "short")
     is_known = scenario.estimation == "known" and scenario.estimation_error_db is None

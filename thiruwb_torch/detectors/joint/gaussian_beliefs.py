@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,11 +10,9 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.schedule import Step
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
 
 # The iterations never grow surer of a bit than this. Only a prior can.
 _LEAST_VARIANCE = 1e-3
@@ -25,7 +22,7 @@ Belief = tuple[Tensor, Tensor]
 class OnTheJointModel(Detector):
     """What the detectors on `observation.joint_model()` tell the engine."""
 
-    def needs(self, scenario: "Scenario") -> Needs:
+    def needs(self, scenario: Setup) -> Needs:
         return replace(super().needs(scenario), view="joint")
 
     def multiplications(self, observation: Observation) -> PerBit:
