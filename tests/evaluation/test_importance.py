@@ -8,7 +8,7 @@ import thiruwb_torch as uwb
 from eval.importance import cases, judge
 from tests.helpers import DATA, SIGMAS, budget, flat_scenario, seeded, small_scenario, standard_error, turbo
 from thiruwb_torch.simulation.importance.sampler import MAX_WEIGHT, draw_tilted_seeds, tilted_packets
-from thiruwb_torch.simulation.scenario import scored_users
+from thiruwb_torch.simulation.plan import Plan
 
 PAPER = uwb.Scenario(channel=uwb.Ieee3a().fixed(100))
 
@@ -82,7 +82,7 @@ def test_each_tilt_is_undone_by_its_weight(scenario):
     packets = 600 if isinstance(scenario.channel, uwb.Ieee3a) else 20_000
     tilted, bias = tilted_packets(scenario, *draw_tilted_seeds(scenario, packets, seeded()))
     weights = bias.apply(tilted, torch.full((packets,), 0.2))[1]
-    plain, scored = uwb.simulate(scenario, packets, seeded(1)), scored_users(scenario)
+    plain, scored = uwb.simulate(scenario, packets, seeded(1)), Plan(scenario).scored_users
 
     def features(drawn):
         margin = (drawn.signal * drawn.amplitude.sign()).sum(1).transpose(0, 1) * drawn.bits

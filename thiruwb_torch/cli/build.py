@@ -22,7 +22,8 @@ from thiruwb_torch.detectors.coverage import coverage_text
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import System
-from thiruwb_torch.simulation.scenario import Scenario, carried_bits, code_rate, idle_settings
+from thiruwb_torch.simulation.plan import Plan, carried_bits
+from thiruwb_torch.simulation.scenario import Scenario, idle_settings
 
 Section = dict[str, Any]
 COMMON_KEYS = ("rake", "fec", "detectors", "iterations", "device", "deterministic", "output_dir")
@@ -170,7 +171,9 @@ def _build_with_parts(section: str, settings: Section) -> Any:
 def build_points(config: Config, scenario: Scenario) -> tuple[float, ...]:
     """The SNRs in dB. Whichever of `snr_db` and `ebn0_db` is typed stands in for a preset's other."""
     if _uses_ebn0(config):
-        return snr_points(config["snr_db"] if _was_typed("snr_db=") else None, config["ebn0_db"], code_rate(scenario))
+        return snr_points(
+            config["snr_db"] if _was_typed("snr_db=") else None, config["ebn0_db"], Plan(scenario).code_rate
+        )
     return snr_points(config["snr_db"])
 
 
@@ -191,7 +194,9 @@ def build_grids(config: Config, scenario: Scenario) -> dict[str, dict[str, list[
             )
     if _uses_ebn0(config):
         return {
-            "ebn0_db": {label: [ebn0_at(x, code_rate(scenario)) for x in points] for label, points in grids.items()}
+            "ebn0_db": {
+                label: [ebn0_at(x, Plan(scenario).code_rate) for x in points] for label, points in grids.items()
+            }
         }
     return {"snr_db": grids}
 

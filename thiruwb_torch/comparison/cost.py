@@ -17,7 +17,8 @@ from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.mrc import MrcRake
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.simulation.packets import simulate
-from thiruwb_torch.simulation.scenario import message_bits, needs_of
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import needs_of
 
 _TURNS = 3
 
@@ -42,7 +43,7 @@ def seconds_per_bit(
     """Time each detector on all users of the same packets, in turns. Its view, estimator and decoder are included."""
     scenario, least = case.scenario, [math.inf] * len(detectors)
     receivers = [scenario.receiver(copied(one).to(device).eval(), device) for one in detectors]
-    bits = scenario.system.users * message_bits(scenario)
+    bits = scenario.system.users * Plan(scenario).message_bits
     wanted = min(math.ceil(by_device(device, 2**13, 2**18) / bits), default_block_packets(scenario, device))
     with torch.no_grad(), _one_thread():
         for _ in range(turns):

@@ -17,12 +17,21 @@ from thiruwb_torch._support.checks import InputError, is_out_of_memory
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.evaluation import scoring
-from thiruwb_torch.evaluation.sweep import Point, Sweep, blocks_at_once, packets_at_once, packets_in_a_draw
+from thiruwb_torch.evaluation.sweep import (
+    Point,
+    Sweep,
+    blocks_at_once,
+    packets_at_once,
+    packets_in_a_draw,
+)
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds, joined
 from thiruwb_torch.simulation.importance.channels import Choice
-from thiruwb_torch.simulation.importance.sampler import draw_tilted_seeds, tilted_packets
+from thiruwb_torch.simulation.importance.sampler import (
+    draw_tilted_seeds,
+    tilted_packets,
+)
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import needs_of, with_decoder
-from thiruwb_torch.simulation.sizes import has_static_shapes
 
 # For each point, the rows of `scoring.score`.
 BlockErrors = dict[Point, np.ndarray]
@@ -126,7 +135,7 @@ class BlockRunner:
     def _detect(self, seeds: Seeds, choice: Choice | None, points: Sequence[Point]) -> list[Tensor]:
         scenario, first_only = self.sweep.scenario, self.sweep.scenario.score == "first"
         if choice is None:
-            packets, bias = self._step(scoring.simulate_seeds, has_static_shapes(scenario))(scenario, seeds), None
+            packets, bias = self._step(scoring.simulate_seeds, Plan(scenario).has_static_shapes)(scenario, seeds), None
         else:
             packets, bias = tilted_packets(scenario, seeds, choice)
         collisions, scores, ready = packets.collisions, [], set()

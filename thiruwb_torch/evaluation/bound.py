@@ -16,7 +16,8 @@ from thiruwb_torch.evaluation.tally import Estimate, error_free_bound
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import draws_own_links
 from thiruwb_torch.simulation.importance.channels import SEEN_IN_A_PACKET
-from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
 
 
 def with_bounds(
@@ -26,7 +27,7 @@ def with_bounds(
     detectors = [label for label, described in state.detectors.items() if described["kind"] != LoneUser.__name__]
     all_taps = all_taps_label(detectors)
     holds = {label: all_taps if label in state.sees_more else BOUND for label in detectors}
-    if is_decoded(sweep.scenario):
+    if sweep.plan.is_decoded:
         return sorted(rows, key=lambda row: row.detector not in holds), holds
     rakes = {BOUND: sweep.scenario.rake} | ({all_taps: Rake()} if asked or state.sees_more else {})
     points = sorted({snr_db for _, snr_db in state.tallies})
@@ -86,7 +87,7 @@ def _lone_user_rows(sweep: Sweep, stop: Stop, points: list[float], label: str, r
             ANALYTIC,
             trusted,
             tuple(replicates),
-            ebn0_at(snr_db, code_rate(scenario)),
+            ebn0_at(snr_db, Plan(scenario).code_rate),
         )
         for snr_db, ((ber, low, high, trusted), replicates) in zip(points, found, strict=True)
     ]

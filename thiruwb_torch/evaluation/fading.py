@@ -8,10 +8,17 @@ from torch import Tensor
 
 from thiruwb_torch.channels.base import ChannelSet, checked_draw, energy
 from thiruwb_torch.channels.rays import RayChannel
-from thiruwb_torch.evaluation.tally import LEAST_EFFECTIVE_SAMPLES, Estimate, Tally, error_free_bound, weighted_mean
+from thiruwb_torch.evaluation.tally import (
+    LEAST_EFFECTIVE_SAMPLES,
+    Estimate,
+    Tally,
+    error_free_bound,
+    weighted_mean,
+)
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
-from thiruwb_torch.simulation.scenario import Scenario, scored_users
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
 
 _DRAWS_AT_ONCE = 1024
 _PRECISION, _MOST_FOR_PRECISION = 0.02, 32
@@ -29,18 +36,18 @@ def exact_mean(scenario: Scenario, channel: ChannelSet, rake: Rake, noise_varian
     captured, (first, *others) = _captured(rake, channel.responses), user_energies(scenario.system)
     users, of_first = scenario.system.users, channel._expected_uses(1)
     means = [np.exp(_log_error_rates(first * captured, noise_variance)) @ of_first]
-    if scored_users(scenario) > 1:
+    if Plan(scenario).scored_users > 1:
         of_others = (channel._expected_uses(users) - of_first).clip(min=0) / (users - 1)
         for power, count in zip(*np.unique(others, return_counts=True), strict=True):
             means.append(count * np.exp(_log_error_rates(power * captured, noise_variance)) @ of_others)
-    return float(sum(means) / scored_users(scenario))
+    return float(sum(means) / Plan(scenario).scored_users)
 
 
 class DrawnEnergies:
     """The energies on the scored users' fingers, drawn as they are needed. All SNRs share them."""
 
     def __init__(self, scenario: Scenario, rake: Rake, generator: torch.Generator, block_packets: int) -> None:
-        system, scored = scenario.system, scored_users(scenario)
+        system, scored = scenario.system, Plan(scenario).scored_users
         self._scenario, self._rake, self._generator, self._block = scenario, rake, generator, block_packets
         self._powers, self._shares = np.array(user_energies(system)[:scored]), np.full(scored, 1 / scored)
         self._users, self._batches = system.users, list[np.ndarray]()
@@ -93,7 +100,7 @@ class DrawnEnergies:
     def _energies(self, batches: int) -> np.ndarray:
         """[draws, scored users or their distinct powers]"""
         while len(self._batches) < batches:
-            self._batches.append(_captured(self._rake, self._draw()[:, : scored_users(self._scenario)]))
+            self._batches.append(_captured(self._rake, self._draw()[:, : Plan(self._scenario).scored_users]))
         captured = np.concatenate(self._batches[:batches])
         is_constant = np.ptp(captured, 0) <= _ROUNDING * captured.max(0)
         return np.where(is_constant, captured.mean(0), captured) * self._powers

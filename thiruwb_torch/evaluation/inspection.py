@@ -15,20 +15,40 @@ from thiruwb_torch._support.checks import InputError, require_integer, require_n
 from thiruwb_torch._support.devices import at_least_single, resolve_device
 from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.snr import SNR_RANGE_DB
-from thiruwb_torch.detectors.base import Detection, Detector, error_share, require_detector
+from thiruwb_torch.detectors.base import (
+    Detection,
+    Detector,
+    error_share,
+    require_detector,
+)
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.showing import listening
-from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db, pieces_with, rehearse_on
-from thiruwb_torch.evaluation.information import decoder_curve, mutual_information, trajectory, transfer_curves
+from thiruwb_torch.evaluation.fixed_data import (
+    FixedData,
+    batch_of,
+    mean_snr_db,
+    pieces_with,
+    rehearse_on,
+)
+from thiruwb_torch.evaluation.information import (
+    decoder_curve,
+    mutual_information,
+    trajectory,
+    transfer_curves,
+)
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.evaluation.worst_packet import Place, worse_of
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.rehearsal import rehearse_in
-from thiruwb_torch.simulation.scenario import Scenario, message_bits, needs_of, scored_users
+from thiruwb_torch.simulation.scenario import (
+    Scenario,
+    needs_of,
+)
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27
@@ -150,7 +170,7 @@ def inspect_llrs(
 def _simulated(
     scenario: Scenario, detector: Detector, snr_db: float, bits: int, generator: torch.Generator
 ) -> Iterator[Batch]:
-    system, device, packet_bits = scenario.system, generator.device, scored_users(scenario) * message_bits(scenario)
+    system, device, packet_bits = scenario.system, generator.device, Plan(scenario).scored_users * Plan(scenario).message_bits
     per_bit_values = detector.iterations * system.frames_per_symbol * system.users * system.symbols // packet_bits
     packets = -(-require_integer("bits", bits, maximum=max(packet_bits, _MAX_VALUES // per_bit_values)) // packet_bits)
     found = Needs(values=rehearse_in(scenario, detector, snr_db, device))

@@ -12,8 +12,10 @@ from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Estimate, Tally, averaged
 from thiruwb_torch.link.system import packet_chips
-from thiruwb_torch.simulation.scenario import Scenario, code_rate, is_decoded, scored_users
-from thiruwb_torch.simulation.sizes import impairments_of
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import (
+    Scenario,
+)
 
 # Fewer packets than this say too little about their own spread to stop on.
 _MIN_PACKETS = 50
@@ -63,7 +65,7 @@ class State:
         estimates = self.tallies[point].estimates(sweep.packet_bits, sweep.estimator == "importance", whole_packets)
         if unseen := _unseen_bursts(sweep.scenario, self.tallies[point].packets):
             estimates = [one._replace(high=min(1.0, one.high + unseen / 2)) for one in estimates]
-        if not is_decoded(sweep.scenario):
+        if not sweep.plan.is_decoded:
             return estimates
         # A decoder's errors never come singly. With none seen, half the bits of each unseen lost block may be wrong.
         both = zip(estimates, self.block_estimates(point, sweep), strict=True)
@@ -73,7 +75,7 @@ class State:
         if point not in self.lost:
             return [Estimate(0, 0, 1)] * len(self.tallies[point].errors)
         unseen = _unseen_bursts(sweep.scenario, self.lost[point].packets)
-        estimates = self.lost[point].estimates(scored_users(sweep.scenario), weighted=False)
+        estimates = self.lost[point].estimates(sweep.plan.scored_users, weighted=False)
         return [one._replace(high=min(1.0, one.high + unseen)) for one in estimates]
 
     def _watched(self, point: Point, sweep: Sweep, stop: Stop) -> list[Estimate]:
@@ -122,7 +124,7 @@ class State:
                         estimator=sweep.estimator,
                         trusted=estimate.trusted,
                         replicates=tuple(replicates[index].tolist()),
-                        ebn0_db=ebn0_at(point[1], code_rate(sweep.scenario)),
+                        ebn0_db=ebn0_at(point[1], sweep.plan.code_rate),
                         **self._block_columns(point, sweep, index),
                         **self._tap_columns(point),
                     )
@@ -134,7 +136,7 @@ class State:
         if (lost := self.lost.get(point)) is None:
             return {}
         bler, low, high, _ = self.block_estimates(point, sweep)[index]
-        counts = {"blocks": lost.packets * scored_users(sweep.scenario), "block_errors": int(lost.errors[index])}
+        counts = {"blocks": lost.packets * sweep.plan.scored_users, "block_errors": int(lost.errors[index])}
         return {**counts, "bler": bler, "bler_low": low, "bler_high": high}
 
     def _tap_columns(self, point: Point) -> dict[str, Any]:
@@ -147,7 +149,7 @@ class State:
 def _unseen_bursts(scenario: Scenario, packets: int) -> float:
     """Return the share of packets that are hit by impairments too rare to have shown yet what they do."""
     chips, chip_ns = packet_chips(scenario.system, scenario.channel.taps), scenario.channel.chip_ns
-    shares = [one.share_of_packets(chips, chip_ns) for one in impairments_of(scenario).values()]
+    shares = [one.share_of_packets(chips, chip_ns) for one in Plan(scenario).impairments.values()]
     return sum(share for share in shares if share < 0.5 and share * packets < _MIN_HIT_PACKETS)
 
 

@@ -1,5 +1,6 @@
 """The definition of a BER sweep."""
 
+import functools
 import math
 import statistics
 from collections.abc import Iterable, Mapping
@@ -8,7 +9,13 @@ from typing import Any
 
 import torch
 
-from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number, require_numbers
+from thiruwb_torch._support.checks import (
+    InputError,
+    require_choice,
+    require_integer,
+    require_number,
+    require_numbers,
+)
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.devices import by_device
 from thiruwb_torch._support.snr import SNR_RANGE_DB
@@ -19,15 +26,15 @@ from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, METRICS, all_taps_label
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
-from thiruwb_torch.simulation.rehearsal import rehearse_in
-from thiruwb_torch.simulation.scenario import Scenario, is_decoded, message_bits, needs_of, scored_users, with_decoder
-from thiruwb_torch.simulation.sizes import (
+from thiruwb_torch.simulation.plan import (
     MAX_PACKET_VALUES,
-    chip_values,
-    detector_values,
-    impaired_values,
-    noise_is_per_pulse,
-    packet_values,
+    Plan,
+)
+from thiruwb_torch.simulation.rehearsal import rehearse_in
+from thiruwb_torch.simulation.scenario import (
+    Scenario,
+    needs_of,
+    with_decoder,
 )
 
 MAX_SNR_POINTS = 1000
@@ -75,6 +82,10 @@ class Sweep:
     # Of the detectors whose views have larger arrays than their needs say: the length for one packet.
     found_values: Mapping[str, int] = field(default_factory=dict)
 
+    @functools.cached_property
+    def plan(self) -> Plan:
+        return Plan(self.scenario)
+
     def needs(self, label: str) -> Needs:
         needs = needs_of(self.detectors[label], self.scenario)
         return replace(needs, values=max(needs.values, self.found_values.get(label, 0)))
@@ -91,8 +102,8 @@ class Sweep:
     @property
     def packet_bits(self) -> int:
         """Scored bits in a packet. Importance sampling scores one bit in each symbol."""
-        users = scored_users(self.scenario) if self.estimator == "counting" else 1
-        return users * message_bits(self.scenario)
+        users = self.plan.scored_users if self.estimator == "counting" else 1
+        return users * self.plan.message_bits
 
     def budget_packets(self, stop: Stop) -> int:
         return -(-stop.max_bits // self.packet_bits)
@@ -154,7 +165,7 @@ def plan_sweep(
     sweep = Sweep(scenario, {}, grids, seed, estimator, device, block_packets, described, found_values).with_detectors(
         copies
     )
-    return _with_lone_users(sweep, matched_filter) if is_decoded(scenario) else sweep
+    return _with_lone_users(sweep, matched_filter) if Plan(scenario).is_decoded else sweep
 
 
 def require_detectors(detectors: Any) -> dict[str, Detector]:
@@ -189,22 +200,22 @@ def blocks_at_once(sweep: Sweep, needs: Iterable[Needs], most: int) -> int:
     """Return how many blocks run as one. Under a light load, a CPU spends a fifth of a default block on its calls."""
     scenario, device, block = sweep.scenario, sweep.device, sweep.block_packets
     is_plain = not scenario.system.pilots and scenario.modulation is None and sweep.estimator == "counting"
-    is_quick = is_plain and noise_is_per_pulse(scenario) and block == default_block_packets(scenario, device)
+    is_quick = is_plain and Plan(scenario).noise_is_per_pulse and block == default_block_packets(scenario, device)
     is_whole = packets_at_once(scenario, needs, device, most * block) == most * block
     return by_device(device, most, 1) if is_quick and is_whole else 1
 
 
 def packets_at_once(scenario: Scenario, needs: Iterable[Needs], device: torch.device, block: int) -> int:
     """Return how many packets of a block run together. Some views have larger arrays than the Rake's samples."""
-    parts = [block, max(MAX_PACKET_VALUES // packet_values(scenario), default_block_packets(scenario, device))]
+    parts = [block, max(MAX_PACKET_VALUES // Plan(scenario).packet_values, default_block_packets(scenario, device))]
     if scenario.modulation is not None:
-        parts.append(by_device(device, 2**20, 2**25) // packet_values(scenario))
+        parts.append(by_device(device, 2**20, 2**25) // Plan(scenario).packet_values)
     if scenario.estimation != "known":
-        parts.append(by_device(device, 2**21, 2**25) // chip_values(scenario))
+        parts.append(by_device(device, 2**21, 2**25) // Plan(scenario).chip_values)
     if scenario.impairments:
-        parts.append(by_device(device, 2**21, 2**25) // impaired_values(scenario))
+        parts.append(by_device(device, 2**21, 2**25) // Plan(scenario).impaired_values)
     for one in needs:
-        if values := detector_values(scenario, one):
+        if values := Plan(scenario).detector_values(one):
             parts.append(
                 (by_device(device, 2**20, 2**26) if one.view == "chips" else by_device(device, 2**21, 2**25)) // values
             )
@@ -215,7 +226,7 @@ def default_block_packets(scenario: Scenario, device: torch.device) -> int:
     """Return enough packets to hide the cost of calling a kernel. It decides a seed's numbers, so it must stay."""
     values = by_device(device, 2**21, 2**25)
     # The channel draws are the one part of a short packet that does not shrink with it.
-    per_packet = max(packet_values(scenario), 256)
+    per_packet = max(Plan(scenario).packet_values, 256)
     return math.ceil(values / per_packet)
 
 

@@ -9,7 +9,8 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.packets import Packets
-from thiruwb_torch.simulation.scenario import Scenario, scored_users, with_decoder
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario, with_decoder
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def simulated_batch(scenario: Scenario, detector: Detector, packets: Packets, sn
     if precision_of(detector) == torch.float64:
         packets = packets.to(torch.float64)
     receiver = in_precision(with_decoder(scenario, detector, packets.signal.device), packets.signal.dtype)
-    return Batch(packets.observe(snr_db, receiver), receiver, packets.message, scored_users(scenario), packets.bits)
+    return Batch(packets.observe(snr_db, receiver), receiver, packets.message, Plan(scenario).scored_users, packets.bits)
 
 
 def in_precision(receiver: Detector, dtype: torch.dtype) -> Detector:

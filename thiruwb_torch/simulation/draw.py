@@ -23,8 +23,11 @@ from thiruwb_torch.link.system import (
 )
 from thiruwb_torch.simulation.impaired import draw_hidden_taps
 from thiruwb_torch.simulation.noise import white_noise
-from thiruwb_torch.simulation.scenario import Scenario, code_on, is_decoded, message_bits
-from thiruwb_torch.simulation.sizes import occupied_chips
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import (
+    Scenario,
+    code_on,
+)
 
 _Batch = TypeVar("_Batch", bound=Any)
 
@@ -94,11 +97,11 @@ def draw_seeds(scenario: Scenario, batch: int, generator: torch.Generator, messa
     else:
         seeds = seeds_for(scenario, draw_taps(scenario.system, scenario.channel, batch, generator), generator)
     seeds = replace(seeds, hidden_taps=hidden_taps)
-    return seeds if message is None and not is_decoded(scenario) else _with_message(scenario, seeds, message)
+    return seeds if message is None and not Plan(scenario).is_decoded else _with_message(scenario, seeds, message)
 
 
 def _with_message(scenario: Scenario, seeds: Seeds, message: Tensor | None) -> Seeds:
-    users, size = scenario.system.users, message_bits(scenario)
+    users, size = scenario.system.users, Plan(scenario).message_bits
     pilots = scenario.system.pilots
     drawn = counters.signs(seeds.keys, counters.Lane.BITS, users, pilots + size)
     if message is None:
@@ -132,7 +135,7 @@ def error_variance(scenario: Scenario, taps: Tensor) -> Tensor:
 
 def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
     """A packet's numbers depend on its own seeds alone."""
-    system, keys, length = scenario.system, seeds.keys, occupied_chips(scenario)
+    system, keys, length = scenario.system, seeds.keys, Plan(scenario).occupied_chips
     codes, delays = seeds.codes, seeds.delays
     if codes is None or delays is None:
         codes = counters.integers(keys, counters.Lane.CODES, 2 * hop_positions(system, length), *code_shape(system))

@@ -16,8 +16,8 @@ from thiruwb_torch.channels.base import checked_draw
 from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.impairments.base import Air, Impairment, salts
 from thiruwb_torch.link.system import System, code_shape, coded_pulses, hop_positions
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.simulation.sizes import impairments_of, occupied_chips
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class ImpairedChips(Tree):
 
 def draw_hidden_taps(scenario: Scenario, batch: int, generator: torch.Generator) -> Tensor | None:
     """Return the responses of all the impairments' transmitters. The generator is read, and not advanced."""
-    impairments = impairments_of(scenario)
+    impairments = Plan(scenario).impairments
     if not any(one.transmitters for one in impairments.values()):
         return None
     seed = zlib.crc32(generator.get_state().numpy().tobytes()) << 32 | generator.initial_seed() % 2**32
@@ -77,7 +77,7 @@ def draw_hidden_taps(scenario: Scenario, batch: int, generator: torch.Generator)
 def impaired_chips(
     scenario: Scenario, keys: Tensor, hidden_taps: Tensor | None, symbols: int, signal: Tensor, noise: Tensor
 ) -> ImpairedChips:
-    impairments, last, first = impairments_of(scenario), None, 0
+    impairments, last, first = Plan(scenario).impairments, None, 0
     for one, salt in zip(impairments.values(), salts(impairments), strict=True):
         taps = None if hidden_taps is None or not one.transmitters else hidden_taps[:, first : first + one.transmitters]
         others = functools.partial(_chips_of_others, scenario, taps, symbols, signal)
@@ -95,7 +95,7 @@ def _chips_of_others(scenario: Scenario, taps: Tensor | None, symbols: int, like
     known, (_, users, length), modulation = scenario.system, taps.shape, scenario.modulation
     timing = {name: getattr(known, name) for name in ("frames_per_symbol", "chips_per_frame", "guard", "max_delay")}
     system = System(users=users, symbols=symbols, code="short" if known.code == "short" else "long", **timing)
-    reached = occupied_chips(scenario)
+    reached = Plan(scenario).occupied_chips
     codes = counters.integers(keys, counters.Lane.CODES, 2 * hop_positions(system, reached), *code_shape(system))
     delays = counters.integers(keys, counters.Lane.DELAYS, system.max_delay + 1, users)
     pulses = coded_pulses(system, reached, codes.permute(1, 2, 0, 3), delays)

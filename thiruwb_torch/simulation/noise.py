@@ -13,11 +13,16 @@ from thiruwb_torch._kernels.tables import gain_table
 from thiruwb_torch._kernels.windows import close_gaps, combine
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.grid import PairGrid, pair_grid
-from thiruwb_torch.frontend.neighbours import SortedPairs, pair_list, table_cells, user_bits
+from thiruwb_torch.frontend.neighbours import (
+    SortedPairs,
+    pair_list,
+    table_cells,
+    user_bits,
+)
 from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.link.system import packet_chips
+from thiruwb_torch.simulation.plan import Plan, is_drawn_by_frame
 from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.simulation.sizes import is_drawn_by_frame, noise_is_per_pulse
 
 # Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
 _JITTER = 32
@@ -30,7 +35,7 @@ GroupStep = Callable[[Cholesky, Tensor], Tensor]
 def white_noise(scenario: Scenario, taps: Tensor, keys: Tensor) -> Tensor:
     """One normal number for each pulse, or under a heavy load one for each chip that a finger touches."""
     system, (_, users, length) = scenario.system, taps.shape
-    if noise_is_per_pulse(scenario):
+    if Plan(scenario).noise_is_per_pulse:
         return counters.normal(keys, users, system.frames_per_symbol, system.symbols)
     touched = users * system.frames_per_symbol * system.symbols * finger_span(scenario.rake, length)
     return counters.normal(keys, min(packet_chips(system, length), touched + 1), dtype=taps.dtype)

@@ -1,151 +1,205 @@
-"""How large a scenario's arrays are, and which way of drawing its packets follows from that."""
+"""What follows from a scenario: its sizes, the layout of its draws, and its memory."""
 
-import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.collisions import suits_grid
-from thiruwb_torch.frontend.graph import band_size, require_small_enough
+from thiruwb_torch.frontend.graph import BandSize, band_size, require_small_enough
 from thiruwb_torch.frontend.joint.banded import MAX_UNKNOWNS, window_size
 from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.impairments.base import Impairment
 from thiruwb_torch.link.alphabet import covered_chips
 from thiruwb_torch.link.pulses import frames_are_isolated
-from thiruwb_torch.link.system import (
-    System,
-    hop_positions,
-    offset_reach,
-    packet_chips,
-)
-
-if TYPE_CHECKING:
-    from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.link.system import System, hop_positions, offset_reach, packet_chips
+from thiruwb_torch.modulation.base import Modulation
 
 MAX_PACKET_VALUES = 2**26
 _FEW_USERS = 12
 
 
-def require_room_for_a_packet(system: System, values: int, used_by: str = "") -> None:
-    if values > MAX_PACKET_VALUES:
+class Geometry(NamedTuple):
+    """The numbers that decide which pulses can collide. Lengths are in chips."""
+
+    users: int
+    reach: int  # the most by which two pulses' offsets in a frame can differ
+    chips_per_frame: int
+    span: int  # of the Rake's fingers
+    taps: int
+
+
+class Plan:
+    """The numbers that follow from a scenario, worked out once for a sweep or a draw.
+
+    Memory is planned in values: the length of the largest array for one packet.
+
+    Attributes:
+        data_symbols: The symbols of a packet that follow its pilots.
+        message_bits: The message bits of each user in a packet.
+        code_rate: The message bits for each symbol that is sent, pilots included.
+        scored_users: How many users, from user 0 on, have their errors counted.
+        is_decoded: Whether a code or a modulation lies between message and symbols.
+        occupied_chips: How far from its hop a pulse's echoes can reach.
+        impairments: The scenario's impairments by name, which may be none.
+        noise_is_per_pulse: Whether the pulses that share noise come in small groups.
+            If they do not, it is cheaper to draw the noise on their chips.
+        has_static_shapes: Whether the simulation sorts nothing, so that it compiles.
+        packet_values: The memory for the pairs, their tables and the fingers' noise.
+        chip_values: The chips that a packet's pulses reach, counted for every pulse.
+        impaired_values: The memory for the impairments, or 0 if there are none.
+    """
+
+    def __init__(self, scenario: Setup) -> None:
+        system = scenario.system
+        modulation = scenario.modulation
+        taps = scenario.channel.taps
+        self.system = system
+        self.geometry = Geometry(
+            users=system.users,
+            reach=offset_reach(system, taps),
+            chips_per_frame=system.chips_per_frame,
+            span=finger_span(scenario.rake, taps),
+            taps=taps,
+        )
+        self._modulation = modulation
+        self._has_all_taps = scenario.rake.fingers in (None, taps)
+
+        self.data_symbols = system.symbols - system.pilots
+        if scenario.fec is None:
+            self.message_bits = carried_bits(system, modulation)
+        else:
+            self.message_bits = scenario.fec.message_bits
+        self.code_rate = self.message_bits / system.symbols
+        self.scored_users = system.users if scenario.score == "all" else 1
+        self.is_decoded = scenario.fec is not None or modulation is not None
+        self.occupied_chips = occupied_chips(taps, modulation)
+        self.impairments: Mapping[str, Impairment] = {}
+        if isinstance(scenario.impairments, Mapping):
+            self.impairments = scenario.impairments
+
+        self.noise_is_per_pulse = self._noise_is_per_pulse()
+        self.has_static_shapes = self._has_static_shapes()
+
+        self._pulses = system.users * system.frames_per_symbol * system.symbols
+        self.packet_values = self._packet_values()
+        self.chip_values = self._pulses * taps
+        self.impaired_values = self._impaired_values()
+
+    def detector_values(self, needs: Needs) -> int:
+        """Return the memory for a detector, or 0 if the simulation's own covers it."""
+        values_of_view = {
+            "samples": lambda: 0,
+            "chips": lambda: self.chip_values,
+            "graph": self._graph_values,
+            "dense": self._dense_values,
+            "joint": self._joint_values,
+        }
+        return max(needs.values, values_of_view[needs.view]())
+
+    def require_room(self, values: int, used_by: str = "") -> None:
+        """Refuse a scenario in which one packet needs too large an array."""
+        if values <= MAX_PACKET_VALUES:
+            return
+        where = f" in {used_by}" if used_by else ""
         raise InputError(
-            f"one packet of {system.users} users and {system.symbols} symbols needs arrays of {values:.2g} values"
-            f"{used_by and f' in {used_by}'}, past the limit of {MAX_PACKET_VALUES:.2g}; lower system.symbols or "
-            "system.users"
+            f"one packet of {self.system.users} users and {self.system.symbols} "
+            f"symbols needs arrays of {values:.2g} values{where}, past the limit of "
+            f"{MAX_PACKET_VALUES:.2g}; lower system.symbols or system.users"
         )
 
+    def _noise_is_per_pulse(self) -> bool:
+        users, _, _, span, taps = self.geometry
+        if is_drawn_by_frame(*self.geometry):
+            return users <= _FEW_USERS
+        return users * span <= hop_positions(self.system, taps)
 
-def impairments_of(scenario: "Scenario") -> Mapping[str, Impairment]:
-    return scenario.impairments if isinstance(scenario.impairments, Mapping) else {}
+    def _has_static_shapes(self) -> bool:
+        users, _, chips_per_frame, span, taps = self.geometry
+        # Noise on the chips is drawn for all of them if the fingers could touch all.
+        fills_its_frames = users * span >= chips_per_frame + taps
+        return (
+            suits_grid(*self.geometry)
+            and is_drawn_by_frame(*self.geometry)
+            and (self.noise_is_per_pulse or fills_its_frames)
+            and not self.system.pilots
+            and self._modulation is None
+            and not self.impairments
+        )
 
+    def _packet_values(self) -> int:
+        users, _, _, span, taps = self.geometry
+        if self._modulation is not None:
+            width = covered_chips(*self._modulation.runs(self.system, taps), taps)
+            return users * self.system.symbols * self._modulation.order * width
+        tables = users * max(users, span) * (span + taps)
+        if is_drawn_by_frame(*self.geometry):
+            return max(self._pulses * users, tables // 2)
+        noise_of_a_pulse = 4 if self.noise_is_per_pulse else span / 4
+        pairs_of_a_pulse = 2 * users * (span + taps) / hop_positions(self.system, taps)
+        of_a_pulse = max(noise_of_a_pulse, pairs_of_a_pulse)
+        return max(int(self._pulses * of_a_pulse), tables // 2)
 
-def impaired_values(scenario: "Scenario") -> int:
-    """Return the length of the largest array that the impairments need for one packet, or 0."""
-    system, impairments = scenario.system, impairments_of(scenario)
-    hidden = chip_values(scenario) // system.users * sum(one.transmitters for one in impairments.values())
-    return max(packet_chips(system, occupied_chips(scenario)), chip_values(scenario), hidden) if impairments else 0
+    def _impaired_values(self) -> int:
+        if not self.impairments:
+            return 0
+        hidden_users = sum(one.transmitters for one in self.impairments.values())
+        of_hidden_users = self.chip_values // self.system.users * hidden_users
+        time_axis = packet_chips(self.system, self.occupied_chips)
+        return max(time_axis, self.chip_values, of_hidden_users)
 
+    def _band_size(self) -> BandSize:
+        _, reach, chips_per_frame, _, taps = self.geometry
+        return band_size(self.system.frames_per_symbol, chips_per_frame, reach, taps)
 
-def occupied_chips(scenario: "Scenario") -> int:
-    """How far from its hop a pulse's echoes can reach."""
-    taps = scenario.channel.taps
-    return taps if scenario.modulation is None else taps + scenario.modulation.overhang(taps)
+    def _graph_values(self) -> int:
+        band = self._band_size()
+        slots = self.system.symbols + band.later_slots
+        entries = slots * (2 * band.coupled + 1) * self.system.users**2
+        return max(entries, self.chip_values // 2)
 
+    def _dense_values(self) -> int:
+        if not self._band_size().coupled:
+            return self._graph_values()
+        require_small_enough(self.system.users, self.data_symbols)
+        bits = self.system.users * self.data_symbols
+        return max(self._graph_values(), bits**2)
 
-def data_symbols(scenario: "Scenario") -> int:
-    return scenario.system.symbols - scenario.system.pilots
-
-
-def is_drawn_by_frame(users: int, reach: int, chips_per_frame: int, span: int, taps: int) -> bool:
-    """Whether all users of a frame are taken together. It decides a seed's numbers, so it must never be tuned."""
-    return frames_are_isolated(reach, taps, chips_per_frame) and (
-        users <= _FEW_USERS or (span + taps) / (reach + 1) >= 1 / 6
-    )
-
-
-def _geometry(scenario: "Scenario") -> tuple[int, int, int, int, int]:
-    system, taps = scenario.system, scenario.channel.taps
-    return system.users, offset_reach(system, taps), system.chips_per_frame, finger_span(scenario.rake, taps), taps
-
-
-def noise_is_per_pulse(scenario: "Scenario") -> bool:
-    """Whether the pulses that share noise come in small groups. If not, it is cheaper to draw it on their chips."""
-    system, taps = scenario.system, scenario.channel.taps
-    if is_drawn_by_frame(*_geometry(scenario)):
-        return system.users <= _FEW_USERS
-    return system.users * finger_span(scenario.rake, taps) <= hop_positions(system, taps)
-
-
-def has_static_shapes(scenario: "Scenario") -> bool:
-    """Whether a simulation sorts nothing, so that it compiles."""
-    system, taps = scenario.system, scenario.channel.taps
-    # Noise on the chips is drawn for all of them if the fingers could touch all.
-    fills_its_frames = system.users * finger_span(scenario.rake, taps) >= system.chips_per_frame + taps
-    return (
-        suits_grid(*_geometry(scenario))
-        and is_drawn_by_frame(*_geometry(scenario))
-        and (noise_is_per_pulse(scenario) or fills_its_frames)
-        and not system.pilots
-        and scenario.modulation is None
-        and not scenario.impairments
-    )
-
-
-def packet_values(scenario: "Scenario") -> int:
-    """Roughly the length of the largest array that one packet needs: its pairs, its tables or its finger noise."""
-    system, taps = scenario.system, scenario.channel.taps
-    span, positions = finger_span(scenario.rake, taps), hop_positions(system, taps)
-    if scenario.modulation is not None:
-        width = covered_chips(*scenario.modulation.runs(system, taps), taps)
-        return system.users * system.symbols * scenario.modulation.order * width
-    pulses = system.users * system.frames_per_symbol * system.symbols
-    tables = system.users * max(system.users, span) * (span + taps)
-    if is_drawn_by_frame(*_geometry(scenario)):
-        return max(pulses * system.users, tables // 2)
-    noise = 4 if noise_is_per_pulse(scenario) else span / 4
-    return max(int(pulses * max(noise, 2 * system.users * (span + taps) / positions)), tables // 2)
-
-
-def chip_values(scenario: "Scenario") -> int:
-    """The number of chips that all of a packet's pulses reach, each counted for every pulse."""
-    system = scenario.system
-    return system.users * system.symbols * system.frames_per_symbol * scenario.channel.taps
+    def _joint_values(self) -> int:
+        users, reach, chips_per_frame, _, taps = self.geometry
+        frames = self.system.frames_per_symbol
+        if frames_are_isolated(reach, taps, chips_per_frame):
+            return users * self._pulses
+        window_symbols, unknowns = window_size(
+            users, frames, chips_per_frame, taps, self._has_all_taps
+        )
+        if unknowns > MAX_UNKNOWNS:
+            # The solver refuses such a window, with advice of its own.
+            return 0
+        delayed_symbols = self.system.max_delay // (frames * chips_per_frame)
+        slots = self.system.symbols + delayed_symbols
+        return slots * unknowns**2 // (2 * window_symbols)
 
 
-def detector_values(scenario: "Scenario", needs: Needs) -> int:
-    """Return the length of a detector's largest array for one packet, or 0 if the simulation's own are as large."""
-    return max(needs.values, _VIEW_VALUES[needs.view](scenario))
+def is_drawn_by_frame(
+    users: int, reach: int, chips_per_frame: int, span: int, taps: int
+) -> bool:
+    """Return whether the noise of all users in a frame is drawn together.
+
+    This decides a seed's numbers, so it must never be tuned.
+    """
+    is_dense = (span + taps) / (reach + 1) >= 1 / 6
+    is_isolated = frames_are_isolated(reach, taps, chips_per_frame)
+    return is_isolated and (users <= _FEW_USERS or is_dense)
 
 
-def _graph_values(scenario: "Scenario") -> int:
-    system, taps = scenario.system, scenario.channel.taps
-    later, coupled = band_size(system.frames_per_symbol, system.chips_per_frame, offset_reach(system, taps), taps)
-    return max((system.symbols + later) * (2 * coupled + 1) * system.users**2, chip_values(scenario) // 2)
+def carried_bits(system: System, modulation: Modulation | None) -> int:
+    """Return the bits that the symbols after the pilots carry: a codeword's length."""
+    symbols = system.symbols - system.pilots
+    return symbols if modulation is None else modulation.bits(symbols)
 
 
-def _dense_values(scenario: "Scenario") -> int:
-    system, taps = scenario.system, scenario.channel.taps
-    if not band_size(system.frames_per_symbol, system.chips_per_frame, offset_reach(system, taps), taps).coupled:
-        return _graph_values(scenario)
-    require_small_enough(system.users, data_symbols(scenario))
-    return max(_graph_values(scenario), (system.users * data_symbols(scenario)) ** 2)
-
-
-def _joint_values(scenario: "Scenario") -> int:
-    system, taps = scenario.system, scenario.channel.taps
-    if frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
-        return system.users**2 * system.symbols * system.frames_per_symbol
-    timing = (system.frames_per_symbol, system.chips_per_frame)
-    held, size = window_size(system.users, *timing, taps, scenario.rake.fingers in (None, taps))
-    # A window that is too large is refused with advice of its own.
-    return (system.symbols + system.max_delay // math.prod(timing)) * size**2 // (2 * held) * (size <= MAX_UNKNOWNS)
-
-
-_VIEW_VALUES = {
-    "samples": lambda _: 0,
-    "chips": chip_values,
-    "graph": _graph_values,
-    "dense": _dense_values,
-    "joint": _joint_values,
-}
+def occupied_chips(taps: int, modulation: Modulation | None) -> int:
+    """Return how many chips from its hop a pulse's echoes can reach."""
+    return taps if modulation is None else taps + modulation.overhang(taps)

@@ -15,8 +15,8 @@ from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.detectors.promises import has_own_code, require_kept_promises
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario, needs_of
-from thiruwb_torch.simulation.sizes import detector_values, packet_values
 
 # Enough to show a broken promise, and small beside any sweep.
 _BITS = 2**13
@@ -30,7 +30,7 @@ def rehearse_in(
 ) -> int:
     """Call `rehearse` on packets of a scenario, and return what it does."""
     system = scenario.system
-    planned = max(packet_values(scenario), detector_values(scenario, needs_of(detector, scenario)))
+    planned = max(Plan(scenario).packet_values, Plan(scenario).detector_values(needs_of(detector, scenario)))
     most_packets = min(_BITS // (system.users * system.symbols), _MOST_VALUES // planned)
 
     def make_batch(one: Detector, packets: int) -> Batch:

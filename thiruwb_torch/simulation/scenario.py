@@ -9,7 +9,13 @@ from typing import Any
 import torch
 
 from thiruwb_torch._support import sampling
-from thiruwb_torch._support.checks import InputError, require_choice, require_flag, require_integer, require_number
+from thiruwb_torch._support.checks import (
+    InputError,
+    require_choice,
+    require_flag,
+    require_integer,
+    require_number,
+)
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, ChannelSet, checked_draw, mean_profile
@@ -20,7 +26,11 @@ from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.coded import CodedDetector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.shortcuts import has_own_hooks
-from thiruwb_torch.estimation.estimator import MAX_ROUNDS, ChannelEstimator, require_enough_pilots
+from thiruwb_torch.estimation.estimator import (
+    MAX_ROUNDS,
+    ChannelEstimator,
+    require_enough_pilots,
+)
 from thiruwb_torch.frontend.collisions import NO_ALPHABETS
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.impairments.base import Impairment, as_impairments
@@ -32,16 +42,7 @@ from thiruwb_torch.link.system import (
     user_energies,
 )
 from thiruwb_torch.modulation.base import Modulation
-from thiruwb_torch.simulation.sizes import (
-    chip_values,
-    data_symbols,
-    detector_values,
-    impaired_values,
-    impairments_of,
-    occupied_chips,
-    packet_values,
-    require_room_for_a_packet,
-)
+from thiruwb_torch.simulation.plan import Plan, carried_bits, occupied_chips
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,16 +110,15 @@ class Scenario(Part):
             )
         if self.modulation is not None:
             _require_modulation(self)
-        carried = carried_bits(self.system, self.modulation)
-        if self.fec is not None and require_fec(self.fec).length != carried:
-            each = carried // data_symbols(self)
-            raise misfit(data_symbols(self), f"whose words have {self.fec.length} bits", -(-self.fec.length // each))
-        require_room_for_code(self.system, occupied_chips(self))
-        require_room_for_a_packet(self.system, packet_values(self))
-        if self.estimation != "known":
-            require_room_for_a_packet(self.system, chip_values(self), "the estimator")
+        if self.fec is not None:
+            _require_fitting_code(self, require_fec(self.fec))
         object.__setattr__(self, "impairments", as_impairments(self.impairments))
-        _require_impairments(self)
+        plan = Plan(self)
+        require_room_for_code(self.system, plan.occupied_chips)
+        plan.require_room(plan.packet_values)
+        if self.estimation != "known":
+            plan.require_room(plan.chip_values, "the estimator")
+        _require_impairments(self, plan)
         object.__setattr__(self, "_estimator", _build_estimator(self))
 
     def _stated(self) -> dict[str, Any]:
@@ -134,17 +134,26 @@ def _require_modulation(scenario: Scenario) -> None:
     if not isinstance(modulation, Modulation):
         raise InputError(f"modulation must be a Modulation, such as a Ppm, or None, not {modulation!r}")
     modulation.check(system, scenario.fec is not None)
-    if system.guard and system.chips_per_frame <= (needed := occupied_chips(scenario)):
+    if system.guard and system.chips_per_frame <= (needed := occupied_chips(scenario.channel.taps, modulation)):
         raise InputError(
             f"a guard needs system.chips_per_frame above {needed}, the last position's last tap; raise it, lower "
             "modulation.shift, or set system.guard=false"
         )
 
 
-def _require_impairments(scenario: Scenario) -> None:
-    if not (impairments := impairments_of(scenario)):
+def _require_fitting_code(scenario: Scenario, fec: Fec) -> None:
+    carried = carried_bits(scenario.system, scenario.modulation)
+    if fec.length != carried:
+        symbols = scenario.system.symbols - scenario.system.pilots
+        fitting_symbols = math.ceil(fec.length / (carried // symbols))
+        raise misfit(symbols, f"whose words have {fec.length} bits", fitting_symbols)
+
+
+def _require_impairments(scenario: Scenario, plan: Plan) -> None:
+    impairments = plan.impairments
+    if not impairments:
         return
-    require_room_for_a_packet(scenario.system, impaired_values(scenario), "the impairments")
+    plan.require_room(plan.impaired_values, "the impairments")
     is_complex = checked_draw(scenario.channel, 1, scenario.system.users, sampling.stream(0, "checking")).is_complex()
     for name, one in impairments.items():
         require_integer(f"impairments.{name}.transmitters", one.transmitters, 0, 1024)
@@ -152,17 +161,6 @@ def _require_impairments(scenario: Scenario) -> None:
             one.check(scenario.channel.chip_ns, is_complex)
         except InputError as error:
             raise InputError(f"impairments.{name}.{error}") from None
-
-
-def carried_bits(system: System, modulation: Modulation | None) -> int:
-    """Return the bits in the symbols after the pilots: the length of a codeword, or of a message without one."""
-    symbols = system.symbols - system.pilots
-    return symbols if modulation is None else modulation.bits(symbols)
-
-
-def is_decoded(scenario: Scenario) -> bool:
-    """Whether the message is other than the symbols."""
-    return scenario.fec is not None or scenario.modulation is not None
 
 
 def _build_estimator(scenario: Scenario) -> ChannelEstimator | None:
@@ -200,36 +198,24 @@ def estimator_of(scenario: Scenario) -> ChannelEstimator | None:
     return getattr(scenario, "_estimator", None)
 
 
-def scored_users(scenario: Scenario) -> int:
-    return scenario.system.users if scenario.score == "all" else 1
-
-
 def power_spread_db(scenario: Scenario) -> float:
     """How far the strongest user is above the weakest one that is scored."""
     energies = user_energies(scenario.system)
-    return round(10 * math.log10(max(energies) / min(energies[: scored_users(scenario)])), 6)
-
-
-def message_bits(scenario: Scenario) -> int:
-    """Return the number of message bits for each user and packet."""
-    return carried_bits(scenario.system, scenario.modulation) if scenario.fec is None else scenario.fec.message_bits
-
-
-def code_rate(scenario: Scenario) -> float:
-    """Message bits for each symbol that is sent, pilots included."""
-    return message_bits(scenario) / scenario.system.symbols
+    scored = energies if scenario.score == "all" else energies[:1]
+    return round(10 * math.log10(max(energies) / min(scored)), 6)
 
 
 def code_on(scenario: Scenario, device: torch.device) -> SymbolCode | None:
     outer = None if scenario.fec is None else InterleavedCode(copy.deepcopy(scenario.fec), scenario.system.users)
-    code = outer if scenario.modulation is None else scenario.modulation.code(data_symbols(scenario), outer)
+    code = outer if scenario.modulation is None else scenario.modulation.code(Plan(scenario).data_symbols, outer)
     return None if code is None else code.to(device).eval().requires_grad_(False)
 
 
 def with_decoder(scenario: Scenario, detector: Detector, device: torch.device) -> Detector:
     """Return what finds the scenario's message bits, or refuse a detector that cannot work in it."""
     needs, name = needs_of(detector, scenario), type(getattr(detector, "pulse_detector", detector)).__name__
-    require_room_for_a_packet(scenario.system, detector_values(scenario, needs), name)
+    plan = Plan(scenario)
+    plan.require_room(plan.detector_values(needs), name)
     if scenario.modulation is not None and not needs.takes_alphabets:
         raise InputError(NO_ALPHABETS.format(name))
     if (code := code_on(scenario, device)) is not None:

@@ -32,7 +32,8 @@ from thiruwb_torch.evaluation.state_file import load_state, save_state
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep, plan_sweep
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.sweep_files import write_sweep_reports
-from thiruwb_torch.simulation.scenario import Scenario, code_rate
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
 
 GAUSSIAN_BOUNDS = "the bounds are for Gaussian noise alone, without the impairments"
@@ -152,7 +153,7 @@ def plan_run(
     block_packets: int | None,
     config: Mapping[str, Any] | None,
 ) -> Run:
-    rate = code_rate(scenario) if isinstance(scenario, Scenario) else 1
+    rate = Plan(scenario).code_rate if isinstance(scenario, Scenario) else 1
     if isinstance(ebn0_db, Mapping):
         snr_db = {label: snr_points(snr_db, points, rate) for label, points in ebn0_db.items()}
     elif ebn0_db is not None:

@@ -17,8 +17,8 @@ from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, pieces_with
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import Packets, simulate
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.simulation.sizes import detector_values, packet_values
 from thiruwb_torch.training.sources import Range, Simulated, Source, as_numbers, chosen
 
 # Even the lightest step holds four arrays of the largest size, in single precision.
@@ -78,7 +78,7 @@ def packets_for(bits: int, scenario: Scenario) -> int:
 
 def require_room_for_a_batch(bits: int, scenario: Scenario, needs: Needs, device: torch.device) -> None:
     """Refuse a batch that cannot fit, before the system ends the process for trying."""
-    largest = max(packet_values(scenario), detector_values(scenario, needs))
+    largest = max(Plan(scenario).packet_values, Plan(scenario).detector_values(needs))
     bytes_of_a_packet = _LEAST_BYTES_FOR_A_VALUE * largest
     needed = packets_for(bits, scenario) * bytes_of_a_packet
     if needed > (available := total_memory(device)):

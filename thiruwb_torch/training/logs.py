@@ -23,7 +23,8 @@ from thiruwb_torch.evaluation.inspection import inspect_llrs
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.llr_views import log_training_views
 from thiruwb_torch.reports.tables import append_csv, write_csv
-from thiruwb_torch.simulation.scenario import Scenario, scored_users
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.training.module import DetectorTraining
 from thiruwb_torch.training.sources import as_numbers
 
@@ -169,6 +170,6 @@ class LlrViews(Callback):
                 inspection = inspect_llrs(origin, module.detector, bits=bits, **options)
             else:
                 scenario, snr_db = origin.scenario, sum(as_numbers(origin.snr_range)) / 2
-                bits = max(1, bits * scored_users(scenario) // scenario.system.users)
+                bits = max(1, bits * Plan(scenario).scored_users // scenario.system.users)
                 inspection = inspect_llrs(scenario, module.detector, snr_db, bits=bits, **options)
         log_training_views(cast(EventLog, trainer.logger).experiment, inspection, trainer.global_step)

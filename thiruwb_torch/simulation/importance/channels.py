@@ -9,7 +9,8 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch.channels.base import ChannelSet, FlatChannel, checked_draw, energy
 from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.link.system import user_energies
-from thiruwb_torch.simulation.scenario import Scenario, scored_users
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
 
 # A candidate's chance is the mean of its shares of a lone user's errors at these SNRs. At −∞ dB all are alike.
 _LADDER_DB = (-torch.inf, -torch.inf, -torch.inf, 9.0, 13.0, 17.0, 21.0, 25.0)
@@ -37,7 +38,7 @@ def choose_channels(scenario: Scenario, batch: int, generator: torch.Generator) 
     """Each packet picks its taps from a pool of true draws of its own, so packets stay independent."""
     users, channel = scenario.system.users, scenario.channel
     # If all users are treated alike, anyone's response may take the seat of user 0.
-    seats = users if channel._treats_alike(users) and not isinstance(channel, FlatChannel) else scored_users(scenario)
+    seats = users if channel._treats_alike(users) and not isinstance(channel, FlatChannel) else Plan(scenario).scored_users
     draws = -(-_POOLS.get(type(channel), _POOL) // seats)
     step = max(1, _VALUES_AT_ONCE // (draws * users * channel.taps))
     parts = [_choose(scenario, min(step, batch - done), draws, seats, generator) for done in range(0, batch, step)]
@@ -49,7 +50,7 @@ def _choose(scenario: Scenario, batch: int, draws: int, seats: int, generator: t
     users, device = scenario.system.users, generator.device
     powers = torch.tensor(user_energies(scenario.system), device=device, dtype=torch.float32)
     pool = checked_draw(scenario.channel, batch * draws, users, generator).unflatten(0, (batch, draws))
-    captured = energy(select_fingers(scenario.rake, pool[:, :, :seats])) * powers[: scored_users(scenario)]
+    captured = energy(select_fingers(scenario.rake, pool[:, :, :seats])) * powers[: Plan(scenario).scored_users]
     snr = 10 ** (torch.tensor(_LADDER_DB, device=device) / 10)
     chance = (-snr[:, None, None] / 2 * captured.flatten(1)).softmax(2).mean(0)
     passed = chance.cumsum(1)[:, :-1] <= sampling.uniform(generator, batch, 1)

@@ -32,8 +32,8 @@ from thiruwb_torch.frontend.tables import Tables
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.draw import Draw, Seeds, expand_seeds
 from thiruwb_torch.simulation.packets import Packets, sampled
-from thiruwb_torch.simulation.scenario import Scenario, is_decoded
-from thiruwb_torch.simulation.sizes import has_static_shapes, noise_is_per_pulse
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
 
 # A subclass could decide in any way, so only these very classes count.
 _BOUNDED = (MrcRake, TurboDetector, SymbolDetector, Schedule, SoftCancellation, Exact, GaussianApproximation, Hybrid)
@@ -56,7 +56,7 @@ class WorstCase(NamedTuple):
 
 def can_screen(sweep: Sweep, detector: Detector) -> bool:
     scenario = sweep.scenario
-    stand_alone = has_static_shapes(scenario) and noise_is_per_pulse(scenario) and not is_decoded(scenario)
+    stand_alone = Plan(scenario).has_static_shapes and Plan(scenario).noise_is_per_pulse and not Plan(scenario).is_decoded
     counts_one_user = scenario.score == "first" and sweep.estimator == "counting"
     # A GPU would save bytes, but launch more kernels and wait for the host.
     is_host = devices.on_the_host(torch.empty(0, device=sweep.device)) is not None
