@@ -28,15 +28,15 @@ tensorboard: $(READY)
 	$(BIN)/tensorboard --logdir runs/look --host 127.0.0.1 $(ARGS)
 
 benchmark: $(READY)
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python eval/benchmark.py $(ARGS)
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m eval.benchmarks.speed $(ARGS)
 
 board: $(READY)
-	$(BIN)/python eval/board.py $(ARGS)
+	$(BIN)/python -m eval.benchmarks.board $(ARGS)
 	$(BIN)/python docs/standings.py
 
 gpu-check: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[gpu-check]"
-	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH=eval $(BIN)/python -m gpu.check
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m eval.gpu.check
 
 wheel-check: $(READY)
 	bash tests/check_wheel.sh

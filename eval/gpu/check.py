@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 import thiruwb_torch as uwb
-from gpu.kernels import interpret, kernels_in
+from eval.gpu.kernels import interpret, kernels_in
 from thiruwb_torch._kernels import compiling
 
 
@@ -23,7 +23,7 @@ def llrs(detectors: list[uwb.Detector], observation: uwb.Observation) -> torch.T
 
 
 def lower_and_compile(folder: Path) -> None:
-    from gpu.lowering import lowered_graphs
+    from eval.gpu.lowering import lowered_graphs
 
     scenario = uwb.Scenario(system=uwb.System(users=4, symbols=8), channel=uwb.Ieee3a().fixed(9))
     pulse_detectors = {"gaussian": uwb.GaussianApproximation(threshold_db=10), "sic": uwb.SoftCancellation()}
@@ -67,5 +67,7 @@ if __name__ == "__main__":
             lower_and_compile(Path(work))
             # Triton chooses between compiling and interpreting when it is imported.
             sys.exit(
-                subprocess.call([sys.executable, "-m", "gpu.check", work], env=os.environ | {"TRITON_INTERPRET": "1"})
+                subprocess.call(
+                    [sys.executable, "-m", "eval.gpu.check", work], env=os.environ | {"TRITON_INTERPRET": "1"}
+                )
             )

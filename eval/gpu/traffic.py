@@ -49,7 +49,7 @@ def count_block(
         BlockRunner(sweep)(0, sweep.points)
     yield "eager", packets * sweep.packet_bits, counter.launches, counter.bytes_moved
     if compile and importlib.util.find_spec("triton"):
-        from gpu.lowering import lowered_graphs
+        from eval.gpu.lowering import lowered_graphs
 
         with _Counter() as counter:
             BlockRunner(sweep)._draw(0, packets)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
-from eval.air import on_air
+from tests.captures.air import on_air
 from tests.helpers import random_channel, seeded, small_link, small_scenario, turbo
 
 DETECTORS = {"rake": uwb.MrcRake(), "sic": turbo(iterations=3)}

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
-from eval.air import LEAD, detect, errors_against_told, on_air
+from tests.captures.air import LEAD, detect, errors_against_told, on_air
 from tests.helpers import PULSE_DETECTORS, pulse_matrix, random_channel, real_rows, seeded, small_link, turbo
 from thiruwb_torch.frontend.chips import Recorded
 from thiruwb_torch.frontend.rake import observe_pulses

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import thiruwb_torch as uwb
-from eval import board
+from eval.benchmarks import board
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.comparison.cases import QUALITIES, SEED
 from thiruwb_torch.comparison.entries import stored_board

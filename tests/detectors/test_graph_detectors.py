@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
-from eval.air import detect, on_air
+from tests.captures.air import detect, on_air
 from tests.helpers import (
     ROOT,
     SIGMAS,

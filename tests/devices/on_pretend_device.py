@@ -9,8 +9,8 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
-from eval import frames
-from eval.air import detect, on_air
+from eval.studies import frames
+from tests.captures.air import detect, on_air
 from tests.devices import pretend
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
 from thiruwb_torch.recordings.captures.detect import detect_capture

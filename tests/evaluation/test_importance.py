@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
-from eval.importance import cases, judge
+from eval.studies.importance import cases, judge
 from tests.helpers import DATA, SIGMAS, budget, flat_scenario, seeded, small_scenario, standard_error, turbo
 from thiruwb_torch.simulation.importance.sampler import MAX_WEIGHT, draw_tilted_seeds, tilted_packets
 from thiruwb_torch.simulation.plan import Plan

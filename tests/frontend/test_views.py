@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torch.utils import _pytree as pytree
 
 import thiruwb_torch as uwb
-from eval.air import detect, on_air
+from tests.captures.air import detect, on_air
 from tests.helpers import (
     SIGMAS,
     TIMINGS,

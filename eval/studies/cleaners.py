@@ -9,11 +9,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from choosing import grid
 from matplotlib.figure import Figure
-from studies import CROWDED, IMAGES, print_table
 
 import thiruwb_torch as uwb
+from eval.studies.choosing import grid
+from eval.studies.common import CROWDED, IMAGES, print_table
 
 SIXTEEN = replace(CROWDED, system=replace(CROWDED.system, users=16))
 SNR_DB, LEAST_ERRORS = 12, 100

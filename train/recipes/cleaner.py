@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import torch
-from crowded import CROWDED, SHIPPED, SYSTEM
-from graph import ship
 
 import thiruwb_torch as uwb
 from thiruwb_torch.training import CrossEntropy, Recipe
+from train.recipes.crowded import CROWDED, SHIPPED, SYSTEM
+from train.recipes.graph import ship
 
 SIXTEEN = replace(CROWDED, system=replace(SYSTEM, users=16))
 

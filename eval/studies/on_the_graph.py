@@ -8,10 +8,10 @@ import warnings
 from dataclasses import replace
 
 import torch
-from choosing import scenario
-from studies import IMAGES, ber_text, print_table, run_studies
 
 import thiruwb_torch as uwb
+from eval.studies.choosing import scenario
+from eval.studies.common import IMAGES, ber_text, print_table, run_studies
 
 
 def learned_amp(depth: int) -> uwb.Detector:

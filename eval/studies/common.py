@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import thiruwb_torch as uwb
 from thiruwb_torch.evaluation.results import Row
 
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
+IMAGES = Path(__file__).parents[2] / "docs" / "images"
 PAPER = uwb.Scenario(channel=uwb.Ieee3a(1).fixed(100))
 CROWDED = uwb.Scenario(
     system=uwb.System(users=48, chips_per_frame=50, symbols=20, interferer_db=0), rake=uwb.Rake(10), score="all"

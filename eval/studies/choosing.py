@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
-from studies import CROWDED, IMAGES, print_table
 
 import thiruwb_torch as uwb
+from eval.studies.common import CROWDED, IMAGES, print_table
 from thiruwb_torch.reports.figures import detector_style
 
 FOLDER = Path("runs/choosing")

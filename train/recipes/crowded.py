@@ -13,7 +13,7 @@ from pathlib import Path
 
 import thiruwb_torch as uwb
 
-SHIPPED = Path(__file__).parents[1] / "thiruwb_torch" / "detectors" / "shipped"
+SHIPPED = Path(__file__).parents[2] / "thiruwb_torch" / "detectors" / "shipped"
 SYSTEM = uwb.System(users=48, chips_per_frame=50, symbols=20, interferer_db=0)
 CROWDED = uwb.Scenario(system=SYSTEM, rake=uwb.Rake(10), score="all")
 SNR_DB = 12

@@ -15,11 +15,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import torch
-import workloads
-from gpu.traffic import count_block
-from workloads import CASES
 
 import thiruwb_torch as uwb
+from eval.benchmarks import workloads
+from eval.benchmarks.workloads import CASES
+from eval.gpu.traffic import count_block
 from thiruwb_torch._support.devices import resolve_device
 
 # What is compared, the case, and the case that it is measured against.

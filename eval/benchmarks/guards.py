@@ -13,9 +13,9 @@ from typing import Any
 from unittest import mock
 
 import torch
-import workloads
 
 import thiruwb_torch as uwb
+from eval.benchmarks import workloads
 
 # Each guard, by the module that calls it.
 GUARDS = (

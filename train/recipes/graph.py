@@ -10,10 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from crowded import CROWDED, SHIPPED, SYSTEM, run_stages
 
 import thiruwb_torch as uwb
 from thiruwb_torch.training import CrossEntropy, Mix, Recipe, cosine_decay, train
+from train.recipes.crowded import CROWDED, SHIPPED, SYSTEM, run_stages
 
 # The sweeps in the manual have seeds under 100, and every purpose has a stream of its own.
 SEED = 1000

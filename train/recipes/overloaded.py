@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import torch
-from crowded import CROWDED, SHIPPED, SNR_DB, SYSTEM, print_comparison, run_stages, trained
 from scipy.optimize import brentq
 
 import thiruwb_torch as uwb
+from train.recipes.crowded import CROWDED, SHIPPED, SNR_DB, SYSTEM, print_comparison, run_stages, trained
 
 OVERLOADED = replace(CROWDED, system=replace(SYSTEM, users=96))
 

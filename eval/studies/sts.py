@@ -3,9 +3,9 @@
 import sys
 
 import numpy as np
-from frames import RATE, made_frame, noise, on_air
 
 import thiruwb_torch as uwb
+from eval.studies.frames import RATE, made_frame, noise, on_air
 
 # The weakest frame's pulse energy over the noise on a sample, and by how much a second frame lies under the first.
 CASES = {"alone, at 0 dB": (0, None), "alone, at 30 dB": (30, None), "above a frame 20 dB weaker, at 10 dB": (10, 20)}

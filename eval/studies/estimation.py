@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from air import errors_against_told
 from scipy import special
-from studies import CROWDED, PAPER, ber_text, print_table
 
 import thiruwb_torch as uwb
+from eval.studies.common import CROWDED, PAPER, ber_text, print_table
+from tests.captures.air import errors_against_told
 
 
 def paper() -> None:

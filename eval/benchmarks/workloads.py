@@ -9,15 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import air
-import baseline
-import frames
 import numpy as np
 import torch
-from decoders import DECODERS
 from torch import Tensor
 
 import thiruwb_torch as uwb
+from eval.benchmarks import baseline
+from eval.benchmarks.decoders import DECODERS
+from eval.studies import frames
+from tests.captures import air
 
 
 class Speed(NamedTuple):

@@ -1,0 +1,1 @@
+"""The studies that make the tables and plots of the manual."""
