@@ -7,6 +7,8 @@ import sys
 import tomllib
 from importlib import metadata
 
+import pytest
+
 from tests.helpers import ROOT
 
 LAYERS = [
@@ -37,7 +39,7 @@ LAYERS = [
         "cli",
     ),
 ]
-OWNERS = {"hydra": "cli", "omegaconf": "cli", "rich": "cli", "lightning": "training", "matplotlib": "reports"}
+OWNERS = {"hydra": "cli", "omegaconf": "cli", "lightning": "training", "matplotlib": "reports"}
 
 
 def layer_of(parts):
@@ -98,3 +100,20 @@ def test_no_test_file_imports_another():
         for name in imported_names(ast.parse(path.read_text(encoding="utf-8"))):
             parts = name.split(".")
             assert not any(part.startswith("test_") for part in parts), f"{path} imports {name}"
+
+
+@pytest.mark.parametrize(
+    ("private_name", "home"),
+    [
+        (r"hydra\._", "cli/hydra_internals.py"),
+        (
+            r"\.fit_loop|\.launcher\b|strategy\._|strategy, \"_|trainer\._|\._trainer\b|\._experiment\b",
+            "training/lightning_internals.py",
+        ),
+        (r"_get_file_writer", "_support/files/events.py"),
+    ],
+)
+def test_a_librarys_private_names_are_used_in_one_place(private_name, home):
+    package = ROOT / "thiruwb_torch"
+    users = [path for path in package.rglob("*.py") if re.search(private_name, path.read_text(encoding="utf-8"))]
+    assert users == [package / home]

@@ -1,41 +1,86 @@
-"""Tables and progress on the terminal, or as plain lines in a log file."""
+"""Tables and progress on the terminal, or as plain lines in a log file.
+
+Only rank 0 prints.
+"""
 
 import contextlib
+import itertools
 import math
+import shutil
+import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
+from tqdm import tqdm
 
 from thiruwb_torch.evaluation import ranks
 
-_LOG_SECONDS = 10
+# A function of how much is done, and of a text that says so.
+ShowProgress = Callable[[float, str], None]
 
-
-def _console(*, stderr: bool = False) -> Console:
-    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False, quiet=ranks.rank() != 0)
-    if not console.is_terminal:
-        console.width = 200
-    return console
+_SECONDS_BETWEEN_LOG_LINES = 10
+_LOG_WIDTH = 200
+_COLUMN_GAP = "  "
 
 
 def say(text: str) -> None:
-    _console().print(text, soft_wrap=True)
+    """Print a text above any progress bar."""
+    if ranks.rank() == 0:
+        with tqdm.external_write_mode(nolock=True):
+            print(text, flush=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for index, name in enumerate(header):
-        table.add_column(name, justify="left" if index < text_columns else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(str, row))
-    _console().print(table)
+    """Print a table. Its first columns are text, and the others are set flush right."""
+    body = [list(map(str, row)) for row in rows]
+    widths = _column_widths([header, *body])
+    is_unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
+    dash = "─" if is_unicode else "-"
+
+    lines = _lines_of_a_row(header, widths, text_columns)
+    lines.append(dash * _table_width(widths))
+    for row in body:
+        lines += _lines_of_a_row(row, widths, text_columns)
+    indented = [f" {line} " for line in lines]
+    say("\n".join(["", *indented, ""]))
+
+
+def _column_widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    """Return each column's width. The widest are narrowed until the table fits."""
+    columns = itertools.zip_longest(*rows, fillvalue="")
+    widths = [max(1, *map(len, column)) for column in columns]
+    is_terminal = sys.stdout.isatty()
+    screen = shutil.get_terminal_size().columns if is_terminal else _LOG_WIDTH
+    # A space stands on either side of the table.
+    while _table_width(widths) + 2 > screen and max(widths) > 1:
+        widths[widths.index(max(widths))] -= 1
+    return widths
+
+
+def _table_width(widths: Sequence[int]) -> int:
+    return sum(widths) + len(_COLUMN_GAP) * (len(widths) - 1)
+
+
+def _lines_of_a_row(row: Sequence[str], widths: Sequence[int], text_columns: int) -> list[str]:
+    """Return the lines of a row. A cell that is too wide goes on in the next line."""
+    missing = [""] * (len(widths) - len(row))
+    folded = [
+        textwrap.wrap(cell, width, break_on_hyphens=False) or [""]
+        for cell, width in zip([*row, *missing], widths, strict=True)
+    ]
+    lines = []
+    for pieces in itertools.zip_longest(*folded, fillvalue=""):
+        cells = []
+        for column, (piece, width) in enumerate(zip(pieces, widths, strict=True)):
+            align = str.ljust if column < text_columns else str.rjust
+            cells.append(align(piece, width))
+        lines.append(_COLUMN_GAP.join(cells))
+    return lines
 
 
 def with_margin(value: float, high: float) -> str:
+    """Return a value as text, with the distance to the upper end of its interval."""
     if math.isnan(value):
         return "-"
     return f"{value:.2f}" if math.isnan(high) else f"{value:.2f} ± {high - value:.2f}"
@@ -43,27 +88,57 @@ def with_margin(value: float, high: float) -> str:
 
 @contextlib.contextmanager
 def sweep_progress(max_bits: int) -> Iterator[Callable[[int, int, int], None]]:
+    """Yield the `progress` function of a sweep."""
     with show_progress(max_bits) as show:
-        yield lambda done, points, bits: show(
-            bits, f"{done} of {points} points done, {bits:,} of at most {max_bits:,} bits"
-        )
+
+        def update(done: int, points: int, bits: int) -> None:
+            counted = f"{bits:,} of at most {max_bits:,} bits"
+            show(bits, f"{done} of {points} points done, {counted}")
+
+        yield update
 
 
 @contextlib.contextmanager
-def show_progress(total: float) -> Iterator[Callable[[float, str], None]]:
-    console, began = _console(stderr=True), time.monotonic()
-    columns = (BarColumn(20), TextColumn("{task.description}"), TimeElapsedColumn())
-    live = console.is_terminal and not console.quiet
-    logged = -math.inf
-    with Progress(*columns, console=console, transient=True) if live else contextlib.nullcontext() as bar:
-        task = bar.add_task("starting", total=total) if bar else None
+def show_progress(total: float) -> Iterator[ShowProgress]:
+    """Yield a function that moves a bar, or that writes a line to a log at times."""
+    if ranks.rank() != 0:
+        yield lambda completed, text: None
+    elif sys.stderr.isatty():
+        with _bar(total) as show:
+            yield show
+    else:
+        yield _log_lines()
+
+
+@contextlib.contextmanager
+def _bar(total: float) -> Iterator[ShowProgress]:
+    with tqdm(
+        total=total,
+        desc="starting",
+        bar_format="|{bar:20}| {desc} {elapsed}",
+        leave=False,
+        dynamic_ncols=True,
+        # The text may change while the count stands still.
+        miniters=0,
+    ) as bar:
 
         def update(completed: float, text: str) -> None:
-            nonlocal logged
-            if bar and task is not None:
-                bar.update(task, completed=completed, description=text)
-            elif time.monotonic() - logged >= _LOG_SECONDS:
-                logged = time.monotonic()
-                console.print(f"[{logged - began:4.0f} s] {text}")
+            bar.set_description_str(text, refresh=False)
+            # A sweep's last block may pass the total, and tqdm would then draw no bar.
+            bar.update(min(completed, total) - bar.n)
 
         yield update
+
+
+def _log_lines() -> ShowProgress:
+    began = time.monotonic()
+    last_logged = -math.inf
+
+    def update(completed: float, text: str) -> None:
+        nonlocal last_logged
+        now = time.monotonic()
+        if now - last_logged >= _SECONDS_BETWEEN_LOG_LINES:
+            last_logged = now
+            print(f"[{now - began:4.0f} s] {text}", file=sys.stderr, flush=True)
+
+    return update

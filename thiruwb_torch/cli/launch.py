@@ -17,7 +17,6 @@ from typing import Any, NoReturn
 
 import hydra
 import yaml
-from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -26,8 +25,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, unknown_key
 from thiruwb_torch.cli.help import help_text
+from thiruwb_torch.cli.hydra_internals import parse_command_line, read_yaml_as_saved
 from thiruwb_torch.cli.multirun import conclude_multirun, report_failure
-from thiruwb_torch.cli.yaml_files import read_yaml_as_saved
 
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel the configs are inside the package; in a checkout they are beside it.
@@ -63,12 +62,12 @@ def launch(name: str, module: str) -> None:
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
     # Hydra then passes exceptions on, where it would print a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+    warnings.showwarning = _show_warning
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     read_yaml_as_saved()
-    arguments = get_args_parser().parse_intermixed_args()
+    arguments = parse_command_line()
     _put_overrides_last(arguments)
 
     def fail(error: Exception) -> NoReturn:
@@ -118,6 +117,14 @@ def require_known_keys(config: Config, known: Collection[str]) -> None:
             raise InputError("experiment files must start with the line `# @package _global_`; add it")
         if key not in known and (key in typed or key not in _EXPERIMENT_KEYS):
             raise unknown_key(key, key, known)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning as one plain line, above any progress bar."""
+    # Imported here, to keep it out of the time that --help takes.
+    from tqdm import tqdm
+
+    tqdm.write(f"warning: {message}", file=sys.stderr, nolock=True)
 
 
 def _put_overrides_last(arguments: Namespace) -> None:

@@ -9,17 +9,25 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+# TensorBoard and Matplotlib are slow to import, so they are loaded when first used.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from torch.utils.tensorboard import SummaryWriter
 
-_PNG_SIZE_AT, _RGBA = 16, 4
+    from thiruwb_torch._support.files.events import DirectWriter
+
+# The byte at which a PNG file holds its width and height.
+_PNG_SIZE_AT = 16
+# TensorBoard's number for the colour space.
+_RGBA = 4
+# The height in pixels at which TensorBoard shows a picture.
 _CARD_HEIGHT = 208
+_LONGEST_FOLDER_NAME = 80
+_MARKDOWN_SIGNS = r"[\\`*_{}\[\]()!|]"
 
 
 @contextlib.contextmanager
-def event_writer(folder: Path) -> Iterator["SummaryWriter"]:
-    """A writer whose events replace those already in the folder."""
+def event_writer(folder: Path) -> Iterator["DirectWriter"]:
+    """Yield a writer whose events replace those already in the folder."""
     from thiruwb_torch._support.files.events import DirectWriter
 
     for stale in folder.glob("events.out.tfevents.*"):
@@ -31,32 +39,38 @@ def event_writer(folder: Path) -> Iterator["SummaryWriter"]:
 
 
 def folder_names(labels: Iterable[str]) -> dict[str, str]:
-    """A distinct, harmless folder name for each label."""
+    """Return a harmless folder name for each label, distinct even without case."""
     names: dict[str, str] = {}
     for label in labels:
-        name = re.sub(r"[^\w.+-]+", "_", label).strip(".")[:80] or "_"
+        harmless = re.sub(r"[^\w.+-]+", "_", label).strip(".")
+        name = harmless[:_LONGEST_FOLDER_NAME] or "_"
         while name.lower() in map(str.lower, names.values()):
             name += "_"
         names[label] = name
     return names
 
 
-def add_figure(writer: "SummaryWriter", tag: str, figure: "Figure", step: int) -> None:
-    """TensorBoard shrinks a picture to its card by dropping pixels, so this one is drawn at the card's size."""
+def add_figure(writer: "DirectWriter", tag: str, figure: "Figure", step: int) -> None:
+    """Log a figure, drawn at the size of its card in TensorBoard.
+
+    TensorBoard would shrink a larger picture by dropping pixels.
+    """
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_CARD_HEIGHT / figure.get_figheight())
     add_png(writer, tag, buffer.getvalue(), step)
 
 
-def add_png(writer: "SummaryWriter", tag: str, png: bytes, step: int) -> None:
-    """Events hold pictures as PNG, so a saved plot need not be drawn again."""
+def add_png(writer: "DirectWriter", tag: str, png: bytes, step: int) -> None:
+    """Log the content of a PNG file, so that a saved plot need not be drawn again."""
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     width, height = struct.unpack_from(">II", png, _PNG_SIZE_AT)
     image = Summary.Image(width=width, height=height, colorspace=_RGBA, encoded_image_string=png)
-    writer._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+    summary = Summary(value=[Summary.Value(tag=tag, image=image)])
+    writer.add_summary(summary, step)
 
 
 def as_plain_text(text: str) -> str:
-    """Text that TensorBoard's Markdown shows as typed."""
-    return re.sub(r"[\\`*_{}\[\]()!|]", lambda match: f"&#{ord(match[0])};", html.escape(text, quote=False))
+    """Escape a text, so that TensorBoard's Markdown shows it as typed."""
+    without_html = html.escape(text, quote=False)
+    return re.sub(_MARKDOWN_SIGNS, lambda sign: f"&#{ord(sign[0])};", without_html)

@@ -15,7 +15,7 @@ from thiruwb_torch.reports.symlog import counts_in, signed_log, small_value, sym
 from thiruwb_torch.reports.tables import write_csv
 
 if TYPE_CHECKING:
-    from torch.utils.tensorboard import SummaryWriter
+    from thiruwb_torch._support.files.events import DirectWriter
 
 _GUIDE = """Every LLR is multiplied by its true bit, so negative means wrong.
 
@@ -72,7 +72,7 @@ def write_comparison(inspections: Mapping[str, Inspection], folder: Path, title:
             add_figure(writer, f"all_detectors/{view}", figure, 0)
 
 
-def log_training_views(writer: "SummaryWriter", inspection: Inspection, step: int) -> None:
+def log_training_views(writer: "DirectWriter", inspection: Inspection, step: int) -> None:
     """Log the views at one training step. Their tags start with `by_step`, and name the iteration."""
     writer.add_text("by_step_how_to_read", f"The step is the training step. {_GUIDE}", 0)
     _log_series(writer, inspection, step)
@@ -81,7 +81,7 @@ def log_training_views(writer: "SummaryWriter", inspection: Inspection, step: in
         add_figure(writer, f"by_step_views/{name}", figure, step)
 
 
-def _log_series(writer: "SummaryWriter", inspection: Inspection, training_step: int | None) -> None:
+def _log_series(writer: "DirectWriter", inspection: Inspection, training_step: int | None) -> None:
     def place(group: str, name: str, iteration: int) -> tuple[str, int]:
         """Return a tag and a step."""
         if training_step is None:
@@ -109,7 +109,7 @@ def _log_series(writer: "SummaryWriter", inspection: Inspection, training_step: 
                 )
 
 
-def _add_histogram(writer: "SummaryWriter", tag: str, step: int, values: np.ndarray, edges: np.ndarray) -> None:
+def _add_histogram(writer: "DirectWriter", tag: str, step: int, values: np.ndarray, edges: np.ndarray) -> None:
     values = values.astype(float).clip(edges[0], edges[-1])
     counts = counts_in(values, edges)
     # TensorBoard takes the least and the greatest value for the outer edges, so no empty bin may lie beyond them.

@@ -37,13 +37,14 @@ _MOST_VIEWED_BITS = 20_000
 class EventLog(TensorBoardLogger):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, name="tensorboard", version="", default_hp_metric=False)
+        self._writer: DirectWriter | None = None
 
     @property
     @rank_zero_experiment
     def experiment(self) -> Any:
-        if self._experiment is None:
-            self._experiment = DirectWriter(self.log_dir)
-        return self._experiment
+        if self._writer is None:
+            self._writer = DirectWriter(self.log_dir)
+        return self._writer
 
     @rank_zero_only
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
@@ -56,7 +57,7 @@ class EventLog(TensorBoardLogger):
             column.differs = column.name in _FIRST
         plugin.content = content.SerializeToString()
         for summary in (experiment, *session):
-            self.experiment._get_file_writer().add_summary(summary)
+            self.experiment.add_summary(summary)
 
     def save(self) -> None:
         """The settings are in config.yaml."""

@@ -25,6 +25,7 @@ from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.rehearsal import evaluating
 from thiruwb_torch.simulation.scenario import Scenario, needs_of
 from thiruwb_torch.training.batches import Draw, coverage_at, require_room_for_a_batch
+from thiruwb_torch.training.lightning_internals import resume_with_a_new_epoch
 from thiruwb_torch.training.losses import Loss, as_loss
 from thiruwb_torch.training.rates import OptimizerFactory, ScheduleFactory, advance, made
 from thiruwb_torch.training.recipe import Recipe
@@ -230,8 +231,15 @@ class DetectorTraining(LightningModule):
         checkpoint["lr_schedulers"] = [] if isinstance(schedule, ReduceLROnPlateau | None) else [schedule.state_dict()]
         for state in checkpoint.get("optimizer_states", ()):
             state["param_groups"] = optimizer.state_dict()["param_groups"]
-        if self._trainer is not None and self.trainer.state.fn == "fit":
-            _start_a_new_epoch(self.trainer, checkpoint)
+        if self._is_being_fitted():
+            resume_with_a_new_epoch(self.trainer, checkpoint)
+
+    def _is_being_fitted(self) -> bool:
+        try:
+            return self.trainer.state.fn == "fit"
+        except RuntimeError:
+            # `load_from_checkpoint` loads a module that has no Trainer.
+            return False
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         coverage = self._coverage | {"steps": self.global_step} if self.global_step else self.detector.trained_on
@@ -336,12 +344,3 @@ def _pooled(scores: list[Tensor]) -> Tensor:
         return scores[0]
     values, bits = torch.stack(scores).split([2, 1], 1)
     return torch.cat([(values * (bits / bits.sum()).detach()).sum(0), bits.sum(0)])
-
-
-def _start_a_new_epoch(trainer: Any, checkpoint: dict[str, Any]) -> None:
-    """Lightning would finish the stored epoch first, and count a step short if it was stored in the middle of one."""
-    checkpoint.pop("loops", None)
-    loop, epochs = trainer.fit_loop.epoch_loop, trainer.fit_loop.epoch_progress.current
-    loop._batches_that_stepped = checkpoint["global_step"]
-    loop.automatic_optimization.optim_progress.optimizer.step.total.completed = checkpoint["global_step"]
-    epochs.processed = epochs.completed = checkpoint.get("epoch", 0) + 1

@@ -8,12 +8,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.strategies import DDPStrategy
 
 from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.devices import rank_backend, require_a_gpu_for_each
 from thiruwb_torch.training.checkpoints import AtomicCheckpoints
 from thiruwb_torch.training.launching import environment_plugins, require_all_ranks
+from thiruwb_torch.training.lightning_internals import set_default_backend
 from thiruwb_torch.training.logs import EventLog, MetricsTable
 from thiruwb_torch.training.module import DetectorTraining, require_full_precision
 from thiruwb_torch.training.progress import StepBar, is_watched
@@ -78,8 +78,7 @@ def make_trainer(
     except Exception as error:
         raise InputError(f"trainer was refused by Lightning: {error}") from None
     # Lightning would take NCCL for CUDA even where there is none.
-    if isinstance(trainer.strategy, DDPStrategy) and trainer.strategy.process_group_backend is None:
-        trainer.strategy._process_group_backend = rank_backend(device)
+    set_default_backend(trainer, rank_backend(device))
     require_all_ranks(trainer)
     return trainer
 

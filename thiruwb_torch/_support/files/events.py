@@ -1,4 +1,8 @@
-"""A TensorBoard writer that writes in its caller's thread, so that a full disk is an error like any other."""
+"""A TensorBoard writer that writes in its caller's thread, so that a full disk is an error like any other.
+
+This is the one module that uses a private name of torch's SummaryWriter. That class
+has no public way to do without its thread, so `_get_file_writer` is overridden.
+"""
 
 import os
 import time
@@ -6,11 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 
 class DirectWriter(SummaryWriter):
+    def add_summary(self, summary: Summary, step: int | None = None) -> None:
+        """Write a finished summary, of a kind for which SummaryWriter has no method."""
+        self._get_file_writer().add_summary(summary, step)
+
     def forget(self, first_step: int = -(2**62)) -> None:
         """Tell TensorBoard to drop what it has read of this folder from a step on."""
         # Its Python loader takes the first such event that it meets for the start of the run, and drops nothing.

@@ -6,8 +6,6 @@ import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
-
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_later, build_points, build_scenario
@@ -90,5 +88,4 @@ def _report_progress(module: "DetectorTraining") -> None:
     metrics = {key: float(value) for key, value in module.trainer.callback_metrics.items()}
     text = f"validation loss {metrics['validation/loss']:.3e}, BER {metrics['validation/ber']:.2e}"
     named = [f"{key.split('/')[1]} {ber:.2e}" for key, ber in metrics.items() if re.fullmatch("validation/.+/ber", key)]
-    with tqdm.external_write_mode():
-        say(f"step {module.global_step} of {module.trainer.max_steps}: {text}" + f" ({', '.join(named)})" * bool(named))
+    say(f"step {module.global_step} of {module.trainer.max_steps}: {text}" + f" ({', '.join(named)})" * bool(named))
