@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from thiruwb_torch._released.evaluation.results import warn_of_outdated_results
 from thiruwb_torch._support.checks import InputError, require_number
 from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.files.storage import header, read_json, reading, write_json
@@ -275,8 +275,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
         for index, row in enumerate(rows):
             for name in ("iteration", "snr_db", "bits", "errors", "ber", "ber_low", "ber_high", "packets"):
                 require_number(f"{file}: {name} in row {index}", getattr(row, name))
-        if "generators" not in content["config"] and any(row.estimator == "importance" for row in rows):
-            warnings.warn(f"{file} is from release 1.0, whose importance sampling could miss most errors", stacklevel=2)
+        warn_of_outdated_results(content, file)
         return Results(rows, content["config"], content["versions"], content["device"], content["timing"])
 
 

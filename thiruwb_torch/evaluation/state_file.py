@@ -1,13 +1,22 @@
-"""The file that lets a sweep resume, and grow by more points and detectors."""
+"""`state.json`: the file that lets a sweep resume, and gain points and detectors.
+
+Stored counts are added to only if the stored descriptions match the present ones. A
+*change* is a known difference, and is refused. A *doubt* is a possible one, and warns.
+"""
 
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch._released.descriptions import with_later_settings
+from thiruwb_torch._released.evaluation.states import migrate_state
 from thiruwb_torch._support.checks import require_integer
-from thiruwb_torch._support.description.compare import Comparison, compare, unknown_values, unseen_values
+from thiruwb_torch._support.description.compare import (
+    Comparison,
+    compare,
+    unknown_values,
+    unseen_values,
+)
 from thiruwb_torch._support.description.objects import has_a_users_code
 from thiruwb_torch._support.files.storage import (
     header,
@@ -18,109 +27,136 @@ from thiruwb_torch._support.files.storage import (
     write_json,
 )
 from thiruwb_torch._support.settings import as_json
-from thiruwb_torch.evaluation import earlier_states
 from thiruwb_torch.evaluation.state import State, fresh_state
-from thiruwb_torch.evaluation.sweep import Stop, Sweep
+from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Tally
 
 STATE_FILE = "state.json"
 STATE_VERSION = 5
-# Before this version, descriptions were partial.
-_FIRST_WITH_WHOLE_STATE = 4
-_SUMS = ("tallies", "lost", "tap_errors")
+# The keys of a sweep's description that a later run may add to.
 _MAY_GROW = ("labels", "detectors", "snr_db")
+_MOST_DOUBTS_NAMED = 4
+
+Content = dict[str, Any]  # that of a state file, in the present format
 
 
 def save_state(folder: Path, sweep: Sweep, state: State) -> None:
-    by_point = {name: {point: one.to_json() for point, one in getattr(state, name).items()} for name in _SUMS}
-    by_point["stops"] = {point: as_json(asdict(stop)) for point, stop in state.stops.items()}
-    lists = {
-        name: [{"detector": label, "snr_db": snr, **one} for (label, snr), one in values.items()]
-        for name, values in by_point.items()
+    """Write a sweep's state to its folder."""
+    stops = [
+        _entry(point, as_json(asdict(stop))) for point, stop in state.stops.items()
+    ]
+    content = {
+        **header("state", STATE_VERSION),
+        "sweep": state.describe(sweep),
+        "generators": state.generators,
+        "sees_more": state.sees_more,
+        "seconds": state.seconds,
+        "cautions": state.cautions,
+        "partial": state.partial,
+        "mixed": sorted(state.mixed),
+        "tallies": _tally_entries(state.tallies),
+        "lost": _tally_entries(state.lost),
+        "tap_errors": _tally_entries(state.tap_errors),
+        "stops": stops,
     }
-    progress = {name: getattr(state, name) for name in ("generators", "sees_more", "seconds", "cautions", "partial")}
-    progress["mixed"] = sorted(state.mixed)
-    write_json(
-        folder / STATE_FILE, {**header("state", STATE_VERSION), "sweep": state.describe(sweep), **progress, **lists}
-    )
+    write_json(folder / STATE_FILE, content)
+
+
+def _entry(point: Point, values: dict[str, Any]) -> dict[str, Any]:
+    label, snr_db = point
+    return {"detector": label, "snr_db": snr_db, **values}
+
+
+def _tally_entries(tallies: dict[Point, Tally]) -> list[dict[str, Any]]:
+    return [_entry(point, tally.to_json()) for point, tally in tallies.items()]
 
 
 def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, State]:
-    """The state of this sweep in a folder, which must hold no other run.
+    """Return the sweep to go on with, and its state in a folder.
 
-    With `any_block`, the sweep takes the size of block that the folder began with.
+    A folder that holds another run is refused. With `any_block`, the sweep takes the
+    size of block that the folder began with.
     """
     path = folder / STATE_FILE
     if not path.exists():
         require_absent(folder, "results.csv", "results.json", "ber.png", "tensorboard")
         return sweep, fresh_state(sweep)
+
     content = read_json(path, "state", STATE_VERSION)
     with reading(path, "the state of a sweep"):
-        version = content["format_version"]
-        is_partial = version < _FIRST_WITH_WHOLE_STATE
-        if is_partial:
-            content = earlier_states.migrated(content, folder, sweep)
-        if version < STATE_VERSION:
-            content = earlier_states.as_version_5(content)
-        stored = with_later_settings(content["sweep"])
+        migrated = migrate_state(content, path, sweep)
+        content = migrated.content
+        sweep = migrated.sweep
         if any_block:
-            sweep = replace(sweep, block_packets=require_integer(f"{path}: block_packets", stored["block_packets"]))
-        shared = [{key: one[key] for key in one if key not in _MAY_GROW} for one in (stored, sweep.describe())]
-        changes, doubts = _compare(shared[0], shared[1], "", is_partial)
-        require_same_run(folder, changes)
-        sweep = earlier_states.with_the_values_of_release_1(sweep, stored["detectors"])
+            stored_size = content["sweep"]["block_packets"]
+            size = require_integer(f"{path}: block_packets", stored_size)
+            sweep = replace(sweep, block_packets=size)
+
+        settings = _compare_settings(content, sweep, migrated.is_partial)
+        require_same_run(folder, settings.changes)
         state = fresh_state(sweep)
-        labels = _present_labels(content, state.detectors, folder)
-        if is_partial and not earlier_states.counts_still_hold(path, version, sweep):
+        labels = _match_labels(content, state.detectors, folder)
+        if not migrated.accept():
             return sweep, state
-        state.mixed = set(content["mixed"])
-        for old, new in labels.items():
-            if new not in state.detectors:
-                state.detectors[new] = stored["detectors"][old]
-                state.sees_more += [new] * (old in content["sees_more"])
-                state.partial += [new] * (old in content["partial"])
-            elif old == new:
-                doubts += _note_doubts(new, content, state)
-        for name in _SUMS:
-            getattr(state, name).update(
-                {(labels[t["detector"]], t["snr_db"]): Tally.from_json(t) for t in content[name]}
-            )
-        state.stops = {(labels[one.pop("detector")], one.pop("snr_db")): Stop(**one) for one in content["stops"]}
-        state.seconds, state.generators = float(content["seconds"]), list(content["generators"])
-        state.cautions = list(content["cautions"])
+
+        doubts = settings.doubts + _restore_detectors(state, content, labels)
+        _restore_progress(state, content, labels)
     if doubts:
-        caution = f"the run was resumed although {'; '.join(doubts[:4])}"
-        state.cautions = list(dict.fromkeys([*state.cautions, caution]))
-        warnings.warn(
-            f"the counts in {folder} cannot be verified: {'; '.join(doubts[:4])}. They are kept; if anything has "
-            "changed that affects them, use a new output_dir",
-            stacklevel=2,
-        )
+        _warn_of_doubts(state, doubts, folder)
     return sweep, state
 
 
-def _compare(stored: Any, current: Any, name: str, partial: bool) -> Comparison:
-    changes, doubts = compare(stored, current, name, partial=partial)
-    # An earlier release resumed without looking at what has no description, and its folders go on opening.
-    changes = changes if partial else [*unknown_values(current, name), *changes]
+def _compare(stored: Any, current: Any, name: str, is_partial: bool) -> Comparison:
+    """Compare two descriptions, allowing for what a description cannot hold."""
+    changes, doubts = compare(stored, current, name, partial=is_partial)
+    # A run with a partial description never required that everything has one.
+    if not is_partial:
+        changes = [*unknown_values(current, name), *changes]
     return Comparison(changes, [*doubts, *unseen_values(current, name)])
 
 
-def _compare_detector(content: dict[str, Any], label: str, current: Any) -> Comparison:
+def _compare_settings(content: Content, sweep: Sweep, is_partial: bool) -> Comparison:
+    """Compare what all detectors share: the scenario, the seed and the like."""
+
+    def shared(description: dict[str, Any]) -> dict[str, Any]:
+        return {key: item for key, item in description.items() if key not in _MAY_GROW}
+
+    return _compare(shared(content["sweep"]), shared(sweep.describe()), "", is_partial)
+
+
+def _compare_detector(content: Content, label: str, current: Any) -> Comparison:
     """Compare the detector that is stored under a label with a present description."""
     stored = content["sweep"]["detectors"][label]
-    return _compare(stored, current, f"detectors.{label}", label in content["partial"])
+    is_partial = label in content["partial"]
+    return _compare(stored, current, f"detectors.{label}", is_partial)
 
 
-def _present_labels(content: dict[str, Any], listed: dict[str, Any], folder: Path) -> dict[str, str]:
-    """Return the label that each stored detector has in this run."""
+def _match_labels(
+    content: Content, listed: dict[str, Any], folder: Path
+) -> dict[str, str]:
+    """Return the label that each stored detector has in this run, by its stored one.
+
+    `listed` has the descriptions of this run's detectors.
+    """
     stored = content["sweep"]["detectors"]
-    changes = {label: _compare_detector(content, label, listed[label]).changes for label in stored if label in listed}
+    changes = {
+        label: _compare_detector(content, label, listed[label]).changes
+        for label in stored
+        if label in listed
+    }
+    # An unchanged detector keeps its label.
     labels = {label: label for label in changes if not changes[label]}
+
+    # One that is listed under another label takes its counts there.
     for old in stored:
-        free = [new for new in listed if new not in labels.values()]
-        if old not in labels and (same := [new for new in free if _is_a_rename(content, old, listed[new])]):
-            labels[old] = same[0]
+        if old in labels:
+            continue
+        for new, description in listed.items():
+            if new not in labels.values() and _is_a_rename(content, old, description):
+                labels[old] = new
+                break
+
+    # Any other is kept as it is, unless a different detector has taken its label.
     for old in stored:
         if old not in labels:
             require_same_run(folder, changes.get(old, ()), ", or another label")
@@ -128,27 +164,87 @@ def _present_labels(content: dict[str, Any], listed: dict[str, Any], folder: Pat
     return labels
 
 
-def _is_a_rename(content: dict[str, Any], label: str, current: Any) -> bool:
-    """Return whether a stored detector is certainly this one.
+def _is_a_rename(content: Content, label: str, current: Any) -> bool:
+    """Return whether a stored detector is certainly the one that `current` describes.
 
-    A user's code never is: it may read a file, or anything else that no description holds.
+    A user's code never is: it may read a file, or anything that no description holds.
     """
     if has_a_users_code(current) or label in content["mixed"]:
         return False
-    return not any(_compare_detector(content, label, current))
+    changes, doubts = _compare_detector(content, label, current)
+    return not changes and not doubts
 
 
-def _note_doubts(label: str, content: dict[str, Any], state: State) -> list[str]:
-    """Return why a detector's stored counts may not be its own, and keep their maker's name."""
+def _restore_detectors(
+    state: State, content: Content, labels: dict[str, str]
+) -> list[str]:
+    """Note the stored detectors in a fresh state, and return the doubts about them."""
+    state.mixed = set(content["mixed"])
+    doubts = []
+    for old, new in labels.items():
+        if new not in state.detectors:
+            # This run does not list the detector, whose results are kept all the same.
+            state.detectors[new] = content["sweep"]["detectors"][old]
+            if old in content["sees_more"]:
+                state.sees_more.append(new)
+            if old in content["partial"]:
+                state.partial.append(new)
+        elif old == new:
+            doubts += _note_doubts(state, content, new)
+    return doubts
+
+
+def _note_doubts(state: State, content: Content, label: str) -> list[str]:
+    """Return why a detector's stored counts may not be its own, and mark it so."""
     doubts = _compare_detector(content, label, state.detectors[label]).doubts
     if doubts:
         state.doubted.add(label)
         if label in content["partial"]:
-            # A whole description lets later changes be refused, but did not make the counts.
+            # The present description is stored, so that later changes can be refused.
+            # But the detector that it describes may not have made the counts.
             state.mixed.add(label)
         else:
+            # The counts stay under the description of the detector that made them.
             state.detectors[label] = content["sweep"]["detectors"][label]
-    elif label in state.mixed:
+        return doubts
+    if label in state.mixed:
         state.doubted.add(label)
         return [f"some counts of detectors.{label} may be those of other code"]
-    return doubts
+    return []
+
+
+def _restore_progress(state: State, content: Content, labels: dict[str, str]) -> None:
+    """Put the stored sums, stop rules and history into a fresh state."""
+
+    def by_point(name: str) -> dict[Point, dict[str, Any]]:
+        found = {}
+        for entry in content[name]:
+            values = dict(entry)
+            label = labels[values.pop("detector")]
+            snr_db = values.pop("snr_db")
+            found[label, snr_db] = values
+        return found
+
+    def tallies(name: str) -> dict[Point, Tally]:
+        return {point: Tally.from_json(sums) for point, sums in by_point(name).items()}
+
+    state.tallies.update(tallies("tallies"))
+    state.lost = tallies("lost")
+    state.tap_errors = tallies("tap_errors")
+    state.stops = {point: Stop(**rule) for point, rule in by_point("stops").items()}
+    state.seconds = float(content["seconds"])
+    state.generators = list(content["generators"])
+    state.cautions = list(content["cautions"])
+
+
+def _warn_of_doubts(state: State, doubts: list[str], folder: Path) -> None:
+    """Warn that the counts cannot be verified, and keep a caution for the results."""
+    reasons = "; ".join(doubts[:_MOST_DOUBTS_NAMED])
+    caution = f"the run was resumed although {reasons}"
+    if caution not in state.cautions:
+        state.cautions.append(caution)
+    warnings.warn(
+        f"the counts in {folder} cannot be verified: {reasons}. They are kept; if "
+        "anything has changed that affects them, use a new output_dir",
+        stacklevel=3,
+    )

@@ -1,0 +1,1 @@
+"""Opening the `state.json` and `results.json` of earlier releases."""
