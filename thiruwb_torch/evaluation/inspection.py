@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -39,49 +41,51 @@ from thiruwb_torch.evaluation.information import (
     transfer_curves,
 )
 from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
-from thiruwb_torch.evaluation.worst_packet import Place, worse_of
+from thiruwb_torch.evaluation.worst_packet import Place, WorstPacket, worse_of
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.rehearsal import rehearse_in
-from thiruwb_torch.simulation.scenario import (
-    Scenario,
-    needs_of,
-)
+from thiruwb_torch.simulation.scenario import Scenario, needs_of
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27
 _MOST_SHOWN_VALUES = 2**22
-_TRANSFER_BLOCKS = 2
+# The EXIT curves are averaged over this many batches.
+_TRANSFER_BATCHES = 2
 
 
 @dataclass(frozen=True, repr=False)
 class Inspection(ShownAsTable):
     """A detector's LLRs by iteration, from `inspect_llrs`.
 
-    Each is multiplied by its true bit, so negative ones are wrong. With a code, Λ is that of the message bits. What a
-    detector or a modulation does not have is None.
+    Each LLR is multiplied by its true bit, so negative ones are wrong. With a code, Λ
+    is that of the message bits. What a detector or a modulation does not have is None.
 
     Attributes:
-        snr_db: The SNR that it was taken at.
-        llr: Λ of the scored users, [iterations, bits].
-        packet: Λ of all users in the packet that ends with the most errors, [iterations, users, symbols].
-        pulse_llr: λ₁, [iterations, pulses].
-        feedback: λ₂, [iterations, pulses].
-        pulse_transfer: The pulse detector's curve in the EXIT chart, as [points, 2]: the information in λ₂, and in λ₁.
+        snr_db: The SNR of the packets.
+        llr: The a posteriori LLRs Λ of the scored users, [iterations, bits].
+        packet: Λ of all users in the packet that ends with the most errors,
+            [iterations, users, symbols].
+        pulse_llr: The pulse detector's extrinsic LLRs λ₁, [iterations, pulses].
+        feedback: The symbol detector's extrinsic LLRs λ₂, [iterations, pulses].
+        pulse_transfer: The pulse detector's curve in the EXIT chart, as [points, 2]:
+            the information in λ₂, and in λ₁.
         symbol_transfer: The symbol detector's curve, in the same form.
-        trajectory: The steps that the iterations really take between the two.
-        decoder_transfer: With a code, [points, 2]: the information that the decoder is given about each code bit, and
-            that in its extrinsic LLRs.
-        wrong_bits: That packet's worst wrong bits as (user, bit), or its least certain one. Each leads to its strongest
-            colliders, with their correlations over its own energy.
-        shown: What the detector handed to `show` in the first block of packets, by name and then by iteration. It is
-            not multiplied by any bits.
+        trajectory: The steps that the iterations really take between the two curves.
+        decoder_transfer: With a code, [points, 2]: the information that the decoder is
+            given about each code bit, and that in its extrinsic LLRs.
+        wrong_bits: The worst wrong bits of `packet` as (user, bit), or its least
+            certain one. Each leads to its strongest colliders, with their correlations
+            over its own energy.
+        shown: What the detector handed to `show` in the first block of packets, by
+            name and then by iteration. It is not multiplied by any bits.
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
+        >>> rake = uwb.MrcRake()
+        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), rake, snr_db=8, bits=1000)
         >>> inspection.llr.shape, len(inspection.summary()["ber"])
         ((1, 1000), 1)
     """
@@ -99,17 +103,24 @@ class Inspection(ShownAsTable):
     shown: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
 
     def summary(self) -> dict[str, np.ndarray]:
-        """The BER, mutual information and mean |Λ| after each iteration."""
+        """Return the BER, mutual information and mean |Λ| after each iteration."""
+        information = [mutual_information(margins) for margins in self.llr]
         return {
             "ber": error_share(self.llr).mean(1),
-            "mutual_information": np.array([mutual_information(margins) for margins in self.llr]),
+            "mutual_information": np.array(information),
             "mean_abs_llr": np.abs(self.llr).mean(1, dtype=float),
         }
 
     def _table(self) -> Table:
+        summary = self.summary()
         rows = [
-            (str(iteration), f"{ber:.2e}", f"{information:.4f}", f"{size:.1f}")
-            for iteration, (ber, information, size) in enumerate(zip(*self.summary().values(), strict=True), 1)
+            (
+                str(index + 1),
+                f"{summary['ber'][index]:.2e}",
+                f"{summary['mutual_information'][index]:.4f}",
+                f"{summary['mean_abs_llr'][index]:.1f}",
+            )
+            for index in range(len(self.llr))
         ]
         caption = f"The LLRs of {self.llr.shape[1]:,} bits at {self.snr_db:g} dB"
         return Table(caption, ("iteration", "BER", "information", "mean |LLR|"), rows)
@@ -136,123 +147,253 @@ def inspect_llrs(
         device: Where to compute. "auto" takes CUDA if it is present.
 
     Returns:
-        Its LLRs, for `plot_llrs` and `write_inspection`.
+        The detector's LLRs, for `plot_llrs` and `write_inspection`.
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), uwb.MrcRake(), snr_db=8, bits=1000)
+        >>> rake = uwb.MrcRake()
+        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), rake, snr_db=8, bits=1000)
         >>> type(inspection).__name__
         'Inspection'
     """
-    seed, bits, device = require_integer("seed", seed, 0), require_integer("bits", bits), resolve_device(device)
+    seed = require_integer("seed", seed, 0)
+    bits = require_integer("bits", bits)
+    device = resolve_device(device)
     detector = copied(require_detector(detector)).to(device).eval()
+
     if isinstance(scenario, FixedData):
         if snr_db is not None:
-            raise InputError("snr_db cannot be chosen for fixed data, which has its own noise; leave it out")
-        rehearse_on(scenario, detector, device)
-        batches = (batch_of(scenario, index, detector, device) for index in pieces_with(scenario, bits))
-        inspection, fec = _inspected(batches, detector, mean_snr_db(scenario), seed, True), scenario._fec
+            raise InputError(
+                "snr_db cannot be chosen for fixed data, which has its own noise; "
+                "leave it out"
+            )
+        snr_db = mean_snr_db(scenario)
+        fec = scenario._fec
+        on_samples = True
+        batches = _fixed_batches(scenario, detector, bits, device)
     elif isinstance(scenario, Scenario):
-        snr_db, on_samples = (
-            require_number("snr_db", snr_db, *SNR_RANGE_DB),
-            needs_of(detector, scenario).view == "samples",
-        )
-        simulated = _simulated(scenario, detector, snr_db, bits, sampling.stream(seed, "inspection", device=device))
-        inspection, fec = _inspected(simulated, detector, snr_db, seed, on_samples), scenario.fec
+        snr_db = require_number("snr_db", snr_db, *SNR_RANGE_DB)
+        fec = scenario.fec
+        on_samples = needs_of(detector, scenario).view == "samples"
+        generator = sampling.stream(seed, "inspection", device=device)
+        batches = _simulated_batches(scenario, detector, snr_db, bits, generator)
     else:
-        raise InputError(f"scenario must be a Scenario or a FixedData, not {scenario!r:.60}")
+        raise InputError(
+            f"scenario must be a Scenario or a FixedData, not {scenario!r:.60}"
+        )
+
+    inspection = _inspect_batches(batches, detector, snr_db, seed, on_samples)
     if fec is None:
         return inspection
     fec = copy.deepcopy(fec).to(device).eval()
-    return replace(inspection, decoder_transfer=decoder_curve(fec, sampling.stream(seed, "decoder", device=device)))
+    curve = decoder_curve(fec, sampling.stream(seed, "decoder", device=device))
+    return replace(inspection, decoder_transfer=curve)
 
 
-def _simulated(
-    scenario: Scenario, detector: Detector, snr_db: float, bits: int, generator: torch.Generator
+def _fixed_batches(
+    data: FixedData, detector: Detector, bits: int, device: torch.device
 ) -> Iterator[Batch]:
-    system, device, packet_bits = scenario.system, generator.device, Plan(scenario).scored_users * Plan(scenario).message_bits
-    per_bit_values = detector.iterations * system.frames_per_symbol * system.users * system.symbols // packet_bits
-    packets = -(-require_integer("bits", bits, maximum=max(packet_bits, _MAX_VALUES // per_bit_values)) // packet_bits)
-    found = Needs(values=rehearse_in(scenario, detector, snr_db, device))
-    needs = [needs_of(detector, scenario), found]
-    block = packets_at_once(scenario, needs, device, default_block_packets(scenario, device))
-    for done in range(0, packets, block):
-        drawn = simulate(scenario, min(block, packets - done), generator)
+    """Yield the first pieces of some data, until they hold `bits` scored bits."""
+    rehearse_on(data, detector, device)
+    for index in pieces_with(data, bits):
+        yield batch_of(data, index, detector, device)
+
+
+def _simulated_batches(
+    scenario: Scenario,
+    detector: Detector,
+    snr_db: float,
+    bits: int,
+    generator: torch.Generator,
+) -> Iterator[Batch]:
+    """Yield batches of new packets, until they hold `bits` scored bits."""
+    system = scenario.system
+    device = generator.device
+    plan = Plan(scenario)
+
+    packet_bits = plan.scored_users * plan.message_bits
+    packet_pulses = system.users * system.symbols * system.frames_per_symbol
+    llrs_per_bit = detector.iterations * packet_pulses // packet_bits
+    most_bits = max(packet_bits, _MAX_VALUES // llrs_per_bit)
+    require_integer("bits", bits, maximum=most_bits)
+    packets = math.ceil(bits / packet_bits)
+
+    rehearsed = Needs(values=rehearse_in(scenario, detector, snr_db, device))
+    needs = [needs_of(detector, scenario), rehearsed]
+    block = default_block_packets(scenario, device)
+    at_once = packets_at_once(scenario, needs, device, block)
+    for done in range(0, packets, at_once):
+        drawn = simulate(scenario, min(at_once, packets - done), generator)
         yield simulated_batch(scenario, detector, drawn, snr_db)
 
 
-def _inspected(batches: Iterable[Batch], detector: Detector, snr_db: float, seed: int, on_samples: bool) -> Inspection:
-    scored: dict[str, list[np.ndarray]] = {}
-    of_everyone: dict[str, list[np.ndarray]] = {}
-    transfers: list[np.ndarray] = []
-    worst, shown, done = None, None, 0
+def _inspect_batches(
+    batches: Iterable[Batch],
+    detector: Detector,
+    snr_db: float,
+    seed: int,
+    on_samples: bool,
+) -> Inspection:
+    """Run a detector on each batch, and gather its margins: LLRs times true bits."""
+    scored: dict[str, list[np.ndarray]] = defaultdict(list)  # by field of `Inspection`
+    exit_chart = _ExitChart(detector, seed)
+    worst: WorstPacket | None = None
+    shown = None
+    packets_done = 0
     for batch in batches:
         with listening() as heard:
-            found = _traced(batch)
-        shown = _as_arrays(heard) if shown is None else shown
-        if bool((margins := found.llr_by_iteration * batch.message).isnan().any()):
-            raise InputError(f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in that detector")
-        worst, messages = worse_of(worst, batch, margins), _messages(found, batch, on_samples)
+            detection = _detect_with_messages(batch)
+        if shown is None:
+            shown = _shown_arrays(heard)
+
+        margins = detection.llr_by_iteration * batch.message
+        if margins.isnan().any():
+            raise InputError(
+                f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in "
+                "that detector"
+            )
+        worst = worse_of(worst, batch, margins)
+        messages = _message_margins(detection, batch, on_samples)
         for name, values in {"llr": margins, **messages}.items():
-            scored.setdefault(name, []).append(batch.scored(values).flatten(1).cpu().numpy())
-        if len(messages) == 2 and batch.symbols is not None:
-            for name, values in messages.items():
-                of_everyone.setdefault(name, []).append(values.flatten(1).cpu().numpy())
-            if len(transfers) < _TRANSFER_BLOCKS:
-                priors = sampling.stream(seed, "priors", done, device=margins.device)
-                transfers += transfer_curves(
-                    detector, batch.receiver, per_bit(batch.symbols), batch.observation, priors
-                )
-        done += len(batch.message)
+            scored[name].append(_by_iteration(batch.scored(values)))
+        if "pulse_llr" in messages and "feedback" in messages:
+            exit_chart.add(batch, messages, first_packet=packets_done)
+        packets_done += len(batch.message)
+
     assert worst is not None
-    views: dict[str, Any] = {name: np.concatenate(parts, 1) for name, parts in scored.items()}
-    if transfers:
-        views["pulse_transfer"], views["symbol_transfer"] = np.mean(transfers, 0)
-        views["trajectory"] = trajectory(*(np.concatenate(parts, 1) for parts in of_everyone.values()))
-    return Inspection(snr_db, packet=worst.margins, wrong_bits=worst.wrong_bits, shown=shown or {}, **views)
+    assert shown is not None
+    arrays: dict[str, Any] = exit_chart.curves()
+    for name, parts in scored.items():
+        arrays[name] = np.concatenate(parts, axis=1)
+    return Inspection(
+        snr_db, packet=worst.margins, wrong_bits=worst.wrong_bits, shown=shown, **arrays
+    )
 
 
-def _traced(batch: Batch) -> Detection:
-    receiver = batch.receiver
-    inner = receiver.get_submodule("detector") if receiver._decodes else receiver
-    can_trace = "trace" in inspect.signature(inner.forward).parameters and _is_antipodal(batch)
-    return guarded_detect(receiver, batch.observation, **({"trace": True} if can_trace else {}))
+class _ExitChart:
+    """Gathers an EXIT chart batch by batch. It covers all users, scored or not."""
+
+    def __init__(self, detector: Detector, seed: int) -> None:
+        self._detector = detector
+        self._seed = seed
+        self._pulse_llr: list[np.ndarray] = []
+        self._feedback: list[np.ndarray] = []
+        self._transfers: list[np.ndarray] = []
+
+    def add(self, batch: Batch, messages: dict[str, Tensor], first_packet: int) -> None:
+        """Take the margins of a batch's λ₁ and λ₂, and measure the curves on it."""
+        self._pulse_llr.append(_by_iteration(messages["pulse_llr"]))
+        self._feedback.append(_by_iteration(messages["feedback"]))
+        if len(self._transfers) == _TRANSFER_BATCHES:
+            return
+        assert batch.symbols is not None
+        device = messages["pulse_llr"].device
+        generator = sampling.stream(self._seed, "priors", first_packet, device=device)
+        bits = per_bit(batch.symbols)
+        curves = transfer_curves(
+            self._detector, batch.receiver, bits, batch.observation, generator
+        )
+        if curves is not None:
+            self._transfers.append(curves)
+
+    def curves(self) -> dict[str, np.ndarray]:
+        """Return the chart as fields of an `Inspection`, if the detector has one."""
+        if not self._transfers:
+            return {}
+        pulse_transfer, symbol_transfer = np.mean(self._transfers, axis=0)
+        pulse_llr = np.concatenate(self._pulse_llr, axis=1)
+        feedback = np.concatenate(self._feedback, axis=1)
+        return {
+            "pulse_transfer": pulse_transfer,
+            "symbol_transfer": symbol_transfer,
+            "trajectory": trajectory(pulse_llr, feedback),
+        }
 
 
-def _is_antipodal(batch: Batch) -> bool:
+def _by_iteration(values: Tensor) -> np.ndarray:
+    """Return [iterations, …] as an array of [iterations, values]."""
+    return values.flatten(1).cpu().numpy()
+
+
+def _has_pulse_llrs(batch: Batch) -> bool:
+    """Return whether the batch has antipodal pulses, so that each has one LLR."""
     return batch.observation.collisions.pulses.values == 1
 
 
-def _messages(found: Detection, batch: Batch, on_samples: bool) -> dict[str, Tensor]:
-    """Return whichever of λ₁ and λ₂ the detector gave, times the true symbols, as [iterations, batch, users, …]."""
-    if batch.symbols is None or not _is_antipodal(batch):
+def _detect_with_messages(batch: Batch) -> Detection:
+    """Run the receiver on a batch, and have it keep λ₁ and λ₂ if it can."""
+    receiver = batch.receiver
+    detector = receiver.get_submodule("detector") if receiver._decodes else receiver
+    can_trace = "trace" in inspect.signature(detector.forward).parameters
+    if can_trace and _has_pulse_llrs(batch):
+        return guarded_detect(receiver, batch.observation, trace=True)
+    return guarded_detect(receiver, batch.observation)
+
+
+def _message_margins(
+    detection: Detection, batch: Batch, on_samples: bool
+) -> dict[str, Tensor]:
+    """Return whichever of λ₁ and λ₂ the detector gave, times the true symbols.
+
+    Each is [iterations, batch, users, pulses], under its name in `Inspection`.
+    """
+    if batch.symbols is None or not _has_pulse_llrs(batch):
         return {}
-    (users, frames, packets, symbols), signed = batch.observation.shape, {}
-    for name, messages in (("pulse_llr", found.pulse_llr_by_iteration), ("feedback", found.feedback_by_iteration)):
+    users, frames, packets, symbols = batch.observation.shape
+    leading_axes = (len(detection.llr_by_iteration), packets, users)
+    given = {
+        "pulse_llr": detection.pulse_llr_by_iteration,
+        "feedback": detection.feedback_by_iteration,
+    }
+    margins = {}
+    for name, messages in given.items():
         if messages is None:
             continue
-        if messages.shape[:-1] != (len(found.llr_by_iteration), packets, users) or messages.shape[3] % symbols:
+        if messages.shape[:-1] != leading_axes or messages.shape[3] % symbols:
             raise InputError(
-                f"{name}_by_iteration is {list(messages.shape)}, and must be [iterations, batch, users, pulses] in "
-                "time order; hand tensors of other shapes to show"
+                f"{name}_by_iteration is {list(messages.shape)}, and must be "
+                "[iterations, batch, users, pulses] in time order; hand tensors of "
+                "other shapes to show"
             )
-        by_bit = messages.unflatten(3, (symbols, -1))
-        if by_bit.shape[4] > frames:
-            # Of a bit's many chips, as many are kept as it has frames.
-            by_bit = by_bit[..., torch.linspace(0, by_bit.shape[4] - 1, frames + 2)[1:-1].round().long()]
-        # A detector with one message for each bit has nothing to show but Λ.
-        if messages.shape[3] > symbols or (on_samples and frames == 1):
-            signed[name] = (by_bit * batch.symbols[..., None]).flatten(3)
-    return signed
+        # One message for each bit says no more than Λ, unless a bit is one pulse.
+        is_per_pulse = messages.shape[3] > symbols or (on_samples and frames == 1)
+        if is_per_pulse:
+            by_bit = _thinned(messages.unflatten(3, (symbols, -1)), most=frames)
+            margins[name] = (by_bit * batch.symbols[..., None]).flatten(3)
+    return margins
 
 
-def _as_arrays(heard: dict[str, dict[int, list[Tensor]]]) -> dict[str, dict[int, np.ndarray]]:
-    """Several calls in one iteration are flattened and joined, and a huge tensor loses the end of its first axis."""
+def _thinned(by_bit: Tensor, most: int) -> Tensor:
+    """Keep a few evenly spaced messages of each bit, which may have one per chip."""
+    count = by_bit.shape[-1]
+    if count <= most:
+        return by_bit
+    inner_places = torch.linspace(0, count - 1, most + 2)[1:-1]
+    return by_bit[..., inner_places.round().long()]
 
-    def array(parts: list[Tensor]) -> np.ndarray:
-        values = parts[0] if len(parts) == 1 else torch.cat([part.flatten() for part in parts])
-        if values.numel() > _MOST_SHOWN_VALUES:
-            values = values[: max(1, len(values) * _MOST_SHOWN_VALUES // values.numel())]
-        return at_least_single(values).numpy(force=True)
 
-    return {name: {number: array(parts) for number, parts in found.items()} for name, found in heard.items()}
+def _shown_arrays(
+    heard: dict[str, dict[int, list[Tensor]]],
+) -> dict[str, dict[int, np.ndarray]]:
+    """Return what a detector handed to `show` as arrays, by name and iteration."""
+    shown = {}
+    for name, by_iteration in heard.items():
+        shown[name] = {
+            iteration: _one_array(calls) for iteration, calls in by_iteration.items()
+        }
+    return shown
+
+
+def _one_array(calls: list[Tensor]) -> np.ndarray:
+    """Return what was shown under one name in one iteration.
+
+    Several tensors are flattened and joined. A huge one is cut along its first axis.
+    """
+    if len(calls) == 1:
+        values = calls[0]
+    else:
+        values = torch.cat([tensor.flatten() for tensor in calls])
+    if values.numel() > _MOST_SHOWN_VALUES:
+        kept = len(values) * _MOST_SHOWN_VALUES // values.numel()
+        values = values[: max(1, kept)]
+    return at_least_single(values).numpy(force=True)

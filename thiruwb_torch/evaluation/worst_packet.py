@@ -1,4 +1,4 @@
-"""The packet that a detector did worst on, and the bits that its wrong ones collide with."""
+"""The packet that a detector did worst on, and what its wrong bits collide with."""
 
 from typing import NamedTuple
 
@@ -12,39 +12,86 @@ from thiruwb_torch.frontend.sources import Recorded
 from thiruwb_torch.link.link import Link, pulses_of, superpose
 from thiruwb_torch.simulation.batch import Batch
 
-_MOST_BITS, _MOST_COLLIDERS = 3, 2
+_MOST_BITS = 3
+_MOST_COLLIDERS = 2
+
 Place = tuple[int, int]  # a user and a bit
 
 
+class Badness(NamedTuple):
+    """How badly a packet was detected. The worse packet compares as the greater."""
+
+    errors: float
+    worst_error: float  # the most that an LLR leans towards the wrong bit
+
+
 class WorstPacket(NamedTuple):
-    badness: tuple[float, float]  # its errors, and how wrong the worst of them is
-    margins: np.ndarray  # [iterations, users, bits]
-    wrong_bits: dict[Place, dict[Place, float]]
+    badness: Badness
+    margins: np.ndarray  # LLRs times the true bits, [iterations, users, bits]
+    wrong_bits: dict[Place, dict[Place, float]]  # each with its strongest colliders
 
 
 def worse_of(worst: WorstPacket | None, batch: Batch, margins: Tensor) -> WorstPacket:
-    """Return the worst packet so far, given a batch's LLRs times its bits."""
-    is_scored = (batch.message != 0) & (torch.arange(margins.shape[2], device=margins.device) < batch.users)[:, None]
-    last = margins[-1].masked_fill(~is_scored, torch.inf).cpu()
-    badness = list(zip(error_share(last).sum((1, 2)).tolist(), (-last.amin((1, 2))).tolist(), strict=True))
+    """Return the worst packet so far: `worst`, or a worse one in this batch.
+
+    `margins` are the LLRs times the true bits, [iterations, batch, users, bits].
+    """
+    final = _final_margins(batch, margins)
+    errors = error_share(final).sum((1, 2)).tolist()
+    worst_errors = (-final.amin((1, 2))).tolist()
+    badness = list(map(Badness, errors, worst_errors))
     packet = badness.index(max(badness))
     if worst is not None and worst.badness >= badness[packet]:
         return worst
-    order = last[packet].flatten().argsort()[: min(_MOST_BITS, max(1, int((last[packet] <= 0).sum())))]
-    places = [divmod(place, last.shape[2]) for place in order.tolist()]
-    # A message bit under a code or a modulation has no pulses of its own.
-    link = None if batch.receiver._decodes else batch.observation.link[packet]
-    wrong_bits = {place: {} if link is None else _colliders(link, place) for place in places}
+
+    wrong_bits = {
+        place: _colliders(batch, packet, place) for place in _worst_bits(final[packet])
+    }
     return WorstPacket(badness[packet], margins[:, packet].cpu().numpy(), wrong_bits)
 
 
-def _colliders(link: Link, place: Place) -> dict[Place, float]:
-    """Return the bits whose signatures are most like this one's, with their correlations over its energy."""
-    alone = link.taps.real.new_zeros(1, link.users, link.symbols)
-    alone[(0, *place)] = 1
-    pulses = pulses_of(link, alone.dtype)
-    matched = (pulses.spreading * combined(Recorded(superpose(link, alone)), pulses, link.taps)).sum(1)[:, 0].cpu()
-    shares = (matched / matched[place]).nan_to_num(0, 0, 0)
+def _final_margins(batch: Batch, margins: Tensor) -> Tensor:
+    """Return the last iteration's margins, with infinity where a bit is not scored."""
+    users = torch.arange(margins.shape[2], device=margins.device)
+    is_scored_user = users[:, None] < batch.users
+    is_scored = is_scored_user & (batch.message != 0)
+    return margins[-1].masked_fill(~is_scored, torch.inf).cpu()
+
+
+def _worst_bits(margins: Tensor) -> list[Place]:
+    """Return a packet's most wrong bits, or if none is wrong its least certain one."""
+    wrong = int((margins <= 0).sum())
+    count = min(_MOST_BITS, max(1, wrong))
+    lowest = margins.flatten().argsort()[:count]
+    return [divmod(index, margins.shape[1]) for index in lowest.tolist()]
+
+
+def _colliders(batch: Batch, packet: int, place: Place) -> dict[Place, float]:
+    """Return the bits whose signatures correlate most with that of one bit.
+
+    Each comes with its cross-correlation, over the energy of that one bit.
+    """
+    # A message bit under a code or a modulation has no signature of its own.
+    if batch.receiver._decodes:
+        return {}
+    correlations = _correlations(batch.observation.link[packet], place)
+    shares = correlations / correlations[place]
+    shares = shares.nan_to_num(nan=0, posinf=0, neginf=0)
     shares[place] = 0
-    strongest = shares.abs().flatten().argsort(descending=True)[:_MOST_COLLIDERS].tolist()
-    return {other: float(shares[other]) for other in (divmod(at, link.symbols) for at in strongest) if shares[other]}
+    strongest = shares.abs().flatten().argsort(descending=True)[:_MOST_COLLIDERS]
+    others = [divmod(index, shares.shape[1]) for index in strongest.tolist()]
+    return {other: float(shares[other]) for other in others if shares[other] != 0}
+
+
+def _correlations(link: Link, place: Place) -> Tensor:
+    """Return the correlation of one bit's signature with each bit's, [users, symbols].
+
+    This is the output of every matched filter when that bit is sent alone.
+    """
+    user, symbol = place
+    alone = link.taps.real.new_zeros(1, link.users, link.symbols)
+    alone[0, user, symbol] = 1
+    received = Recorded(superpose(link, alone))
+    pulses = pulses_of(link, alone.dtype)
+    by_pulse = pulses.spreading * combined(received, pulses, link.taps)
+    return by_pulse.sum(1)[:, 0].cpu()
