@@ -22,7 +22,8 @@ from thiruwb_torch.comparison.cost import multiplication_count, parameter_count,
 from thiruwb_torch.comparison.entries import BOARD_FILE, Entry, Standing, save_board, stored_board
 from thiruwb_torch.comparison.trial import plain_run, reference_sic
 from thiruwb_torch.evaluation.results import ALL_TAPS_BOUND, BOUND
-from thiruwb_torch.sweeps.run import execute, open_state, versions
+from thiruwb_torch.sweeps.record import versions
+from thiruwb_torch.sweeps.run import execute, open_state
 
 FOLDER = Path("runs/board")
 TUNING_SEED = 271_828

@@ -19,9 +19,9 @@ from eval.benchmarks import workloads
 
 # Each guard, by the module that calls it.
 GUARDS = (
-    "evaluation.sweep.rehearse_in",
-    "evaluation.blocks.watch_over",
-    "evaluation.blocks.require_no_edits",
+    "evaluation.sweep_checks.rehearse_in",
+    "evaluation.routes.watch_over",
+    "evaluation.routes.require_no_edits",
     "_support.trees.note_shared",
     "detectors.base.may_stand_in",
     "detectors.turbo.may_stand_in",

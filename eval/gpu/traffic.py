@@ -10,10 +10,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import thiruwb_torch as uwb
-from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.evaluation.sweep import default_block_packets, plan_sweep
+from thiruwb_torch.evaluation.block_sizes import default_block_packets
+from thiruwb_torch.evaluation.blocks import BlockRunner, seed_block
+from thiruwb_torch.evaluation.routes import EverySymbol
+from thiruwb_torch.evaluation.sweep_checks import checked_sweep
 from thiruwb_torch.frontend.grid import PairGrid
 from thiruwb_torch.frontend.pairs import Pairs
+from thiruwb_torch.simulation.plan import Plan
 
 _GPU_BUDGET = 2**31
 
@@ -36,8 +39,9 @@ def count_block(
     scenario: uwb.Scenario, detectors: Mapping[str, uwb.Detector], snr_db: Sequence[float], compile: bool
 ) -> Iterator[tuple[str, int, int, int]]:
     """How it ran, its scored bits, its launches and its bytes: eager, and compiled if Triton is installed."""
-    packets = default_block_packets(scenario, torch.device("cuda"))
-    sweep = plan_sweep(scenario, detectors, snr_db, 0, "counting", torch.device("cpu"), packets)
+    packets = default_block_packets(Plan(scenario), torch.device("cuda"))
+    sweep = checked_sweep(scenario, detectors, snr_db, device=torch.device("cpu"), block_packets=packets)
+    route = EverySymbol(sweep)
     # The places where a GPU takes another path than a CPU.
     with (
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
@@ -46,15 +50,15 @@ def count_block(
         mock.patch("thiruwb_torch._support.devices.on_the_host", return_value=None),
         _Counter() as counter,
     ):
-        BlockRunner(sweep)(0, sweep.points)
+        BlockRunner(route)(0, sweep.points)
     yield "eager", packets * sweep.packet_bits, counter.launches, counter.bytes_moved
     if compile and importlib.util.find_spec("triton"):
         from eval.gpu.lowering import lowered_graphs
 
         with _Counter() as counter:
-            BlockRunner(sweep)._draw(0, packets)
+            seed_block(route, 0, packets)
         with lowered_graphs() as graphs:
-            BlockRunner(sweep, compile=True)(0, [point for point in sweep.points if point[1] == snr_db[0]])
+            BlockRunner(route, compile=True)(0, [point for point in sweep.points if point[1] == snr_db[0]])
         calls = [len(snr_db) if graph.name == "score" else 1 for graph in graphs]
         launches = sum(count * graph.launches for count, graph in zip(calls, graphs, strict=True))
         moved = sum(count * graph.bytes_moved for count, graph in zip(calls, graphs, strict=True))

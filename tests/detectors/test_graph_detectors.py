@@ -26,8 +26,9 @@ from tests.helpers import (
     small_scenario,
     standard_error,
 )
-from thiruwb_torch.evaluation.sweep import packets_at_once
+from thiruwb_torch.evaluation.block_sizes import packets_at_once
 from thiruwb_torch.recordings.captures.pilots.acquire import Search
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.training import DetectorTraining, Recipe
 
 SHIPPED = {
@@ -210,7 +211,8 @@ def test_amp_takes_long_packets_and_the_dense_ones_name_what_would_fit():
         return small_scenario("delays", symbols=symbols, **settings)
 
     short, long = (
-        packets_at_once(scenario(n), [uwb.Amp().needs(scenario(n))], torch.device("cpu"), 10**6) for n in (500, 5000)
+        packets_at_once(scenario(n), Plan(scenario(n)), [uwb.Amp().needs(scenario(n))], torch.device("cpu"), 10**6)
+        for n in (500, 5000)
     )
     assert long >= short // 11
     uwb.evaluate(scenario(20_000), {"a": SHIPPED["learned_amp"](2)}, 4, stop=budget(1))

@@ -28,7 +28,8 @@ from tests.helpers import (
 )
 from tests.releases import surface
 from thiruwb_torch import training
-from thiruwb_torch.evaluation.sweep import packets_at_once
+from thiruwb_torch.evaluation.block_sizes import packets_at_once
+from thiruwb_torch.simulation.plan import Plan
 
 
 def learned(kind, layer):
@@ -70,7 +71,12 @@ def assert_alike(scenario, original, copy, snr_db=3):
     assert results[0].config["bounds"] == results[1].config["bounds"]
     assert original.needs(scenario) == copy.needs(scenario)
     assert (
-        len({packets_at_once(scenario, [one.needs(scenario)], torch.device("cpu"), 10**6) for one in (original, copy)})
+        len(
+            {
+                packets_at_once(scenario, Plan(scenario), [one.needs(scenario)], torch.device("cpu"), 10**6)
+                for one in (original, copy)
+            }
+        )
         == 1
     )
     views = [asdict(uwb.inspect_llrs(scenario, one, snr_db, bits=100)) for one in (original, copy)]

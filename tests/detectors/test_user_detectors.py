@@ -12,7 +12,8 @@ from tests.detectors.user_detectors import REFUSED, WORKING
 from tests.helpers import budget, seeded
 from thiruwb_torch._support import sampling
 from thiruwb_torch.comparison.cases import SEED
-from thiruwb_torch.evaluation.sweep import default_block_packets
+from thiruwb_torch.evaluation.block_sizes import default_block_packets
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.training import Recipe, train
 
 pytestmark = pytest.mark.filterwarnings(
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings(
 PACKETS = 40
 CASE = replace(uwb.suite()["near_far"], bits=PACKETS * 50)
 SCENARIO = CASE.scenario
-BLOCK = default_block_packets(SCENARIO, torch.device("cpu"))
+BLOCK = default_block_packets(Plan(SCENARIO), torch.device("cpu"))
 RECIPE = Recipe(batch_bits=3000, validation_batches=1, views=False)
 
 

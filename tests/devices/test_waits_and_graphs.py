@@ -17,7 +17,8 @@ from thiruwb_torch._kernels import compiling, counters
 from thiruwb_torch._support import devices
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.evaluation.sweep import plan_sweep
+from thiruwb_torch.evaluation.sweep_checks import checked_sweep
+from thiruwb_torch.sweeps.routing import choose_route
 from thiruwb_torch.sweeps.screening import bounds as screening
 
 CPU = torch.device("cpu")
@@ -37,7 +38,8 @@ def all_detectors(iterations=2):
 
 
 def runner_for(scenario, detectors, snr_db, estimator="counting"):
-    runner = BlockRunner(plan_sweep(scenario, detectors, snr_db, 0, estimator, CPU, 40))
+    sweep = checked_sweep(scenario, detectors, snr_db, device=CPU, estimator=estimator, block_packets=40)
+    runner = BlockRunner(choose_route(sweep, may_screen=False))
     return functools.partial(runner, 0, runner.sweep.points)
 
 

@@ -117,7 +117,7 @@ def test_a_huge_block_is_drawn_only_as_far_as_the_budget_goes(estimator, monkeyp
         options = {"estimator": estimator, "block_packets": 10**6, "output_dir": folder}
         return uwb.evaluate(small_scenario(), {"a": turbo()}, 4, stop=budget(bits), **options)
 
-    monkeypatch.setattr("thiruwb_torch.evaluation.blocks.packets_in_a_draw", lambda *_: 10)
+    monkeypatch.setattr("thiruwb_torch.evaluation.blocks.packets_per_generator", lambda *_: 10)
     drawn, draw_keys = [], counters.draw_keys
     monkeypatch.setattr(
         counters, "draw_keys", lambda generator, batch: drawn.append(batch) or draw_keys(generator, batch)

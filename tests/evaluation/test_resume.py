@@ -10,8 +10,9 @@ import pytest
 import thiruwb_torch as uwb
 from tests.helpers import counts, read_csv, small_scenario, turbo
 from thiruwb_torch._support.files.storage import locked_folder
-from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
+from thiruwb_torch.evaluation import blocks
+from thiruwb_torch.evaluation.routes import EverySymbol
+from thiruwb_torch.sweeps.screening.route import Screened
 
 FINE = uwb.Stop(0.08, 30_000)
 
@@ -116,6 +117,11 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
         run(tmp_path)
 
 
+def make_default_blocks_small(monkeypatch):
+    for module in ("block_sizes", "sweep_checks"):
+        monkeypatch.setattr(f"thiruwb_torch.evaluation.{module}.default_block_packets", lambda *_: 100)
+
+
 @pytest.mark.parametrize(("max_delay", "compile", "together"), [(0, False, 2), (20, False, 2), (0, True, 4)])
 @pytest.mark.parametrize("first_bits", [None, 700, 2000])
 def test_blocks_that_run_together_give_the_counts_of_single_ones(
@@ -129,9 +135,10 @@ def test_blocks_that_run_together_give_the_counts_of_single_ones(
 
     monkeypatch.setattr("thiruwb_torch._kernels.compiling.compiled", lambda step, _: step)
     monkeypatch.setattr("thiruwb_torch.sweeps.screening.bounds.pays", lambda *_: compile)
-    monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
-    sizes, detect = [], ScreeningRunner._detect
-    monkeypatch.setattr(ScreeningRunner, "_detect", lambda *given: sizes.append(len(given[1].keys)) or detect(*given))
+    make_default_blocks_small(monkeypatch)
+    route = Screened if compile else EverySymbol
+    sizes, detect = [], route.errors
+    monkeypatch.setattr(route, "errors", lambda *given: sizes.append(len(given[1].keys)) or detect(*given))
     if first_bits:
         sweep(first_bits, tmp_path)
     grouped = sweep(4000, tmp_path, compile)
@@ -142,14 +149,14 @@ def test_blocks_that_run_together_give_the_counts_of_single_ones(
 
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_refusal_counts_only_if_the_run_reaches_its_block(compile, monkeypatch):
-    def draw(runner, index, packets):
+    def draw(route, index, packets):
         if index:
             raise uwb.InputError("a later block")
-        return first_draw(runner, index, packets)
+        return first_draw(route, index, packets)
 
-    first_draw = BlockRunner._draw
-    monkeypatch.setattr(BlockRunner, "_draw", draw)
-    monkeypatch.setattr("thiruwb_torch.evaluation.sweep.default_block_packets", lambda *_: 100)
+    first_draw = blocks.seed_block
+    monkeypatch.setattr(blocks, "seed_block", draw)
+    make_default_blocks_small(monkeypatch)
     monkeypatch.setattr("thiruwb_torch._kernels.compiling.compiled", lambda step, _: step)
     results = uwb.evaluate(small_scenario(), {"sic": turbo()}, -10, stop=uwb.Stop(0.5, 4000), compile=compile)
     assert results.rows[0].bits == 300

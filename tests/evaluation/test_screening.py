@@ -19,11 +19,13 @@ from tests.helpers import (
     turbo,
 )
 from thiruwb_torch._kernels.indexing import LANES, padded
-from thiruwb_torch.evaluation.sweep import plan_sweep
+from thiruwb_torch.evaluation.blocks import BlockRunner
+from thiruwb_torch.evaluation.routes import EverySymbol
+from thiruwb_torch.evaluation.sweep_checks import checked_sweep
 from thiruwb_torch.simulation.draw import draw_seeds, expand_seeds
 from thiruwb_torch.simulation.packets import packets_from
-from thiruwb_torch.sweeps.screening import bounds as screening, runner as doubtful
-from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
+from thiruwb_torch.sweeps.routing import choose_route
+from thiruwb_torch.sweeps.screening import bounds as screening, route as doubtful
 
 CPU = torch.device("cpu")
 DETECTORS = {
@@ -60,7 +62,8 @@ def at_any_load(monkeypatch):
 
 
 def runner_for(scenario, detectors, snr_db=5, estimator="counting", packets=100):
-    return ScreeningRunner(plan_sweep(scenario, detectors, snr_db, 0, estimator, CPU, packets))
+    sweep = checked_sweep(scenario, detectors, snr_db, device=CPU, estimator=estimator, block_packets=packets)
+    return BlockRunner(choose_route(sweep))
 
 
 def can_screen(scenario, detector, **options):
@@ -69,12 +72,12 @@ def can_screen(scenario, detector, **options):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_every_packet_has_the_errors_of_detecting_all_symbols(name, at_any_load, monkeypatch):
+def test_every_packet_has_the_errors_of_detecting_all_symbols(name, at_any_load):
     screened = runner_for(SCENARIOS[name], DETECTORS, [-5, 6, 20])
     assert all(screening.can_screen(screened.sweep, detector) for detector in DETECTORS.values())
     found = screened(0, screened.sweep.points)
-    monkeypatch.setattr(screening, "can_screen", lambda *_: False)
-    expected = ScreeningRunner(screened.sweep)(0, screened.sweep.points)
+    assert isinstance(screened.route, doubtful.Screened)
+    expected = BlockRunner(EverySymbol(screened.sweep))(0, screened.sweep.points)
     assert all(expected[label, -5].any() for label in DETECTORS)
     assert [point for point in expected if not (found[point] == expected[point]).all()] == []
 
@@ -84,7 +87,7 @@ def test_every_packet_has_the_errors_of_detecting_all_symbols(name, at_any_load,
 def test_no_priors_push_an_llr_below_its_bound(name, pulse_detector):
     scenario, detector, generator = SCENARIOS[name], turbo(pulse_detector), seeded(1)
     seeds, variance = draw_seeds(scenario, 100, generator), torch.full((1,), 0.2)
-    first = screening.first_user(scenario, seeds)[1]
+    first = screening.simulate_first_user(scenario, seeds)[1]
     energy = first.collisions.captured().expand(-1, -1, -1, 3).flatten()
     bound = 2 * screening.least_margin(screening.worst_case(detector, first), variance) / energy
     packets = packets_from(scenario, expand_seeds(scenario, seeds))
@@ -100,9 +103,9 @@ def test_no_priors_push_an_llr_below_its_bound(name, pulse_detector):
 def test_picked_symbols_keep_their_samples():
     scenario = SCENARIOS["wrong taps"]
     seeds, places = draw_seeds(scenario, 7, seeded()), torch.tensor([20, 3, 3, 0, 11])
-    draw, first = screening.first_user(scenario, seeds)
+    draw, first = screening.simulate_first_user(scenario, seeds)
     whole = packets_from(scenario, expand_seeds(scenario, seeds))
-    picked = doubtful.everyone(draw, first.collisions._tables, places)
+    picked = doubtful.simulate_picked(draw, first.collisions._tables, places)
     for part in ("signal", "noise", "amplitude"):
         torch.testing.assert_close(getattr(first, part), getattr(whole, part)[:1])
         torch.testing.assert_close(getattr(picked, part)[:, :, 0], getattr(whole, part).flatten(2)[..., places])
@@ -111,10 +114,10 @@ def test_picked_symbols_keep_their_samples():
 @pytest.mark.parametrize("name", PULSE_DETECTORS)
 def test_a_symbol_rounds_alike_whichever_others_are_picked(name):
     scenario, detector, generator = SCENARIOS["the paper's"], turbo(name), seeded()
-    draw, first = screening.first_user(scenario, draw_seeds(scenario, 20, generator))
+    draw, first = screening.simulate_first_user(scenario, draw_seeds(scenario, 20, generator))
 
     def llrs(places):
-        packets = doubtful.everyone(draw, first.collisions._tables, places)
+        packets = doubtful.simulate_picked(draw, first.collisions._tables, places)
         return detector.llr_of_first_user(packets.as_told(torch.full((1,), 0.3)))
 
     everything = llrs(padded(torch.arange(400), LANES))
@@ -137,7 +140,7 @@ def test_a_tie_is_left_to_the_detector(frames):
     """On one chip the interferers often cancel user 0 and each other, and rounding then outweighs the noise."""
     timing = {"frames_per_symbol": frames, "chips_per_frame": 1, "guard": False}
     scenario, detector = flat_scenario(users=4, powers_db=[0, 0, 43, 43], **timing), uwb.MrcRake()
-    first = screening.first_user(scenario, draw_seeds(scenario, 1000, seeded()))[1]
+    first = screening.simulate_first_user(scenario, draw_seeds(scenario, 1000, seeded()))[1]
     is_tied = ((first.amplitude * first.signal).sum(1).abs() < 0.01).flatten()
     margin = screening.least_margin(screening.worst_case(detector, first), torch.full((1,), 1e-12))
     is_rounded = is_tied & (first.signal.abs().amax(1).flatten() > 10)
@@ -147,8 +150,8 @@ def test_a_tie_is_left_to_the_detector(frames):
 
 @pytest.mark.parametrize(("chips", "least", "most"), [(250, 0.01, 0.1), (50, 0, 0)])
 def test_few_symbols_are_picked_out_or_none(chips, least, most, monkeypatch):
-    picked, everyone = [], doubtful.everyone
-    monkeypatch.setattr(doubtful, "everyone", lambda *given: picked.append(len(given[2])) or everyone(*given))
+    picked, everyone = [], doubtful.simulate_picked
+    monkeypatch.setattr(doubtful, "simulate_picked", lambda *given: picked.append(len(given[2])) or everyone(*given))
     runner = runner_for(uwb.Scenario(system=uwb.System(chips_per_frame=chips)), {"sic": turbo()}, 10)
     assert runner(0, runner.sweep.points)["sic", 10].any()
     assert least <= sum(picked) / (100 * 200) <= most

@@ -9,7 +9,7 @@ import thiruwb_torch as uwb
 from tests.helpers import SIGMAS, budget, flat_scenario, q_function, turbo
 from thiruwb_torch.evaluation.paired import Measured, crossing
 from thiruwb_torch.evaluation.state import fresh_state
-from thiruwb_torch.evaluation.sweep import plan_sweep
+from thiruwb_torch.evaluation.sweep_checks import checked_sweep
 from thiruwb_torch.evaluation.tally import Tally, counted
 
 
@@ -30,7 +30,7 @@ def assert_covers(hits, runs):
 def test_coverage_under_the_stop_rule(ber, shape, stop):
     """Each packet has its own error rate, from a beta law: the smaller `shape`, the burstier the errors."""
     scenario = uwb.Scenario(system=uwb.System(symbols=100))
-    sweep = plan_sweep(scenario, {"a": uwb.MrcRake()}, 0, 0, "counting", torch.device("cpu"), 100)
+    sweep = checked_sweep(scenario, {"a": uwb.MrcRake()}, 0, device=torch.device("cpu"), block_packets=100)
     random, point, runs, hits = np.random.default_rng(0), ("a", 0.0), 800, 0
     for _ in range(runs):
         state, index = fresh_state(sweep), 0

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import pickle
 
 import numpy as np
@@ -12,6 +13,7 @@ import thiruwb_torch as uwb
 from tests.helpers import budget, counts, small_scenario, turbo
 from thiruwb_torch._support.description.building import rebuilt
 from thiruwb_torch._support.description.objects import describe
+from thiruwb_torch.sweeps.arguments import checked_run
 
 OPTIONS = {"stop": budget(400), "block_packets": 50}
 
@@ -128,3 +130,10 @@ def test_a_setting_without_an_effect_is_refused(key, changes, detector, line, ru
 def test_a_typed_setting_without_an_effect_is_named(run_command):
     output = run_command("eval", "rake.select=all", "rake.fingers=3", "snr_db=4", "stop.max_bits=200")[1]
     assert "warning: rake.fingers has no effect" in output
+
+
+def test_vary_has_the_defaults_of_evaluate():
+    def defaults(function):
+        return {name: one.default for name, one in inspect.signature(function).parameters.items()}
+
+    assert defaults(checked_run) | {"output_dir": None, "progress": None} == defaults(uwb.evaluate)

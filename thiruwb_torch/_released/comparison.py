@@ -15,6 +15,7 @@ from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.state_file import STATE_FILE, STATE_VERSION
 from thiruwb_torch.evaluation.sweep import Sweep
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.evaluation.tally import Tally
 from thiruwb_torch.reports.tables import as_text
 
@@ -49,7 +50,18 @@ def _last_iterations(case: Case, content: dict[str, Any]) -> list[Row]:
         for name in ("tallies", "lost")
     )
     state = State(tallies, stored["detectors"], content["sees_more"], lost=lost)
-    sweep = Sweep(case.scenario, {}, {}, SEED, "counting", torch.device("cpu"), stored["block_packets"], {})
+    sweep = Sweep(
+        scenario=case.scenario,
+        plan=Plan(case.scenario),
+        detectors={},
+        grids={},
+        seed=SEED,
+        estimator="counting",
+        device=torch.device("cpu"),
+        block_packets=stored["block_packets"],
+        described={},
+        found_values={},
+    )
     last = {row.detector: row for row in state.rows(sweep, budget(case, "quick"))}
     return [row for label, row in last.items() if stored["detectors"][label]["kind"] != LoneUser.__name__]
 

@@ -15,7 +15,7 @@ from thiruwb_torch.comparison.cases import Case
 from thiruwb_torch.detectors.base import Detector, detect, multiplications
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.mrc import MrcRake
-from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
+from thiruwb_torch.evaluation.block_sizes import default_block_packets, packets_at_once
 from thiruwb_torch.simulation.packets import simulate
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import needs_of
@@ -44,11 +44,12 @@ def seconds_per_bit(
     scenario, least = case.scenario, [math.inf] * len(detectors)
     receivers = [scenario.receiver(copied(one).to(device).eval(), device) for one in detectors]
     bits = scenario.system.users * Plan(scenario).message_bits
-    wanted = min(math.ceil(by_device(device, 2**13, 2**18) / bits), default_block_packets(scenario, device))
+    plan = Plan(scenario)
+    wanted = min(math.ceil(by_device(device, 2**13, 2**18) / bits), default_block_packets(plan, device))
     with torch.no_grad(), _one_thread():
         for _ in range(turns):
             for place, receiver in enumerate(receivers):
-                count = packets_at_once(scenario, [needs_of(receiver, scenario)], device, wanted)
+                count = packets_at_once(scenario, plan, [needs_of(receiver, scenario)], device, wanted)
                 # Drawn anew, so that no detector finds the work of another in a cache.
                 packets = simulate(scenario, count, sampling.stream(0, "costs", device=device))
                 variance = packets.signal.new_full((count,), noise_variance_at(case.snr_db))

@@ -18,13 +18,9 @@ from thiruwb_torch.comparison.trial import Trial
 from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.standings import Comparison, ComparisonRow
-from thiruwb_torch.evaluation.sweep import require_labels
+from thiruwb_torch.evaluation.sweep_checks import require_labels
 from thiruwb_torch.reports.comparison_files import write_comparison
-from thiruwb_torch.sweeps.run import (
-    device_name,
-    on_first_rank,
-    versions,
-)
+from thiruwb_torch.sweeps.record import device_name, versions
 
 Entrant = Detector | Callable[[Case], Detector]
 
@@ -67,7 +63,7 @@ def compare(
     builders = _builders(detectors)
     folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
     with contextlib.ExitStack() as stack:
-        entries = on_first_rank(lambda: open_folder(folder, stack) if folder else {})
+        entries = ranks.on_first_rank(lambda: open_folder(folder, stack) if folder else {})
         trials = [
             Trial(case, label, build, quality, place, folder and folder / SWEEPS)
             for case in cases

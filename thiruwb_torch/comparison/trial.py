@@ -18,18 +18,8 @@ from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.loop import came_from_a_block
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.sweeps.run import (
-    GAUSSIAN_BOUNDS,
-    Interrupted,
-    Run,
-    execute,
-    on_first_rank,
-    open_state,
-    plan_run,
-)
-
-# The engine needs one, though a single SNR crosses none.
-_TARGET_BER = 1e-3
+from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS, Run, checked_run
+from thiruwb_torch.sweeps.run import Interrupted, execute, open_state
 
 
 class Trial:
@@ -59,19 +49,19 @@ class Trial:
         try:
             detector = require_detector(build(case), f"detectors[{label!r}]")
             self.was_built = True
-            self._plan = self._planned(detector)
+            self._run = self._planned(detector)
             seconds_per_bit([self._detector], case, device, turns=1)
         # A network that was built for other sizes fails with whatever torch raises.
         except Exception as error:
             self.fault = error
         self._refusal = next(filter(None, ranks.gather(self.fault and _reason(self.fault))), None)
         if self._refusal is None:
-            open_state(self._plan, self._folder, None)
+            open_state(self._run, self._folder, None)
 
     @property
     def _detector(self) -> Detector:
         """The sweep's own copy, in which any lazy layers have their weights."""
-        return self._plan.sweep.detectors[self.label]
+        return self._run.sweep.detectors[self.label]
 
     def _planned(self, detector: Detector) -> Run:
         case = self.case
@@ -91,7 +81,7 @@ class Trial:
         """
         if self._refusal:
             return Entry(self.label, "yours", note=self._refusal)
-        run, state = open_state(self._plan, self._folder, None)
+        run, state = open_state(self._run, self._folder, None)
 
         def show(_: int, __: int, bits: int) -> None:
             progress(min(1.0, bits / run.stop.max_bits))
@@ -106,7 +96,7 @@ class Trial:
             return replace(earlier, note=f"on later packets, {_reason(error)}", is_fair=False)
         if not finished:
             raise Interrupted(results)
-        costs = on_first_rank(self._costs)
+        costs = ranks.on_first_rank(self._costs)
         unfair = [TOLD_MORE] if self._is_told_more() else []
         if self.label in state.doubted:
             unfair.append(UNVERIFIED)
@@ -131,13 +121,13 @@ class Trial:
             return replace(entry, note=f"its costs are incomplete, as {_reason(error)}")
 
     def _cautions(self) -> list[str]:
-        cautions = [one for one in self._plan.record["cautions"] if one != GAUSSIAN_BOUNDS]
+        cautions = [one for one in self._run.record["cautions"] if one != GAUSSIAN_BOUNDS]
         if self._detector.iterations > self.case.iterations:
             cautions.append(f"it runs more iterations than the rivals' {self.case.iterations}")
         return cautions
 
     def _is_told_more(self) -> bool:
-        needs = self._plan.sweep.needs(self.label)
+        needs = self._run.sweep.needs(self.label)
         scenario = self.case.scenario
         is_told_the_taps = needs.true_taps and scenario.estimation != "known"
         return is_told_the_taps or (needs.unimpaired and bool(scenario.impairments))
@@ -163,6 +153,5 @@ def plain_run(
     device: torch.device,
     matched_filter: bool = False,
 ) -> Run:
-    """Plan a sweep that counts, uncompiled and in the device's usual blocks."""
-    options = ("counting", _TARGET_BER, matched_filter, device, False, None, None)
-    return plan_run(scenario, detectors, snr_db, None, stop, seed, *options)
+    """Return a checked sweep that counts, uncompiled and in the device's usual blocks."""
+    return checked_run(scenario, detectors, snr_db, stop=stop, seed=seed, matched_filter=matched_filter, device=device)

@@ -27,6 +27,7 @@ from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.showing import listening
+from thiruwb_torch.evaluation.block_sizes import default_block_packets, packets_at_once
 from thiruwb_torch.evaluation.fixed_data import (
     FixedData,
     batch_of,
@@ -40,7 +41,6 @@ from thiruwb_torch.evaluation.information import (
     trajectory,
     transfer_curves,
 )
-from thiruwb_torch.evaluation.sweep import default_block_packets, packets_at_once
 from thiruwb_torch.evaluation.worst_packet import Place, WorstPacket, worse_of
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
@@ -220,8 +220,9 @@ def _simulated_batches(
 
     rehearsed = Needs(values=rehearse_in(scenario, detector, snr_db, device))
     needs = [needs_of(detector, scenario), rehearsed]
-    block = default_block_packets(scenario, device)
-    at_once = packets_at_once(scenario, needs, device, block)
+    plan = Plan(scenario)
+    block = default_block_packets(plan, device)
+    at_once = packets_at_once(scenario, plan, needs, device, block)
     for done in range(0, packets, at_once):
         drawn = simulate(scenario, min(at_once, packets - done), generator)
         yield simulated_batch(scenario, detector, drawn, snr_db)

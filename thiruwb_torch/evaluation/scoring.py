@@ -1,4 +1,7 @@
-"""The steps of a block, each of which compiles into one graph: simulate, prepare a detector, and score it at an SNR."""
+"""The steps of a block: simulate it, prepare a detector, and score that at an SNR.
+
+Each step compiles into one graph. Errors are counted in `wrong_bits`.
+"""
 
 import torch
 from torch import Tensor
@@ -18,58 +21,113 @@ from thiruwb_torch.simulation.scenario import Scenario
 
 
 def simulate_seeds(scenario: Scenario, seeds: Seeds) -> Packets:
+    """Return the packets that follow from these seeds."""
     return packets_from(scenario, expand_seeds(scenario, seeds))
 
 
-def parts_of(collisions: Collisions, first_only: bool) -> tuple[Collisions, ...]:
-    """Return the collisions that a detector may be given. A list is searched for user 0's, which no graph can do."""
-    return (collisions, collisions.of_first_user()) if first_only else (collisions,)
-
-
-def prepare(detector: Detector, parts: tuple[Collisions, ...]) -> None:
-    for part in parts:
-        detector.prepare(part)
-
-
-def allow_any_length(parts: tuple[Collisions, ...]) -> None:
-    """Keep the changing number of pairs in a list from causing a recompilation."""
-    for part in parts:
-        for values in tree_leaves([part.pairs, part.gain, list(part._cache.values())]):
-            if isinstance(values, Tensor) and values.shape == part.gain.shape:
-                torch._dynamo.maybe_mark_dynamic(values, 0)
-
-
 def score(
-    detector: Detector, packets: Packets, first_only: bool, needs: Needs, bias: Bias | None, noise_variance: Tensor
+    detector: Detector,
+    needs: Needs,
+    packets: Packets,
+    noise_variance: Tensor,
+    first_only: bool,
 ) -> Tensor:
-    """Errors, scores and lost blocks, as [3, iterations, packets]. A packet with a NaN LLR has NaN errors.
+    """Run a detector at one SNR, and count its errors as [rows, iterations, packets].
 
-    Where the taps are estimated, a fourth row holds the energy of a scored user's error in them.
+    The rows are:
+
+    0. The bit errors. They are NaN in a packet with a NaN LLR.
+    1. The weighted bit errors, from which the BER is estimated. Here each weighs 1.
+    2. The block errors: how many scored users have an error in the packet.
+    3. Only where the taps are estimated: the energy of a scored user's error in them.
     """
-    if bias is not None:
-        packets, weights = bias.apply(packets, noise_variance)
     observation = observation_for(detector, needs, packets, noise_variance)
     wrong = wrong_bits(detector, packets, observation, first_only)
-    if bias is None:
-        by_user = wrong.sum(3)
-        errors = by_user.sum(2)
-        rows = [errors, errors, by_user.sign().sum(2)]
-        if packets.are_estimated:
-            rows.append(energy(observation.collisions.taps - packets.taps)[:, : wrong.shape[2]].mean(1))
-        return torch.stack(torch.broadcast_tensors(*rows))
-    wrong = wrong.gather(2, bias.user[:, None, None].expand(len(wrong), -1, 1, wrong.shape[3]))[:, :, 0]
-    return torch.stack([wrong.sum(2), (wrong * weights).sum(2), wrong.new_zeros(wrong.shape[:2])])
+    errors_by_user = wrong.sum(3)
+    errors = errors_by_user.sum(2)
+    block_errors = errors_by_user.sign().sum(2)
+    rows = [errors, errors, block_errors]
+    if packets.are_estimated:
+        scored_users = wrong.shape[2]
+        tap_errors = energy(observation.collisions.taps - packets.taps)
+        rows.append(tap_errors[:, :scored_users].mean(1))
+    return torch.stack(torch.broadcast_tensors(*rows))
 
 
-def wrong_bits(detector: Detector, packets: Packets, observation: Observation, first_only: bool) -> Tensor:
-    """1 for each error, as [iterations, batch, scored users, bits]."""
+def weighted_score(
+    detector: Detector,
+    needs: Needs,
+    packets: Packets,
+    noise_variance: Tensor,
+    first_only: bool,
+    bias: Bias,
+) -> Tensor:
+    """Return the rows of `score` for importance-sampled packets.
+
+    One user is scored in each packet. Bits have weights but blocks have none, so the
+    block errors are 0.
+    """
+    packets, weights = bias.apply(packets, noise_variance)
+    observation = observation_for(detector, needs, packets, noise_variance)
+    wrong = wrong_bits(detector, packets, observation, first_only)
+
+    iterations, batch, _, bits = wrong.shape
+    scored_user = bias.user[:, None, None].expand(iterations, -1, 1, bits)
+    wrong = wrong.gather(2, scored_user)[:, :, 0]
+    errors = wrong.sum(2)
+    weighted_errors = (wrong * weights).sum(2)
+    block_errors = wrong.new_zeros((iterations, batch))
+    return torch.stack([errors, weighted_errors, block_errors])
+
+
+def wrong_bits(
+    detector: Detector, packets: Packets, observation: Observation, first_only: bool
+) -> Tensor:
+    """Run a detector, and return 1 for each wrong bit and 0 for each right one.
+
+    The result is [iterations, batch, scored users, bits], and NaN where an LLR is.
+    """
     if first_only:
-        llr, bits = first_user_llr(detector, observation), packets.message[:, :1]
+        llr = first_user_llr(detector, observation)
+        sent = packets.message[:, :1]
     else:
-        llr, bits = detect(detector, observation).llr_by_iteration, packets.message
+        llr = detect(detector, observation).llr_by_iteration
+        sent = packets.message
     if len(llr) != detector.iterations:
         name = type(getattr(detector, "detector", detector)).__name__
-        raise InputError(f"{name} returned {len(llr)} iterations; set its `iterations` attribute to that")
-    # An LLR of 0 decides +1. The bits are random, so that is a fair coin toss, and counts stay whole numbers.
-    # The last term is 0, or carries a NaN along.
-    return (llr.sign().add(0.5).sign() - bits).abs() / 2 + llr.clamp(0, 0)
+        raise InputError(
+            f"{name} returned {len(llr)} iterations; set its `iterations` attribute to "
+            "that"
+        )
+    # An LLR of 0 decides +1. The bits are random, so that is a fair coin toss, and
+    # counts stay whole numbers.
+    decided = llr.sign().add(0.5).sign()
+    wrong = (decided - sent).abs() / 2
+    nan_or_zero = llr.clamp(0, 0)
+    return wrong + nan_or_zero
+
+
+def collisions_seen(collisions: Collisions, first_only: bool) -> tuple[Collisions, ...]:
+    """Return all the collisions that a detector may be given.
+
+    Finding user 0's in a list of pairs is a search, which a compiled step cannot do.
+    """
+    if first_only:
+        return collisions, collisions.of_first_user()
+    return (collisions,)
+
+
+def prepare(detector: Detector, seen: tuple[Collisions, ...]) -> None:
+    """Let a detector work out what it needs of the collisions, once for all SNRs."""
+    for collisions in seen:
+        detector.prepare(collisions)
+
+
+def allow_any_length(seen: tuple[Collisions, ...]) -> None:
+    """Keep the changing number of pairs in a list from causing a recompilation."""
+    for collisions in seen:
+        gain = collisions.gain
+        cached = list(collisions._cache.values())
+        for values in tree_leaves([collisions.pairs, gain, cached]):
+            if isinstance(values, Tensor) and values.shape == gain.shape:
+                torch._dynamo.maybe_mark_dynamic(values, 0)

@@ -16,9 +16,9 @@ from thiruwb_torch.evaluation.cautions import training_cautions
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of, mean_snr_db, rehearse_on
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.evaluation.stretches import Units, rate_of, replicates_of
-from thiruwb_torch.evaluation.sweep import require_detectors
+from thiruwb_torch.evaluation.sweep_checks import require_detectors
 from thiruwb_torch.recordings.captures.detect import require_no_nan
-from thiruwb_torch.sweeps.run import device_name, versions
+from thiruwb_torch.sweeps.record import device_name, versions
 
 
 @torch.no_grad()

@@ -1,52 +1,57 @@
-"""A whole BER sweep in one call: plan it, carry on from its folder, run it, and write its reports."""
+"""A whole BER sweep in one call, from its arguments to the files in its folder.
+
+To follow one packet from `evaluate` to a counted error, read on in this order:
+
+1. `checked_run` checks the arguments, and `open_state` reads any earlier counts.
+2. `execute` chooses a route, and `evaluation.loop` hands out blocks of packets.
+3. A `BlockRunner` in `evaluation.blocks` seeds the packet's block by its index.
+4. The route, most plainly `EverySymbol` in `evaluation.routes`, simulates the block and
+   goes through the detectors and SNRs.
+5. `evaluation.scoring` runs one detector, and compares its decisions with the message.
+6. Back in the loop, the `State` adds the block's errors to each point's tally, and says
+   whether that point needs more.
+7. `results_of` turns the tallies into rows, and `conclude` writes the reports.
+"""
 
 import contextlib
+import math
 import os
-import platform
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from importlib import metadata
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple
 
 import torch
 
-from thiruwb_torch._support.checks import InputError, require_flag, require_number
-from thiruwb_torch._support.description.compare import compare
-from thiruwb_torch._support.devices import resolve_device
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.description.compare import compare as compare_descriptions
 from thiruwb_torch._support.files.storage import locked_folder
-from thiruwb_torch._support.settings import as_json
-from thiruwb_torch._support.snr import snr_points
-from thiruwb_torch._version import __version__
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.detectors.coverage import coverage_of
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
-from thiruwb_torch.evaluation.bound import unseen_fades, with_bounds
-from thiruwb_torch.evaluation.cautions import training_cautions
 from thiruwb_torch.evaluation.loop import run_blocks
 from thiruwb_torch.evaluation.results import Results, save_results
 from thiruwb_torch.evaluation.state import State, fresh_state
 from thiruwb_torch.evaluation.state_file import load_state, save_state
-from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep, plan_sweep
+from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.sweep_files import write_sweep_reports
-from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.sweeps.screening.runner import ScreeningRunner
+from thiruwb_torch.sweeps.arguments import Points, Run, checked_run
+from thiruwb_torch.sweeps.record import results_of
+from thiruwb_torch.sweeps.routing import choose_route
 
-GAUSSIAN_BOUNDS = "the bounds are for Gaussian noise alone, without the impairments"
-_SAVE_SECONDS = 2.0
-_T = TypeVar("_T")
-Points = float | str | Sequence[float] | Mapping[str, float | str | Sequence[float]]
+_SECONDS_BETWEEN_SAVES = 2.0
+# A function of the points finished, the points in all, and the longest point's bits.
+Progress = Callable[[int, int, int], None]
 
 
 class Interrupted(KeyboardInterrupt):
     """What a sweep raises when Ctrl-C or SIGTERM ends it.
 
     Args:
-        results: Those so far. They have been written, if there is a folder.
+        results: The results so far. They have been written, if there is a folder.
 
     Examples:
         >>> import signal, thiruwb_torch as uwb
@@ -62,18 +67,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, results: Results) -> None:
         super().__init__()
         self.results = results
-
-
-@dataclass(frozen=True)
-class Run:
-    """A sweep whose arguments have all been checked."""
-
-    sweep: Sweep
-    stop: Stop
-    compile: bool
-    matched_filter: bool
-    any_block: bool  # whether a folder may set the size of a block
-    record: dict[str, Any]
 
 
 def evaluate(
@@ -94,26 +87,31 @@ def evaluate(
     progress: Callable[[int, int, int], None] | None = None,
     config: Mapping[str, Any] | None = None,
 ) -> Results:
-    """Measure each detector's BER at each SNR on shared draws, beside the bounds of a lone user.
+    """Measure each detector's BER at each SNR, beside the bounds of a lone user.
 
-    This is `thiruwb-eval`. Under `torch.distributed` all ranks share the work.
+    All detectors and SNRs share the same packets. This is `thiruwb-eval`. Under
+    `torch.distributed` all ranks share the work.
 
     Args:
         scenario: What to simulate.
         detectors: The detectors by label. Copies of them are run.
-        snr_db: A number, a list or a range such as "0:2:12"; or a dict that gives each label its own.
+        snr_db: A number, a list or a range such as "0:2:12"; or a dict that gives each
+            label its own.
         ebn0_db: The same as Eb/N0, in place of `snr_db`.
         stop: When a point has been simulated enough.
         seed: The seed of the packets.
         estimator: "counting", or "importance" sampling for rare errors.
-        target_ber: Where the dB lost to the bound are reported.
-        matched_filter: Add the bound of a lone user with all its taps, even if no detector needs it.
+        target_ber: The BER at which the dB lost to the bound are reported.
+        matched_filter: Add the bound of a lone user with all its taps, even if no
+            detector needs it.
         device: Where to compute. "auto" takes CUDA if it is present.
         compile: Use `torch.compile`.
-        block_packets: The packets that are drawn together, on which the counts depend. None suits the device.
-        output_dir: A folder for the tables and plots. A run that is already there is resumed, or grown by the new
-            points and detectors.
-        progress: A function of the points finished, the points in all, and the bits of the longest point.
+        block_packets: The packets that are drawn together, on which the counts depend.
+            None suits the device.
+        output_dir: A folder for the tables and plots. A run that is already there is
+            resumed, or grown by the new points and detectors.
+        progress: A function of the points finished, the points in all, and the bits of
+            the longest point.
         config: More settings to record in the results.
 
     Returns:
@@ -121,15 +119,27 @@ def evaluate(
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> results = evaluate(Scenario(), {"rake": uwb.MrcRake()}, [4], stop=Stop(precision=0, max_bits=5000))
+        >>> stop = Stop(precision=0, max_bits=5000)
+        >>> results = evaluate(Scenario(), {"rake": uwb.MrcRake()}, [4], stop=stop)
         >>> [(row.detector, row.bits, row.stop_reason) for row in results.rows]
         [('rake', 5000, 'budget'), ('single_user', 0, 'analytic')]
     """
-    run = plan_run(
-        scenario, detectors, snr_db, ebn0_db, stop, seed, estimator, target_ber, matched_filter, device, compile,
-        block_packets, config,
-    )  # fmt: skip
-    folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
+    run = checked_run(
+        scenario,
+        detectors,
+        snr_db,
+        ebn0_db=ebn0_db,
+        stop=stop,
+        seed=seed,
+        estimator=estimator,
+        target_ber=target_ber,
+        matched_filter=matched_filter,
+        device=device,
+        compile=compile,
+        block_packets=block_packets,
+        config=config,
+    )
+    folder = folder_of_this_rank(output_dir)
     with contextlib.ExitStack() as stack:
         run, state = open_state(run, folder, stack)
         if folder:
@@ -138,115 +148,60 @@ def evaluate(
         return conclude(results, finished, folder)
 
 
-def plan_run(
-    scenario: Scenario,
-    detectors: Mapping[str, Detector],
-    snr_db: Points | None,
-    ebn0_db: Points | None,
-    stop: Stop,
-    seed: int,
-    estimator: str,
-    target_ber: float,
-    matched_filter: bool,
-    device: str | torch.device,
-    compile: bool,
-    block_packets: int | None,
-    config: Mapping[str, Any] | None,
-) -> Run:
-    rate = Plan(scenario).code_rate if isinstance(scenario, Scenario) else 1
-    if isinstance(ebn0_db, Mapping):
-        snr_db = {label: snr_points(snr_db, points, rate) for label, points in ebn0_db.items()}
-    elif ebn0_db is not None:
-        snr_db = snr_points(snr_db, ebn0_db, rate)
-    sweep = plan_sweep(
-        scenario, detectors, snr_db, seed, estimator, resolve_device(device), block_packets, matched_filter
-    )
-    require_number("target_ber", target_ber, 1e-30, 0.49)
-    if not isinstance(stop, Stop):
-        raise InputError(f"stop must be a Stop, as in Stop(precision=0.1, max_bits=10**6), not {stop!r}")
-    if stop.metric == "bler" and estimator != "counting":
-        raise InputError("stop.metric=bler needs estimator=counting: importance sampling weights bits, not blocks")
-    record = {"stop": asdict(stop), "target_ber": target_ber, **(config or {})}
-    record["axis"] = "snr_db" if ebn0_db is None else "ebn0_db"
-    record["cautions"] = [
-        caution
-        for label, one in sweep.detectors.items()
-        for caution in training_cautions(
-            label, one, coverage_of(scenario, sweep.grids[label]), sweep.needs(label).own_fingers_only
-        )
-    ]
-    record["cautions"] += [GAUSSIAN_BOUNDS] * bool(scenario.impairments)
-    flags = require_flag("compile", compile), require_flag("matched_filter", matched_filter)
-    return Run(sweep, stop, *flags, block_packets is None, record)
+def folder_of_this_rank(output_dir: str | os.PathLike[str] | None) -> Path | None:
+    """Return the folder on rank 0, which alone reads and writes, and None elsewhere."""
+    if output_dir is None or ranks.rank() != 0:
+        return None
+    return Path(output_dir)
 
 
-def on_first_rank(find: Callable[[], _T]) -> _T:
-    """Rank 0 alone reads the folder, and tells the others what it found or refused."""
-    found: _T | InputError | None = None
-    try:
-        found = find() if ranks.rank() == 0 else None
-    except InputError as error:
-        found = error
-    if isinstance(found := ranks.gather(found)[0], InputError):
-        raise found
-    return cast(_T, found)
+def open_state(
+    run: Run, folder: Path | None, stack: contextlib.ExitStack | None = None
+) -> tuple[Run, State]:
+    """Return the run as its folder continues it, and its counts so far.
 
-
-def open_state(run: Run, folder: Path | None, stack: contextlib.ExitStack | None) -> tuple[Run, State]:
-    """With a `stack`, the folder is made and locked."""
-    sweep = run.sweep
-    if any(compare(other, sweep.describe()).changes for other in ranks.gather(sweep.describe())):
-        raise InputError("the ranks were given different sweeps; start each with the same settings and files")
-
-    def find() -> tuple[State, int, dict[str, Detector]]:
-        if folder and stack:
-            stack.enter_context(locked_folder(folder))
-        stored, state = load_state(folder, sweep, run.any_block) if folder else (sweep, fresh_state(sweep))
-        replaced = {label: one.cpu() for label, one in stored.detectors.items() if one is not sweep.detectors[label]}
-        return state, stored.block_packets, replaced
-
-    state, block_packets, replaced = on_first_rank(find)
-    sweep = sweep.with_detectors({label: one.to(sweep.device) for label, one in replaced.items()})
-    state.stops |= dict.fromkeys(sweep.points, run.stop)
-    return replace(run, sweep=replace(sweep, block_packets=block_packets)), state
+    With a `stack`, the folder is made, and stays locked until the stack closes.
+    """
+    _require_same_sweep_on_all_ranks(run.sweep)
+    stored = ranks.on_first_rank(lambda: _read_folder(run, folder, stack))
+    device = run.sweep.device
+    replaced = {label: one.to(device) for label, one in stored.detectors.items()}
+    sweep = run.sweep.with_detectors(replaced)
+    sweep = replace(sweep, block_packets=stored.block_packets)
+    stored.state.stops |= dict.fromkeys(sweep.points, run.stop)
+    return replace(run, sweep=sweep), stored.state
 
 
 def execute(
-    run: Run, state: State, folder: Path | None, progress: Callable[[int, int, int], None] | None
+    run: Run, state: State, folder: Path | None, progress: Progress | None
 ) -> tuple[Results, bool]:
-    """The results, and whether the run came to its end."""
-    sweep, runner, saved = run.sweep, ScreeningRunner(run.sweep, compile=run.compile), -_SAVE_SECONDS
+    """Run the blocks that a state still needs, and save it as they come in.
 
-    def save() -> None:
-        nonlocal saved
-        if folder and any(tally.packets for tally in state.tallies.values()):
-            folder.mkdir(parents=True, exist_ok=True)
-            save_state(folder, sweep, state)
-        saved = time.monotonic()
+    Returns:
+        The results, and whether the run came to its end without being interrupted.
+    """
+    sweep = run.sweep
+    runner = BlockRunner(choose_route(sweep), compile=run.compile)
+    last_saved = -math.inf
 
     def after_round(open_points: list[Point]) -> None:
-        if time.monotonic() - saved >= _SAVE_SECONDS:
-            save()
+        nonlocal last_saved
+        if time.monotonic() - last_saved >= _SECONDS_BETWEEN_SAVES:
+            _save_any_counts(sweep, state, folder)
+            last_saved = time.monotonic()
         if progress:
-            bits = max(state.tallies[point].packets for point in sweep.points) * sweep.packet_bits
-            progress(len(sweep.points) - len(open_points), len(sweep.points), bits)
+            points = sweep.points
+            most_packets = max(state.tallies[point].packets for point in points)
+            finished_points = len(points) - len(open_points)
+            progress(finished_points, len(points), most_packets * sweep.packet_bits)
 
     finished = run_blocks(runner, run.stop, state, after_round)
-    save()
-    rows, bounds = with_bounds(state.rows(sweep, run.stop), sweep, run.stop, state, run.matched_filter)
-    record = {**run.record, "resolved": state.describe(sweep), "generators": state.generators, "bounds": bounds}
-    record["cautions"] = [*run.record["cautions"], *state.cautions, *unseen_fades(rows, sweep)]
-    record["predicted"] = [
-        {"detector": label, "snr_db": snr_db, "ber": ber}
-        for label, snr_db in sweep.points
-        if (ber := sweep.detectors[label].predicted_ber(sweep.scenario, snr_db))
-    ]
-    return Results(
-        tuple(rows), as_json(record), versions(), device_name(sweep.device), _timing(runner, state)
-    ), finished
+    _save_any_counts(sweep, state, folder)
+    return results_of(run, state, was_compiled=runner.compiler.is_on), finished
 
 
 def conclude(results: Results, finished: bool, folder: Path | None) -> Results:
+    """Write the results and their reports, and then raise if the run was cut short."""
     if folder and any(row.bits for row in results.rows):
         save_results(results, folder)
         write_sweep_reports(results, folder, results.config["target_ber"])
@@ -255,23 +210,42 @@ def conclude(results: Results, finished: bool, folder: Path | None) -> Results:
     return results
 
 
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version(), "thiruwb-torch": __version__}
-    for package in ("torch", "numpy", "scipy", "hydra-core"):
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found
+class _Stored(NamedTuple):
+    """What rank 0 finds in a folder, in a form that it can send to the other ranks."""
+
+    state: State
+    block_packets: int
+    # Detectors that must take the place of the given ones, on the CPU.
+    detectors: dict[str, Detector]
 
 
-def device_name(device: torch.device) -> str:
-    return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
-
-
-def _timing(runner: BlockRunner, state: State) -> dict[str, Any]:
-    decided = sum(tally.packets for tally in state.tallies.values()) * runner.sweep.packet_bits
-    return {
-        "seconds": state.seconds,
-        "bits_per_second": decided / state.seconds if state.seconds else 0.0,
-        "ranks": ranks.world_size(),
-        "compiled": runner.compiled,
+def _read_folder(
+    run: Run, folder: Path | None, stack: contextlib.ExitStack | None
+) -> _Stored:
+    given = run.sweep
+    if folder is None:
+        return _Stored(fresh_state(given), given.block_packets, {})
+    if stack:
+        stack.enter_context(locked_folder(folder))
+    stored, state = load_state(folder, given, run.takes_stored_block_size)
+    replaced = {
+        label: detector.cpu()
+        for label, detector in stored.detectors.items()
+        if detector is not given.detectors[label]
     }
+    return _Stored(state, stored.block_packets, replaced)
+
+
+def _require_same_sweep_on_all_ranks(sweep: Sweep) -> None:
+    own = sweep.describe()
+    if any(compare_descriptions(other, own).changes for other in ranks.gather(own)):
+        raise InputError(
+            "the ranks were given different sweeps; start each with the same settings "
+            "and files"
+        )
+
+
+def _save_any_counts(sweep: Sweep, state: State, folder: Path | None) -> None:
+    if folder and any(tally.packets for tally in state.tallies.values()):
+        folder.mkdir(parents=True, exist_ok=True)
+        save_state(folder, sweep, state)

@@ -1,9 +1,9 @@
-"""BER against any numeric setting: one sweep for each of its values, reported as one."""
+"""BER against any numeric setting: a sweep for each of its values, reported as one."""
 
 import contextlib
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +23,24 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.results import Results, join_values
-from thiruwb_torch.evaluation.sweep import Sweep, require_detectors
+from thiruwb_torch.evaluation.state import State
+from thiruwb_torch.evaluation.sweep import Sweep
+from thiruwb_torch.evaluation.sweep_checks import require_detectors
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.simulation.scenario import Scenario, idle_settings
-from thiruwb_torch.sweeps.run import Points, Run, conclude, evaluate, execute, on_first_rank, open_state, plan_run
+from thiruwb_torch.sweeps.arguments import Points, Run, checked_run
+from thiruwb_torch.sweeps.routing import choose_route
+from thiruwb_torch.sweeps.run import (
+    Progress,
+    conclude,
+    execute,
+    folder_of_this_rank,
+    open_state,
+)
 
 VARY_FILE = "vary.json"
 _VERSION = 1
-# For a value, the arguments of `evaluate`.
+# A function that returns the arguments of `checked_run` for a value of the setting.
 Case = Callable[[float], Mapping[str, Any]]
 
 
@@ -43,49 +53,48 @@ def vary(
     values: Sequence[float] | str,
     **options: Any,
 ) -> Results:
-    """Run `evaluate` at each value of one numeric setting, with one table and one plot against it.
+    """Run `evaluate` at each value of one numeric setting, for one table and one plot.
 
-    The part that has the setting is built again from its arguments, as the command builds it, and keeps what it has
-    learned. All values are checked before the first is run, and a setting that has no effect is refused.
+    The part that has the setting is built again from its arguments, as the command
+    builds it, and keeps what it has learned. All values are checked before the first is
+    run, and a setting that has no effect is refused.
 
     Args:
         scenario: What to simulate.
         detectors: The detectors by label.
         snr_db: The points, as for `evaluate`.
-        key: A config key, such as "system.users", "rake.fingers", "channel.taps", "iterations" or
-            "detectors.LABEL.damping".
+        key: A config key, such as "system.users", "rake.fingers", "channel.taps",
+            "iterations" or "detectors.LABEL.damping".
         values: A list, or a range such as "2:2:16".
         **options: The other arguments of `evaluate`.
 
     Returns:
-        Results in which each row has its `value`. `results.at(value)` is the sweep at one.
+        Results in which each row has its `value`. `results.at(value)` is the sweep at
+        one.
 
     Examples:
         >>> import thiruwb_torch as uwb
+        >>> rake = {"rake": uwb.MrcRake()}
         >>> stop = uwb.Stop(0, 2000)
-        >>> results = vary(Scenario(), {"rake": uwb.MrcRake()}, 8, key="system.users", values=[2, 4], stop=stop)
+        >>> results = vary(
+        ...     Scenario(), rake, 8, key="system.users", values=[2, 4], stop=stop
+        ... )
         >>> [row.value for row in results.curve("rake")]
         [2, 4]
     """
-    output_dir, progress = options.pop("output_dir", None), options.pop("progress", None)
+    output_dir = options.pop("output_dir", None)
+    progress = options.pop("progress", None)
     detectors = require_detectors(detectors)
+    given = {"scenario": scenario, "detectors": detectors, "snr_db": snr_db, **options}
 
     def case(value: float) -> dict[str, Any]:
-        changed = {"scenario": scenario, "detectors": dict(detectors), "snr_db": snr_db, **options}
-        head, _, rest = key.partition(".")
         if key == "seed":
-            changed[key] = value
-        elif key == "iterations":
-            for label in filter(lambda label: _follows_iterations(detectors[label]), detectors):
-                changed["detectors"][label] = rebuilt(detectors[label], key, value, f"detectors.{label}")
-        elif head == "detectors":
-            label = max((label for label in detectors if rest.startswith(f"{label}.")), key=len, default="")
-            if not label:
-                raise InputError(f"key={key} names no listed detector; write detectors.LABEL.SETTING")
-            changed["detectors"][label] = rebuilt(detectors[label], rest[len(label) + 1 :], value, f"{head}.{label}")
-        else:
-            changed["scenario"] = rebuilt(scenario, key, value)
-        return changed
+            return given | {"seed": value}
+        if key == "iterations":
+            return given | {"detectors": _with_iterations(detectors, value)}
+        if key.partition(".")[0] == "detectors":
+            return given | {"detectors": _with_setting(detectors, key, value)}
+        return given | {"scenario": rebuilt(scenario, key, value)}
 
     return run_cases(key, values, case, output_dir, progress)
 
@@ -95,85 +104,146 @@ def run_cases(
     values: Any,
     case: Case,
     output_dir: str | os.PathLike[str] | None,
-    progress: Callable[[int, int, int], None] | None,
+    progress: Progress | None,
 ) -> Results:
-    listed = [
-        int(value) if value.is_integer() else value for value in require_numbers("vary.values", values, -1e18, 1e18)
-    ]
-    folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
-    runs = {value: _checked(key, value, case) for value in listed}
-    _require_an_effect(key, runs)
+    """Check the case of each value, and then run them all in rising order."""
+    runs = {value: _rehearsed_run(key, value, case) for value in _listed(values)}
+    _require_an_effect(key, [run.sweep for run in runs.values()])
+    folder = folder_of_this_rank(output_dir)
     with contextlib.ExitStack() as stack:
-        # Values of earlier runs in the folder stay part of it, which also shows that the other settings are the same.
-        stored = on_first_rank(
-            lambda: _stored_values(stack.enter_context(locked_folder(folder)), key) if folder else []
-        )
-        runs |= {value: _checked(key, value, case) for value in stored if value not in runs}
-        folders = {value: folder and folder / "values" / str(value) for value in sorted(runs)}
-        opened = {value: open_state(runs[value], own, None) for value, own in folders.items()}
+        # The values of earlier runs stay part of the folder. Opening them also shows
+        # that the other settings are the same.
+        for value in ranks.on_first_rank(lambda: _stored_values(folder, key, stack)):
+            if value not in runs:
+                runs[value] = _rehearsed_run(key, value, case)
+        opened = {
+            value: open_state(runs[value], _folder_of(value, folder))
+            for value in sorted(runs)
+        }
         if folder:
-            write_json(folder / VARY_FILE, {**header("vary", _VERSION), "key": key, "values": list(folders)})
+            content = {**header("vary", _VERSION), "key": key, "values": list(opened)}
+            write_json(folder / VARY_FILE, content)
             write_channel_plot(runs[min(runs)].sweep.scenario.channel, folder)
-        found, done, finished = {}, 0, True
-        points = sum(len(run.sweep.points) for run in runs.values())
-
-        def report(points_finished: int, _: int, bits: int) -> None:
-            if progress:
-                progress(done + points_finished, points, bits)
-
-        for value, (run, state) in opened.items():
-            found[value], finished = execute(run, state, folders[value], report)
-            done += len(run.sweep.points)
-            if not finished:
-                break
-        return conclude(join_values(key, found), finished, folder)
+        by_value, finished = _execute_all(opened, folder, progress)
+        return conclude(join_values(key, by_value), finished, folder)
 
 
-def _checked(key: str, value: float, case: Case) -> Run:
-    """One packet shows whether the detectors can take this value at all."""
-    with _naming(key, value):
-        given = inspect.signature(evaluate).bind(**case(value))
-        given.apply_defaults()
-        run = plan_run(**{name: given.arguments[name] for name in inspect.signature(plan_run).parameters})
-        BlockRunner(run.sweep)(0, [(label, grid[0]) for label, grid in run.sweep.grids.items()], 1)
+def _with_iterations(
+    detectors: Mapping[str, Detector], iterations: float
+) -> dict[str, Detector]:
+    """Return the detectors, with this many iterations in each that can take them."""
+    changed = dict(detectors)
+    for label, detector in detectors.items():
+        is_iterative = "iterations" in inspect.signature(type(detector)).parameters
+        # Learned values belong to their own number of iterations.
+        if is_iterative and not getattr(detector, "learn", ()):
+            path = f"detectors.{label}"
+            changed[label] = rebuilt(detector, "iterations", iterations, path)
+    return changed
+
+
+def _with_setting(
+    detectors: Mapping[str, Detector], key: str, value: float
+) -> dict[str, Detector]:
+    """Return the detectors, with the setting "detectors.LABEL.SETTING" changed."""
+    named = [label for label in detectors if key.startswith(f"detectors.{label}.")]
+    if not named:
+        raise InputError(
+            f"key={key} names no listed detector; write detectors.LABEL.SETTING"
+        )
+    # A label can have dots of its own, so the longest that fits is meant.
+    label = max(named, key=len)
+    path = f"detectors.{label}"
+    setting = key.removeprefix(f"{path}.")
+    return {**detectors, label: rebuilt(detectors[label], setting, value, path)}
+
+
+def _listed(values: Any) -> list[float]:
+    """Return the values of a list or a range, with whole ones as integers."""
+    numbers = require_numbers("vary.values", values, -1e18, 1e18)
+    return [int(value) if value.is_integer() else value for value in numbers]
+
+
+def _rehearsed_run(key: str, value: float, case: Case) -> Run:
+    """Check one value's arguments, and show on one packet that its detectors run."""
+    try:
+        run = checked_run(**case(value))
+        one_point_each = [(label, grid[0]) for label, grid in run.sweep.grids.items()]
+        # Screening could pass the packet without running any detector.
+        runner = BlockRunner(choose_route(run.sweep, may_screen=False))
+        runner(0, one_point_each, 1)
+    except InputError as error:
+        raise InputError(f"at {key}={value}: {error}") from None
     return run
 
 
-@contextlib.contextmanager
-def _naming(key: str, value: float) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"at {key}={value}: {error}") from None
+def _require_an_effect(key: str, sweeps: Sequence[Sweep]) -> None:
+    """Refuse a setting without effect, whose flat curve would look like a finding."""
+    reasons = [_idle_settings(sweep).get(key) for sweep in sweeps]
+    if all(reasons):
+        raise InputError(
+            f"key={key} has no effect here, as {reasons[0]}; change that, or vary "
+            "another setting"
+        )
+    first, *others = (sweep.describe() for sweep in sweeps)
+    if others and all(other == first for other in others):
+        raise InputError(
+            f"key={key} has no effect on this scenario or on any listed detector; vary "
+            "another setting"
+        )
 
 
-def _stored_values(folder: Path, key: str) -> list[float]:
+def _idle_settings(sweep: Sweep) -> dict[str, str]:
+    """Return the key of each setting that has no effect on a sweep, with the reason."""
+    idle = dict(idle_settings(sweep.scenario))
+    for label, detector in sweep.detectors.items():
+        if detector.iterations == 1:
+            for setting in ("damping", "tolerance"):
+                idle[f"detectors.{label}.{setting}"] = "it needs a second iteration"
+    return idle
+
+
+def _folder_of(value: float, folder: Path | None) -> Path | None:
+    return None if folder is None else folder / "values" / str(value)
+
+
+def _stored_values(
+    folder: Path | None, key: str, stack: contextlib.ExitStack
+) -> list[float]:
+    """Lock the folder until `stack` closes, and return the values that it holds."""
+    if folder is None:
+        return []
+    folder = stack.enter_context(locked_folder(folder))
     path = folder / VARY_FILE
     if not path.exists():
-        require_absent(folder, "state.json", "results.csv", "results.json", "ber.png", "tensorboard")
+        of_a_plain_sweep = ("state.json", "results.csv", "results.json", "ber.png")
+        require_absent(folder, *of_a_plain_sweep, "tensorboard")
         return []
     content = read_json(path, "vary", _VERSION)
     with reading(path, "the record of a varied sweep"):
         require_same_run(folder, differences(content["key"], key, "vary.key"))
-        return [value for value in content["values"] if (folder / "values" / str(value)).exists()]
+        values = content["values"]
+        return [value for value in values if (folder / "values" / str(value)).exists()]
 
 
-def _follows_iterations(detector: Detector) -> bool:
-    """Learned values belong to their own number of iterations."""
-    return "iterations" in inspect.signature(type(detector)).parameters and not getattr(detector, "learn", ())
+def _execute_all(
+    opened: Mapping[float, tuple[Run, State]],
+    folder: Path | None,
+    progress: Progress | None,
+) -> tuple[dict[float, Results], bool]:
+    """Return the results of each value that was reached, and whether all finished."""
+    all_points = sum(len(run.sweep.points) for run, _ in opened.values())
+    earlier_points = 0
 
+    def report(finished_points: int, _: int, bits: int) -> None:
+        if progress:
+            progress(earlier_points + finished_points, all_points, bits)
 
-def _require_an_effect(key: str, runs: Mapping[float, Run]) -> None:
-    """A setting without one would give a flat curve, which looks like a finding."""
-    sweeps = [run.sweep for run in runs.values()]
-    reasons = [_idle_settings(sweep).get(key) for sweep in sweeps]
-    if all(reasons):
-        raise InputError(f"key={key} has no effect here, as {reasons[0]}; change that, or vary another setting")
-    if len(sweeps) > 1 and all(sweep.describe() == sweeps[0].describe() for sweep in sweeps[1:]):
-        raise InputError(f"key={key} has no effect on this scenario or on any listed detector; vary another setting")
-
-
-def _idle_settings(sweep: Sweep) -> dict[str, str]:
-    once = [label for label, detector in sweep.detectors.items() if detector.iterations == 1]
-    keys = (f"detectors.{label}.{name}" for label in once for name in ("damping", "tolerance"))
-    return idle_settings(sweep.scenario) | dict.fromkeys(keys, "it needs a second iteration")
+    by_value = {}
+    for value, (run, state) in opened.items():
+        own_folder = _folder_of(value, folder)
+        by_value[value], finished = execute(run, state, own_folder, report)
+        if not finished:
+            return by_value, False
+        earlier_points += len(run.sweep.points)
+    return by_value, True

@@ -17,7 +17,8 @@ from thiruwb_torch.cli.torchrun import joined_ranks
 from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
-from thiruwb_torch.sweeps.run import GAUSSIAN_BOUNDS, Interrupted, evaluate
+from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS
+from thiruwb_torch.sweeps.run import Interrupted, evaluate
 from thiruwb_torch.sweeps.varied import run_cases
 
 _OPTIONS = ("seed", "estimator", "target_ber", "matched_filter", "device", "compile", "block_packets")

@@ -1,1 +1,5 @@
-"""A shortcut for CPUs: most of user 0's bits are shown to be right without running a detector on them."""
+"""A shortcut for CPUs: most of user 0's bits are shown right without a detector.
+
+`bounds` finds the symbols that are in doubt, `picking` simulates those alone, and
+`route` detects them and counts their errors.
+"""
