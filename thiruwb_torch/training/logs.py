@@ -1,14 +1,11 @@
-"""What a training folder records beside its checkpoints: its settings, `metrics.csv` and TensorBoard's events."""
+"""The two loggers of a training folder: TensorBoard's events, and `metrics.csv`."""
 
 import csv
-import json
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import yaml
-from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
@@ -16,27 +13,29 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard.summary import hparams
 
 from thiruwb_torch._support.files.events import DirectWriter
-from thiruwb_torch._support.files.storage import atomic_write, replace_patiently
-from thiruwb_torch._support.settings import as_json, flattened
-from thiruwb_torch.evaluation.fixed_data import FixedData
-from thiruwb_torch.evaluation.inspection import inspect_llrs
-from thiruwb_torch.reports.channel_plot import write_channel_plot
-from thiruwb_torch.reports.llr_views import log_training_views
+from thiruwb_torch._support.files.storage import replace_patiently
 from thiruwb_torch.reports.tables import append_csv, write_csv
-from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.training.module import DetectorTraining
-from thiruwb_torch.training.sources import as_numbers
 
-METRICS_FILE, CONFIG_FILE = "metrics.csv", "config.yaml"
-_COMPARED = ("validation/best_loss", "validation/loss", "validation/ber")
-_FIRST = ("optimizer.lr", "seed", "trainer.max_steps", "training.batch_bits", "training.loss")
-_MOST_VIEWED_BITS = 20_000
+METRICS_FILE = "metrics.csv"
+# The metrics by which TensorBoard's dashboard of hparams compares runs.
+_COMPARED_METRICS = ("validation/best_loss", "validation/loss", "validation/ber")
+# The five settings that the dashboard is to open with.
+_FIRST_SETTINGS = (
+    "optimizer.lr",
+    "seed",
+    "trainer.max_steps",
+    "training.batch_bits",
+    "training.loss",
+)
 
 
 class EventLog(TensorBoardLogger):
+    """Logs for TensorBoard through a `DirectWriter`, which never needs flushing."""
+
     def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="tensorboard", version="", default_hp_metric=False)
+        super().__init__(
+            folder, name="tensorboard", version="", default_hp_metric=False
+        )
         self._writer: DirectWriter | None = None
 
     @property
@@ -48,129 +47,114 @@ class EventLog(TensorBoardLogger):
 
     @rank_zero_only
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
-        """Lightning's own would log a value of each metric too."""
-        experiment, *session = hparams(dict(params), dict.fromkeys(_COMPARED, 0))
-        plugin = experiment.value[0].metadata.plugin_data
-        content = HParamsPluginData.FromString(plugin.content)
-        # The dashboard opens with five columns, and takes those first that are said to differ between the runs.
-        for column in content.experiment.hparam_infos:
-            column.differs = column.name in _FIRST
-        plugin.content = content.SerializeToString()
-        for summary in (experiment, *session):
+        """Log the settings. Lightning's method would log a value of each metric too."""
+        metrics = dict.fromkeys(_COMPARED_METRICS, 0)
+        experiment, session_start, session_end = hparams(dict(params), metrics)
+        _choose_first_columns(experiment)
+        for summary in (experiment, session_start, session_end):
             self.experiment.add_summary(summary)
 
     def save(self) -> None:
-        """The settings are in config.yaml."""
+        """Write no hparams.yaml, as the settings are in config.yaml."""
+
+
+def _choose_first_columns(experiment: Any) -> None:
+    """Edit the summary of an experiment, so that the main settings are shown first.
+
+    The dashboard opens with five columns, and prefers those that are said to differ
+    between the runs.
+    """
+    plugin = experiment.value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(plugin.content)
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in _FIRST_SETTINGS
+    plugin.content = content.SerializeToString()
 
 
 class MetricsTable(Logger):
-    """A line for each logged step, and a column for each metric."""
+    """Keeps `metrics.csv`, with a row for each step and a column for each metric."""
 
-    name, version = "metrics", ""
+    name = "metrics"
+    version = ""
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
-        self._path, self._written = folder / METRICS_FILE, 0
+        self._path = folder / METRICS_FILE
         self._rows: dict[int, dict[str, Any]] = {}
-        self._columns = {"step": ""}
+        self._columns = {"step"}
+        # How many rows the file holds in their final form. At 0 it is written anew.
+        self._rows_written = 0
 
     def keep_up_to(self, last_step: int) -> None:
-        """Take over the lines of the steps that a checkpoint holds."""
+        """Take over the file's rows for the steps that a checkpoint holds."""
         if not self._path.exists():
             return
         try:
             rows = _read_rows(self._path, last_step)
         except (ValueError, csv.Error):
-            kept = self._path.with_name(f"metrics.{int(self._path.stat().st_mtime)}.csv")
-            replace_patiently(self._path, kept)
-            warnings.warn(
-                f"{self._path} is not as training wrote it, so it starts anew; the old one is {kept.name}", stacklevel=1
-            )
+            self._set_the_file_aside()
             return
         for row in rows:
-            self.log_metrics(row, int(row.pop("step")))
+            step = int(row.pop("step"))
+            self.log_metrics(row, step)
+
+    def _set_the_file_aside(self) -> None:
+        modified = int(self._path.stat().st_mtime)
+        kept = self._path.with_name(f"metrics.{modified}.csv")
+        replace_patiently(self._path, kept)
+        warnings.warn(
+            f"{self._path} is not as training wrote it, so it starts anew; the old one "
+            f"is {kept.name}",
+            stacklevel=1,
+        )
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The settings are in config.yaml."""
+        """Log nothing, as the settings are in config.yaml."""
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         step = step or 0
-        if not metrics.keys() <= self._columns.keys() or (step in self._rows and self._written == len(self._rows)):
-            self._written = 0
-        self._columns |= dict.fromkeys(metrics, "")
+        adds_a_column = not self._columns.issuperset(metrics)
+        is_all_written = self._rows_written == len(self._rows)
+        changes_a_written_row = step in self._rows and is_all_written
+        if adds_a_column or changes_a_written_row:
+            self._rows_written = 0
+        self._columns.update(metrics)
         self._rows.setdefault(step, {"step": step}).update(metrics)
 
     @rank_zero_only
     def write(self) -> None:
-        columns = dict.fromkeys(
-            sorted(self._columns, key=lambda name: (name.startswith("learned_"), name != "step", name)), ""
-        )
-        rows = [columns | row for row in list(self._rows.values())[self._written :]]
-        if rows:
-            (append_csv if self._written else write_csv)(self._path, rows)
-        self._written = len(self._rows)
+        """Bring the file up to date, by appending to it where that is enough."""
+        empty_row = dict.fromkeys(sorted(self._columns, key=_column_order), "")
+        unwritten = list(self._rows.values())[self._rows_written :]
+        rows = [empty_row | row for row in unwritten]
+        if rows and self._rows_written:
+            append_csv(self._path, rows)
+        elif rows:
+            write_csv(self._path, rows)
+        self._rows_written = len(self._rows)
+
+
+def _column_order(name: str) -> tuple[int, str]:
+    """Sort the step first and the learned values last, and otherwise by name."""
+    if name == "step":
+        return 0, name
+    if name.startswith("learned_"):
+        return 2, name
+    return 1, name
 
 
 def _read_rows(path: Path, last_step: int) -> list[dict[str, float]]:
+    """Return the rows of a `metrics.csv` up to a step, without their empty cells."""
     with path.open(encoding="utf-8-sig", newline="") as file:
-        header, *lines = filter(None, csv.reader(file))
+        header, *lines = (line for line in csv.reader(file) if line)
     if header[0] != "step":
         raise ValueError("the first column is not the step")
-    # Only the lines after the checkpoint can be unfinished.
-    return [
-        {name: float(cell) for name, cell in zip(header, line, strict=True) if cell}
-        for line in lines
-        if float(line[0]) <= last_step and (line is not lines[-1] or len(line) == len(header))
-    ]
-
-
-class Records(Callback):
-    """Writes the settings, and drops what an earlier run logged after the checkpoint that this one starts from."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self.config: Mapping[str, Any] = {}
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.is_global_zero:
-            return
-        events, table = cast(tuple[EventLog, MetricsTable], trainer.loggers[:2])
-        last_kept, config = trainer.global_step or -1, as_json(self.config)
-        events.experiment.forget(last_kept + 1)
-        table.keep_up_to(last_kept)
-        with atomic_write(self._folder / CONFIG_FILE) as file:
-            file.write(yaml.safe_dump(config, allow_unicode=True, sort_keys=False).encode())
-        settings = {key: _as_cell(value) for key, value in flattened(config) if not key.endswith("__")}
-        for logger in trainer.loggers:
-            logger.log_hyperparams(settings)
-        if isinstance(scenario := cast(DetectorTraining, pl_module).scenario, Scenario):
-            write_channel_plot(scenario.channel, self._folder)
-
-
-def _as_cell(value: Any) -> Any:
-    return value if isinstance(value, int | float | str) else json.dumps(value)[:200]
-
-
-class LlrViews(Callback):
-    """Logs the views of the first validation set, at the start and at each validation."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.global_step:
-            self.on_validation_end(trainer, pl_module)
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module = cast(DetectorTraining, pl_module)
-        if not trainer.is_global_zero:
-            return
-        draw = module._draw(next(iter(module._sets.values())), "validation", 0)
-        with draw.seeded():
-            origin, bits = draw.origin(), min(draw.bits, _MOST_VIEWED_BITS)
-            options: dict[str, Any] = {"seed": draw.seed, "device": module.device}
-            if isinstance(origin, FixedData):
-                inspection = inspect_llrs(origin, module.detector, bits=bits, **options)
-            else:
-                scenario, snr_db = origin.scenario, sum(as_numbers(origin.snr_range)) / 2
-                bits = max(1, bits * Plan(scenario).scored_users // scenario.system.users)
-                inspection = inspect_llrs(scenario, module.detector, snr_db, bits=bits, **options)
-        log_training_views(cast(EventLog, trainer.logger).experiment, inspection, trainer.global_step)
+    rows = []
+    for line in lines:
+        # A run that was killed may have left its last line unfinished.
+        is_unfinished = line is lines[-1] and len(line) != len(header)
+        if float(line[0]) <= last_step and not is_unfinished:
+            cells = zip(header, line, strict=True)
+            rows.append({name: float(cell) for name, cell in cells if cell})
+    return rows

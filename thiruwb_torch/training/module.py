@@ -1,9 +1,12 @@
-"""The LightningModule. Its data loaders yield only indices: packets are made on the device, seeded by index."""
+"""The LightningModule, which connects a detector and its batches to Lightning's hooks.
+
+Its data loaders yield only indices. Packets are made on the device, seeded by index.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
@@ -11,11 +14,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from thiruwb_torch._released.training import FIXED_TRANSMITTERS
+from thiruwb_torch._released import training as released
 from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.description.objects import describe
-from thiruwb_torch.detectors.base import Detector, error_share, require_detector
-from thiruwb_torch.detectors.checkpoint import VERSION, as_listed, checkpoint_header, stored_coverage
+from thiruwb_torch.detectors.base import Detector, require_detector
+from thiruwb_torch.detectors.checkpoint import (
+    VERSION,
+    as_listed,
+    checkpoint_header,
+    stored_coverage,
+)
 from thiruwb_torch.detectors.coverage import Coverage, joined
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
@@ -24,27 +32,53 @@ from thiruwb_torch.simulation.batch import Batch
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.rehearsal import evaluating
 from thiruwb_torch.simulation.scenario import Scenario, needs_of
-from thiruwb_torch.training.batches import Draw, coverage_at, require_room_for_a_batch
+from thiruwb_torch.training.batches import (
+    SeededBatch,
+    coverage_at,
+    require_full_precision,
+    require_room_for_a_batch,
+)
 from thiruwb_torch.training.lightning_internals import resume_with_a_new_epoch
 from thiruwb_torch.training.losses import Loss, as_loss
-from thiruwb_torch.training.rates import OptimizerFactory, ScheduleFactory, advance, made
+from thiruwb_torch.training.rates import (
+    OptimizerFactory,
+    ScheduleFactory,
+    advance,
+    build_optimizer,
+    build_schedule,
+)
 from thiruwb_torch.training.recipe import Recipe
+from thiruwb_torch.training.scores import (
+    learned_metrics,
+    metrics_of_sets,
+    pooled,
+    score_batch,
+    validation_results,
+)
 from thiruwb_torch.training.sources import (
     Source,
     as_numbers,
-    examples,
+    as_snr_range,
+    examples_of,
     rehearse_with,
     require_to_work,
-    snr_range,
     validation_sets,
 )
-from thiruwb_torch.training.transmitters import Transmitters, find_transmitters, require_known_transmitters
+from thiruwb_torch.training.transmitters import (
+    Transmitters,
+    as_module,
+    find_transmitters,
+    require_known_transmitters,
+)
 
-_OF_THE_RECIPE = ("batch_bits", "validation_batches", "validate_every", "loss")
+# The settings of a recipe that are part of a run's description.
+_DESCRIBED_SETTINGS = ("batch_bits", "validation_batches", "validate_every", "loss")
 
 
 class DetectorTraining(LightningModule):
-    """The LightningModule behind `train`, for a `Trainer` of your own. It needs no data loaders.
+    """The LightningModule behind `train`, for a `Trainer` of your own.
+
+    It needs no data loaders.
 
     Args:
         scenario: What to train on, as in `train`.
@@ -60,11 +94,14 @@ class DetectorTraining(LightningModule):
         >>> import thiruwb_torch as uwb
         >>> scenario = uwb.Scenario(system=uwb.System(symbols=10))
         >>> detector = uwb.TurboDetector(uwb.SoftCancellation(), learn=True)
-        >>> DetectorTraining(scenario, detector, [6, 10], Recipe(), torch.optim.Adam).validation_loss() < 0.69
+        >>> adam = torch.optim.Adam
+        >>> module = DetectorTraining(scenario, detector, [6, 10], Recipe(), adam)
+        >>> module.validation_loss() < 0.69
         True
     """
 
     _loss: Loss
+    # The detector, in the wrapper of torch.compile if it came in one.
     _as_given: Detector
 
     def __init__(
@@ -81,158 +118,368 @@ class DetectorTraining(LightningModule):
         _keeps_transmitters_fixed: bool = False,
     ) -> None:
         super().__init__()
-        self.scenario, self.detector, self.recipe = scenario, require_detector(detector), recipe
+        self.scenario = scenario
+        self.detector = require_detector(detector)
         if not any(parameter.requires_grad for parameter in self.detector.parameters()):
-            raise InputError("detector has nothing to learn; give it parameters, or an iterative one learn=true")
+            raise InputError(
+                "detector has nothing to learn; give it parameters, or an iterative "
+                "one learn=true"
+            )
         if not isinstance(recipe, Recipe):
             raise InputError(f"recipe must be a Recipe, not {recipe!r:.60}")
-        self.snr_range, self.seed = None if snr_db is None else snr_range(snr_db), require_integer("seed", seed, 0)
-        self._optimizer, self._schedule, self._sets = optimizer, schedule, validation_sets(validation, scenario)
-        # These may be modules, which are not to be part of the state. The detector may be in torch.compile's wrapper.
+        self.recipe = recipe
+        self.snr_range = None if snr_db is None else as_snr_range(snr_db)
+        self.seed = require_integer("seed", seed, minimum=0)
+        self._optimizer = optimizer
+        self._schedule = schedule
+        self._sets = validation_sets(validation, scenario)
+        # Assigned as attributes, modules would become part of the state.
         vars(self).update(_loss=as_loss(recipe.loss), _as_given=detector)
-        # Now, before any draw can change a cache or a counter.
-        self._described = self._described_data(validation is not None)
-        for source in (scenario, *self._sets.values()):
+
+        # The data is described before any draw can change a cache or a counter in it.
+        has_own_validation = validation is not None
+        self._described = self._describe_data(has_own_validation)
+        for source in self._sources():
             require_to_work(source, self.snr_range, self.detector)
         self._found_values = rehearse_with(scenario, self.snr_range, self.detector)
+
         self._transmitters = find_transmitters(scenario, self.snr_range, self.detector)
         if _keeps_transmitters_fixed and self._transmitters.are_trained:
-            warnings.warn(FIXED_TRANSMITTERS, stacklevel=3)
+            released.warn_of_fixed_transmitters()
             self._transmitters = Transmitters(are_held_fixed=True)
         if self._transmitters.are_trained:
-            self._adopt_transmitters()
-            self._described = self._described_data(validation is not None, (self.detector, *self.parameters()))
+            # As parameters, the scenario's tensors are optimised, shared and stored.
+            self.transmitter = as_module(self._transmitters.outside)
+            trained = (self.detector, *self.parameters())
+            self._described = self._describe_data(has_own_validation, trained)
+
         self._described["detector"] = describe(self.detector, learned=False)
-        self._described["training"] = {key: describe(getattr(recipe, key)) for key in _OF_THE_RECIPE}
+        self._described["training"] = {
+            key: describe(getattr(recipe, key)) for key in _DESCRIBED_SETTINGS
+        }
+
         self._warned_of_rate = False
+        # A schedule that is stepped here, after each validation, and not by Lightning.
         self._plateau: ReduceLROnPlateau | None = None
+        # The loss and BER of each batch of the present step.
         self._accumulated: list[Tensor] = []
+        # The scores of each batch of the present validation, with its set's name.
         self._validated: list[tuple[str, Tensor]] = []
+        # The ranges of the settings that training has met.
         self._coverage: Coverage = {}
+        # The loss at each regular validation, from which a schedule is replayed.
         self._history: list[float] = []
+        # The step of the latest validation, and its metrics.
         self._latest: tuple[int, dict[str, float]] = (-1, {})
 
-    def _described_data(self, has_own_validation: bool, trained: Collection[object] = ()) -> dict[str, Any]:
-        """Describe what is trained and validated on, apart from what training changes."""
-        described = describe(self.scenario, trained=trained)
-        if not isinstance(self.scenario, Scenario):
-            described = {"source": described}
-        if has_own_validation:
-            described["validation"] = describe(dict(sorted(self._sets.items())), trained=trained)
-        return described
+    def _sources(self) -> list[Source]:
+        """Return the source of training, and that of each validation set."""
+        return [self.scenario, *self._sets.values()]
 
-    def _adopt_transmitters(self) -> None:
-        """Make the scenario's tensors parameters, which are optimised, shared and stored."""
-        self.transmitter = torch.nn.Module()
-        for place, values in enumerate(self._transmitters.outside):
-            # The public way takes no plain tensor, and a Parameter of it would be another.
-            self.transmitter._parameters[str(place)] = cast(torch.nn.Parameter, values)
-
-    def train_dataloader(self) -> list[int]:
-        """Return the batches up to the next validation as one epoch, so that a run always stops on a checkpoint."""
-        end = (self.global_step // self.recipe.validate_every + 1) * self.recipe.validate_every
-        if self.trainer.max_steps > self.global_step:
-            end = min(end, self.trainer.max_steps)
-        return list(
-            range(self.global_step * self.trainer.accumulate_grad_batches, end * self.trainer.accumulate_grad_batches)
-        )
-
-    def val_dataloader(self) -> list[int]:
-        return list(range(len(self._validation_batches())))
+    # Setting up
 
     def setup(self, stage: str) -> None:
         require_full_precision(self.trainer.precision)
         device = self.trainer.strategy.root_device
-        for source in (self.scenario, *self._sets.values()):
-            for scenario in examples(source, self.snr_range):
-                if isinstance(scenario, Scenario):
-                    needs = needs_of_all([needs_of(self.detector, scenario), Needs(values=self._found_values)])
-                    require_room_for_a_batch(self.recipe.batch_bits, scenario, needs, device)
+        bits = self.recipe.batch_bits
+        found_needs = Needs(values=self._found_values)
+        for source in self._sources():
+            for example in examples_of(source, self.snr_range):
+                if isinstance(example, Scenario):
+                    stated_needs = needs_of(self.detector, example)
+                    needs = needs_of_all([stated_needs, found_needs])
+                    require_room_for_a_batch(bits, example, needs, device)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = build_optimizer(self, self._optimizer)
+        schedule = build_schedule(optimizer, self._schedule)
+        if schedule is None:
+            return optimizer
+        if isinstance(schedule, ReduceLROnPlateau):
+            advance(schedule, self.global_step, self._history)
+            self._plateau = schedule
+            return optimizer
+        at_each_step = {"scheduler": schedule, "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": at_each_step}
+
+    # Training
+
+    def train_dataloader(self) -> list[int]:
+        """Return the indices of the batches up to the next validation.
+
+        They are one epoch, so that a run always stops on a checkpoint.
+        """
+        start = self.global_step
+        period = self.recipe.validate_every
+        end = (start // period + 1) * period
+        if self.trainer.max_steps > start:
+            end = min(end, self.trainer.max_steps)
+        batches_per_step = self.trainer.accumulate_grad_batches
+        return list(range(start * batches_per_step, end * batches_per_step))
 
     def training_step(self, index: int) -> Tensor:
-        # Ranks and accumulated batches are alike: each has its own place within the step.
-        together = self.trainer.accumulate_grad_batches
-        loss, ber, _ = self._step("training", self.global_step, self.global_rank * together + index % together)
-        self._accumulated[index % together :] = [torch.stack([loss.detach(), ber])]
-        mean_loss, mean_ber = torch.stack(self._accumulated).mean(0)
-        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
-        logged = {"train/loss": mean_loss, "train/ber": mean_ber, "train/learning_rate": rate}
-        self.log_dict(logged | {"step": float(self.global_step + 1)}, batch_size=1)
-        gain = self.detector.lone_user_gain() if isinstance(self.detector, IterativeDetector) else 1.0
-        if isinstance(gain, Tensor):
-            # Left alone, training buys caution under load with LLRs that are too small
-            # wherever the load is light.
-            loss = loss + self.recipe.calibration * loss.detach().abs() * (gain - 1) ** 2
+        # Ranks and accumulated batches are alike: each has its own place in the step.
+        batches_per_step = self.trainer.accumulate_grad_batches
+        place_in_rank = index % batches_per_step
+        place = self.global_rank * batches_per_step + place_in_rank
+        loss, ber, _ = self._step("training", self.global_step, place)
+        self._log_training(loss, ber, place_in_rank)
+
+        loss = self._with_calibration_penalty(loss)
         if self.trainer.world_size > 1:
-            # The ranks wait for a gradient of every parameter, even one that was not used.
-            loss = loss + 0 * sum(one.sum().real for one in self.parameters() if one.requires_grad)
+            # The ranks wait for a gradient of every parameter, even an unused one.
+            trained = [tensor for tensor in self.parameters() if tensor.requires_grad]
+            loss = loss + 0 * sum(tensor.sum().real for tensor in trained)
         return loss
+
+    def _log_training(self, loss: Tensor, ber: Tensor, place_in_rank: int) -> None:
+        """Log the mean loss and BER of the batches that this step has had so far."""
+        del self._accumulated[place_in_rank:]
+        self._accumulated.append(torch.stack([loss.detach(), ber]))
+        mean_loss, mean_ber = torch.stack(self._accumulated).mean(0)
+        logged = {
+            "train/loss": mean_loss,
+            "train/ber": mean_ber,
+            "train/learning_rate": self.trainer.optimizers[0].param_groups[0]["lr"],
+            "step": float(self.global_step + 1),
+        }
+        self.log_dict(logged, batch_size=1)
+
+    def _with_calibration_penalty(self, loss: Tensor) -> Tensor:
+        """Add the penalty that keeps a lone user's LLRs at their true size.
+
+        Left alone, training buys caution under load with LLRs that are too small
+        wherever the load is light.
+        """
+        if not isinstance(self.detector, IterativeDetector):
+            return loss
+        gain = self.detector.lone_user_gain()
+        if not isinstance(gain, Tensor):
+            return loss
+        weight = self.recipe.calibration * loss.detach().abs()
+        return loss + weight * (gain - 1) ** 2
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        is_rate_zero = not any(group["lr"] for group in optimizer.param_groups)
+        # A warm-up may start from 0.
+        if is_rate_zero and self.global_step > 0 and not self._warned_of_rate:
+            self._warned_of_rate = True
+            warnings.warn(
+                f"the learning rate is 0 at step {self.global_step}; check "
+                "optimizer.lr and schedule.steps",
+                stacklevel=1,
+            )
+        # The gradients are already shared here, so all ranks stop together. A loss that
+        # is not finite always reaches them.
+        gradients = [
+            parameter.grad.flatten()
+            for parameter in self.parameters()
+            if parameter.grad is not None
+        ]
+        if not torch.cat(gradients).isfinite().all():
+            raise InputError(
+                f"the loss or its gradient is not finite at step {self.global_step}. "
+                "The checkpoints so far are kept; lower optimizer.lr or narrow snr_db, "
+                "and train into a new output_dir"
+            )
+
+    # Validation
+
+    def val_dataloader(self) -> list[int]:
+        return list(range(len(self._validation_batches())))
 
     def on_validation_epoch_start(self) -> None:
         self._validated = []
 
     def validation_step(self, index: int) -> None:
-        self._validated.append(self._validate(*self._validation_batches()[index]))
+        name, index_in_set = self._validation_batches()[index]
+        self._validated.append((name, self._validate(name, index_in_set)))
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:
             return
         metrics = self.trainer.strategy.broadcast(self._metrics(self._validated))
-        self._latest = self.global_step, metrics
+        self._latest = (self.global_step, metrics)
         # All ranks have the same numbers, so nothing is lost by taking the largest.
-        self.log_dict(metrics | {"step": float(self.global_step)}, sync_dist=True, reduce_fx="max")
-        # A run that was extended has had one more validation than an unbroken one, which the schedule must not see.
-        if self.trainer.state.fn == "fit" and self.global_step % self.recipe.validate_every == 0:
+        logged = metrics | {"step": float(self.global_step)}
+        self.log_dict(logged, sync_dist=True, reduce_fx="max")
+
+        # A run that was extended has had one more validation than an unbroken one,
+        # which the schedule must not see.
+        is_regular = self.global_step % self.recipe.validate_every == 0
+        if self._is_being_fitted() and is_regular:
             self._history.append(metrics["validation/loss"])
             if self._plateau is not None:
                 self._plateau.step(metrics["validation/loss"])
 
     @torch.no_grad()
     def validation_metrics(self) -> dict[str, float]:
-        """Validate now, and return what would be logged: `validation/loss` and `/ber`, and those of each named set."""
+        """Validate now, and return what would be logged.
+
+        That is `validation/loss` and `validation/ber`, and those of each named set.
+        """
         with evaluating(self):
-            return self._metrics([self._validate(*batch) for batch in self._validation_batches()])
+            scores = [
+                (name, self._validate(name, index))
+                for name, index in self._validation_batches()
+            ]
+            return self._metrics(scores)
 
     def validation_loss(self) -> float:
-        """Validate now, and return the mean of the sets' losses, by which the best checkpoint is chosen."""
+        """Validate now, and return the mean of the sets' losses.
+
+        The best checkpoint is the one at which this is least.
+        """
         return self.validation_metrics()["validation/loss"]
 
-    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        if not any(group["lr"] for group in optimizer.param_groups) and self.global_step and not self._warned_of_rate:
-            self._warned_of_rate = True
-            warnings.warn(
-                f"the learning rate is 0 at step {self.global_step}; check optimizer.lr and schedule.steps",
-                stacklevel=1,
-            )
-        # Gradients are already shared here, so all ranks stop together. A non-finite loss always reaches them.
-        gradients = [parameter.grad.flatten() for parameter in self.parameters() if parameter.grad is not None]
-        if not bool(torch.cat(gradients).isfinite().all()):
-            raise InputError(
-                f"the loss or its gradient is not finite at step {self.global_step}. The checkpoints so far are kept; "
-                "lower optimizer.lr or narrow snr_db, and train into a new output_dir"
-            )
+    def _validation_batches(self) -> list[tuple[str, int]]:
+        """Return each validation batch, as the name of its set and its index there."""
+        batches = []
+        for name, source in self._sets.items():
+            if isinstance(source, FixedData):
+                # Fixed data is validated whole, a piece at a time.
+                count = len(source._pieces)
+            else:
+                count = self.recipe.validation_batches
+            batches += [(name, index) for index in range(count)]
+        return batches
 
-    def configure_optimizers(self) -> Any:
-        optimizer, schedule = made(self, self._optimizer, self._schedule)
-        if isinstance(schedule, ReduceLROnPlateau):
-            advance(schedule, self.global_step, self._history)
-            self._plateau, schedule = schedule, None
-        if schedule is None:
-            return optimizer
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    def _validate(self, name: str, index: int) -> Tensor:
+        """Return the scores of one batch of a validation set."""
+        source = self._sets[name]
+        if not isinstance(source, FixedData):
+            return self._step("validation", index, source=source)
+        with self._batch(source, "validation", index).seeded_globally():
+            return self._scores(batch_of(source, index, self.detector, self.device))
+
+    def _metrics(self, scores: Sequence[tuple[str, Tensor]]) -> dict[str, float]:
+        return metrics_of_sets(scores) | learned_metrics(self.detector)
+
+    # Batches
+
+    def draw(self, purpose: str, *index: int) -> tuple[Packets, Tensor]:
+        """Draw one batch of packets, and return them with their SNRs in dB."""
+        batch = self._batch(self.scenario, purpose, *index)
+        origin = batch.origin()
+        if isinstance(origin, FixedData):
+            raise InputError(
+                "fixed data has no packets to draw; use its own observations"
+            )
+        return batch.packets(origin)
+
+    def _batch(self, source: Source, purpose: str, *place: int) -> SeededBatch:
+        is_validation = purpose == "validation"
+        return SeededBatch(
+            source=source,
+            snr_range=self.snr_range,
+            bits=self.recipe.batch_bits,
+            seed=self.recipe.validation_seed if is_validation else self.seed,
+            purpose=purpose,
+            place=place,
+            device=self.device,
+            with_gradients=self._transmitters.are_trained,
+        )
+
+    def _step(self, purpose: str, *place: int, source: Source | None = None) -> Tensor:
+        """Make one batch and detect it. Return its loss, its BER and its bit count."""
+        source = self.scenario if source is None else source
+        batch = self._batch(source, purpose, *place)
+        with batch.seeded_globally():
+            origin = batch.origin()
+            if purpose == "training":
+                self._coverage = joined(self._coverage, coverage_at(origin))
+                if not self._transmitters.are_held_fixed:
+                    require_known_transmitters(origin, list(self.parameters()))
+            parts = batch.parts(origin, self.detector)
+            return pooled([self._scores(part) for part in parts])
+
+    def _scores(self, batch: Batch) -> Tensor:
+        # A compiled detector runs compiled, unless a decoder has been put around it.
+        if batch.receiver is self.detector:
+            batch = replace(batch, receiver=self._as_given)
+        return score_batch(batch, self._loss)
+
+    # Checkpoints
+
+    def describe(self) -> dict[str, Any]:
+        """Return what a checkpoint says of its detector and of its run.
+
+        Training resumes from a checkpoint only if all of this is the same.
+        """
+        optimizer = build_optimizer(self, self._optimizer)
+        run = {
+            **self._described,
+            "snr_db": None if self.snr_range is None else as_numbers(self.snr_range),
+            "seed": self.seed,
+            "optimizer": {
+                "kind": type(optimizer).__name__,
+                "lr": optimizer.defaults.get("lr"),
+            },
+        }
+        return {**checkpoint_header(self.detector, VERSION), "trained_on": run}
+
+    def _describe_data(
+        self, has_own_validation: bool, trained: Collection[object] = ()
+    ) -> dict[str, Any]:
+        """Describe what is trained and validated on, without the `trained` objects."""
+        described = describe(self.scenario, trained=trained)
+        if not isinstance(self.scenario, Scenario):
+            described = {"source": described}
+        if has_own_validation:
+            sets = dict(sorted(self._sets.items()))
+            described["validation"] = describe(sets, trained=trained)
+        return described
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        coverage = self._coverage_so_far()
+        checkpoint.update(self.describe())
+        checkpoint["coverage"] = coverage
+        checkpoint["validation_losses"] = list(self._history)
+        checkpoint["trains_transmitters"] = self._transmitters.are_trained
+
+    def _coverage_so_far(self) -> Coverage:
+        """Return the `trained_on` of a detector that is loaded with these weights."""
+        if self.global_step > 0:
+            coverage = self._coverage | {"steps": self.global_step}
+        elif self.detector.trained_on is not None:
+            coverage = dict(self.detector.trained_on)
+        else:
+            coverage = {"steps": 0}
+        validated_step, metrics = self._latest
+        if validated_step == self.global_step:
+            coverage["validation"] = validation_results(metrics)
+        if self._transmitters.outside:
+            state = self.transmitter.state_dict()
+            coverage["transmitter"] = {key: as_listed(key, state[key]) for key in state}
+        return coverage
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Keep what was learned, but take the learning rate from this run's schedule, which may be another."""
-        self._history, met = list(checkpoint.get("validation_losses", ())), stored_coverage(checkpoint) or {}
-        self._coverage = {key: values for key, values in met.items() if isinstance(values, list)}
-        optimizer, schedule = made(self, self._optimizer, self._schedule)
-        if schedule is not None:
-            advance(schedule, checkpoint["global_step"], self._history)
-        checkpoint["lr_schedulers"] = [] if isinstance(schedule, ReduceLROnPlateau | None) else [schedule.state_dict()]
-        for state in checkpoint.get("optimizer_states", ()):
-            state["param_groups"] = optimizer.state_dict()["param_groups"]
+        """Keep what was learned, but take the learning rate from this run's schedule.
+
+        That may be another schedule than the checkpoint's.
+        """
+        self._history = list(released.with_later_keys(checkpoint)["validation_losses"])
+        # The lists are the settings' ranges. All else is worked out at each save.
+        coverage = stored_coverage(checkpoint) or {}
+        self._coverage = {
+            key: values for key, values in coverage.items() if isinstance(values, list)
+        }
+        self._replace_schedule_in(checkpoint)
         if self._is_being_fitted():
             resume_with_a_new_epoch(self.trainer, checkpoint)
+
+    def _replace_schedule_in(self, checkpoint: dict[str, Any]) -> None:
+        """Put this run's schedule and rates, as of its step, into a checkpoint."""
+        optimizer = build_optimizer(self, self._optimizer)
+        schedule = build_schedule(optimizer, self._schedule)
+        checkpoint["lr_schedulers"] = []
+        if schedule is not None:
+            advance(schedule, checkpoint["global_step"], self._history)
+            # Lightning does not know of a schedule that follows the validations.
+            if not isinstance(schedule, ReduceLROnPlateau):
+                checkpoint["lr_schedulers"].append(schedule.state_dict())
+        for state in checkpoint.get("optimizer_states", ()):
+            state["param_groups"] = optimizer.state_dict()["param_groups"]
 
     def _is_being_fitted(self) -> bool:
         try:
@@ -240,107 +487,3 @@ class DetectorTraining(LightningModule):
         except RuntimeError:
             # `load_from_checkpoint` loads a module that has no Trainer.
             return False
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        coverage = self._coverage | {"steps": self.global_step} if self.global_step else self.detector.trained_on
-        step, metrics = self._latest
-        coverage = {"steps": 0} if coverage is None else coverage
-        coverage = coverage | ({"validation": validation_results(metrics)} if step == self.global_step else {})
-        if self._transmitters.outside:
-            values = {name: as_listed(name, one) for name, one in self.transmitter.state_dict().items()}
-            coverage = coverage | {"transmitter": values}
-        checkpoint.update(self.describe(), coverage=coverage, validation_losses=list(self._history))
-        checkpoint["trains_transmitters"] = self._transmitters.are_trained
-
-    def describe(self) -> dict[str, Any]:
-        """Return what a checkpoint says of its detector, and what must be the same for training to resume from it."""
-        optimizer, _ = made(self, self._optimizer, None)
-        training = {
-            **self._described,
-            "snr_db": self.snr_range and as_numbers(self.snr_range),
-            "seed": self.seed,
-            "optimizer": {"kind": type(optimizer).__name__, "lr": optimizer.defaults.get("lr")},
-        }
-        return {**checkpoint_header(self.detector, VERSION), "trained_on": training}
-
-    def draw(self, purpose: str, *index: int) -> tuple[Packets, Tensor]:
-        """Draw one batch of packets, and their SNRs."""
-        draw = self._draw(self.scenario, purpose, *index)
-        if isinstance(origin := draw.origin(), FixedData):
-            raise InputError("fixed data has no packets to draw; use its own observations")
-        return draw.packets(origin)
-
-    def _draw(self, source: Source, purpose: str, *index: int) -> Draw:
-        seed = self.recipe.validation_seed if purpose == "validation" else self.seed
-        bits = self.recipe.batch_bits
-        return Draw(source, self.snr_range, bits, seed, purpose, index, self.device, self._transmitters.are_trained)
-
-    def _step(self, purpose: str, *index: int, source: Source | None = None) -> Tensor:
-        """Return a batch's loss, its BER and its scored bits."""
-        draw = self._draw(self.scenario if source is None else source, purpose, *index)
-        with draw.seeded():
-            origin = draw.origin()
-            if purpose == "training":
-                self._coverage = joined(self._coverage, coverage_at(origin))
-                if not self._transmitters.are_held_fixed:
-                    require_known_transmitters(origin, list(self.parameters()))
-            return _pooled([self._scores(batch) for batch in draw.parts(origin, self.detector)])
-
-    def _scores(self, batch: Batch) -> Tensor:
-        llr = (replace(batch, receiver=self._as_given) if batch.receiver is self.detector else batch).scored_llr()
-        bits = batch.scored(batch.message).to(llr.dtype)
-        loss = (self._loss.to(llr.device) if isinstance(self._loss, torch.nn.Module) else self._loss)(llr, bits)
-        if not isinstance(loss, Tensor) or loss.numel() != 1 or (llr.requires_grad and not loss.requires_grad):
-            raise InputError("loss must return one number, as a tensor that depends on the LLRs; take their mean")
-        # An infinite loss can have finite gradients; this passes it on to them.
-        loss = loss.reshape(()) * torch.where(loss.isfinite().all(), 1.0, torch.nan)
-        return torch.stack([loss, error_share(llr[-1] * bits).mean().to(loss), torch.full_like(loss, bits.numel())])
-
-    def _validation_batches(self) -> list[tuple[str, int]]:
-        """Fixed data is validated whole, a piece at a time."""
-        sizes = {
-            name: len(source._pieces) if isinstance(source, FixedData) else self.recipe.validation_batches
-            for name, source in self._sets.items()
-        }
-        return [(name, index) for name, size in sizes.items() for index in range(size)]
-
-    def _validate(self, name: str, index: int) -> tuple[str, Tensor]:
-        if not isinstance(source := self._sets[name], FixedData):
-            return name, self._step("validation", index, source=source)
-        with self._draw(source, "validation", index).seeded():
-            return name, self._scores(batch_of(source, index, self.detector, self.device))
-
-    def _metrics(self, found: list[tuple[str, Tensor]]) -> dict[str, float]:
-        names = list(dict.fromkeys(name for name, _ in found))
-        by_set = torch.stack([_pooled([scores for of, scores in found if of == name]) for name in names])
-        rows = {"": by_set.mean(0)} | {f"{name}/": row for name, row in zip(names, by_set, strict=True) if name}
-        metrics = {
-            f"validation/{name}{key}": float(row[at])
-            for name, row in rows.items()
-            for at, key in enumerate(("loss", "ber"))
-        }
-        learned = self.detector.learned_values() if isinstance(self.detector, IterativeDetector) else {}
-        for name, values in learned.items():
-            for iteration, value in enumerate(values.tolist(), start=2 if name == "damping" else 1):
-                metrics[f"learned_{name}/iteration_{iteration}"] = value
-        return metrics
-
-
-def validation_results(metrics: Mapping[str, float]) -> dict[str, float]:
-    return {key.removeprefix("validation/"): metrics[key] for key in metrics if key.startswith("validation/")}
-
-
-def require_full_precision(precision: Any) -> None:
-    if str(precision).startswith(("16", "bf16", "transformer")):
-        raise InputError(
-            f"trainer.precision={precision} would round the link's gains and the LLRs too coarsely; use 32 or 64, and "
-            "put torch.autocast around your own network's layers"
-        )
-
-
-def _pooled(scores: list[Tensor]) -> Tensor:
-    """Return the mean loss and BER of several parts, each weighed by its bits, and all their bits."""
-    if len(scores) == 1:
-        return scores[0]
-    values, bits = torch.stack(scores).split([2, 1], 1)
-    return torch.cat([(values * (bits / bits.sum()).detach()).sum(0), bits.sum(0)])

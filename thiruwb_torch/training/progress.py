@@ -7,19 +7,22 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+# The metrics that stand beside the bar, and their names there.
 _SHOWN = {"train/loss": "loss", "validation/loss": "validation"}
 
 
 def is_watched() -> bool:
-    """Whether someone sees the output as it comes. In a log file a bar is only noise."""
-    return _in_a_notebook() or sys.stderr.isatty()
+    """Return whether someone sees the output as it comes. In a log a bar is noise."""
+    return _is_in_a_notebook() or sys.stderr.isatty()
 
 
-def _in_a_notebook() -> bool:
+def _is_in_a_notebook() -> bool:
     return "ipykernel" in type(sys.stdout).__module__
 
 
 class StepBar(ProgressBar):
+    """Counts a run's steps. Lightning's own bars would start anew at each epoch."""
+
     def __init__(self) -> None:
         super().__init__()
         self._bar: Any = None
@@ -32,10 +35,15 @@ class StepBar(ProgressBar):
         self._is_enabled = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # A notebook shows the error stream in red.
-        stream = sys.stdout if _in_a_notebook() else sys.stderr
-        steps: dict[str, Any] = {"total": trainer.max_steps, "initial": trainer.global_step}
-        self._bar = tqdm(**steps, unit="step", file=stream, mininterval=0.5, disable=not self._is_enabled)
+        self._bar = tqdm(
+            total=trainer.max_steps,
+            initial=trainer.global_step,
+            unit="step",
+            # A notebook shows the error stream in red.
+            file=sys.stdout if _is_in_a_notebook() else sys.stderr,
+            mininterval=0.5,
+            disable=not self._is_enabled,
+        )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self._update(trainer)
@@ -52,6 +60,10 @@ class StepBar(ProgressBar):
 
     def _update(self, trainer: Trainer) -> None:
         metrics = trainer.callback_metrics
-        shown = {name: f"{float(metrics[key]):.3g}" for key, name in _SHOWN.items() if key in metrics}
+        shown = {
+            name: f"{float(metrics[key]):.3g}"
+            for key, name in _SHOWN.items()
+            if key in metrics
+        }
         self._bar.set_postfix(shown | trainer.progress_bar_metrics, refresh=False)
         self._bar.update(trainer.global_step - self._bar.n)

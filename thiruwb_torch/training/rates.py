@@ -1,7 +1,7 @@
-"""The optimizer and its schedule: what describes them, and how they are brought to a later step."""
+"""The optimizer and the schedule of its learning rate: building and describing them."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import nn
@@ -14,38 +14,59 @@ from thiruwb_torch._support.settings import as_json
 
 OptimizerFactory = Callable[[Any], Optimizer]
 ScheduleFactory = Callable[[Optimizer], LRScheduler]
-_WITHOUT_EFFECT = ("params", "param_names", "foreach", "fused", "capturable", "differentiable")
+
+# The keys of a parameter group that are no settings, or that decide only the speed.
+_WITHOUT_EFFECT = (
+    "params",
+    "param_names",
+    "foreach",
+    "fused",
+    "capturable",
+    "differentiable",
+)
+# The keys of a schedule's state that say only how far it has come.
+_PROGRESS = ("_last_lr", "last_epoch")
 
 
-def made(
-    module: nn.Module, make_optimizer: OptimizerFactory, make_schedule: ScheduleFactory | None
-) -> tuple[Optimizer, LRScheduler | None]:
-    if not callable(make_optimizer) or not isinstance(optimizer := make_optimizer(module.parameters()), Optimizer):
-        raise InputError("optimizer must be a function of the parameters, such as partial(torch.optim.Adam, lr=0.01)")
-    if not {one for group in optimizer.param_groups for one in group["params"]} <= set(module.parameters()):
-        raise InputError("optimizer holds parameters of another detector; make it from those that it is given")
-    if make_schedule is not None and not callable(make_schedule):
-        raise InputError("schedule must be a function of the optimizer, such as partial(cosine_decay, steps=1000)")
-    schedule = None if make_schedule is None else make_schedule(optimizer)
-    if isinstance(schedule, ReduceLROnPlateau) and schedule.mode != "min":
-        raise InputError("schedule watches the validation loss, so its mode must be min")
-    return optimizer, schedule
+def build_optimizer(module: nn.Module, factory: OptimizerFactory) -> Optimizer:
+    """Return a new optimizer of a module's parameters."""
+    optimizer = factory(module.parameters()) if callable(factory) else None
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(
+            "optimizer must be a function of the parameters, such as "
+            "partial(torch.optim.Adam, lr=0.01)"
+        )
+    own = set(module.parameters())
+    if not all(own.issuperset(group["params"]) for group in optimizer.param_groups):
+        raise InputError(
+            "optimizer holds parameters of another detector; make it from those that "
+            "it is given"
+        )
+    return optimizer
 
 
-def optimizer_settings(groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Return the first group's settings, and each further group's under its number."""
-    first, *others = ({key: as_json(group[key]) for key in group if key not in _WITHOUT_EFFECT} for group in groups)
-    return first | {f"group {number}": settings for number, settings in enumerate(others, 1)}
-
-
-def schedule_settings(schedule: LRScheduler | None) -> Any:
-    if schedule is None:
+def build_schedule(
+    optimizer: Optimizer, factory: ScheduleFactory | None
+) -> LRScheduler | None:
+    """Return a new schedule of an optimizer's learning rate, if the run has one."""
+    if factory is None:
         return None
-    state = {key: value for key, value in schedule.state_dict().items() if key not in ("_last_lr", "last_epoch")}
-    return describe({"kind": type(schedule).__name__, **state, "lr_lambdas": getattr(schedule, "lr_lambdas", None)})
+    if not callable(factory):
+        raise InputError(
+            "schedule must be a function of the optimizer, such as "
+            "partial(cosine_decay, steps=1000)"
+        )
+    schedule = factory(optimizer)
+    if isinstance(schedule, ReduceLROnPlateau) and schedule.mode != "min":
+        raise InputError(
+            "schedule watches the validation loss, so its mode must be min"
+        )
+    return schedule
 
 
-def advance(schedule: LRScheduler, steps: int, validation_losses: Sequence[float]) -> None:
+def advance(
+    schedule: LRScheduler, steps: int, validation_losses: Sequence[float]
+) -> None:
     """Bring a new schedule to where it would be after these steps and validations."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*before `optimizer.step")
@@ -55,3 +76,26 @@ def advance(schedule: LRScheduler, steps: int, validation_losses: Sequence[float
         else:
             for _ in range(steps):
                 schedule.step()
+
+
+def optimizer_settings(groups: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Return the first group's settings, and each further group's under its number."""
+    settings = _settings_of_a_group(groups[0])
+    for number, group in enumerate(groups[1:], start=1):
+        settings[f"group {number}"] = _settings_of_a_group(group)
+    return settings
+
+
+def _settings_of_a_group(group: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: as_json(group[key]) for key in group if key not in _WITHOUT_EFFECT}
+
+
+def schedule_settings(schedule: LRScheduler | None) -> Any:
+    """Describe a schedule, apart from how far it has come."""
+    if schedule is None:
+        return None
+    state = schedule.state_dict()
+    settings = {key: state[key] for key in state if key not in _PROGRESS}
+    # The state of a LambdaLR leaves out its functions.
+    settings["lr_lambdas"] = getattr(schedule, "lr_lambdas", None)
+    return describe({"kind": type(schedule).__name__, **settings})

@@ -13,19 +13,24 @@ from thiruwb_torch.training.losses import Loss, as_loss
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The batches, validation and loss of a training run: the config keys under `training`.
+    """The batches, validation and loss of a run: the config keys under `training`.
 
     Args:
-        batch_bits: The bits of all users in one step of one rank, rounded up to whole packets.
+        batch_bits: The bits of all users in one step of one rank, rounded up to whole
+            packets.
         validation_batches: The size of the fixed validation set.
         validate_every: The steps between validations and checkpoints.
-        loss: The cross-entropy of the "last" iteration, of "all", or with a list of weights by iteration; the smooth
-            "block" error rate; or any function of the scored LLRs [iterations, batch, users, bits] and their bits of
-            ±1.
-        validation_seed: The seed of the validation sets, which the seed of the training leaves alone.
-        patience: Stop after this many validations without a new best. None runs to the last step.
-        calibration: The weight of a penalty that keeps a lone user's last LLRs at their true size.
-        views: Log the views of the LLRs at each validation, which takes a second or two.
+        loss: The cross-entropy of the "last" iteration, of "all", or with a list of
+            weights by iteration; the smooth "block" error rate; or any function of the
+            scored LLRs [iterations, batch, users, bits] and their bits of ±1.
+        validation_seed: The seed of the validation sets, which the seed of the training
+            leaves alone.
+        patience: Stop after this many validations without a new best. None runs to the
+            last step.
+        calibration: The weight of a penalty that keeps a lone user's last LLRs at their
+            true size.
+        views: Log the views of the LLRs at each validation, which takes a second or
+            two.
 
     Examples:
         >>> Recipe(batch_bits=1000, loss="all").validate_every
@@ -42,16 +47,24 @@ class Recipe:
     views: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("batch_bits", "validation_batches", "validate_every", *["patience"] * (self.patience is not None)):
-            object.__setattr__(self, name, require_integer(name, getattr(self, name), maximum=10**8))
-        object.__setattr__(self, "validation_seed", require_integer("validation_seed", self.validation_seed, 0))
+        counts = ["batch_bits", "validation_batches", "validate_every"]
+        if self.patience is not None:
+            counts.append("patience")
+        for name in counts:
+            count = require_integer(name, getattr(self, name), maximum=10**8)
+            object.__setattr__(self, name, count)
+        seed = require_integer("validation_seed", self.validation_seed, minimum=0)
+        object.__setattr__(self, "validation_seed", seed)
         require_number("calibration", self.calibration, 0, 1e6)
         require_flag("views", self.views)
+        # This refuses what names no loss.
         as_loss(self.loss)
 
 
 def cosine_decay(optimizer: Optimizer, steps: int) -> LRScheduler:
-    """Return a schedule that falls to 0 along half a cosine. Unlike torch's own, it can take a new length on resuming.
+    """Return a schedule that falls to 0 along half a cosine.
+
+    Unlike torch's own, it can take a new length when a run is resumed.
 
     Args:
         optimizer: The optimizer whose learning rate it sets.
@@ -64,4 +77,9 @@ def cosine_decay(optimizer: Optimizer, steps: int) -> LRScheduler:
         [0.1]
     """
     steps = require_integer("steps", steps)
-    return LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
+    # Checkpoints describe this function as a lambda that holds `steps`, and only that.
+    return LambdaLR(optimizer, lambda step: _half_a_cosine(step / steps))
+
+
+def _half_a_cosine(progress: float) -> float:
+    return (1 + math.cos(math.pi * min(progress, 1))) / 2

@@ -1,4 +1,9 @@
-"""Where batches come from: a scenario, a distribution of scenarios, or fixed data."""
+"""Where batches come from.
+
+A *source* is what a user gives: a scenario, fixed data, a pair of a source and its own
+SNRs, a list of sources, or a function that returns one. An *origin* is what one batch
+is made from, once those choices are made: a scenario with its SNRs, or fixed data.
+"""
 
 import re
 import statistics
@@ -12,113 +17,179 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_numbers
 from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector
-from thiruwb_torch.evaluation.fixed_data import FixedData, FreshData, batch_of, is_labelled, rehearse_on
+from thiruwb_torch.evaluation.fixed_data import (
+    FixedData,
+    FreshData,
+    batch_of,
+    is_labelled,
+    rehearse_on,
+)
 from thiruwb_torch.simulation.rehearsal import rehearse_in
 from thiruwb_torch.simulation.scenario import Scenario, with_decoder
 from thiruwb_torch.training.mix import Mix
 
-Source = Scenario | FixedData | Callable[[torch.Generator], Any] | tuple[Any, Any] | Sequence[Any]
+Source = (
+    Scenario
+    | FixedData
+    | Callable[[torch.Generator], Any]
+    | tuple[Any, Any]
+    | Sequence[Any]
+)
 # The lowest and the highest SNR in dB. A tensor passes gradients on to a transmitter.
-Range = tuple[float | Tensor, float | Tensor]
+SnrRange = tuple[float | Tensor, float | Tensor]
 
 
 class Simulated(NamedTuple):
+    """The origin of a simulated batch."""
+
     scenario: Scenario
-    snr_range: Range
+    snr_range: SnrRange
 
 
-def snr_range(snr_db: Any) -> Range:
+Origin = Simulated | FixedData
+
+
+def as_snr_range(snr_db: Any) -> SnrRange:
+    """Return the lowest and the highest of a user's SNRs."""
     points = require_numbers("snr_db", snr_db, *SNR_RANGE_DB)
     if isinstance(snr_db, Tensor) and snr_db.requires_grad:
         return snr_db.min(), snr_db.max()
     return min(points), max(points)
 
 
-def as_numbers(snr: Range) -> list[float]:
+def as_numbers(snr_range: SnrRange) -> list[float]:
     """Return the ends of a range of SNRs as plain numbers."""
-    return [end.item() if isinstance(end, Tensor) else end for end in snr]
+    return [end.item() if isinstance(end, Tensor) else end for end in snr_range]
 
 
-def chosen(source: Any, snr: Range | None, generator: torch.Generator) -> Simulated | FixedData:
-    """Return what one batch is made from."""
+def choose_origin(
+    source: Any, snr_range: SnrRange | None, generator: torch.Generator
+) -> Origin:
+    """Make a source's random choices, and return what one batch is made from."""
     if isinstance(source, Scenario):
-        if snr is None:
-            raise InputError("snr_db is needed to train on a scenario; give one SNR, or the ends of a range")
-        return Simulated(source, snr)
-    if isinstance(source, FixedData) or is_labelled(source):
-        return source if isinstance(source, FixedData) else FixedData(source)
-    if _has_snr(source):
-        return chosen(source[0], snr_range(source[1]), generator)
-    if is_list(source):
-        return chosen(source[int(sampling.integers(generator, len(source), 1))], snr, generator)
+        if snr_range is None:
+            raise InputError(
+                "snr_db is needed to train on a scenario; give one SNR, or the ends of "
+                "a range"
+            )
+        return Simulated(source, snr_range)
+    if isinstance(source, FixedData):
+        return source
+    if is_labelled(source):
+        return FixedData(source)
+    if _has_own_snr(source):
+        inner, snr_db = source
+        return choose_origin(inner, as_snr_range(snr_db), generator)
+    if _is_list(source):
+        place = int(sampling.integers(generator, len(source), 1))
+        return choose_origin(source[place], snr_range, generator)
     if callable(source) and not isinstance(source, type | torch.nn.Module):
-        made = source(generator)
-        return FreshData(made) if is_labelled(made) else chosen(made, snr, generator)
+        returned = source(generator)
+        if is_labelled(returned):
+            return FreshData(returned)
+        return choose_origin(returned, snr_range, generator)
     raise InputError(
-        f"scenario must be a Scenario, a Mix, a FixedData, a list of those, or a function of a generator that returns "
-        f"one, not {source!r:.60}"
+        "scenario must be a Scenario, a Mix, a FixedData, a list of those, or a "
+        f"function of a generator that returns one, not {source!r:.60}"
     )
 
 
-def is_list(source: Any) -> bool:
-    return isinstance(source, list | tuple) and len(source) > 0 and not _has_snr(source) and not is_labelled(source)
+def _has_own_snr(source: Any) -> bool:
+    """Return whether a source is a pair of another source and its SNRs."""
+    if not isinstance(source, tuple) or len(source) != 2 or is_labelled(source):
+        return False
+    snr_db = source[1]
+    is_listed = isinstance(snr_db, list | tuple) and len(snr_db) > 0
+    first_snr = snr_db[0] if is_listed else snr_db
+    return isinstance(first_snr, int | float | str | Tensor)
 
 
-def _has_snr(source: Any) -> bool:
-    is_pair = isinstance(source, tuple) and len(source) == 2 and not is_labelled(source)
-    last = source[1][0] if is_pair and isinstance(source[1], list | tuple) and source[1] else is_pair and source[1]
-    return is_pair and isinstance(last, int | float | str | Tensor)
+def _is_list(source: Any) -> bool:
+    """Return whether a source is a list of sources, and not a pair of another kind."""
+    if not isinstance(source, list | tuple) or len(source) == 0:
+        return False
+    return not _has_own_snr(source) and not is_labelled(source)
 
 
-def require_to_work(source: Any, snr: Range | None, detector: Detector) -> None:
-    """Refuse a detector that cannot work somewhere in a source, as far as that can be told beforehand."""
-    for example in examples(source, snr):
+def parts_of(
+    source: Any, snr_range: SnrRange | None
+) -> Iterator[tuple[Any, SnrRange | None]]:
+    """Yield the scenarios, data and functions in a source, each with its SNRs."""
+    if _is_list(source):
+        for item in source:
+            yield from parts_of(item, snr_range)
+    elif _has_own_snr(source):
+        inner, snr_db = source
+        yield from parts_of(inner, as_snr_range(snr_db))
+    else:
+        yield source, snr_range
+
+
+def examples_of(source: Any, snr_range: SnrRange | None) -> list[Scenario | FixedData]:
+    """Return some of what a source gives: one for each part, and a `Mix`'s extremes."""
+    examples: list[Scenario | FixedData] = []
+    with sampling.seeded_globally(0, "checking"):
+        for part, part_snr in parts_of(source, snr_range):
+            # For a Mix this only checks that it has SNRs.
+            origin = choose_origin(part, part_snr, sampling.stream(0, "checking"))
+            if isinstance(part, Mix):
+                examples += part.extremes()
+            elif isinstance(origin, Simulated):
+                examples.append(origin.scenario)
+            else:
+                examples.append(origin)
+    return examples
+
+
+def require_to_work(
+    source: Any, snr_range: SnrRange | None, detector: Detector
+) -> None:
+    """Refuse a detector that cannot work on one of a source's examples."""
+    cpu = torch.device("cpu")
+    for example in examples_of(source, snr_range):
         if isinstance(example, FixedData):
-            batch_of(example, 0, detector, torch.device("cpu"))
+            batch_of(example, 0, detector, cpu)
         else:
-            with_decoder(example, detector, torch.device("cpu"))
+            with_decoder(example, detector, cpu)
 
 
-def rehearse_with(source: Any, snr: Range | None, detector: Detector) -> int:
-    """Try a user's detector on one batch of a source, and return what `rehearse` does."""
+def rehearse_with(source: Any, snr_range: SnrRange | None, detector: Detector) -> int:
+    """Try a user's detector on one batch of a source.
+
+    Returns:
+        For one packet, the length of the largest array in the views that it asked for.
+        It is 0 for fixed data, and for the toolkit's own detectors.
+    """
     device = next(detector.parameters()).device
     with sampling.seeded_globally(0, "checking"):
-        origin = chosen(source, snr, sampling.stream(0, "checking"))
+        origin = choose_origin(source, snr_range, sampling.stream(0, "checking"))
     if isinstance(origin, FixedData):
         rehearse_on(origin, detector, device)
         return 0
-    return rehearse_in(origin.scenario, detector, statistics.mean(as_numbers(origin.snr_range)), device)
+    middle_snr_db = statistics.mean(as_numbers(origin.snr_range))
+    return rehearse_in(origin.scenario, detector, middle_snr_db, device)
 
 
-def examples(source: Any, snr: Range | None) -> list[Scenario | FixedData]:
-    """Return some of what a source gives: one for each part, and the extremes of a `Mix`."""
-    found: list[Scenario | FixedData] = []
-    with sampling.seeded_globally(0, "checking"):
-        for part, part_snr in parts_of(source, snr):
-            one = chosen(part, part_snr, sampling.stream(0, "checking"))
-            if isinstance(part, Mix):
-                found += part.extremes()
-            else:
-                found.append(one.scenario if isinstance(one, Simulated) else one)
-    return found
+def validation_sets(
+    validation: Mapping[str, Source] | Source | None, training_source: Source
+) -> dict[str, Source]:
+    """Return the sources to validate on, by name.
+
+    Without any, the training's own source serves. The items of a list are named by
+    their places, and a single source has the empty name.
+    """
+    if isinstance(validation, Mapping):
+        if not validation or not all(map(_is_a_name, validation)):
+            raise InputError(
+                "validation must name its sets with letters, digits and _.+-, as in "
+                "{'heavy': scenario}"
+            )
+        return dict(validation)
+    source: Any = training_source if validation is None else validation
+    if _is_list(source):
+        return {str(place): item for place, item in enumerate(source)}
+    return {"": source}
 
 
-def parts_of(source: Any, snr: Range | None) -> Iterator[tuple[Any, Range | None]]:
-    """Yield the scenarios, data and functions in a source's lists, each with its SNRs."""
-    if is_list(source):
-        for one in source:
-            yield from parts_of(one, snr)
-    elif _has_snr(source):
-        yield from parts_of(source[0], snr_range(source[1]))
-    else:
-        yield source, snr
-
-
-def validation_sets(validation: Mapping[str, Source] | Source | None, source: Source) -> dict[str, Source]:
-    """Return them by name. Without any, the training's own source serves, and each of a list's items is a set."""
-    if not isinstance(validation, Mapping):
-        given: Any = source if validation is None else validation
-        return {str(place): one for place, one in enumerate(given)} if is_list(given) else {"": given}
-    if not validation or not all(isinstance(name, str) and re.fullmatch(r"[\w.+-]+", name) for name in validation):
-        raise InputError("validation must name its sets with letters, digits and _.+-, as in {'heavy': scenario}")
-    return dict(validation)
+def _is_a_name(name: Any) -> bool:
+    return isinstance(name, str) and re.fullmatch(r"[\w.+-]+", name) is not None

@@ -1,4 +1,8 @@
-"""The tensors of a scenario that are trained with the detector, such as users' powers."""
+"""The tensors of a scenario that are trained with the detector, such as powers.
+
+A scenario *states* its powers, responses and SNRs. One that needs gradients may have
+been computed from others. Those *leaves* of autograd's graph are what is trained.
+"""
 
 import warnings
 from collections.abc import Collection, Iterable
@@ -14,13 +18,13 @@ from thiruwb_torch.channels.base import ChannelSet, is_own
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.simulation.packets import simulate
-from thiruwb_torch.training.sources import Range, Simulated, chosen, parts_of
+from thiruwb_torch.training.sources import Origin, SnrRange, choose_origin, parts_of
 
 
 class Transmitters(NamedTuple):
     """What training changes on the way from the bits to the observation."""
 
-    # The tensors that are no part of the detector, in the order in which they were found.
+    # The tensors that are no part of the detector, in the order of finding.
     outside: tuple[Tensor, ...] = ()
     # Whether the packets depend on those, or on a parameter of the detector.
     are_trained: bool = False
@@ -29,75 +33,104 @@ class Transmitters(NamedTuple):
 
 
 @torch.enable_grad()
-def find_transmitters(source: Any, snr: Range | None, detector: Detector) -> Transmitters:
+def find_transmitters(
+    source: Any, snr_range: SnrRange | None, detector: Detector
+) -> Transmitters:
     """Return the tensors that a source's batches depend on, and that need gradients."""
-    own = set(detector.parameters())
-    stated: list[Tensor] = []
-    in_channels: list[Tensor] = []
-    for part, part_snr in parts_of(source, snr):
+    stated_leaves: list[Tensor] = []
+    channel_leaves: set[Tensor] = set()
+    for part, part_snr in parts_of(source, snr_range):
         with sampling.seeded_globally(0, "checking"):
-            first, second = (chosen(part, part_snr, sampling.stream(seed, "checking")) for seed in (0, 1))
-            in_channels += _leaves_in_own_classes(first)
+            first = choose_origin(part, part_snr, sampling.stream(0, "checking"))
+            second = choose_origin(part, part_snr, sampling.stream(1, "checking"))
+            channel_leaves.update(_leaves_in_own_classes(first))
         # A result that is used twice has lost its graph after the first step.
-        if any(not one.is_leaf for one in set(_stated(first)) & set(_stated(second))):
+        used_twice = set(_stated(first)) & set(_stated(second))
+        if not all(tensor.is_leaf for tensor in used_twice):
             _warn(
-                "a tensor in the scenario was computed once from others, so no transmitter is trained; "
-                "compute it in a function that returns the scenario"
+                "a tensor in the scenario was computed once from others, so no "
+                "transmitter is trained; compute it in a function that returns the "
+                "scenario"
             )
             return Transmitters(are_held_fixed=True)
-        stated += _leaves([*_stated(first), *_stated(second)])
-    if set(in_channels) - set(stated) - own:
+        stated_leaves += _leaves([*_stated(first), *_stated(second)])
+
+    of_the_detector = set(detector.parameters())
+    if channel_leaves - set(stated_leaves) - of_the_detector:
         _warn(
             "your channel or impairment has parameters, which are not trained; "
             "to train them, make them part of the detector"
         )
-    outside = tuple(one for one in dict.fromkeys(stated) if one not in own)
-    return Transmitters(outside, bool(stated or own & set(in_channels)))
+    distinct_leaves = dict.fromkeys(stated_leaves)
+    outside = tuple(leaf for leaf in distinct_leaves if leaf not in of_the_detector)
+    shares_a_parameter = bool(channel_leaves & of_the_detector)
+    return Transmitters(outside, are_trained=bool(stated_leaves) or shares_a_parameter)
 
 
-def require_known_transmitters(origin: Simulated | FixedData, trained: Collection[Tensor]) -> None:
+def as_module(tensors: Iterable[Tensor]) -> torch.nn.Module:
+    """Return a module whose parameters are these very tensors, named by place."""
+    module = torch.nn.Module()
+    for place, tensor in enumerate(tensors):
+        # The public way takes no plain tensor, and a Parameter of it would be another.
+        module._parameters[str(place)] = tensor  # type: ignore[assignment]
+    return module
+
+
+def require_known_transmitters(origin: Origin, trained: Collection[Tensor]) -> None:
     """Refuse a batch that depends on a tensor which the first batches did not show."""
-    for leaf in set(_leaves(_stated(origin))) - set(trained):
+    unknown = set(_leaves(_stated(origin))) - set(trained)
+    if unknown:
+        shape = list(unknown.pop().shape)
         raise InputError(
-            f"the scenario uses a tensor {list(leaf.shape)} that needs gradients in only some "
+            f"the scenario uses a tensor {shape} that needs gradients in only some "
             "batches, so it is not being trained; make it a parameter of the detector"
         )
 
 
-def _stated(origin: Simulated | FixedData) -> list[Tensor]:
-    """Return the powers, responses, SNRs or samples that need gradients."""
+def _stated(origin: Origin) -> list[Tensor]:
+    """Return an origin's powers, responses, SNRs or samples that need gradients."""
     if isinstance(origin, FixedData):
         values = tree_leaves(origin._pieces[0].observation)
     else:
         channel = origin.scenario.channel
         responses = channel._learned if isinstance(channel, ChannelSet) else None
         values = [origin.scenario.system.powers_db, responses, *origin.snr_range]
-    return [one for one in values if isinstance(one, Tensor) and one.requires_grad]
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    return [tensor for tensor in tensors if tensor.requires_grad]
 
 
-def _leaves_in_own_classes(origin: Simulated | FixedData) -> list[Tensor]:
-    """Return the tensors behind the draws of a user's own channel or impairment.
+def _leaves_in_own_classes(origin: Origin) -> list[Tensor]:
+    """Return the leaves behind the draws of a user's own channel or impairment.
 
     A learned model of a channel must not be trained by accident: it would grow easier.
     """
-    if isinstance(origin, FixedData) or not (is_own(origin.scenario.channel) or origin.scenario.impairments):
+    if isinstance(origin, FixedData):
         return []
-    packets = simulate(origin.scenario, 1, sampling.stream(0, "checking"))
-    return _leaves([packets.as_told(torch.ones(1)).samples])
+    scenario = origin.scenario
+    if not is_own(scenario.channel) and not scenario.impairments:
+        return []
+    packets = simulate(scenario, 1, sampling.stream(0, "checking"))
+    observation = packets.as_told(torch.ones(1))
+    return _leaves([observation.samples])
 
 
 def _leaves(results: Iterable[Tensor]) -> list[Tensor]:
     """Return the tensors at which the gradients of some results would arrive."""
-    waiting = [torch.autograd.graph.get_gradient_edge(one).node for one in results if one.requires_grad]
-    seen = set(waiting)
-    # The list grows as it is read.
-    for node in waiting:
+    nodes = [
+        torch.autograd.graph.get_gradient_edge(result).node
+        for result in results
+        if result.requires_grad
+    ]
+    seen = set(nodes)
+    # A breadth-first search: the list grows as it is read.
+    for node in nodes:
         for earlier, _ in node.next_functions:
             if earlier is not None and earlier not in seen:
                 seen.add(earlier)
-                waiting.append(earlier)
-    return [node.variable for node in waiting if hasattr(node, "variable")]
+                nodes.append(earlier)
+    return [node.variable for node in nodes if hasattr(node, "variable")]
 
 
 def _warn(message: str) -> None:
+    """Warn from `find_transmitters`, at the line that builds the `DetectorTraining`."""
     warnings.warn(message, stacklevel=5)

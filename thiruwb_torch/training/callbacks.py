@@ -1,0 +1,113 @@
+"""The callbacks that record a run: its settings, its LLRs, and what a user adds."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import yaml
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from thiruwb_torch._support.files.storage import atomic_write
+from thiruwb_torch._support.settings import as_json, flattened
+from thiruwb_torch.evaluation.fixed_data import FixedData
+from thiruwb_torch.evaluation.inspection import Inspection, inspect_llrs
+from thiruwb_torch.reports.channel_plot import write_channel_plot
+from thiruwb_torch.reports.llr_views import log_training_views
+from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.training.logs import EventLog, MetricsTable
+from thiruwb_torch.training.module import DetectorTraining
+from thiruwb_torch.training.sources import as_numbers
+
+CONFIG_FILE = "config.yaml"
+_LONGEST_HPARAM = 200
+_MOST_VIEWED_BITS = 20_000
+
+
+class StartRecords(Callback):
+    """Writes a run's settings, and drops what was logged after its checkpoint."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self.config: Mapping[str, Any] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        self._drop_later_steps(trainer)
+        self._write_settings(trainer)
+        scenario = cast(DetectorTraining, pl_module).scenario
+        if isinstance(scenario, Scenario):
+            write_channel_plot(scenario.channel, self._folder)
+
+    def _drop_later_steps(self, trainer: Trainer) -> None:
+        events, table = cast(tuple[EventLog, MetricsTable], trainer.loggers[:2])
+        # A run that starts anew keeps nothing, not even step 0.
+        last_kept = trainer.global_step if trainer.global_step > 0 else -1
+        events.experiment.forget(last_kept + 1)
+        table.keep_up_to(last_kept)
+
+    def _write_settings(self, trainer: Trainer) -> None:
+        config = as_json(self.config)
+        text = yaml.safe_dump(config, allow_unicode=True, sort_keys=False)
+        with atomic_write(self._folder / CONFIG_FILE) as file:
+            file.write(text.encode())
+        # A key that ends in two underscores describes code, and is no setting.
+        hparams = {
+            key: _as_hparam(value)
+            for key, value in flattened(config)
+            if not key.endswith("__")
+        }
+        for logger in trainer.loggers:
+            logger.log_hyperparams(hparams)
+
+
+def _as_hparam(value: Any) -> int | float | str:
+    if isinstance(value, int | float | str):
+        return value
+    return json.dumps(value)[:_LONGEST_HPARAM]
+
+
+class LlrViews(Callback):
+    """Logs the views of the LLRs, at the start and at each validation."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.global_step == 0:
+            self.on_validation_end(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            inspection = _inspect_the_first_set(cast(DetectorTraining, pl_module))
+            writer = cast(EventLog, trainer.logger).experiment
+            log_training_views(writer, inspection, trainer.global_step)
+
+
+def _inspect_the_first_set(module: DetectorTraining) -> Inspection:
+    """Inspect the LLRs on the first validation set, at the middle of its SNRs."""
+    first_set = next(iter(module._sets.values()))
+    batch = module._batch(first_set, "validation", 0)
+    bits = min(batch.bits, _MOST_VIEWED_BITS)
+    options: dict[str, Any] = {"seed": batch.seed, "device": module.device}
+    with batch.seeded_globally():
+        origin = batch.origin()
+        if isinstance(origin, FixedData):
+            return inspect_llrs(origin, module.detector, bits=bits, **options)
+        scenario = origin.scenario
+        snr_db = sum(as_numbers(origin.snr_range)) / 2
+        # A batch counts the bits of all users, and an inspection only the scored ones.
+        scored_bits = bits * Plan(scenario).scored_users // scenario.system.users
+        return inspect_llrs(
+            scenario, module.detector, snr_db, bits=max(1, scored_bits), **options
+        )
+
+
+class AfterValidation(Callback):
+    """Calls a user's function on rank 0, after each validation."""
+
+    def __init__(self, function: Callable[[DetectorTraining], None]) -> None:
+        self._function = function
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and isinstance(pl_module, DetectorTraining):
+            self._function(pl_module)
