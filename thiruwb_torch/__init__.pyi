@@ -72,6 +72,7 @@ from .frontend.collisions import Collisions as Collisions
 from .frontend.edges import Edges as Edges
 from .frontend.graph import BitGraph as BitGraph
 from .frontend.joint.model import JointModel as JointModel
+from .frontend.linear import LinearModel as LinearModel
 from .frontend.observation import Observation as Observation
 from .frontend.rake import Rake as Rake, count_collisions as count_collisions
 from .frontend.sources import ChipSource as ChipSource

@@ -90,9 +90,10 @@ def test_sorting_isolated_frames_one_by_one_gives_the_same_pairs(users, reach, e
 def test_a_block_that_needs_long_indices_has_the_same_samples(max_delay, monkeypatch, either_spelling):
     system = uwb.System(users=30, chips_per_frame=600, symbols=20, max_delay=max_delay)
     short = uwb.simulate(uwb.Scenario(system=system), 2, seeded())
+    assert short.collisions.pairs.other.dtype == torch.int32
     monkeypatch.setattr(neighbours, "_type_for", lambda _: torch.int64)
     long = uwb.simulate(uwb.Scenario(system=system), 2, seeded())
-    assert (short.collisions.pairs.other.dtype, long.collisions.pairs.other.dtype) == (torch.int32, torch.int64)
+    assert long.collisions.pairs.other.dtype == torch.int64
     assert torch.equal(short.signal, long.signal)
     assert torch.equal(short.noise, long.noise)
 

@@ -27,18 +27,24 @@ class EditWatch:
     def __init__(self, by_value: bool = False) -> None:
         self._by_value = by_value
         self._watched: list[_Watched] = []
-        # The objects are kept, so that no other can get the id of one.
-        self._seen: dict[int, Any] = {}
+        # Each object's path. The object is kept too, so that no other can get its id.
+        self._seen: dict[int, tuple[str, Any]] = {}
 
     def add(self, value: Any, path: str) -> None:
         """Watch a tensor, or all the tensors inside a container or one of our objects."""
         if id(value) in self._seen:
             return
-        self._seen[id(value)] = value
+        self._seen[id(value)] = (path, value)
         if isinstance(value, Tensor):
             self._watched.append(_Watched(path, value, self._state_of(value)))
         for name, part in _parts_of(value):
             self.add(part, f"{path}.{name}")
+
+    def add_inside(self, owner: object, value: Any) -> None:
+        """Watch a value that an object has gained, if that object is watched."""
+        if id(owner) in self._seen:
+            path, _ = self._seen[id(owner)]
+            self.add(value, path)
 
     @contextlib.contextmanager
     def on(self) -> Iterator[None]:
@@ -55,7 +61,9 @@ class EditWatch:
             if isinstance(before, int):
                 is_same = values._version == before
             else:
-                is_same = torch.allclose(values.detach().cpu(), before, 0, 0, equal_nan=True)
+                is_same = torch.allclose(
+                    values.detach().cpu(), before, 0, 0, equal_nan=True
+                )
             if not is_same:
                 return path
         return None
@@ -80,6 +88,12 @@ def note_shared(value: Any, owner: object, key: tuple[Any, ...]) -> None:
         watch.add(value, f"{type(owner).__name__}.{_name_of(key)}")
 
 
+def note_made(deferred: object, value: Any) -> None:
+    """Tell the watch that is on, if one is, that a deferred field now has its value."""
+    if (watch := _WATCH.get()) is not None:
+        watch.add_inside(deferred, value)
+
+
 def _parts_of(value: Any) -> list[tuple[str, Any]]:
     """Return what a container or one of our objects holds, each with its name."""
     if isinstance(value, tuple | list):
@@ -87,7 +101,9 @@ def _parts_of(value: Any) -> list[tuple[str, Any]]:
     if isinstance(value, dict):
         return [(_name_of(key), part) for key, part in value.items()]
     is_ours = type(value).__module__.startswith("thiruwb_torch")
-    if (is_ours or dataclasses.is_dataclass(value)) and not isinstance(value, nn.Module):
+    if (is_ours or dataclasses.is_dataclass(value)) and not isinstance(
+        value, nn.Module
+    ):
         return list(getattr(value, "__dict__", {}).items())
     return []
 
@@ -96,5 +112,7 @@ def _name_of(key: Any) -> str:
     """Return the name of a key. A cache's key is a method, with perhaps a function to call."""
     if not isinstance(key, tuple):
         return str(key)
-    names = (one if isinstance(one, str) else getattr(one, "__name__", "") for one in key)
+    names = (
+        one if isinstance(one, str) else getattr(one, "__name__", "") for one in key
+    )
     return ".".join(filter(None, names))

@@ -53,8 +53,8 @@ def seconds_per_bit(
                 # Drawn anew, so that no detector finds the work of another in a cache.
                 packets = simulate(scenario, count, sampling.stream(0, "costs", device=device))
                 variance = packets.signal.new_full((count,), noise_variance_at(case.snr_db))
-                # Reading a value waits for a GPU.
-                float(packets.signal.sum())
+                # The simulation is not timed. Reading its values makes them, and waits for a GPU.
+                float(packets.signal.sum() + packets.noise.sum())
                 began = time.perf_counter()
                 float(detect(receiver, packets.as_received(variance, receiver), users=1).llr.sum())
                 least[place] = min(least[place], (time.perf_counter() - began) / (count * bits))

@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.indexing import places_of, take
 from thiruwb_torch._support.tensor_checks import require_tensor
-from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.neighbours import PairList
+
+if TYPE_CHECKING:
+    # Collisions make edges, and edges give collisions back.
+    from thiruwb_torch.frontend.collisions import Collisions
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Edges:
 
     gain: Tensor
     power: Tensor
-    _listed: Collisions
+    _listed: "Collisions"
     _pairs: PairList
 
     def __len__(self) -> int:
@@ -67,7 +71,7 @@ class Edges:
             landing = landing * (self.of_own(pulses.carrier).conj() * self.of_other(pulses.carrier))[:, None]
         return fingers.flatten(0, 1)[row // users], landing
 
-    def with_gain(self, gain: Tensor) -> Collisions:
+    def with_gain(self, gain: Tensor) -> "Collisions":
         """Return collisions that have these gains [edges]. An edge of gain 0 costs their `marginalise` nothing."""
         return self._listed._with_gain(require_tensor("gain", gain, {"edges": len(self)}) if len(self) else gain)
 
@@ -75,7 +79,7 @@ class Edges:
         return values.expand(users, *self._pairs.shape[1:], *values.shape[4:]).flatten(0, 3)
 
 
-def list_edges(collisions: Collisions) -> Edges:
+def list_edges(collisions: "Collisions") -> Edges:
     pairs, power, shape = collisions.pairs, collisions._power(False), collisions.pulses.offset.shape
     kept, pulse = places_of(power.detach() > 0), torch.arange(math.prod(shape), device=power.device).view(shape)
     ends = (pairs.cell, pairs.of_own(pulse[: pairs.shape[0]]), pairs.of_other(pulse))

@@ -63,10 +63,15 @@ class PairGrid(Pairs):
         return replace(self, shape=(1, *self.shape[1:]), cell=self.cell[:, :1]), gain[:, :1]
 
 
+def grid_lags(reach: int, span: int, taps: int) -> range:
+    """Return the lags that the tables of a grid hold."""
+    # A lag beyond overlap is clamped onto the first that misses, whose entry is zero.
+    return range(-min(span, reach), min(taps, reach) + 1)
+
+
 def pair_grid(pulses: Pulses, span: int, taps: int, observed_users: int | None = None) -> PairGrid:
     """Return the pairs of all users' pulses, or those of user 0's if `observed_users` is 1."""
-    # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
-    lags = range(-min(span, pulses.reach), min(taps, pulses.reach) + 1)
+    lags = grid_lags(pulses.reach, span, taps)
     users, own = len(pulses.offset), pulses.offset[:observed_users]
     user = torch.arange(users, device=own.device, dtype=torch.int32)
     pair = user[:observed_users] * users + (user[:observed_users] + 1 + user[:-1, None]) % users

@@ -66,8 +66,13 @@ class SortedPairs(PairList):
     senders: Tensor  # as `table_cells` takes them
 
 
+def list_lags(span: int, taps: int) -> range:
+    """Return the lags that the tables of a list hold: those at which pulses overlap."""
+    return range(1 - span, taps)
+
+
 def pair_list(pulses: Pulses, span: int, taps: int) -> SortedPairs:
-    users, lags = len(pulses.offset), range(1 - span, taps)
+    users, lags = len(pulses.offset), list_lags(span, taps)
     # One sort puts each pulse's colliders next to it.
     is_framed = frames_are_isolated(pulses.reach, taps, pulses.chips_per_frame) and pulses.reach * users < 2**29
     times, order, senders = (_sorted_by_frame if is_framed else _sorted)(pulses, span + taps)

@@ -1,31 +1,46 @@
 """What a detector sees."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._kernels.windows import correlate, spread
+from thiruwb_torch._released.frontend import ReleasedObservation
+from thiruwb_torch._support import deferred
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.deferred import later, on_demand
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch._support.trees import Tree
+from thiruwb_torch.frontend.band import find_band
 from thiruwb_torch.frontend.chips import Chips, observe_chips
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.graph import BitGraph, find_band
-from thiruwb_torch.frontend.joint.model import JointModel
+from thiruwb_torch.frontend.graph import BitGraph
+from thiruwb_torch.frontend.joint.model import JointModel, joint_model_of
+from thiruwb_torch.frontend.matrix import MatrixChannel, NeedsPulses, checked_matrix
 from thiruwb_torch.frontend.sources import ChipSource, Origin, Recorded, SealedSource
 from thiruwb_torch.link.link import Link, link_of
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.shapes import PerPacket, PerPulse, Signal, SymbolLlrs
 
 
+@on_demand("samples")
 @dataclass(frozen=True)
-class Observation(Tree):
-    """All that a receiver has of some packets. It holds the Rake's samples, and gives every other view on demand.
+class Observation(Tree, ReleasedObservation):
+    """All that a receiver has of some packets. Each view is made when it is asked for.
 
-    There is one combined sample for each pulse: samples = amplitude·bit + collisions.interference(bits) + noise.
-    Per-pulse tensors are [users, frames, batch, symbols], or broadcast to that; `frames` are those of one symbol.
-    `Rake`, `ChannelEstimator` and `Packets.observe` make observations. To torch, one is a tree of tensors.
+    The first view is the Rake's, with one combined sample for each pulse:
+
+        samples = amplitude·bit + collisions.interference(bits) + noise
+
+    Per-pulse tensors are [users, frames, batch, symbols], or broadcast to that, where
+    `frames` are those of one symbol. The other views are `chips`, `bit_graph` and
+    `joint_model`.
+
+    `Packets.observe`, `Rake`, `ChannelEstimator` and `from_matrix` make observations.
+    To torch, an observation is a tree of tensors.
 
     Attributes:
         samples: y, each pulse's combined sample.
@@ -39,8 +54,10 @@ class Observation(Tree):
         >>> import torch, thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
         >>> observation = packets.observe(snr_db=10)
-        >>> observation.samples.shape, observation.received().shape, observation.bit_graph().matched.shape
-        (torch.Size([5, 5, 2, 200]), torch.Size([2, 250039]), torch.Size([2, 5, 200]))
+        >>> observation.samples.shape, observation.received().shape
+        (torch.Size([5, 5, 2, 200]), torch.Size([2, 250039]))
+        >>> observation.bit_graph().matched.shape
+        torch.Size([2, 5, 200])
     """
 
     samples: PerPulse
@@ -54,29 +71,61 @@ class Observation(Tree):
     _interference: Tensor | float | None = field(default=1.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        deferred.set_aside(self)
         if isinstance(self.source, Origin):
             true_variance = self.chip_noise_variance.clone()
             sealed = SealedSource(self.source, self.collisions, true_variance)
             object.__setattr__(self, "source", sealed)
 
+    @staticmethod
+    def from_matrix(
+        received: Tensor, matrix: Tensor, noise_variance: Tensor | float
+    ) -> "Observation":
+        """Return the observation of any linear model: received = matrix·bits + noise.
+
+        The bits are ±1. The detectors on `bit_graph` and `joint_model` work on it, and
+        those that need pulses or chips refuse it. Gradients reach all three arguments.
+        NumPy arrays may stand for the tensors.
+
+        Args:
+            received: y, real or complex, [batch, samples, symbols].
+            matrix: H, real or complex, [batch, samples, users]. All symbols of a packet
+                share it.
+            noise_variance: σ² for each real dimension, as a number or [batch]. For
+                complex noise of total variance N₀, that is N₀/2.
+
+        Examples:
+            >>> matrix = torch.tensor([[[1.0, 0.5], [0.0, 1.0], [0.5, 0.5]]])
+            >>> bits = torch.tensor([[[1.0, -1.0], [-1.0, -1.0]]])
+            >>> observation = Observation.from_matrix(matrix @ bits, matrix, 0.01)
+            >>> estimate, _ = observation.joint_model().solve(torch.tensor(0.01))
+            >>> torch.equal(estimate.sign().float(), bits)
+            True
+        """
+        channel, variance = checked_matrix(received, matrix, noise_variance)
+        return MatrixObservation(chip_noise_variance=variance, _channel=channel)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of per-pulse tensors: [users, frames, batch, symbols]."""
-        return tuple(self.samples.shape)
+        return deferred.shape_of(self, "samples")
 
     @property
     def link(self) -> Link:
-        """The link as the receiver knows it: with its estimates of the taps, and without the pilots.
+        """The link as the receiver knows it: with estimated taps, and without pilots.
 
-        It has no place for the carrier offsets of a recording, which all the views do include.
+        It has no place for the carrier offsets of a recording, which all the views do
+        include.
         """
-        chips = self.source._origin.chips if isinstance(self.source, SealedSource) else 0
+        has_chips = isinstance(self.source, SealedSource)
+        chips = self._sealed_source()._origin.chips if has_chips else 0
         return link_of(self.collisions.pulses, self.collisions.taps, chips)
 
-    def received(self) -> Signal:
-        """Return the chips [batch, chips] that the samples were combined from, in time order and with the idle ones.
+    def received(self) -> Tensor:
+        """Return all received chips [batch, chips] in time order, the idle ones too.
 
-        They are complex if the taps are. Any pilots have been cancelled, and time starts with the first data symbol.
+        They are complex if the taps are. Any pilots have been cancelled, and time
+        starts with the first data symbol. After `from_matrix`, this is its `received`.
         """
         return self._own_copy_of_the_chips(idle=True).received
 
@@ -84,9 +133,11 @@ class Observation(Tree):
         """Return the received chips, with what each bit puts on each of them.
 
         Args:
-            taps: Keep only the first taps in the signatures, and count the others as noise. None keeps all.
-            idle: False lets a simulation leave out chips that no pulse reaches, which is faster under a light load.
-                Neighbours on the time axis then need not be neighbours in time.
+            taps: Keep only the first taps in the signatures, and count the others as
+                noise. None keeps all.
+            idle: False lets a simulation leave out chips that no pulse reaches, which
+                is faster under a light load. Neighbours on the time axis then need not
+                be neighbours in time.
         """
         recorded = self._own_copy_of_the_chips(idle)
         chips = observe_chips(recorded, self.collisions, self.chip_noise_variance, taps)
@@ -94,40 +145,58 @@ class Observation(Tree):
         return chips if factor is None else chips.believing(1.0, factor)
 
     def bit_graph(self) -> BitGraph:
-        """Return each bit's matched filter over all its taps, with the correlations between the bits."""
-        pulses, band = self.collisions.pulses, self.collisions.once(find_band)
+        """Return the linear model of the bits' matched filters over all their taps."""
+        collisions = self.collisions
+        band = collisions.once(find_band)
         factor = self._believed_interference()
         if factor is not None:
             band = band.with_interference(factor)
-        if not self.collisions._tables.has_all_taps:
-            samples = combined(self._recorded(), pulses, self.collisions.taps)
+        if not collisions._tables.has_all_taps:
+            samples = combined(self._recorded(), collisions.pulses, collisions.taps)
+        elif factor is None:
+            samples = self.samples
         else:
-            samples = self.samples if factor is None else self.samples * factor
+            samples = self.samples * factor
+        despread = (collisions.pulses.spreading * samples).sum(1)
         # In memory the users come last, as they do in the band's own results.
-        return BitGraph((pulses.spreading * samples).sum(1).permute(1, 2, 0).contiguous().mT, band)
+        matched = despread.permute(1, 2, 0).contiguous().mT
+        return BitGraph(matched, band)
 
     def joint_model(self) -> JointModel:
-        """Return the Rake's samples as one linear model, with the covariance that shared chips give their noise."""
+        """Return the linear model of the Rake's samples, with their coloured noise."""
         factor = self._believed_interference()
         if factor is None:
-            return JointModel(self.collisions, self.samples)
+            return joint_model_of(self.collisions, self.samples)
         believed = self.collisions._with_gain(self.collisions.gain * factor)
-        return JointModel(believed, self.samples * factor)
+        return joint_model_of(believed, self.samples * factor)
 
-    def with_received(self, received: Signal) -> "Observation":
-        """Return the observation of other chips [batch, chips] on the same link, such as `received()` cleaned."""
-        require_tensor("received", received, {"batch": self.shape[2], "chips": None}, self.samples.device)
-        recorded = Recorded(received.to(self.collisions.taps.dtype)).read(self.collisions, self.chip_noise_variance)
+    def with_received(self, received: Tensor) -> "Observation":
+        """Return the observation of other chips [batch, chips] on the same link.
+
+        They may be `received()` with some interference taken out, for example.
+        """
+        axes = {"batch": self.shape[2], "chips": None}
+        require_tensor("received", received, axes, self.amplitude.device)
+        # A copy, since the views are made later and the caller may reuse its tensor.
+        chips = Recorded(received.to(self.collisions.taps.dtype, copy=True))
+        recorded = chips.read(self.collisions, self.chip_noise_variance)
         return self._of_other_chips(recorded)
 
     def without(self, llr: SymbolLlrs) -> "Observation":
-        """Return the observation that remains when the symbols that these LLRs lead one to expect are subtracted."""
-        recorded, pulses = self._recorded(), self.collisions.pulses
-        sent = pulses.expected(llr) if pulses.carrier is None else pulses.expected(llr) * pulses.carrier
-        signal = spread(sent, recorded.starts(pulses), self.collisions.taps, recorded.received.shape[1])
-        return self._of_other_chips(replace(recorded, received=recorded.received - signal))
+        """Return this observation, less the symbols that these LLRs make one expect."""
+        recorded = self._recorded()
+        pulses = self.collisions.pulses
+        expected = pulses.expected(llr)
+        if pulses.carrier is not None:
+            expected = expected * pulses.carrier
+        length = recorded.received.shape[1]
+        signal = spread(expected, recorded.starts(pulses), self.collisions.taps, length)
+        residual = replace(recorded, received=recorded.received - signal)
+        return self._of_other_chips(residual)
 
-    def believing(self, noise: Tensor | float = 1.0, interference: Tensor | float = 1.0) -> "Observation":
+    def believing(
+        self, noise: Tensor | float = 1.0, interference: Tensor | float = 1.0
+    ) -> "Observation":
         """Return this observation as it looks under another belief, in every view.
 
         What was received stays the same. The Rake's samples and the chips are divided
@@ -138,27 +207,16 @@ class Observation(Tree):
             noise: A factor on σ²: one number, or one for each packet as [batch, 1].
             interference: A factor on all that the other pulses or bits add.
         """
-        believed = replace(
+        return replace(
             self,
             samples=self.samples / interference,
             amplitude=self.amplitude / interference,
             noise_variance=self.noise_variance * (noise / interference**2),
-        )
-        is_by_packet = _is_one_number(noise) or _is_one_for_each_packet(noise)
-        if self._interference is None or not is_by_packet or not _is_one_number(interference):
-            return replace(believed, _interference=None)
-        if isinstance(noise, Tensor):
-            noise = noise.flatten()
-        if isinstance(interference, Tensor):
-            interference = interference.reshape(())
-        return replace(
-            believed,
-            chip_noise_variance=self.chip_noise_variance * noise,
-            _interference=self._interference * interference,
+            **self._beliefs_of_other_views(noise, interference),
         )
 
     def of_first_user(self) -> "Observation":
-        """Return the samples of user 0 alone, which spares a last iteration the users that are not scored."""
+        """Return user 0's samples alone, which is all that a last iteration needs."""
         return Observation(
             self.samples[:1],
             self.amplitude[:1],
@@ -168,13 +226,31 @@ class Observation(Tree):
             _interference=self._interference,
         )
 
+    def _beliefs_of_other_views(
+        self, noise: Tensor | float, interference: Tensor | float
+    ) -> dict[str, Any]:
+        """Return the fields through which `believing` reaches all but the samples."""
+        is_by_packet = _is_one_number(noise) or _is_one_for_each_packet(noise)
+        suits_all_views = is_by_packet and _is_one_number(interference)
+        if self._interference is None or not suits_all_views:
+            return {"_interference": None}
+        if isinstance(noise, Tensor):
+            noise = noise.flatten()
+        if isinstance(interference, Tensor):
+            interference = interference.reshape(())
+        return {
+            "chip_noise_variance": self.chip_noise_variance * noise,
+            "_interference": self._interference * interference,
+        }
+
     def _believed_interference(self) -> Tensor | float | None:
-        """Return the factor that `believing` has put on the interference, unless it is 1."""
+        """Return the factor that `believing` put on the interference, or None for 1."""
         factor = self._interference
         if factor is None:
             raise InputError(
-                "believing was given factors that differ by pulse, which only the Rake's "
-                "samples can take; give it numbers, or a noise for each packet as [batch, 1]"
+                "believing was given factors that differ by pulse, which only the "
+                "Rake's samples can take; give it numbers, or a noise for each packet "
+                "as [batch, 1]"
             )
         return factor if isinstance(factor, Tensor) or factor != 1 else None
 
@@ -185,16 +261,110 @@ class Observation(Tree):
         return observation if factor is None else observation.believing(1.0, factor)
 
     def _own_copy_of_the_chips(self, idle: bool) -> Recorded:
-        """Return chips that a detector may edit in place, with or without the idle ones."""
+        """Return chips that a detector may edit, with or without the idle ones."""
         recorded = self._recorded()
         if idle and recorded.cut is not None:
             return recorded.on_the_true_axis(self.collisions)
         return replace(recorded, received=recorded.received.clone())
 
     def _recorded(self) -> Recorded:
+        return self._sealed_source()._read()
+
+    def _sealed_source(self) -> SealedSource:
         if not isinstance(self.source, SealedSource):
-            raise InputError("observation has no chips; take it from Rake, or from Packets.observe")
-        return self.source._read()
+            raise InputError(
+                "observation has no chips; take it from Rake, or from Packets.observe"
+            )
+        return self.source
+
+
+@dataclass(frozen=True)
+class MatrixObservation(Observation):
+    """The observation of a plain matrix, which has the linear views and no pulses."""
+
+    _channel: MatrixChannel = field(kw_only=True, repr=False)
+
+    samples: ClassVar[Any] = NeedsPulses()  # type: ignore[misc]
+    amplitude: ClassVar[Any] = NeedsPulses()  # type: ignore[misc]
+    noise_variance: ClassVar[Any] = NeedsPulses()  # type: ignore[misc]
+    collisions: ClassVar[Any] = NeedsPulses()  # type: ignore[misc]
+    link: ClassVar[Any] = NeedsPulses()
+    chips: ClassVar[Any] = NeedsPulses()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        batch, _, users = self._channel.matrix.shape
+        symbols = self._channel.received.shape[2]
+        return users, 1, batch, symbols
+
+    def received(self) -> Tensor:
+        return self._channel.received.clone()
+
+    def bit_graph(self) -> BitGraph:
+        return self._channel.bit_graph(self._believed_interference())
+
+    def joint_model(self) -> JointModel:
+        return self._channel.joint_model(self._believed_interference())
+
+    def with_received(self, received: Tensor) -> Observation:
+        return replace(self, _channel=self._channel.with_received(received))
+
+    def without(self, llr: SymbolLlrs) -> Observation:
+        return replace(self, _channel=self._channel.without(soft_bits(llr)))
+
+    def believing(
+        self, noise: Tensor | float = 1.0, interference: Tensor | float = 1.0
+    ) -> Observation:
+        return replace(self, **self._beliefs_of_other_views(noise, interference))
+
+
+def observe(
+    recorded: Recorded, collisions: Collisions, noise_variance: Tensor
+) -> Observation:
+    """Return the observation of some chips, which nobody may edit afterwards."""
+    shape = sample_shape(collisions.pulses)
+    return Observation(
+        samples=later(rake_samples, recorded, collisions, shape=shape),
+        amplitude=collisions.pulses.own_amplitude(collisions.captured()),
+        noise_variance=sample_variance(collisions, noise_variance),
+        chip_noise_variance=noise_variance,
+        collisions=collisions,
+        source=recorded,
+    )
+
+
+def rake_samples(recorded: Recorded, collisions: Collisions) -> Tensor:
+    """Return what the Rake makes of some chips: an observation's `samples`."""
+    pulses = collisions.pulses
+    return pulses.matched(combined(recorded, pulses, collisions.fingers))
+
+
+def combined(recorded: Recorded, pulses: Pulses, fingers: Tensor) -> Tensor:
+    """Return Σₘ Re(fingers[m]*·received[start + m]) for each pulse.
+
+    Any carrier phase is removed before the real part is taken.
+    """
+    samples = correlate(recorded.received, recorded.starts(pulses), fingers)
+    if pulses.carrier is not None:
+        samples = samples * pulses.carrier.conj()
+    return samples.real.contiguous()
+
+
+def sample_shape(pulses: Pulses) -> tuple[int, ...]:
+    """Return the shape of the Rake's samples of these pulses."""
+    users, frames, batch, symbols = pulses.offset.shape
+    if pulses.values > 1:
+        # Under a position modulation there is one sample for each value of a symbol.
+        return users, 1, batch, pulses.values * symbols
+    return users, frames, batch, symbols
+
+
+def sample_variance(collisions: Collisions, chip_noise_variance: Tensor) -> Tensor:
+    """Return the variance of the noise in each of the Rake's samples."""
+    captured = collisions.captured()
+    # A silent user has no signal and no noise. Any positive variance gives its LLRs
+    # their right value of zero.
+    return torch.where(captured > 0, captured, 1) * chip_noise_variance[:, None]
 
 
 def _is_one_number(factor: Tensor | float) -> bool:
@@ -204,23 +374,3 @@ def _is_one_number(factor: Tensor | float) -> bool:
 def _is_one_for_each_packet(factor: Tensor | float) -> bool:
     """Return whether a factor on per-pulse tensors varies along their batch alone."""
     return isinstance(factor, Tensor) and factor.shape[-2:] == (factor.numel(), 1)
-
-
-def observe(recorded: Recorded, collisions: Collisions, noise_variance: Tensor) -> Observation:
-    samples = collisions.pulses.matched(combined(recorded, collisions.pulses, collisions.fingers))
-    amplitude = collisions.pulses.own_amplitude(collisions.captured())
-    return Observation(
-        samples, amplitude, sample_variance(collisions, noise_variance), noise_variance, collisions, recorded
-    )
-
-
-def combined(recorded: Recorded, pulses: Pulses, fingers: Tensor) -> Tensor:
-    """Return Σₘ Re(fingers[m]* · received[start + m]) for each pulse, with its carrier turned back."""
-    samples = correlate(recorded.received, recorded.starts(pulses), fingers)
-    return (samples if pulses.carrier is None else samples * pulses.carrier.conj()).real.contiguous()
-
-
-def sample_variance(collisions: Collisions, chip_noise_variance: Tensor) -> Tensor:
-    captured = collisions.captured()
-    # A silent user has no signal and no noise. Any positive variance gives its LLRs their right value of zero.
-    return torch.where(captured > 0, captured, 1) * chip_noise_variance[:, None]

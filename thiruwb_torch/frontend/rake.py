@@ -51,7 +51,9 @@ class Rake(Part, nn.Module):
             raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
         require_finite("received", received)
         variance = require_variance(link, noise_variance, dtype.to_real())
-        return observe_pulses(self, Recorded(received.to(dtype)), pulses, link.taps.to(dtype), variance)
+        # Copies, since the views are made later and the caller may reuse its tensors.
+        chips = Recorded(received.to(dtype, copy=True))
+        return observe_pulses(self, chips, pulses, link.taps.to(dtype, copy=True), variance)
 
     def extra_repr(self) -> str:
         return f"fingers={self.fingers}, select={self.select!r}"

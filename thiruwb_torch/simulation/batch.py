@@ -38,7 +38,7 @@ class Batch:
 def simulated_batch(scenario: Scenario, detector: Detector, packets: Packets, snr_db: Tensor | float) -> Batch:
     if precision_of(detector) == torch.float64:
         packets = packets.to(torch.float64)
-    receiver = in_precision(with_decoder(scenario, detector, packets.signal.device), packets.signal.dtype)
+    receiver = in_precision(with_decoder(scenario, detector, packets.amplitude.device), packets.amplitude.dtype)
     return Batch(packets.observe(snr_db, receiver), receiver, packets.message, Plan(scenario).scored_users, packets.bits)
 
 

@@ -1,13 +1,15 @@
 """Drawing packets once, and observing them at any SNR: samples = signal + σ·noise."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.tables import gain_table
+from thiruwb_torch._support import deferred
 from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch._support.deferred import later, on_demand, stand_in_for
 from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
 from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.detectors.base import Detector
@@ -15,7 +17,13 @@ from thiruwb_torch.estimation.equations import Neighbours
 from thiruwb_torch.estimation.estimator import ChannelEstimator
 from thiruwb_torch.estimation.reception import Reception
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
-from thiruwb_torch.frontend.observation import Observation, combined, observe, sample_variance
+from thiruwb_torch.frontend.observation import (
+    Observation,
+    observe,
+    rake_samples,
+    sample_shape,
+    sample_variance,
+)
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.frontend.sources import ChipSource, Origin, Recorded
 from thiruwb_torch.frontend.tables import pair_gains
@@ -29,16 +37,21 @@ from thiruwb_torch.simulation.noise import combined_noise
 from thiruwb_torch.simulation.scenario import Scenario, estimator_of
 
 
+@on_demand("signal", "noise")
 @dataclass(frozen=True)
 class Packets(Tree):
-    """Simulated packets, from `simulate`: what was sent, and its observation at any SNR. They are a tree of tensors.
+    """Simulated packets, from `simulate`: what was sent, and how it looks at any SNR.
+
+    `signal` and `noise` are made when they are first read. To torch, packets are a
+    tree of tensors.
 
     Attributes:
-        bits: The symbols that were sent after the pilots, [batch, users, symbols]. They are ±1, or under a modulation
-            values from 0.
-        message: The bits that a detector has to find, [batch, users, message bits]. Without a code or a modulation
-            they are `bits`.
-        signal: The Rake's samples without noise or impairments, [users, frames, batch, symbols].
+        bits: The symbols that were sent after the pilots, [batch, users, symbols]. They
+            are ±1, or under a modulation values from 0.
+        message: The bits that a detector has to find, [batch, users, message bits].
+            Without a code or a modulation they are `bits`.
+        signal: The Rake's samples without noise or impairments, [users, frames, batch,
+            symbols].
         noise: Their noise for σ = 1.
         amplitude: Each pulse's own amplitude.
         collisions: The collisions, with the taps that the receiver is told.
@@ -66,6 +79,7 @@ class Packets(Tree):
     are_estimated: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        deferred.set_aside(self)
         if self.message is None:
             object.__setattr__(self, "message", self.bits)
         if self.taps is None:
@@ -73,128 +87,235 @@ class Packets(Tree):
 
     @property
     def link(self) -> Link:
-        """The true link of the symbols after the pilots. `observation.link` is what the receiver believes."""
+        """The true link after the pilots. `observation.link` is the receiver's."""
         pulses = self.collisions.pulses
         pilots = pulses.offset.shape[3] - self.bits.shape[2]
         chips = self.source.chips if isinstance(self.source, Origin) else 0
         return link_of(pulses.after(pilots), self.taps, chips - pilots * pulses.period)
 
-    def observe(self, snr_db: float | PerPacket, detector: Detector | None = None) -> Observation:
-        """Return what a receiver has of these packets. Every call shares the same noise, scaled.
+    def observe(
+        self, snr_db: float | PerPacket, detector: Detector | None = None
+    ) -> Observation:
+        """Return what a receiver has of these packets. All SNRs scale the same noise.
 
         Args:
             snr_db: One SNR, or one for each packet.
-            detector: With `estimation="turbo"`, the detector whose decisions refine the taps.
+            detector: With `estimation="turbo"`, the detector whose decisions refine the
+                taps.
         """
+        batch = len(self.bits)
         if isinstance(snr_db, Tensor):
-            return self.as_received(torch.pow(10, -snr_db.to(self.signal) / 10).expand(len(self.bits)), detector)
-        variance = noise_variance_at(require_number("snr_db", snr_db, *SNR_RANGE_DB))
-        return self.as_received(self.signal.new_full((len(self.bits),), variance), detector)
+            variance = torch.pow(10, -snr_db.to(self.amplitude) / 10).expand(batch)
+        else:
+            snr_db = require_number("snr_db", snr_db, *SNR_RANGE_DB)
+            variance = self.amplitude.new_full((batch,), noise_variance_at(snr_db))
+        return self.as_received(variance, detector)
 
-    def as_received(self, noise_variance: Tensor, detector: Detector | None) -> Observation:
+    def as_received(
+        self, noise_variance: Tensor, detector: Detector | None
+    ) -> Observation:
+        """Return the observation at σ² [batch], with estimated taps if there are any."""
         return self.as_told(noise_variance)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
+        """Return the observation at σ² [batch] of a receiver that is told the taps."""
         if self._impaired is not None:
-            return observe(self._impaired.read(noise_variance), self.collisions, noise_variance)
-        samples, collisions = torch.addcmul(self.signal, noise_variance.sqrt()[:, None], self.noise), self.collisions
-        variance = sample_variance(collisions, noise_variance)
-        return Observation(samples, self.amplitude, variance, noise_variance, collisions, self.source)
+            chips = self._impaired.read(noise_variance)
+            return observe(chips, self.collisions, noise_variance)
+        samples = later(
+            torch.addcmul,
+            stand_in_for(self, "signal"),
+            noise_variance.sqrt()[:, None],
+            stand_in_for(self, "noise"),
+            shape=deferred.shape_of(self, "signal"),
+        )
+        return Observation(
+            samples=samples,
+            amplitude=self.amplitude,
+            noise_variance=sample_variance(self.collisions, noise_variance),
+            chip_noise_variance=noise_variance,
+            collisions=self.collisions,
+            source=self.source,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class PacketsWithPilots(Packets):
-    """Their receiver estimates the channel. `collisions` and `source` cover the pilots too."""
+    """Packets whose receiver estimates the channel.
 
-    pilots: Tensor  # their pulses' amplitudes
+    Their `collisions` and `source` cover the pilots too.
+    """
+
+    pilots: Tensor  # the amplitudes of the pilots' pulses
     estimator: ChannelEstimator
 
     are_estimated = True
 
-    def as_received(self, noise_variance: Tensor, detector: Detector | None) -> Observation:
+    def as_received(
+        self, noise_variance: Tensor, detector: Detector | None
+    ) -> Observation:
         return self.estimator.observe(self._reception(noise_variance), detector)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
-        return self._reception(noise_variance).observe(self.estimator.rake, self.taps, noise_variance)
+        reception = self._reception(noise_variance)
+        return reception.observe(self.estimator.rake, self.taps, noise_variance)
 
     def _reception(self, noise_variance: Tensor) -> Reception:
         assert isinstance(self.source, Origin)
-        impaired = self._impaired
-        chips = self.source.read(self.collisions, noise_variance) if impaired is None else impaired.read(noise_variance)
-        shared = self.collisions.once(_neighbours_by_length, chips.cut is None)
-        return Reception(chips, self.collisions.pulses, self.pilots, self.taps.shape[2], shared)
+        if self._impaired is None:
+            chips = self.source.read(self.collisions, noise_variance)
+        else:
+            chips = self._impaired.read(noise_variance)
+        neighbours = self.collisions.once(_store_of_neighbours, chips.cut is None)
+        tap_count = self.taps.shape[2]
+        return Reception(
+            chips, self.collisions.pulses, self.pilots, tap_count, neighbours
+        )
 
 
-def _neighbours_by_length(collisions: Collisions, is_on_the_true_axis: bool) -> dict[int, Neighbours]:
-    """Return the store that all SNRs of some packets share."""
+def _store_of_neighbours(
+    collisions: Collisions, is_on_the_true_axis: bool
+) -> dict[int, Neighbours]:
+    """Return an empty store, which `Collisions.once` then shares between all SNRs."""
     return {}
 
 
-def simulate(scenario: Scenario, batch: int, generator: torch.Generator, bits: PerMessageBit | None = None) -> Packets:
-    """Draw random packets. Their observations have the statistics of `Rake` on a noisy `Link`, and are much faster to
-    make.
+def simulate(
+    scenario: Scenario,
+    batch: int,
+    generator: torch.Generator,
+    bits: PerMessageBit | None = None,
+) -> Packets:
+    """Draw random packets.
+
+    Their observations have the statistics of `Rake` on a noisy `Link`, and are much
+    faster to make.
 
     Args:
         scenario: What to simulate.
         batch: The number of packets.
         generator: The source of all their randomness. They are made on its device.
-        bits: Bits of ±1 to send in place of random ones, [batch, users, message bits]. With a code they are encoded.
+        bits: Bits of ±1 to send in place of random ones, [batch, users, message bits].
+            With a code they are encoded.
 
     Examples:
         >>> packets = simulate(Scenario(), 3, torch.Generator().manual_seed(0))
         >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
         (torch.Size([3, 5, 200]), torch.Size([5, 5, 3, 200]))
     """
-    return packets_from(scenario, draw_packets(scenario, require_integer("batch", batch), generator, bits))
+    draw = draw_packets(scenario, require_integer("batch", batch), generator, bits)
+    return packets_from(scenario, draw)
 
 
 def packets_from(scenario: Scenario, draw: Draw) -> Packets:
-    packets = _unimpaired(scenario, draw)
+    """Return the packets of a draw, with the scenario's pilots and impairments."""
+    pilots = scenario.system.pilots
+    estimator = estimator_of(scenario)
+    if estimator is not None:
+        packets = _with_pilots(draw, scenario.rake, pilots, estimator)
+    else:
+        packets = synthesise(draw.after(pilots) if pilots else draw, scenario.rake)
     if not scenario.impairments:
         return packets
     assert isinstance(packets.source, SimulatedChips)
-    symbols, chips = packets.collisions.pulses.offset.shape[3], packets.source.on_the_true_axis(packets.collisions)
-    return replace(packets, _impaired=impaired_chips(scenario, draw.keys, draw.hidden_taps, symbols, *chips))
-
-
-def _unimpaired(scenario: Scenario, draw: Draw) -> Packets:
-    count, estimator = scenario.system.pilots, estimator_of(scenario)
-    if estimator is None:
-        return synthesise(draw.after(count) if count else draw, scenario.rake)
-    whole = synthesise(draw, scenario.rake)
-    signal, noise = (
-        part.unflatten(3, (draw.pulses.values, -1))[..., count:].flatten(3) for part in (whole.signal, whole.noise)
+    symbols = packets.collisions.pulses.offset.shape[3]
+    signal, noise = packets.source.on_the_true_axis(packets.collisions)
+    impaired = impaired_chips(
+        scenario, draw.keys, draw.hidden_taps, symbols, signal, noise
     )
-    data = (draw.bits[..., count:], signal, noise, whole.amplitude[..., -signal.shape[3] :])
-    pilots = draw.pulses.sent(draw.bits)[..., :count]
-    return PacketsWithPilots(
-        *data, whole.collisions, whole.source, draw.message, draw.taps, pilots=pilots, estimator=estimator
-    )
+    return deferred.changed(packets, _impaired=impaired)
 
 
 def synthesise(draw: Draw, rake: Rake) -> Packets:
-    pulses = draw.pulses
-    collisions = find_collisions(pulses, select_fingers(rake, draw.known_taps), draw.known_taps)
-    source = SimulatedChips(draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips)
+    """Return the packets of a draw, as this Rake sees them."""
+    fingers = select_fingers(rake, draw.known_taps)
+    collisions = find_collisions(draw.pulses, fingers, draw.known_taps)
+    source = SimulatedChips(
+        draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips
+    )
     if draw.white_noise is not None:
-        return replace(sampled(draw, collisions), source=source)
-    *chips, cut = source.parts(collisions)
-    signal, noise = (pulses.matched(combined(Recorded(part, cut), pulses, collisions.fingers)) for part in chips)
-    amplitude = pulses.own_amplitude(collisions.captured())
-    return Packets(draw.bits, signal, noise, amplitude, collisions, source, draw.message, draw.taps)
+        return sampled(draw, collisions, source)
+    # No noise was drawn for the pulses, so their samples are combined from chips.
+    shape = sample_shape(draw.pulses)
+    return Packets(
+        bits=draw.bits,
+        signal=later(_signal_from_chips, source, collisions, shape=shape),
+        noise=later(_noise_from_chips, source, collisions),
+        amplitude=draw.pulses.own_amplitude(collisions.captured()),
+        collisions=collisions,
+        source=source,
+        message=draw.message,
+        taps=draw.taps,
+    )
 
 
-def sampled(draw: Draw, collisions: Collisions) -> Packets:
-    """Return the samples of the pulses that these collisions are about, without making any chips."""
-    assert draw.white_noise is not None
-    pairs, amplitude = collisions.pairs, draw.pulses.own_amplitude(collisions.captured())
-    true_amplitude, true_gain = amplitude, collisions.gain
-    if draw.estimate is not None:
+def sampled(
+    draw: Draw, collisions: Collisions, source: ChipSource | None = None
+) -> Packets:
+    """Return packets whose samples come straight from collisions, without any chips."""
+    amplitude = draw.pulses.own_amplitude(collisions.captured())
+    # The collisions may be those of user 0 alone.
+    shape = (len(amplitude), *draw.pulses.offset.shape[1:])
+    return Packets(
+        bits=draw.bits,
+        signal=later(_signal_from_pairs, draw, collisions, amplitude, shape=shape),
+        noise=later(combined_noise, collisions, draw.white_noise),
+        amplitude=amplitude,
+        collisions=collisions,
+        source=source,
+        message=draw.message,
+        taps=draw.taps,
+    )
+
+
+def _signal_from_pairs(draw: Draw, collisions: Collisions, amplitude: Tensor) -> Tensor:
+    """Return each pulse's own bit times its amplitude, plus what its colliders add."""
+    pairs = collisions.pairs
+    users = len(amplitude)
+    if draw.estimate is None:
+        gain = collisions.gain
+    else:
+        # The receiver's fingers are wrong, and it is the true taps that land on them.
         table = gain_table(collisions.fingers, draw.taps, pairs.lags)
-        own = table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2)
-        true_amplitude = (draw.pulses.spreading * draw.pulses._per_user(own))[: len(amplitude)]
-        true_gain = pair_gains(pairs, draw.pulses, table)
+        own_gain = table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2)
+        amplitude = (draw.pulses.spreading * draw.pulses._per_user(own_gain))[:users]
+        gain = pair_gains(pairs, draw.pulses, table)
     bits = per_bit(draw.bits).contiguous()
-    signal = torch.addcmul(pairs.weighted_total(true_gain, bits), true_amplitude, bits[: len(amplitude)])
-    noise = combined_noise(collisions, draw.white_noise)
-    return Packets(draw.bits, signal, noise, amplitude, collisions, None, draw.message, draw.taps)
+    interference = pairs.weighted_total(gain, bits)
+    return torch.addcmul(interference, amplitude, bits[:users])
+
+
+def _signal_from_chips(source: SimulatedChips, collisions: Collisions) -> Tensor:
+    signal, _, cut = source.parts(collisions)
+    return rake_samples(Recorded(signal, cut), collisions)
+
+
+def _noise_from_chips(source: SimulatedChips, collisions: Collisions) -> Tensor:
+    _, noise, cut = source.parts(collisions)
+    return rake_samples(Recorded(noise, cut), collisions)
+
+
+def _with_pilots(
+    draw: Draw, rake: Rake, pilots: int, estimator: ChannelEstimator
+) -> Packets:
+    """Return packets that start with this many pilot symbols."""
+    whole = synthesise(draw, rake)
+    values = draw.pulses.values
+
+    def after_pilots(samples: Tensor) -> Tensor:
+        by_value = samples.unflatten(3, (values, -1))
+        return by_value[..., pilots:].flatten(3)
+
+    shape = sample_shape(draw.pulses.after(pilots))
+    return PacketsWithPilots(
+        bits=draw.bits[..., pilots:],
+        signal=later(after_pilots, stand_in_for(whole, "signal"), shape=shape),
+        noise=later(after_pilots, stand_in_for(whole, "noise")),
+        amplitude=whole.amplitude[..., -shape[3] :],
+        collisions=whole.collisions,
+        source=whole.source,
+        message=draw.message,
+        taps=draw.taps,
+        pilots=draw.pulses.sent(draw.bits)[..., :pilots],
+        estimator=estimator,
+    )

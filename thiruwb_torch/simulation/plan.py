@@ -6,8 +6,9 @@ from typing import NamedTuple
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.setup import Setup
+from thiruwb_torch.frontend.band import BandSize, band_size
 from thiruwb_torch.frontend.collisions import suits_grid
-from thiruwb_torch.frontend.graph import BandSize, band_size, require_small_enough
+from thiruwb_torch.frontend.graph import require_small_enough
 from thiruwb_torch.frontend.joint.banded import MAX_UNKNOWNS, window_size
 from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.impairments.base import Impairment

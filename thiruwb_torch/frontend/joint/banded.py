@@ -13,7 +13,7 @@ from thiruwb_torch._kernels.arithmetic import matmul
 from thiruwb_torch._kernels.linear_algebra import solve_tridiagonal
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.joint.solver import Solver
+from thiruwb_torch.frontend.joint.solver import PulseSolver
 
 MAX_UNKNOWNS = 4096
 
@@ -25,7 +25,7 @@ def window_size(users: int, frames: int, chips_per_frame: int, taps: int, has_al
     return symbols, users * symbols * (1 if has_all_taps else 1 + frames)
 
 
-class BandedSolver(Solver):
+class BandedSolver(PulseSolver):
     """With `whole`, one window holds the packet."""
 
     def __init__(self, collisions: Collisions, whole: bool = False) -> None:

@@ -1,33 +1,59 @@
 """The view of the Rake's samples as one linear model."""
 
+import functools
+from collections.abc import Callable
+
 from torch import Tensor
 
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.joint.banded import BandedSolver
 from thiruwb_torch.frontend.joint.solver import Solver, SymbolSolver
+from thiruwb_torch.frontend.linear import (
+    LinearModel,
+    group_as_whole_packet,
+    whole_packet_as_group,
+)
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.shapes import PerBit
 
 
-class JointModel:
-    """The Rake's samples as one linear model with their true noise covariance, from `observation.joint_model()`.
+class JointModel(LinearModel):
+    """The `LinearModel` of the Rake's samples, from `observation.joint_model()`.
 
-    With y = G·b + n and Cov n = σ²C, the statistic z = GᵀC⁻¹y is sufficient: z = R·b + noise of covariance σ²R, where
-    R = GᵀC⁻¹G. If every tap is a finger, R and z are those of the `BitGraph`. Values are [batch, users, symbols], and
-    are in double precision wherever the device has it.
+    The samples are y = A·b + n, and shared chips give n the covariance σ²·C. So
+    z = AᵀC⁻¹y and G = AᵀC⁻¹A. If every tap is a finger, they are the `BitGraph`'s.
+
+    `solve` takes time and memory that are linear in the packet's length. Where frames
+    interfere, the other methods need the whole packet as one matrix. Results are in
+    double precision wherever the device has it.
 
     Examples:
         >>> import torch, thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-        >>> estimate, spread = packets.observe(snr_db=30).joint_model().solve(ridge=torch.tensor(1e-3))
+        >>> model = packets.observe(snr_db=30).joint_model()
+        >>> estimate, spread = model.solve(ridge=torch.tensor(1e-3))
         >>> torch.equal(estimate.sign().float(), packets.bits)
         True
     """
 
-    def __init__(self, _collisions: Collisions, _samples: Tensor) -> None:
-        self._collisions, self._samples, pulses = _collisions, _samples, _collisions.pulses
-        self._is_isolated = frames_are_isolated(pulses.reach, _collisions.taps.shape[2], pulses.chips_per_frame)
+    def __init__(
+        self,
+        _samples: Tensor,
+        _solver: Callable[[], Solver],
+        _whole_packet_solver: Callable[[], Solver] | None = None,
+    ) -> None:
+        self._samples = _samples  # [users, frames, batch, symbols]
+        self._solver = _solver
+        # Only a model whose symbols are coupled has this.
+        self._whole_packet_solver = _whole_packet_solver
         self._observed: Tensor | None = None
+        self._dense: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def matched(self) -> PerBit:  # type: ignore[override]
+        """z, the output of each bit's whitened matched filter."""
+        _, matched = self._in_groups()
+        return self.from_groups(matched)
 
     @property
     def energy(self) -> Tensor:
@@ -36,30 +62,68 @@ class JointModel:
 
     @property
     def coupled_bits(self) -> int:
-        """The size of a group of `dense`: the users if frames do not interfere, and otherwise all bits of a packet."""
-        users, _, _, symbols = self._collisions.pairs.shape
-        return users if self._is_isolated else users * symbols
+        """The size of a group: the users, or if frames interfere a packet's bits."""
+        users, _, _, symbols = self._samples.shape
+        return users if self._symbols_separate else users * symbols
 
     @property
     def multiplications(self) -> float:
         """The multiplications that `solve` spends on each bit."""
         return self._solver().multiplications
 
-    def solve(self, ridge: Tensor, shift: Tensor | None = None) -> tuple[PerBit, PerBit]:
-        """With M = (R + diag ridge)⁻¹, return M·(z + shift) and the diagonal of M. Both arguments may broadcast."""
-        solver, (users, _, batch, symbols) = self._solver(), self._collisions.pairs.shape
+    def solve(
+        self, ridge: Tensor, shift: Tensor | None = None
+    ) -> tuple[PerBit, PerBit]:
+        solver = self._solver()
+        users, _, batch, symbols = self._samples.shape
 
         def by_user(values: Tensor) -> Tensor:
             return values.to(solver.dtype).expand(batch, users, symbols).transpose(0, 1)
 
         if self._observed is None:
             self._observed = solver.observe(self._samples)
-        mean, spread = solver.solve(self._observed, by_user(ridge), 0 if shift is None else by_user(shift))
-        return mean.transpose(0, 1), spread.transpose(0, 1)
+        added = 0 if shift is None else by_user(shift)
+        solution, diagonal = solver.solve(self._observed, by_user(ridge), added)
+        return solution.transpose(0, 1), diagonal.transpose(0, 1)
+
+    def gram(self) -> Tensor:
+        gram, _ = self._in_groups()
+        return gram
 
     def dense(self) -> tuple[Tensor, Tensor]:
-        """Return R [groups, n, n] and z [groups, n] for groups of coupled bits, in the order batch, symbol, user."""
-        return self._solver(whole=True).dense(self._samples)
+        """Return G [batch * groups, n, n] and z [batch * groups, n]."""
+        solver = self._whole_packet_solver or self._solver
+        return solver().dense(self._samples)
 
-    def _solver(self, whole: bool = False) -> Solver:
-        return self._collisions.once(SymbolSolver) if self._is_isolated else self._collisions.once(BandedSolver, whole)
+    def to_groups(self, values: PerBit) -> Tensor:
+        return values.mT if self._symbols_separate else whole_packet_as_group(values)
+
+    def from_groups(self, values: Tensor) -> PerBit:
+        if self._symbols_separate:
+            return values.mT
+        return group_as_whole_packet(values, users=len(self._samples))
+
+    @property
+    def _symbols_separate(self) -> bool:
+        return self._whole_packet_solver is None
+
+    def _in_groups(self) -> tuple[Tensor, Tensor]:
+        """Return G [batch, groups, n, n] and z [batch, groups, n], found only once."""
+        if self._dense is None:
+            gram, matched = self.dense()
+            by_packet = (self._samples.shape[2], -1)
+            self._dense = gram.unflatten(0, by_packet), matched.unflatten(0, by_packet)
+        return self._dense
+
+
+def joint_model_of(collisions: Collisions, samples: Tensor) -> JointModel:
+    """Return the joint model of the Rake's samples. All SNRs share its solvers."""
+    pulses = collisions.pulses
+    tap_count = collisions.taps.shape[2]
+    if frames_are_isolated(pulses.reach, tap_count, pulses.chips_per_frame):
+        return JointModel(samples, functools.partial(collisions.once, SymbolSolver))
+    return JointModel(
+        samples,
+        functools.partial(collisions.once, BandedSolver, False),
+        functools.partial(collisions.once, BandedSolver, True),
+    )

@@ -1,0 +1,164 @@
+"""A plain linear model, received = matrix·bits + noise, and its two linear views."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from thiruwb_torch._kernels.arithmetic import matmul, widest
+from thiruwb_torch._support.checks import InputError, require_number
+from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
+from thiruwb_torch._support.trees import Tree
+from thiruwb_torch.frontend.band import Band
+from thiruwb_torch.frontend.graph import BitGraph
+from thiruwb_torch.frontend.joint.model import JointModel
+from thiruwb_torch.frontend.joint.solver import MatrixSolver
+
+
+class NeedsPulses:
+    """An attribute that an observation from a matrix lacks. Reading it is refused."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, observation: object, owner: type) -> Any:
+        if observation is None:
+            return self
+        raise InputError(
+            f"this detector needs pulses: it reads observation.{self._name}, which an "
+            "observation from a matrix lacks; use a detector on bit_graph() or "
+            "joint_model(), such as Amp, ExpectationPropagation or Lmmse"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SharedBand(Band):
+    """A band of one slot, [batch, 1, users, users], which all symbols share."""
+
+    def times(self, entries: Tensor, values: Tensor) -> Tensor:
+        return matmul(entries[:, 0], values.to(entries.dtype))
+
+    def of_each_slot(self, symbols: int) -> Tensor:
+        return self.entries.expand(-1, symbols, -1, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixChannel(Tree):
+    """What was received through a matrix, with that matrix. Both have one dtype."""
+
+    received: Tensor  # [batch, samples, symbols]
+    matrix: Tensor  # [batch, samples, users]
+
+    def bit_graph(self, interference: Tensor | float | None) -> BitGraph:
+        """Return the graph of bits, with any factor on the interference."""
+        precision = self.matrix.real.dtype
+        band, matched = self._normal_equations(precision, interference)
+        return BitGraph(matched, band)
+
+    def joint_model(self, interference: Tensor | float | None) -> JointModel:
+        """Return the joint model, with any factor on the interference."""
+        # Under overload G is singular, and single precision would make it indefinite.
+        precision = widest(self.matrix.real.dtype, self.matrix.device)
+        band, matched = self._normal_equations(precision, interference)
+        one_sample_a_bit = matched.transpose(0, 1)[:, None]
+        solver = functools.partial(MatrixSolver, band.entries[:, 0])
+        return JointModel(one_sample_a_bit, solver)
+
+    def with_received(self, received: Tensor) -> Self:
+        """Return the same matrix with other received samples, of the same shape."""
+        names = ("batch", "samples", "symbols")
+        axes = dict(zip(names, self.received.shape, strict=True))
+        require_tensor("received", received, axes, self.matrix.device)
+        _require_both_parts(received, self.matrix)
+        channel = _in_one_dtype(received, self.matrix, self.matrix.real.dtype)
+        return replace(self, received=channel.received, matrix=channel.matrix)
+
+    def without(self, soft_bits: Tensor) -> Self:
+        """Return what remains when these bits [batch, users, symbols] are cancelled."""
+        signal = matmul(self.matrix, soft_bits.to(self.matrix.dtype))
+        return replace(self, received=self.received - signal)
+
+    def _normal_equations(
+        self, precision: torch.dtype, interference: Tensor | float | None
+    ) -> tuple[Band, Tensor]:
+        """Return G = Re(HᴴH) and z = Re(Hᴴy), in this precision."""
+        matrix = _as_real_samples(self.matrix).to(precision)
+        received = _as_real_samples(self.received).to(precision)
+        band = SharedBand(matmul(matrix.mT, matrix)[:, None], slots=None)
+        if interference is not None:
+            band = band.with_interference(interference)
+        return band, matmul(matrix.mT, received)
+
+
+def checked_matrix(
+    received: Any, matrix: Any, noise_variance: Any
+) -> tuple[MatrixChannel, Tensor]:
+    """Check the arguments of `Observation.from_matrix`, and return copies of them."""
+    received = _from_numpy(received)
+    matrix = _from_numpy(matrix)
+    require_tensor("received", received, dict.fromkeys(("batch", "samples", "symbols")))
+    batch, samples, _ = received.shape
+    axes = {"batch": batch, "samples": samples, "users": None}
+    require_tensor("matrix", matrix, axes)
+    if matrix.device != received.device:
+        raise InputError(
+            f"matrix is on {matrix.device} but received is on {received.device}; "
+            "move both to one device"
+        )
+    _require_both_parts(received, matrix)
+
+    # Integers and half precision become single precision.
+    given = torch.promote_types(received.real.dtype, matrix.real.dtype)
+    precision = torch.promote_types(given, torch.float32)
+    channel = _in_one_dtype(received, matrix, precision)
+    variance = _variance_of_each_packet(noise_variance, channel.matrix.real)
+    # A compiled or exported graph cannot branch on its values.
+    if not torch.compiler.is_compiling():
+        require_finite("received", channel.received)
+        require_finite("matrix", channel.matrix)
+        if not bool(((variance > 0) & variance.isfinite()).all()):
+            raise InputError("noise_variance must be positive and finite")
+    return channel, variance
+
+
+def _from_numpy(values: Any) -> Any:
+    """Return a NumPy array of numbers as a tensor, and anything else as it is."""
+    is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "iufc"
+    return torch.from_numpy(values.copy()) if is_numeric else values
+
+
+def _require_both_parts(received: Tensor, matrix: Tensor) -> None:
+    if matrix.is_complex() and not received.is_complex():
+        raise InputError(
+            "matrix is complex but received is real; pass both parts of received, or "
+            "only matrix.real"
+        )
+
+
+def _in_one_dtype(
+    received: Tensor, matrix: Tensor, precision: torch.dtype
+) -> MatrixChannel:
+    """Return a channel of copies, so that the caller may reuse its tensors."""
+    dtype = precision.to_complex() if received.is_complex() else precision
+    return MatrixChannel(received.to(dtype, copy=True), matrix.to(dtype, copy=True))
+
+
+def _variance_of_each_packet(noise_variance: Any, like: Tensor) -> Tensor:
+    """Return the noise variance as [batch], with the device and dtype of `like`."""
+    batch = like.shape[0]
+    variance = _from_numpy(noise_variance)
+    if not isinstance(variance, Tensor):
+        return like.new_full((batch,), require_number("noise_variance", variance))
+    if variance.is_complex():
+        raise InputError("noise_variance must be real; pass noise_variance.real")
+    if variance.ndim:
+        require_tensor("noise_variance", variance, {"batch": batch})
+    return variance.to(like).expand(batch).clone()
+
+
+def _as_real_samples(values: Tensor) -> Tensor:
+    """Return values [batch, samples, …] with each complex sample as two real ones."""
+    return torch.cat([values.real, values.imag], 1) if values.is_complex() else values
