@@ -16,8 +16,8 @@ from torch import Tensor
 import thiruwb_torch as uwb
 from eval.benchmarks import baseline
 from eval.benchmarks.decoders import DECODERS
-from eval.studies import frames
 from tests.captures import air
+from tests.hrp import air as frames
 
 
 class Speed(NamedTuple):

@@ -1,7 +1,6 @@
-"""Whether importance sampling's trusted intervals hold the truth: python eval/importance.py [--seeds 20] [NAME …].
+"""Test whether importance sampling's trusted intervals hold the true BER.
 
-The truth comes from theory where there is one, and otherwise from counting, to about 3 %. `--measured` names a file of
-responses for the case of that name.
+The truth comes from theory where there is one, and otherwise from counting, to about 3 %.
 """
 
 import argparse
@@ -9,11 +8,12 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from scipy import special, stats
 
 import thiruwb_torch as uwb
-from thiruwb_torch.evaluation.results import Row
+from eval.studies.common import print_row, print_table
 
 Curve = tuple[str, int]  # a detector and an iteration
 DETECTORS: dict[str, uwb.Detector] = {
@@ -32,10 +32,19 @@ class Case:
     theory: dict[Curve, float] = field(default_factory=dict)  # if given, only these curves are judged
     max_bits: int = 2_000_000
 
-    def run(self, stop: uwb.Stop, seed: int, estimator: str) -> dict[Curve, Row]:
+    def run(self, stop: uwb.Stop, seed: int, estimator: str) -> dict[Curve, uwb.Row]:
         detectors = {label: DETECTORS[label] for label in self.labels}
         results = uwb.evaluate(self.scenario, detectors, self.snr_db, stop=stop, seed=seed, estimator=estimator)
         return {curve: rows[0] for curve, rows in results.curves().items() if curve[0] in detectors}
+
+
+class Outcome(NamedTuple):
+    curve: Curve
+    truth: float
+    mean_ber: float
+    trusted: int  # runs
+    holding: int  # trusted runs whose interval holds the truth
+    mean_bits: float
 
 
 def flat(score: str = "first", **system: object) -> uwb.Scenario:
@@ -44,15 +53,19 @@ def flat(score: str = "first", **system: object) -> uwb.Scenario:
 
 
 def flat_rake_ber(system: uwb.System, snr_db: float) -> float:
-    """Each interferer's pulse hits with a chance of 1 in P, and adds or takes away one frame's amplitude."""
-    trials, frames = (system.users - 1) * system.frames_per_symbol, system.frames_per_symbol
-    amplitude = 10 ** (system.interferer_db / 20) / frames
-    return sum(
-        stats.binom.pmf(hits, trials, 1 / (system.chips_per_frame - 1))
-        * stats.binom.pmf(helping, hits, 0.5)
-        * special.ndtr(-(1 + amplitude * (2 * helping - hits)) * 10 ** (snr_db / 20))
-        for hits, helping in itertools.product(range(trials + 1), repeat=2)
-    )
+    """Return the Rake's exact BER on a flat channel.
+
+    Each interfering pulse hits with a chance of 1 in the number of hops, and adds or takes away one frame's amplitude.
+    """
+    interfering_pulses = (system.users - 1) * system.frames_per_symbol
+    hit_chance = 1 / (system.chips_per_frame - 1)
+    hit_amplitude = 10 ** (system.interferer_db / 20) / system.frames_per_symbol
+    terms = []
+    for hits, helping in itertools.product(range(interfering_pulses + 1), repeat=2):
+        chance = stats.binom.pmf(hits, interfering_pulses, hit_chance) * stats.binom.pmf(helping, hits, 0.5)
+        amplitude = 1 + hit_amplitude * (2 * helping - hits)
+        terms.append(chance * special.ndtr(-amplitude * 10 ** (snr_db / 20)))
+    return sum(terms)
 
 
 def flat_rake(snr_db: float, score: str = "first", **system: object) -> Case:
@@ -89,34 +102,54 @@ def cases(measured: str | None = None) -> Iterator[tuple[str, Case]]:
     yield "heavy load", Case(uwb.Scenario(system=heavy, rake=uwb.Rake(10), score="all"), 12, max_bits=30_000)
 
 
-def judge(case: Case, seeds: int) -> Iterator[tuple[Curve, float, float, int, int, float]]:
-    """For each curve: the truth, the mean estimate, the runs trusted, those that hold the truth, and the mean bits."""
+def judge(case: Case, seeds: int) -> Iterator[Outcome]:
+    """Estimate a case by importance sampling on that many seeds, and yield the outcome of each curve."""
     truths = case.theory
     if not truths:
-        counted = case.run(uwb.Stop(0.03, 150_000_000), 1000, "counting")
+        counted = case.run(uwb.Stop(0.03, 150_000_000), seed=1000, estimator="counting")
         truths = {curve: row.ber for curve, row in counted.items()}
-    runs = [case.run(uwb.Stop(0.1, case.max_bits), seed, "importance") for seed in range(seeds)]
+    runs = [case.run(uwb.Stop(0.1, case.max_bits), seed, estimator="importance") for seed in range(seeds)]
     for curve, truth in truths.items():
         rows = [run[curve] for run in runs]
         trusted = [row for row in rows if row.trusted]
-        holding = sum(row.ber_low <= truth <= row.ber_high for row in trusted)
-        mean_ber, mean_bits = (math.fsum(getattr(row, key) for row in rows) / seeds for key in ("ber", "bits"))
-        yield curve, truth, mean_ber, len(trusted), holding, mean_bits
+        yield Outcome(
+            curve=curve,
+            truth=truth,
+            mean_ber=math.fsum(row.ber for row in rows) / seeds,
+            trusted=len(trusted),
+            holding=sum(row.ber_low <= truth <= row.ber_high for row in trusted),
+            mean_bits=math.fsum(row.bits for row in rows) / seeds,
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--measured")
+    parser.add_argument("names", nargs="*", metavar="CASE", help='such as paper or "flat floor" (default: all)')
+    parser.add_argument("--seeds", type=int, default=20, help="the runs of each case (default: %(default)s)")
+    parser.add_argument("--measured", metavar="FILE", help="impulse responses, for the case `measured`")
     options = parser.parse_args()
-    print("| scenario | SNR dB | detector | truth | mean estimate | trusted | holding the truth | mean bits |")
-    print(8 * "|---" + "|")
-    for name, case in cases(options.measured):
-        if name in options.names or not options.names:
-            for (label, iteration), truth, mean, trusted, holding, bits in judge(case, options.seeds):
-                found = f"{truth:.2e} | {mean:.2e} | {trusted} | {holding} | {bits:,.0f}"
-                print(f"| {name} | {case.snr_db} | {label} {iteration} | {found} |", flush=True)
+    by_name = dict(cases(options.measured))
+    for name in options.names:
+        if name not in by_name:
+            parser.error(f"there is no case {name}; choose from {list(by_name)}")
+    print_table(
+        ("scenario", "SNR dB", "detector", "truth", "mean estimate", "trusted", "holding the truth", "mean bits")
+    )
+    for name, case in by_name.items():
+        if options.names and name not in options.names:
+            continue
+        for outcome in judge(case, options.seeds):
+            label, iteration = outcome.curve
+            print_row(
+                name,
+                case.snr_db,
+                f"{label} {iteration}",
+                f"{outcome.truth:.2e}",
+                f"{outcome.mean_ber:.2e}",
+                outcome.trusted,
+                outcome.holding,
+                f"{outcome.mean_bits:,.0f}",
+            )
 
 
 if __name__ == "__main__":

@@ -1,147 +1,156 @@
-"""The studies of the detectors on the graph of bits: python eval/on_the_graph.py [NAME …]. Each prints a table."""
+"""Studies of the detectors on the graph of bits. Each prints a table, and plots go to docs/images."""
 
+import itertools
 import shutil
 import subprocess
 import sys
 import tempfile
-import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 import thiruwb_torch as uwb
-from eval.studies.choosing import scenario
-from eval.studies.common import IMAGES, ber_text, print_table, run_studies
+from eval.studies.common import (
+    IMAGES,
+    allow_untrained_settings,
+    ber_text,
+    best_of,
+    crowded_with,
+    print_table,
+    ratio_text,
+    run_stages,
+)
+
+COUNTING_SEED = 2
 
 
-def learned_amp(depth: int) -> uwb.Detector:
-    return uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(depth))
+class Case(NamedTuple):
+    scenario: uwb.Scenario
+    snr_db: float
+    iterations: int
+    bits: int
 
 
-def ratio_text(results: uwb.Results, one: str, other: str) -> str:
-    ratio = results.ber(one) / results.ber(other)
-    return f"{ratio.value:.2f} ± {ratio.margin:.2f}"
+def learned_amp(iterations: int) -> uwb.Detector:
+    return uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(iterations))
 
 
 def gains() -> None:
-    """learned_amp against amp at equal iterations, with amp at its defaults and tuned for each case on another seed."""
-    crowded, complex_taps = scenario(96), uwb.Ieee4a(1, taps=40)
+    """Set learned_amp against amp at equal iterations, with amp at its defaults and tuned for each case."""
+    full = crowded_with(users=144)
+    near_far = replace(crowded_with(users=16, interferer_db=20), score="first")
     cases = {
-        "48 users": (scenario(48), 12, 6, 3e6),
-        "72 users": (scenario(72), 12, 8, 1.5e6),
-        "96 users": (crowded, 12, 12, 1.5e6),
-        "120 users": (scenario(120), 14, 16, 1.5e6),
-        "144 users": (scenario(144), 16, 24, 3e6),
-        "144 users, CM4": (replace(scenario(144), channel=uwb.Ieee3a(4, taps=40)), 11, 8, 6e5),
-        "144 users, 802.15.4a CM1": (replace(scenario(144), channel=complex_taps), 11, 4, 4e5),
-        "96 users, delays, no guard": (
-            replace(crowded, system=replace(crowded.system, guard=False, max_delay=249)),
-            11,
-            4,
-            4e5,
-        ),
-        "16 users, the others 20 dB up": (
-            replace(crowded, system=replace(crowded.system, users=16, interferer_db=20), score="first"),
-            8,
-            6,
-            3e4,
-        ),
+        "48 users": Case(crowded_with(users=48), 12, 6, 3_000_000),
+        "72 users": Case(crowded_with(users=72), 12, 8, 1_500_000),
+        "96 users": Case(crowded_with(users=96), 12, 12, 1_500_000),
+        "120 users": Case(crowded_with(users=120), 14, 16, 1_500_000),
+        "144 users": Case(full, 16, 24, 3_000_000),
+        "144 users, CM4": Case(replace(full, channel=uwb.Ieee3a(4, taps=40)), 11, 8, 600_000),
+        "144 users, 802.15.4a CM1": Case(replace(full, channel=uwb.Ieee4a(1, taps=40)), 11, 4, 400_000),
+        "96 users, delays, no guard": Case(crowded_with(users=96, guard=False, max_delay=249), 11, 4, 400_000),
+        "16 users, the others 20 dB up": Case(near_far, 8, 6, 30_000),
     }
+    constants = list(itertools.product((0.2, 0.4, 0.6, 0.8, 0.9, 1), (0.05, 0.2)))
     rows = []
-    for name, (setting, snr_db, depth, bits) in cases.items():
-        candidates = {
-            f"{c}, {d}": uwb.Amp(depth, onsager=c, damping=d) for c in (0.2, 0.4, 0.6, 0.8, 0.9, 1) for d in (0.05, 0.2)
+    for name, (scenario, snr_db, iterations, bits) in cases.items():
+        candidates: dict[str, uwb.Detector] = {
+            f"{onsager}, {damping}": uwb.Amp(iterations, onsager=onsager, damping=damping)
+            for onsager, damping in constants
         }
-        search = uwb.evaluate(setting, candidates, snr_db, stop=uwb.Stop(0, round(bits / 3)), seed=1)
-        best = min(candidates, key=lambda label: search.ber(label).value)
-        detectors = {"amp": uwb.Amp(depth), "tuned": candidates[best], "learned": learned_amp(depth)}
-        results = uwb.evaluate(setting, detectors, snr_db, stop=uwb.Stop(0, round(bits)), seed=2)
-        found = [ber_text(results, label, snr_db) for label in detectors]
-        ratios = [ratio_text(results, rival, "learned") for rival in ("amp", "tuned")]
-        rows.append((name, snr_db, depth, best, *found, results.curve("learned")[0].errors, *ratios))
-    header = (
-        "case",
-        "dB",
-        "iterations",
-        "constants",
-        "amp",
-        "tuned",
-        "learned_amp",
-        "errors",
-        "over amp",
-        "over tuned",
-    )
-    print_table(header, rows)
+        best = best_of(scenario, candidates, snr_db, round(bits / 3))
+        detectors = {"amp": uwb.Amp(iterations), "tuned": candidates[best], "learned": learned_amp(iterations)}
+        results = uwb.evaluate(scenario, detectors, snr_db, stop=uwb.Stop(0, bits), seed=COUNTING_SEED)
+        bers = [ber_text(results, label, snr_db) for label in detectors]
+        errors = results.curve("learned")[0].errors
+        ratios = [ratio_text(results.ber(rival) / results.ber("learned")) for rival in ("amp", "tuned")]
+        rows.append((name, snr_db, iterations, best, *bers, errors, *ratios))
+    settings = ("case", "dB", "iterations", "constants")
+    print_table((*settings, "amp", "tuned", "learned_amp", "errors", "over amp", "over tuned"), rows)
+
+
+def _kinds_of_error(detector: uwb.Detector, observation: uwb.Observation, sent: Tensor) -> Tensor:
+    """Count all errors, the symbols that have any, the errors that were avoidable, and those still moving."""
+    graph = observation.bit_graph()
+
+    def fit(bits: Tensor) -> Tensor:
+        """Return each symbol's log-likelihood, up to a constant and a positive factor."""
+        return (bits * (2 * graph.matched - graph.multiply(bits))).sum(1)
+
+    *_, before, decided = detector(observation).llr_by_iteration.sign()
+    errors = (decided != sent).sum(1)
+    sent_is_likelier = fit(sent) > fit(decided)
+    is_moving = (before != decided).any(1)
+    counts = (errors, errors > 0, errors[sent_is_likelier], errors[is_moving])
+    return torch.stack([count.sum() for count in counts])
 
 
 @torch.no_grad()
 def floor() -> None:
-    """Where AMP's last errors lie, and whether the most likely bits would have had them too."""
+    """Show where AMP's last errors lie, and whether the most likely bits would have had them too."""
     rows = []
-    for users, snr_db, depth in ((96, 12, 24), (144, 16, 48)):
-        detectors = {f"amp, onsager={c}": uwb.Amp(depth, onsager=c) for c in (0.9, 1.0, 1.1)}
-        totals = {label: torch.zeros(4) for label in (*detectors, "learned_amp")}
-        generator, symbols = torch.Generator().manual_seed(2), 0
+    for users, snr_db, iterations in ((96, 12, 24), (144, 16, 48)):
+        detectors: dict[str, uwb.Detector] = {
+            f"amp, onsager={onsager}": uwb.Amp(iterations, onsager=onsager) for onsager in (0.9, 1.0, 1.1)
+        }
+        detectors["learned_amp"] = learned_amp(iterations)
+        totals = {label: torch.zeros(4) for label in detectors}
+        generator = torch.Generator().manual_seed(COUNTING_SEED)
+        symbols = 0
         while symbols * users < 1_200_000:
-            packets = uwb.simulate(scenario(users), 4, generator)
-            observation, symbols = packets.observe(snr_db), symbols + 4 * packets.bits.shape[2]
-            graph = observation.bit_graph()
-            for label, detector in (detectors | {"learned_amp": learned_amp(depth)}).items():
-                *_, before, decided = detector(observation).llr_by_iteration.sign()
-                wrong = (decided != packets.bits).sum(1)
-                fits = [(bits * (2 * graph.matched - graph.multiply(bits))).sum(1) for bits in (packets.bits, decided)]
-                parts = (wrong, wrong > 0, wrong * (fits[0] > fits[1]), wrong * (before != decided).any(1))
-                totals[label] += torch.stack([part.sum() for part in parts])
+            packets = uwb.simulate(crowded_with(users=users), 4, generator)
+            observation = packets.observe(snr_db)
+            symbols += packets.bits[:, 0].numel()
+            for label, detector in detectors.items():
+                totals[label] += _kinds_of_error(detector, observation, packets.bits)
         for label, (errors, failed, avoidable, moving) in totals.items():
+            ber = errors / symbols / users
             shares = (f"{failed / symbols:.2%}", f"{avoidable / errors:.0%}", f"{moving / errors:.0%}")
-            rows.append((users, label, int(errors), f"{errors / symbols / users:.1e}", *shares))
+            rows.append((users, label, int(errors), f"{ber:.1e}", *shares))
     print_table(("users", "detector", "errors", "BER", "symbols", "the sent bits are likelier", "still moving"), rows)
 
 
 def calibration() -> None:
-    """The errors that the last LLRs predict, over those that are counted, for unsure bits and for sure ones."""
+    """Set the errors that the last LLRs predict against those counted, for unsure bits and for sure ones."""
     rows = []
-    for users, snr_db, depth in ((48, 8, 6), (48, 10, 6), (96, 10, 12), (144, 14, 24)):
-        for label, detector in (("amp", uwb.Amp(depth)), ("learned_amp", learned_amp(depth))):
-            margins = torch.tensor(uwb.inspect_llrs(scenario(users), detector, snr_db, bits=300_000, seed=2).llr[-1])
-            parts = [
-                margins[(margins.abs() >= low) & (margins.abs() < high)] for low, high in ((0, 2), (2, 5), (5, 1e9))
-            ]
-            rows.append(
-                (
-                    users,
-                    snr_db,
-                    label,
-                    *(f"{torch.sigmoid(-part.abs()).sum():.0f} / {(part < 0).sum()}" for part in parts),
-                )
-            )
+    for users, snr_db, iterations in ((48, 8, 6), (48, 10, 6), (96, 10, 12), (144, 14, 24)):
+        scenario = crowded_with(users=users)
+        for label, detector in (("amp", uwb.Amp(iterations)), ("learned_amp", learned_amp(iterations))):
+            inspection = uwb.inspect_llrs(scenario, detector, snr_db, bits=300_000, seed=COUNTING_SEED)
+            margins = torch.tensor(inspection.llr[-1])  # negative where the bit is wrong
+            cells = []
+            for low, high in ((0, 2), (2, 5), (5, 1e9)):
+                band = margins[(margins.abs() >= low) & (margins.abs() < high)]
+                predicted = torch.sigmoid(-band.abs()).sum()
+                counted = (band < 0).sum()
+                cells.append(f"{predicted:.0f} / {counted}")
+            rows.append((users, snr_db, label, *cells))
     print_table(("users", "dB", "detector", "|Λ| under 2", "2 to 5", "over 5"), rows)
 
 
 def square() -> None:
-    """GEPNet against EP with 8 users on 8 chips, each of whose signatures is Gaussian."""
+    """Set GEPNet against EP, with 8 users on 8 chips and Gaussian signatures."""
     system = uwb.System(users=8, frames_per_symbol=1, chips_per_frame=9, symbols=1, interferer_db=0)
-    channel = uwb.ChannelSet(torch.randn(500_000, 8, generator=torch.Generator().manual_seed(2)))
-    setting, rows = uwb.Scenario(system=system, channel=channel, rake=uwb.Rake(), score="all"), []
-    candidates = {str(damping): uwb.GepNet(10, bypass=True, damping=damping) for damping in (0.6, 0.7, 0.8, 0.85, 0.9)}
+    signatures = torch.randn(500_000, 8, generator=torch.Generator().manual_seed(2))
+    scenario = uwb.Scenario(system=system, channel=uwb.ChannelSet(signatures), rake=uwb.Rake(), score="all")
+    # With its network bypassed, GEPNet is EP.
+    candidates: dict[str, uwb.Detector] = {
+        str(damping): uwb.GepNet(10, bypass=True, damping=damping) for damping in (0.6, 0.7, 0.8, 0.85, 0.9)
+    }
+    rows = []
     for snr_db, bits in ((12, 200_000), (15, 600_000)):
-        search = uwb.evaluate(setting, candidates, snr_db, stop=uwb.Stop(0, bits), seed=1)
-        best = min(candidates, key=lambda label: search.ber(label).value)
+        best = best_of(scenario, candidates, snr_db, bits)
         detectors = {"ep": candidates[best], "gepnet": uwb.load_detector("gepnet_square"), "optimal": uwb.Optimal()}
-        results = uwb.evaluate(setting, detectors, snr_db, stop=uwb.Stop(0, bits), seed=2)
-        rows.append(
-            (
-                snr_db,
-                best,
-                *(ber_text(results, label, snr_db) for label in detectors),
-                ratio_text(results, "ep", "gepnet"),
-            )
-        )
+        results = uwb.evaluate(scenario, detectors, snr_db, stop=uwb.Stop(0, bits), seed=COUNTING_SEED)
+        bers = [ber_text(results, label, snr_db) for label in detectors]
+        gain = results.ber("ep") / results.ber("gepnet")
+        rows.append((snr_db, best, *bers, ratio_text(gain)))
     print_table(("SNR dB", "EP's damping", "EP", "GEPNet", "optimal", "times fewer"), rows)
 
 
 def state_evolution() -> None:
-    """The plot of the experiment of that name."""
+    """Draw the plot of experiment=state_evolution."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "thiruwb_torch.cli.evaluate", "experiment=state_evolution"]
         subprocess.run([*command, f"output_dir='{folder}'"], check=True, stdout=subprocess.DEVNULL)
@@ -149,5 +158,5 @@ def state_evolution() -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*far outside")
-    run_studies(gains, floor, calibration, square, state_evolution)
+    allow_untrained_settings()
+    run_stages(__doc__, [gains, floor, calibration, square, state_evolution])

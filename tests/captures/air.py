@@ -1,4 +1,7 @@
-"""Recordings made sample by sample in NumPy, with none of the toolkit's signal code."""
+"""Recordings made sample by sample in NumPy, with none of the toolkit's signal code.
+
+The studies and the benchmark use them too.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -15,11 +18,13 @@ from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.recordings.captures.pilots.detect import detect_from_pilots
 
 CHIP_NS = 2.0
-LEAD = 8
+LEAD = 8  # chips by which the interpolated response begins before its first tap
 
 
 @dataclass
 class Air:
+    """One packet on the air, as the parts from which its samples are put together."""
+
     link: uwb.Link  # in chips
     bits: torch.Tensor
     pilots: int
@@ -39,7 +44,7 @@ class Air:
         return total + 10 ** (-snr_db / 20) * self.noise
 
     def save(self, path: Path, samples: np.ndarray, **extra: Any) -> Path:
-        """With nothing but the codes, the pilots and the true bits."""
+        """Write a capture, as .npz or SigMF, that tells nothing but the codes, the pilots and the true bits."""
         link = self.link
         content: dict[str, Any] = {"hops": link.hops[0], "polarity": link.polarity[0], "bits": self.bits[0]}
         content |= {"frames_per_symbol": link.frames_per_symbol, "chips_per_frame": link.chips_per_frame}
@@ -59,8 +64,12 @@ class Air:
         return path
 
     def told(self, detector: uwb.Detector, snr_db: float, user: int) -> torch.Tensor:
-        """A user's LLRs from a receiver that is told everything. Nobody has an offset, and its noise is the same."""
-        link, per_chip = self.link, self.per_chip
+        """Return a user's LLRs from a receiver that is told every start and response.
+
+        No user has a carrier offset, and the noise is as that user sees it once its carrier phase is removed.
+        """
+        link = self.link
+        per_chip = self.per_chip
         delays = torch.tensor(np.floor(self.starts * per_chip).astype(int) - LEAD * per_chip)[None]
         taps = torch.tensor(self.responses)[None]
         link = replace(
@@ -86,29 +95,39 @@ def on_air(
     bits: torch.Tensor | None = None,
     **settings: Any,
 ) -> Air:
-    """Each user has its own start, between samples if there are several a chip, and its own offset and phase."""
-    generator, rng, users = torch.Generator().manual_seed(seed), np.random.default_rng(seed), len(powers_db)
+    """Draw a packet in which each user has its own start, carrier offset and phase.
+
+    The starts lie between samples if there are several samples a chip. `settings` go to the `System`.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    rng = np.random.default_rng(seed)
+    users = len(powers_db)
     settings = {"symbols": 60, "chips_per_frame": 100, "guard": False, **settings}
     link = uwb.System(users=users, **settings).draw_link(channel, 1, generator)
     bits = link.random_bits(generator) if bits is None else bits
     starts = LEAD + rng.uniform(0, spread, users)
     starts = starts if per_chip > 1 else np.floor(starts)
-    taps, frames = link.taps[0].numpy(), link.hops.shape[2]
+    taps = link.taps[0].numpy()
+    frames = link.hops.shape[2]
     length = (frames * link.chips_per_frame + spread + taps.shape[1] + 3 * LEAD) * per_chip
-    dtype: type = complex if np.iscomplexobj(taps) else float
-    signals, responses = np.zeros((users, length), dtype), []
+    is_complex = np.iscomplexobj(taps)
+    dtype: type = complex if is_complex else float
+    signals = np.zeros((users, length), dtype)
+    responses = []
     for user, start in enumerate(starts * per_chip):
         lag = (np.arange((taps.shape[1] + 2 * LEAD) * per_chip) - start % 1) / per_chip - LEAD
         lag = lag[:, None] - np.arange(taps.shape[1])
-        response = (np.sinc(lag) * np.cos(np.pi / 2 * np.clip(lag / LEAD, -1, 1)) ** 2) @ taps[user]
+        window = np.cos(np.pi / 2 * np.clip(lag / LEAD, -1, 1)) ** 2
+        response = (np.sinc(lag) * window) @ taps[user]
         response = response * 10 ** (powers_db[user] / 20) / np.linalg.norm(response)
-        responses.append(response * (np.exp(2j * np.pi * rng.random()) if dtype is complex else rng.choice([-1, 1])))
+        phase = np.exp(2j * np.pi * rng.random()) if is_complex else rng.choice([-1, 1])
+        responses.append(response * phase)
         chips = np.arange(frames) * link.chips_per_frame + link.hops[0, user].numpy() - LEAD
         signs = link.polarity[0, user].numpy() * bits[0, user].numpy().repeat(link.frames_per_symbol)
         for at, sign in zip(int(start) + chips * per_chip, signs / np.sqrt(link.frames_per_symbol), strict=True):
             signals[user, at : at + len(response)] += sign * responses[-1]
-    noise = rng.standard_normal(length * (1 + (dtype is complex))).view(dtype)
-    offsets = rng.uniform(-most_khz, most_khz, users) * (dtype is complex)
+    noise = rng.standard_normal(2 * length if is_complex else length).view(dtype)
+    offsets = rng.uniform(-most_khz, most_khz, users) if is_complex else np.zeros(users)
     return Air(link, bits, pilots, per_chip, starts, np.array(responses), signals, offsets, noise)
 
 
@@ -127,11 +146,18 @@ def detect(
 
 
 def errors_against_told(channel: uwb.Channel, folder: Path, seed: int, symbols: int, snr_db: float) -> list[int]:
-    """Bits of the three weakest of five users, and their errors: from pilots, when told, and told at 0.5 dB less."""
+    """Return the bits of the three weakest of five users, and three counts of their errors.
+
+    The counts are of a receiver that works from pilots, one that is told everything, and the latter at 0.5 dB less.
+    """
     air = on_air(
         channel, seed, powers_db=(0, 0.2, 0.4, 10, 20), per_chip=2, symbols=symbols, chips_per_frame=250, spread=20_000
     )
-    detector, data = uwb.TurboDetector(uwb.SoftCancellation(), 3), air.bits[0, :3, air.pilots :]
-    found = [detect(air.save(folder / "air.sigmf-meta", air.samples(snr_db)), {"sic": detector}).llr["sic"][0, :3]]
-    found += [torch.stack([air.told(detector, level, user) for user in range(3)]) for level in (snr_db, snr_db - 0.5)]
-    return [data.numel(), *(int((llr * data <= 0).sum()) for llr in found)]
+    detector = uwb.TurboDetector(uwb.SoftCancellation(), 3)
+    data = air.bits[0, :3, air.pilots :]
+    capture = air.save(folder / "air.sigmf-meta", air.samples(snr_db))
+    llrs = [detect(capture, {"sic": detector}).llr["sic"][0, :3]]
+    for level in (snr_db, snr_db - 0.5):
+        llrs.append(torch.stack([air.told(detector, level, user) for user in range(3)]))
+    errors = [int((llr * data <= 0).sum()) for llr in llrs]
+    return [data.numel(), *errors]

@@ -9,10 +9,10 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
-from eval.studies import frames
 from tests.captures.air import detect, on_air
 from tests.devices import pretend
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
+from tests.hrp import air as frames
 from thiruwb_torch.recordings.captures.detect import detect_capture
 from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.training import DetectorTraining, Recipe

@@ -106,9 +106,10 @@ def test_a_points_estimate_does_not_depend_on_the_others_listed():
 @pytest.mark.slow
 def test_trusted_intervals_hold_the_truth_of_theory():
     outcomes = [next(judge(case, 20)) for _, case in cases() if case.theory]
-    trusted, holding = (sum(outcome[index] for outcome in outcomes) for index in (3, 4))
+    trusted = sum(outcome.trusted for outcome in outcomes)
+    holding = sum(outcome.holding for outcome in outcomes)
     assert len(outcomes) == 5
-    assert min(outcome[3] for outcome in outcomes) > 10
+    assert min(outcome.trusted for outcome in outcomes) > 10
     assert holding >= 0.9 * trusted
 
 

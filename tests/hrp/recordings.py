@@ -1,6 +1,6 @@
 """Made recordings that several test files search for frames."""
 
-from eval.studies.frames import RATE, noise, on_air
+from tests.hrp.air import RATE, noise, on_air
 
 SHORT = {"sync_symbols": 16}
 

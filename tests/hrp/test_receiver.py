@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import thiruwb_torch as uwb
-from eval.studies.frames import CASES, RATE, collision, made_frame, noise, on_air, recovered
+from eval.studies.frames import CASES, collision, recovered
+from tests.hrp.air import RATE, made_frame, noise, on_air
 from tests.hrp.recordings import SHORT, alone
 from thiruwb_torch.recordings.formats.sigmf import write_sigmf
 from thiruwb_torch.recordings.hrp import fields, frame as encoder, receiver

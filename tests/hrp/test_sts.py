@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
-from eval.studies.frames import RATE, made_frame, noise, on_air
 from tests.helpers import DATA
+from tests.hrp.air import RATE, made_frame, noise, on_air
 from tests.hrp.recordings import SHORT, alone
 from thiruwb_torch.recordings.hrp.preambles import preamble_code, preamble_symbol, scrambler, ternary
 from thiruwb_torch.recordings.hrp.source import open_recording
