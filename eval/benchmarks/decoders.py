@@ -11,14 +11,16 @@ from thiruwb_torch.coding.parity_checks import regular_checks
 
 # A decoder that gives the LLRs of some bits as [words, 1, bits], and those bits.
 Work = tuple[Callable[[], Tensor], Tensor]
-_ITERATIONS, _BITS = 20, 256_000
+_ITERATIONS = 20
+_BITS = 256_000
 
 
 def _received(code: uwb.Fec) -> tuple[Tensor, Tensor]:
-    """Messages and their words' LLRs, at an SNR of 2 dB."""
+    """Return messages and their code words' LLRs, at an SNR of 2 dB."""
     generator = torch.Generator().manual_seed(0)
     message = torch.randn(_BITS // code.length, code.message_bits, generator=generator).sign()
-    word, snr = code.encode(message), 10**0.2
+    word = code.encode(message)
+    snr = 10**0.2
     return message, 2 * (snr * word + snr**0.5 * torch.randn(word.shape, generator=generator))
 
 

@@ -1,4 +1,4 @@
-"""The share of a sweep's time that goes to its guards against accidents.
+"""Measure the share of a sweep's time that goes to its guards against accidents.
 
 The share is far below the noise between two runs, so the guards are timed inside one.
 """
@@ -71,7 +71,7 @@ def share_of_the_guards(name: str) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=5, help="of each sweep (default: %(default)s)")
     repeats = parser.parse_args().repeats
     torch.set_num_threads(1)
     print("| sweep | time in the guards |\n|---|---|")

@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within one run: python eval/benchmark.py [--device cuda] [--only WORD].
+"""Measure speed and memory, as ratios within one run. `make benchmark` runs this.
 
 The cases take turns, so that a slow spell of the machine hits both sides of a ratio. Each ratio is the median over
 the repeats. Peak memory is measured apart, in a fresh process for each case.
@@ -18,7 +18,7 @@ import torch
 
 import thiruwb_torch as uwb
 from eval.benchmarks import workloads
-from eval.benchmarks.workloads import CASES
+from eval.benchmarks.workloads import CASES, Speed
 from eval.gpu.traffic import count_block
 from thiruwb_torch._support.devices import resolve_device
 
@@ -82,36 +82,39 @@ ROWS = [
 
 
 def peak_megabytes(name: str) -> float:
-    """How far a case raises the resident memory of a process that has only imported the library."""
+    """Return how far a case raises the resident memory of a process that has only imported the library."""
     before = _peak_bytes()
     CASES[name]()(0.5)
     return (_peak_bytes() - before) / 2**20
 
 
 def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def check_against_the_cpu(device: torch.device) -> None:
-    """The same packets must give the same LLRs, and other packets the same BER, before any speed is worth printing."""
-    setting = workloads.scenario()
+    """Require a device to give the CPU's LLRs on the same packets, and its BER on other packets."""
+    cpu = torch.device("cpu")
+    scenario = workloads.scenario()
     for timing in ({}, {"guard": False, "max_delay": 1249}):
         link, _, received = workloads.received_packets(4, **timing)
         for detector in workloads.DEFAULT_DETECTORS.values():
-            here, there = (
-                detector(setting.rake(received.to(where), link.to(where), workloads.NOISE_VARIANCE)).llr.cpu()
-                for where in (torch.device("cpu"), device)
-            )
-            torch.testing.assert_close(there, here, rtol=1e-2, atol=1e-2)
-    here_ber, *others = (
-        uwb.evaluate(setting, {"sic": workloads.SIC}, 6, stop=uwb.Stop(0.03), device=where, compile=compile).ber(
-            "sic", 6
-        )
-        for where, compile in (("cpu", False), (device, False), (device, True))
-    )
-    for ber in others:
-        if abs(ber.value - here_ber.value) > 2 * math.hypot(ber.margin, here_ber.margin):
-            sys.exit(f"{device} gives a BER of {ber.value:.3e}, and the CPU {here_ber.value:.3e}")
+            llr = {}
+            for where in (cpu, device):
+                observation = scenario.rake(received.to(where), link.to(where), workloads.NOISE_VARIANCE)
+                llr[where] = detector(observation).llr.cpu()
+            torch.testing.assert_close(llr[device], llr[cpu], rtol=1e-2, atol=1e-2)
+
+    def ber_on(where: torch.device, compile: bool) -> uwb.Measured:
+        results = uwb.evaluate(scenario, {"sic": workloads.SIC}, 6, stop=uwb.Stop(0.03), device=where, compile=compile)
+        return results.ber("sic", 6)
+
+    expected = ber_on(cpu, compile=False)
+    for compile in (False, True):
+        ber = ber_on(device, compile)
+        if abs(ber.value - expected.value) > 2 * math.hypot(ber.margin, expected.margin):
+            sys.exit(f"{device} gives a BER of {ber.value:.3e}, and the CPU {expected.value:.3e}")
     print(f"{device} agrees with the CPU in its LLRs and its BER.")
 
 
@@ -124,49 +127,76 @@ def print_traffic() -> None:
             print(f"| {name} | {how} | {bits:,} | {launches:,} | {moved / 1e9:.1f} |", flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=1.5, help="for each case and repeat")
-    parser.add_argument("--only", default="", help="keep the rows that hold this text; or `traffic`")
-    parser.add_argument("--device", default="cpu", help="of the toolkit; the baseline and Sionna stay on the CPU")
-    options = parser.parse_args()
-    try:
-        workloads.DEVICE = device = resolve_device(options.device)
-    except uwb.InputError as error:
-        parser.error(str(error))
-    if device.type != "cpu":
-        check_against_the_cpu(device)
-    if options.only == "traffic":
-        return print_traffic()
-    rows = [row for row in ROWS if options.only in row[0]]
-    if not importlib.util.find_spec("sionna"):
-        print("Sionna is not installed, so its rows are left out: pip install '.[sionna]'")
-        rows = [row for row in rows if "sionna" not in row[2]]
-    names = list(dict.fromkeys(name for row in rows for name in row[1:]))
-
-    # First, while this process is small: a child starts from its parent's peak.
+def measure_memory(names: list[str]) -> dict[str, float]:
+    """Return the peak megabytes of each eager case, from a fresh process for each."""
+    eager = [name for name in names if "compiled" not in name]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        eager = [name for name in names if "compiled" not in name and device.type == "cpu"]
-        memory = dict(zip(eager, pool.map(peak_megabytes, eager), strict=True))
+        return dict(zip(eager, pool.map(peak_megabytes, eager), strict=True))
+
+
+def measure_speeds(names: list[str], seconds: float, repeats: int) -> list[dict[str, Speed]]:
+    """Set up and warm up every case. Then run them in turns, and return the speeds of each repeat."""
     runs = {}
     for name in names:
         began = time.perf_counter()
         runs[name] = CASES[name]()
         runs[name](0.2)
         print(f"{name}: ready in {time.perf_counter() - began:.0f} s", file=sys.stderr, flush=True)
-    measured = [{name: run(options.seconds) for name, run in runs.items()} for _ in range(options.repeats)]
+    measured = []
+    for _ in range(repeats):
+        measured.append({name: run(seconds) for name, run in runs.items()})
+    return measured
 
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {device}\n")
+
+def print_ratios(rows: list[tuple[str, str, str]], measured: list[dict[str, Speed]]) -> None:
     print("| ratio | median | range |\n|---|---|---|")
-    for label, one, other in rows:
-        ratios = [repeat[one].bits_per_second / repeat[other].bits_per_second for repeat in measured]
+    for label, case, reference in rows:
+        ratios = [repeat[case].bits_per_second / repeat[reference].bits_per_second for repeat in measured]
         print(f"| {label} | {statistics.median(ratios):.3g} | {min(ratios):.3g} to {max(ratios):.3g} |")
+
+
+def print_cases(names: list[str], measured: list[dict[str, Speed]], memory: dict[str, float]) -> None:
     print("\n| case | bits a second | peak MB | BER |\n|---|---|---|---|")
     for name in names:
         speed = statistics.median(repeat[name].bits_per_second for repeat in measured)
         ber = statistics.mean(repeat[name].ber for repeat in measured)
-        print(f"| {name} | {speed:,.0f} | {f'{memory[name]:.0f}' if name in memory else '-'} | {ber:.2e} |")
+        peak = f"{memory[name]:.0f}" if name in memory else "-"
+        print(f"| {name} | {speed:,.0f} | {peak} | {ber:.2e} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5, help="of each case (default: %(default)s)")
+    parser.add_argument("--seconds", type=float, default=1.5, help="for each case and repeat (default: %(default)s)")
+    parser.add_argument("--only", default="", metavar="TEXT", help="keep the rows that hold this text; or `traffic`")
+    parser.add_argument("--device", default="cpu", help="of the toolkit; the baseline and Sionna stay on the CPU")
+    options = parser.parse_args()
+    try:
+        device = resolve_device(options.device)
+    except uwb.InputError as error:
+        parser.error(str(error))
+    workloads.DEVICE = device
+    if device.type != "cpu":
+        check_against_the_cpu(device)
+    if options.only == "traffic":
+        print_traffic()
+        return
+
+    rows = [(label, case, reference) for label, case, reference in ROWS if options.only in label]
+    if not importlib.util.find_spec("sionna"):
+        print("Sionna is not installed, so its rows are left out: pip install '.[sionna]'")
+        rows = [(label, case, reference) for label, case, reference in rows if "sionna" not in reference]
+    names = []
+    for _, case, reference in rows:
+        names += [case, reference]
+    names = list(dict.fromkeys(names))
+
+    # Memory comes first, while this process is small: a child starts from its parent's peak.
+    memory = measure_memory(names) if device.type == "cpu" else {}
+    measured = measure_speeds(names, options.seconds, options.repeats)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {device}\n")
+    print_ratios(rows, measured)
+    print_cases(names, measured, memory)
     if not options.only:
         print_traffic()
 

@@ -25,11 +25,20 @@ class Speed(NamedTuple):
     ber: float
 
 
-Run = Callable[[float], Speed]
+class Mark(NamedTuple):
+    """When a round of a sweep ended, and the bits that had been counted by then."""
+
+    time: float
+    bits: int
+
+
+Run = Callable[[float], Speed]  # from a number of seconds
 DEVICE = torch.device("cpu")
-SNR_DB, NOISE_VARIANCE = 10, 0.1
+SNR_DB = 10
+NOISE_VARIANCE = 0.1
 EIGHT_POINTS = [0, 2, 4, 6, 8, 10, 12, 14]
-SIC, EXACT = uwb.TurboDetector(uwb.SoftCancellation()), uwb.TurboDetector(uwb.Exact())
+SIC = uwb.TurboDetector(uwb.SoftCancellation())
+EXACT = uwb.TurboDetector(uwb.Exact())
 DEFAULT_DETECTORS: dict[str, uwb.Detector] = {
     "rake": uwb.MrcRake(),
     "gaussian": uwb.TurboDetector(uwb.GaussianApproximation(threshold_db=10)),
@@ -49,7 +58,7 @@ CROWDED: dict[str, Any] = {
 
 
 class Unscreened(uwb.TurboDetector):
-    """A sweep cannot know what a subclass does, so it detects all its symbols, as it does with learned values."""
+    """A turbo detector that is run on every symbol, as a learned one is: sweeps do not screen for a subclass."""
 
 
 class OwnSic(uwb.PulseDetector):
@@ -104,63 +113,71 @@ def sweep(
     compile: bool = False,
     **settings: Any,
 ) -> Run:
-    """Simulation and detection through `evaluate`. A bit counts once for each SNR point and detector."""
-    setting, detectors = scenario(**settings), detectors or {"sic": SIC}
-    bits_per_second = 20_000.0
+    """Time simulation and detection through `evaluate`. A bit counts once for each SNR point and detector."""
+    setting = scenario(**settings)
+    detectors = detectors or {"sic": SIC}
+    bits_per_second = 20_000.0  # a first guess, which each run improves
 
     def run(seconds: float) -> Speed:
         nonlocal bits_per_second
-        marks: list[tuple[float, int]] = []
+        marks: list[Mark] = []
         # Enough for several rounds, of which the first is left out because it compiles.
-        while len(marks) < 3 or marks[-1][0] - marks[0][0] < seconds / 2:
-            stop, marks = uwb.Stop(0, math.ceil(bits_per_second * seconds) + 1), []
+        while len(marks) < 3 or marks[-1].time - marks[0].time < seconds / 2:
+            marks = []
+            stop = uwb.Stop(0, math.ceil(bits_per_second * seconds) + 1)
             results = uwb.evaluate(
                 setting, detectors, snr_db, stop=stop, device=DEVICE, compile=compile, progress=partial(_mark, marks)
             )
             bits_per_second *= 2
         if results.timing["compiled"] != compile:
             raise RuntimeError("torch.compile did not work, so there is no compiled figure")
-        bits_per_second = (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])
-        return Speed(bits_per_second * len(snr_db) * len(detectors), results.ber(list(detectors)[-1], SNR_DB).value)
+        bits_per_second = (marks[-1].bits - marks[0].bits) / (marks[-1].time - marks[0].time)
+        last_detector = list(detectors)[-1]
+        return Speed(bits_per_second * len(snr_db) * len(detectors), results.ber(last_detector, SNR_DB).value)
 
     return run
 
 
 def impaired(cleaner: uwb.Cleaner | None) -> Run:
     detector = uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner), 5, damping=0.3)
-    return sweep((SNR_DB,), {"a": detector}, False, impairments=IMPAIRMENTS, **CROWDED | {"users": 16})
+    return sweep(detectors={"a": detector}, impairments=IMPAIRMENTS, **CROWDED | {"users": 16})
 
 
-def _mark(marks: list[tuple[float, int]], finished: int, points: int, bits: int) -> None:
-    marks.append((time.perf_counter(), bits))
+def _mark(marks: list[Mark], finished: int, points: int, bits: int) -> None:
+    marks.append(Mark(time.perf_counter(), bits))
 
 
 def repeated(detect: Callable[[], Tensor], bits: Tensor) -> Run:
-    """A detector on samples that are already there. All users' bits count, and the BER is that of user 0."""
+    """Time a detector on samples that are already there. All users' bits count, and the BER is that of user 0."""
 
     @torch.no_grad()
     def run(seconds: float) -> Speed:
-        began, calls = time.perf_counter(), 0
+        began = time.perf_counter()
+        calls = 0
         while not calls or time.perf_counter() - began < seconds:
-            llr, calls = detect(), calls + 1
+            llr = detect()
+            calls += 1
             # An accelerator returns before it has finished.
             if llr.device.type != "cpu":
                 torch.accelerator.synchronize()
-        return Speed(
-            calls * bits.numel() / (time.perf_counter() - began), float((llr.cpu() * bits < 0)[:, 0].float().mean())
-        )
+        bits_per_second = calls * bits.numel() / (time.perf_counter() - began)
+        is_wrong = llr.cpu() * bits < 0
+        return Speed(bits_per_second, float(is_wrong[:, 0].float().mean()))
 
     return run
 
 
 def received_packets(batch: int = 100, **system: Any) -> tuple[uwb.Link, Tensor, Tensor]:
-    setting, generator = scenario(**system), torch.Generator().manual_seed(0)
+    """Return the link, the bits and the received signal of some packets."""
+    setting = scenario(**system)
+    generator = torch.Generator().manual_seed(0)
     link = setting.system.draw_link(setting.channel, batch, generator)
     bits = link.random_bits(generator)
     return link, bits, link.transmit(bits) + link.random_noise(NOISE_VARIANCE, generator)
 
 
 def alone(pulse_detector: uwb.PulseDetector, compile: bool = False) -> Run:
+    """Time a turbo detector in the paper's scenario, without the simulation and the Rake."""
     link, bits, received = received_packets()
     seen = uwb.Rake(25)(received.to(DEVICE), link.to(DEVICE), NOISE_VARIANCE)
     detector = uwb.TurboDetector(pulse_detector)
@@ -170,7 +187,7 @@ def alone(pulse_detector: uwb.PulseDetector, compile: bool = False) -> Run:
         uwb.SoftCancellation().prepare(seen.collisions)
 
     def fresh() -> uwb.Observation:
-        """The copy has only the powers worked out, so the exact detector pays for its grouping every time."""
+        """Return a copy with only the collisions' powers cached, so that `exact` pays for its grouping every time."""
         collisions = replace(seen.collisions)
         collisions._cache.update(seen.collisions._cache)
         return replace(seen, collisions=collisions)
@@ -179,27 +196,28 @@ def alone(pulse_detector: uwb.PulseDetector, compile: bool = False) -> Run:
 
 
 def under_load(pulse_detector: uwb.PulseDetector) -> Run:
-    """Six iterations on `crowded`, without the work that the iterations share."""
+    """Time six iterations on `crowded`, without the work that the iterations share."""
     packets = uwb.simulate(scenario(**CROWDED), 4, torch.Generator(DEVICE).manual_seed(0))
-    seen, detector = packets.observe(SNR_DB), uwb.TurboDetector(pulse_detector, 6, damping=0.3)
+    seen = packets.observe(SNR_DB)
+    detector = uwb.TurboDetector(pulse_detector, 6, damping=0.3)
     return repeated(lambda: detector(seen).llr, packets.bits.cpu())
 
 
 def sionna() -> Run:
-    """The same packets, with each symbol's chips reduced to an equivalent 5 × 5 system by a QR decomposition."""
+    """Time Sionna's MMSE-PIC on the packets of `alone`, each symbol reduced to 5 × 5 by a QR decomposition."""
     from sionna.phy.mimo import MMSEPICDetector
 
     link, bits, received = received_packets()
 
     def by_symbol(chips: Tensor) -> Tensor:
-        return chips[:, : link.symbols * link.frames_per_symbol * link.chips_per_frame].reshape(
-            link.batch * link.symbols, -1
-        )
+        without_tail = chips[:, : link.symbols * link.frames_per_symbol * link.chips_per_frame]
+        return without_tail.reshape(link.batch * link.symbols, -1)
 
     masks = torch.eye(link.users)[..., None]
     signatures = [by_symbol(replace(link, taps=link.taps * mask).transmit(torch.ones_like(bits))) for mask in masks]
     basis, matrix = torch.linalg.qr(torch.stack(signatures, -1))
-    samples, matrix = (basis.mT @ by_symbol(received)[..., None])[..., 0].cfloat(), matrix.cfloat()
+    samples = (basis.mT @ by_symbol(received)[..., None])[..., 0].cfloat()
+    matrix = matrix.cfloat()
     covariance = 2 * NOISE_VARIANCE * torch.eye(link.users, dtype=torch.complex64).expand_as(matrix)
     detector = MMSEPICDetector("bit", "app", 2, constellation_type="pam", num_bits_per_symbol=1, device="cpu")
     prior = torch.zeros(*samples.shape, 1)
@@ -211,7 +229,10 @@ def decoding(name: str) -> Run:
 
 
 def training_step() -> Run:
-    setting, generator, detector = scenario(**CROWDED), torch.Generator(DEVICE).manual_seed(0), uwb.load_detector()
+    """Time the simulation, the gradients and the optimiser's step of the shipped detector on `crowded`."""
+    setting = scenario(**CROWDED)
+    generator = torch.Generator(DEVICE).manual_seed(0)
+    detector = uwb.load_detector()
     detector.to(DEVICE)
     optimizer = torch.optim.Adam(detector.parameters(), lr=0)
     ones = torch.ones(17, setting.system.users, setting.system.symbols)
@@ -229,20 +250,22 @@ def training_step() -> Run:
 
 
 def recorded(prepare: Callable[[Path, int], Callable[[], bool]], millions: int) -> Run:
-    """A recording on disk. Its samples count as bits, and the BER is 1 if anything in it is missed."""
+    """Time a search of a recording on disk. Its samples count as bits, and the BER is 1 if anything in it is missed."""
     folder = tempfile.TemporaryDirectory()
     search = prepare(Path(folder.name), millions)
 
-    def run(_: float, kept: object = folder) -> Speed:
-        began, found = time.perf_counter(), search()
+    def run(_: float, kept: object = folder) -> Speed:  # `kept` keeps the folder from being deleted
+        began = time.perf_counter()
+        found = search()
         return Speed(millions * 1e6 / (time.perf_counter() - began), 1.0 - found)
 
     return run
 
 
 def frames_in(folder: Path, millions: int) -> Callable[[], bool]:
-    """One frame in each million samples, searched for with its code."""
-    sent, path = frames.made_frame(0), folder / "air.cfile"
+    """Write one frame in each million samples. Return a search for them by their code, which says if it found all."""
+    sent = frames.made_frame(0)
+    path = folder / "air.cfile"
     piece = np.pad(frames.on_air(sent, 2 * 10**5, 100).astype(np.complex64), (0, 8 * 10**5))
     with path.open("wb") as file:
         for seed in range(millions):
@@ -252,7 +275,7 @@ def frames_in(folder: Path, millions: int) -> Callable[[], bool]:
 
 
 def users_in(folder: Path, millions: int) -> Callable[[], bool]:
-    """Two users with pilots, and then noise."""
+    """Write two users with pilots, and then noise. Return a search for them, which says if all bits were right."""
     made = air.on_air(uwb.Ieee4a(1, taps=20), powers_db=[0, 3])
     path = made.save(folder / "air.sigmf-meta", made.samples(20))
     with path.with_suffix(".sigmf-data").open("ab") as file:
@@ -262,7 +285,7 @@ def users_in(folder: Path, millions: int) -> Callable[[], bool]:
 
 
 def gpu_blocks() -> dict[str, tuple[uwb.Scenario, Mapping[str, uwb.Detector], Sequence[float], bool]]:
-    """Scenario, detectors, SNR points, and whether it compiles whole."""
+    """Return the blocks whose traffic is counted: the scenario, detectors, SNR points, and whether it compiles."""
     return {
         "the default sweep": (scenario(), DEFAULT_DETECTORS, EIGHT_POINTS, True),
         "SIC only": (scenario(), {"sic": SIC}, EIGHT_POINTS, True),
@@ -302,15 +325,12 @@ CASES: dict[str, Callable[[], Run]] = {
     "crowded learned_amp 6": lambda: sweep(
         detectors={"learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(6))}, **CROWDED
     ),
-    **{
-        name + suffix: partial(sweep, points, detectors, False, score="all", **settings)
-        for name, detectors, settings in (
-            ("all scored", None, {}),
-            ("chips", CHIP_SIC, {}),
-            ("all estimated", None, {"pilots": 8, "estimation": "turbo"}),
-        )
-        for suffix, points in (("", [SNR_DB]), (", eight points", EIGHT_POINTS))
-    },
+    "all scored": partial(sweep, score="all"),
+    "all scored, eight points": partial(sweep, EIGHT_POINTS, score="all"),
+    "chips": partial(sweep, detectors=CHIP_SIC, score="all"),
+    "chips, eight points": partial(sweep, EIGHT_POINTS, CHIP_SIC, score="all"),
+    "all estimated": partial(sweep, score="all", pilots=8, estimation="turbo"),
+    "all estimated, eight points": partial(sweep, EIGHT_POINTS, score="all", pilots=8, estimation="turbo"),
     "chips impaired": partial(sweep, detectors=CHIP_SIC, score="all", impairments=IMPAIRMENTS[:2]),
     "all scored, impaired": partial(sweep, score="all", impairments=IMPAIRMENTS[:2]),
     "16 users chip_sic": partial(impaired, None),
@@ -324,12 +344,12 @@ CASES: dict[str, Callable[[], Run]] = {
     **{f"users in {n} M samples": partial(recorded, users_in, n) for n in (1, 10)},
     "400 taps": partial(sweep, taps=400, fingers=250, chips_per_frame=2500),
     **{f"{n} users": partial(sweep, users=n, chips_per_frame=50 * n, score="all") for n in (5, 20, 50, 200)},
-    **{
-        f"{name} cm{model} {'fixed' if fixed else 'anew'}": partial(
-            sweep, EIGHT_POINTS, detectors, model=model, fixed=fixed
-        )
-        for name, detectors in (("sweep", DEFAULT_DETECTORS), ("sic", None))
-        for model in (1, 4)
-        for fixed in (True, False)
-    },
+    "sweep cm1 fixed": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, model=1, fixed=True),
+    "sweep cm1 anew": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, model=1, fixed=False),
+    "sweep cm4 fixed": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, model=4, fixed=True),
+    "sweep cm4 anew": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, model=4, fixed=False),
+    "sic cm1 fixed": partial(sweep, EIGHT_POINTS, model=1, fixed=True),
+    "sic cm1 anew": partial(sweep, EIGHT_POINTS, model=1, fixed=False),
+    "sic cm4 fixed": partial(sweep, EIGHT_POINTS, model=4, fixed=True),
+    "sic cm4 anew": partial(sweep, EIGHT_POINTS, model=4, fixed=False),
 }

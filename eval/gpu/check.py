@@ -1,9 +1,10 @@
-"""The compiled sweep's GPU code, checked without a GPU: make gpu-check.
+"""Check the compiled sweep's GPU code without a GPU. `make gpu-check` installs Triton and runs this.
 
 Each graph is lowered to Triton, its kernels are compiled for sm_80, and it is run in Triton's interpreter against the
 eager result. That shows the kernels to be valid and right, and says nothing of their speed.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -14,7 +15,6 @@ import numpy as np
 import torch
 
 import thiruwb_torch as uwb
-from eval.gpu.kernels import interpret, kernels_in
 from thiruwb_torch._kernels import compiling
 
 
@@ -23,6 +23,8 @@ def llrs(detectors: list[uwb.Detector], observation: uwb.Observation) -> torch.T
 
 
 def lower_and_compile(folder: Path) -> None:
+    """Lower each graph of a small sweep, compile its kernels, and save it with its eager results in the folder."""
+    from eval.gpu.kernels import kernels_in
     from eval.gpu.lowering import lowered_graphs
 
     scenario = uwb.Scenario(system=uwb.System(users=4, symbols=8), channel=uwb.Ieee3a().fixed(9))
@@ -49,6 +51,9 @@ def lower_and_compile(folder: Path) -> None:
 
 
 def compare(folder: Path) -> None:
+    """Run the saved graphs in Triton's interpreter, and require their eager results."""
+    from eval.gpu.kernels import interpret
+
     # The interpreter also computes the lanes that a kernel masks.
     np.seterr(divide="ignore", invalid="ignore")
     for path in sorted(folder.glob("*.pt")):
@@ -59,15 +64,19 @@ def compare(folder: Path) -> None:
         print(f"{name}: the interpreter is within {worst:.1e} of eager")
 
 
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--interpret", type=Path, metavar="FOLDER", help="the second step, which the check starts")
+    saved_graphs = parser.parse_args().interpret
+    if saved_graphs:
+        compare(saved_graphs)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        lower_and_compile(Path(folder))
+        # Triton chooses between compiling and interpreting when it is imported, so this takes another process.
+        command = [sys.executable, "-m", "eval.gpu.check", "--interpret", folder]
+        sys.exit(subprocess.call(command, env=os.environ | {"TRITON_INTERPRET": "1"}))
+
+
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        compare(Path(sys.argv[1]))
-    else:
-        with tempfile.TemporaryDirectory() as work:
-            lower_and_compile(Path(work))
-            # Triton chooses between compiling and interpreting when it is imported.
-            sys.exit(
-                subprocess.call(
-                    [sys.executable, "-m", "eval.gpu.check", work], env=os.environ | {"TRITON_INTERPRET": "1"}
-                )
-            )
+    main()

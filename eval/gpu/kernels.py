@@ -26,8 +26,11 @@ _MATHS = SimpleNamespace(
 
 
 class Kernel:
+    """A Triton kernel with fixed tiles, in place of the one that torch.compile would tune."""
+
     def __init__(self, function: Any, triton_meta: dict[str, Any], **_: Any) -> None:
-        self._function, self._signature = function, triton_meta["signature"]
+        self._function = function
+        self._signature = triton_meta["signature"]
         self._tiles = {name: size for name, size in _TILES.items() if name in self._signature}
 
     def compile_for_sm_80(self) -> bytes:
@@ -42,6 +45,7 @@ class Kernel:
 
 
 def kernels_in(source: str, interpreted: bool = False) -> Iterator[tuple[str, Kernel]]:
+    """Yield the name and the kernel of each Triton function in a wrapper's source."""
     for node in ast.parse(source).body:
         if isinstance(node, ast.Assign) and ast.unparse(node.value).startswith("async_compile.triton("):
             name, text = (ast.literal_eval(argument) for argument in node.value.args[:2])  # type: ignore[attr-defined]
@@ -49,13 +53,14 @@ def kernels_in(source: str, interpreted: bool = False) -> Iterator[tuple[str, Ke
             text = re.sub(r"\b(libdevice|tl_math)\.", "maths.", text) if interpreted else text
             # Triton reads a kernel's source from its file.
             with tempfile.TemporaryDirectory() as folder:
-                (path := Path(folder) / f"{name[:80]}.py").write_text(text)
+                path = Path(folder) / f"{name[:80]}.py"
+                path.write_text(text)
                 names = {"keep": lambda **meta: lambda function: Kernel(function, **meta), "maths": _MATHS}
                 yield name, runpy.run_path(str(path), names)[name]
 
 
 def interpret(source: str, inputs: tuple[torch.Tensor, ...]) -> tuple[torch.Tensor, ...]:
-    """The wrapper's outputs for CPU tensors. TRITON_INTERPRET=1 must have been set before Triton was imported."""
+    """Return the wrapper's outputs for CPU tensors. TRITON_INTERPRET=1 must be set before Triton is imported."""
     from torch._inductor.select_algorithm import extern_kernels
 
     guards = torch._C._dynamo.guards

@@ -1,0 +1,9 @@
+"""Only forwards to `python -m eval.studies.on_the_graph`."""
+
+import runpy
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    runpy.run_module("eval.studies.on_the_graph", run_name="__main__", alter_sys=True)
