@@ -1,4 +1,4 @@
-"""The mean of sweeps that differ in their seeds, with an interval that includes their spread."""
+"""The mean of sweeps that differ in their seeds, with their spread in its interval."""
 
 import math
 from collections.abc import Sequence
@@ -13,101 +13,197 @@ from thiruwb_torch.evaluation.paired import GROUPS, Measured
 from thiruwb_torch.evaluation.results import Results, Row, RunLike, opened
 
 _MAY_DIFFER = ("seed", "device", "block_packets", "snr_db", "labels")
+_COUNTS = ("bits", "errors", "blocks", "block_errors", "packets")
+# A run's rows, by detector, iteration, SNR and the value of any varied setting.
+_RowsByPoint = dict[tuple[str, int, float, float | None], Row]
 
 
 def average(runs: RunLike | Sequence[RunLike]) -> Results:
-    """Average sweeps of the same detectors that were trained, or simulated, with different seeds.
+    """Average sweeps of the same detectors, trained or simulated with different seeds.
 
-    Each run weighs the same. The interval is about the mean over all seeds: it has Student's margin for the spread
-    between the runs, and the sampling error of packets that they shared. Paired ratios and differences include both.
+    Each run weighs the same. The interval is about the mean over all seeds: it has
+    Student's margin for the spread between the runs, and the sampling error of packets
+    that they shared. Paired ratios and differences include both.
 
     Args:
-        runs: A list of results or their folders, or the folder of a multirun. They must have the same scenario,
-            points and detectors, apart from the detectors' weights.
+        runs: A list of results or their folders, or the folder of a multirun. They must
+            have the same scenario, points and detectors, apart from the detectors'
+            weights.
 
     Returns:
-        Results that can be plotted and compared as any others. Their counts are sums, and their rates are means.
+        Results that can be plotted and compared as any others. Their counts are sums,
+        and their rates are means.
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> runs = [uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, 0, stop=uwb.Stop(0, 2000), seed=seed)
-        ...         for seed in range(3)]
+        >>> rake = {"rake": uwb.MrcRake()}
+        >>> runs = [
+        ...     uwb.evaluate(uwb.Scenario(), rake, 0, stop=uwb.Stop(0, 2000), seed=seed)
+        ...     for seed in range(3)
+        ... ]
         >>> average(runs).rows[0].bits
         6000
     """
-    given: Any = runs if isinstance(runs, list | tuple) else [runs]
-    found = [results for run in given for _, results in opened(run)]
-    if len(found) < 2 or any("averaged" in run.config for run in found):
-        raise InputError("runs must be two or more sweeps that are no averages themselves; give each seed's")
-    tables = [{(row.detector, row.iteration, row.snr_db, row.value): row for row in run.rows} for run in found]
-    for run, table in zip(found[1:], tables[1:], strict=True):
-        first, own = _settings(found[0]), _settings(run)
-        for key in (key for key in {**first, **own} if first.get(key) != own.get(key)):
-            raise InputError(
-                f"runs differ in {key} ({first.get(key)!r:.40} and {own.get(key)!r:.40}), not only in seeds"
-            )
-        for label, _, snr_db, _ in table.keys() ^ tables[0].keys():
-            raise InputError(f"runs do not all have {label!r} at {snr_db:g} dB; run the same points with each seed")
-    seeds = [run.config["resolved"].get("seed") for run in found]
-    rows = tuple(_mean([table[key] for table in tables], len(set(seeds)) < len(seeds)) for key in tables[0])
-    cautions = list(dict.fromkeys(caution for run in found for caution in run.config.get("cautions", ())))
-    return replace(found[0], rows=rows, config={**found[0].config, "averaged": seeds, "cautions": cautions})
+    sweeps = _opened_sweeps(runs)
+    first = sweeps[0]
+    for other in sweeps[1:]:
+        _require_same_settings(first, other)
+        _require_same_points(first, other)
+
+    seeds = [sweep.config["resolved"].get("seed") for sweep in sweeps]
+    # Runs with the same seed differ in their detectors' weights, not in their packets.
+    share_packets = len(set(seeds)) < len(seeds)
+    tables = [_rows_by_point(sweep) for sweep in sweeps]
+    rows = []
+    for point in tables[0]:
+        rows.append(_mean_row([table[point] for table in tables], share_packets))
+
+    cautions = []
+    for sweep in sweeps:
+        cautions += sweep.config.get("cautions", ())
+    distinct_cautions = list(dict.fromkeys(cautions))
+    config = {**first.config, "averaged": seeds, "cautions": distinct_cautions}
+    return replace(first, rows=tuple(rows), config=config)
 
 
 def seed_margin(values: Sequence[float] | np.ndarray) -> float:
     """Return half the width of Student's 95 % interval on the mean of these values."""
+    count = len(values)
+    return float(_student_quantile(count) * np.std(values, ddof=1) / math.sqrt(count))
+
+
+def _student_quantile(count: int) -> float:
+    """Return the factor from a standard error to a 95 % margin, for so many values."""
     from scipy import special
 
-    return float(special.stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(len(values)))
+    return float(special.stdtrit(count - 1, 0.975))
 
 
-def _settings(run: Results) -> dict[str, Any]:
-    """A detector's weights are the arrays in its description, each of which is a hash and a shape."""
+def _opened_sweeps(runs: RunLike | Sequence[RunLike]) -> list[Results]:
+    listed: Any = runs if isinstance(runs, list | tuple) else [runs]
+    sweeps = []
+    for run in listed:
+        sweeps += [results for _, results in opened(run)]
+    if len(sweeps) < 2 or any("averaged" in sweep.config for sweep in sweeps):
+        raise InputError(
+            "runs must be two or more sweeps that are no averages themselves; give "
+            "each seed's"
+        )
+    return sweeps
+
+
+def _require_same_settings(first: Results, other: Results) -> None:
+    first_settings = _fixed_settings(first)
+    other_settings = _fixed_settings(other)
+    for key in first_settings | other_settings:
+        in_first = first_settings.get(key)
+        in_other = other_settings.get(key)
+        if in_first != in_other:
+            raise InputError(
+                f"runs differ in {key} ({in_first!r:.40} and {in_other!r:.40}), not "
+                "only in seeds"
+            )
+
+
+def _fixed_settings(sweep: Results) -> dict[str, Any]:
+    """Return the settings that must be the same in all runs, by their dotted keys."""
+    settings = {}
+    for key, value in flattened(sweep.config["resolved"]):
+        # A description holds each array as text, with a hash and a shape in brackets.
+        is_array = isinstance(value, str) and "[" in value
+        is_weight = key.startswith("detectors.") and is_array
+        if not is_weight and key.partition(".")[0] not in _MAY_DIFFER:
+            settings[key] = value
+    return settings
+
+
+def _require_same_points(first: Results, other: Results) -> None:
+    in_only_one = _rows_by_point(other).keys() ^ _rows_by_point(first).keys()
+    if in_only_one:
+        label, _, snr_db, _ = in_only_one.pop()
+        raise InputError(
+            f"runs do not all have {label!r} at {snr_db:g} dB; run the same points "
+            "with each seed"
+        )
+
+
+def _rows_by_point(sweep: Results) -> _RowsByPoint:
     return {
-        key: value
-        for key, value in flattened(run.config["resolved"])
-        if key.partition(".")[0] not in _MAY_DIFFER
-        and not (key.startswith("detectors.") and isinstance(value, str) and "[" in value)
+        (row.detector, row.iteration, row.snr_db, row.value): row for row in sweep.rows
     }
 
 
-def _mean(rows: list[Row], share_packets: bool) -> Row:
-    sums = {name: sum(getattr(row, name) for row in rows) for name in ("bits", "errors", "blocks", "block_errors")}
-    changes: dict[str, Any] = sums | {"packets": sum(row.packets for row in rows)}
+def _mean_row(rows: list[Row], share_packets: bool) -> Row:
+    """Return one row for the same point of several runs."""
+    changes: dict[str, Any] = {}
+    for name in _COUNTS:
+        changes[name] = sum(getattr(row, name) for row in rows)
     for name in ("ber", "bler", "tap_mse"):
-        columns = [[getattr(row, name + end) for row in rows] for end in ("", "_low", "_high")]
-        known = all(None not in column for column in columns)
-        interval = _interval(np.array(columns), share_packets) if known else (None, None, None)
-        changes |= {name + end: value for end, value in zip(("", "_low", "_high"), interval, strict=True)}
-    changes["ber_high"] = min(changes["ber_high"], 1.0)
-    changes["bler_high"] = changes["bler_high"] and min(changes["bler_high"], 1.0)
-    reason = "interrupted" if any(row.stop_reason == "interrupted" for row in rows) else rows[0].stop_reason
-    trusted, replicates = all(row.trusted for row in rows), _replicates(rows, share_packets)
-    return replace(rows[0], **changes, stop_reason=reason, trusted=trusted, replicates=replicates)
+        changes |= _mean_columns(rows, name, share_packets)
+    for name in ("ber_high", "bler_high"):
+        if changes[name] is not None:
+            changes[name] = min(changes[name], 1.0)
+    if any(row.stop_reason == "interrupted" for row in rows):
+        changes["stop_reason"] = "interrupted"
+    changes["trusted"] = all(row.trusted for row in rows)
+    changes["replicates"] = _replicates(rows, share_packets)
+    return replace(rows[0], **changes)
 
 
-def _interval(columns: np.ndarray, share_packets: bool) -> tuple[float, ...]:
-    values, *ends = columns
-    mean, spread = float(values.mean()), seed_margin(values)
-    sampling = [np.abs(end - values) for end in ends]
+def _mean_columns(
+    rows: list[Row], name: str, share_packets: bool
+) -> dict[str, float | None]:
+    """Return the mean of a rate and its interval, or None if any run lacks the rate."""
+    names = (name, f"{name}_low", f"{name}_high")
+    values, lows, highs = (_column(rows, one) for one in names)
+    if values is None or lows is None or highs is None:
+        return dict.fromkeys(names)
+    mean = float(values.mean())
+    spread = seed_margin(values)
+    below = _margin(spread, np.abs(lows - values), share_packets)
+    above = _margin(spread, np.abs(highs - values), share_packets)
+    interval = (mean, max(mean - below, 0.0), mean + above)
+    return dict(zip(names, interval, strict=True))
+
+
+def _column(rows: list[Row], name: str) -> np.ndarray | None:
+    values = [getattr(row, name) for row in rows]
+    return None if None in values else np.array(values)
+
+
+def _margin(spread: float, sampling_margins: np.ndarray, share_packets: bool) -> float:
+    """Combine the margin between runs with each run's margin for its packets."""
     if share_packets:
-        below, above = (math.hypot(spread, side.mean()) for side in sampling)
-    else:
-        # The spread then holds the sampling error, but a few runs can agree by chance.
-        below, above = (max(spread, float(np.linalg.norm(side)) / len(side)) for side in sampling)
-    return mean, max(mean - below, 0.0), mean + above
+        return math.hypot(spread, sampling_margins.mean())
+    # The spread then holds the sampling error, but a few runs can agree by chance.
+    sampling = float(np.linalg.norm(sampling_margins)) / len(sampling_margins)
+    return max(spread, sampling)
 
 
 def _replicates(rows: list[Row], share_packets: bool) -> tuple[float, ...]:
-    """Those of the packets, and then one for each run, scaled so that a `Measured` has the margin of `_interval`."""
-    from scipy import special
+    """Return jackknife replicates of the mean BER.
 
-    bers, count = np.array([row.ber for row in rows]), GROUPS + len(rows)
-    mean, spread = bers.mean(), seed_margin(bers)
-    by_packets = np.mean([row.replicates for row in rows], 0) - mean
-    if not share_packets and (sampling := Measured(np.array([mean, *by_packets])).margin) > 0:
-        by_packets *= math.sqrt(max(0.0, 1 - (spread / sampling) ** 2))
+    There is one for each group of packets, and then one for each run. They are scaled
+    so that a `Measured` of them has the margin of `_margin`.
+    """
+    bers = np.array([row.ber for row in rows])
+    mean = bers.mean()
+    spread = seed_margin(bers)
+
+    by_packets = np.mean([row.replicates for row in rows], axis=0) - mean
+    if not share_packets:
+        # Keep only as much of the sampling error as the spread does not hold already.
+        sampling = Measured(np.array([mean, *by_packets])).margin
+        if sampling > 0:
+            by_packets *= math.sqrt(max(0.0, 1 - (spread / sampling) ** 2))
+
     by_runs = mean - bers
     if spread:
-        by_runs *= spread / (special.stdtrit(count - 1, 0.975) * np.linalg.norm(by_runs) * math.sqrt(1 - 1 / count))
+        count = GROUPS + len(rows)
+        unscaled_margin = (
+            _student_quantile(count)
+            * np.linalg.norm(by_runs)
+            * math.sqrt(1 - 1 / count)
+        )
+        by_runs *= spread / unscaled_margin
     return tuple((mean + np.concatenate([by_packets, by_runs])).tolist())
