@@ -10,7 +10,7 @@ from tests.helpers import SIGMAS, budget, flat_scenario, q_function, turbo
 from thiruwb_torch.evaluation.paired import Measured, crossing
 from thiruwb_torch.evaluation.state import fresh_state
 from thiruwb_torch.evaluation.sweep_checks import checked_sweep
-from thiruwb_torch.evaluation.tally import Tally, counted
+from thiruwb_torch.evaluation.tally import Tally, clopper_pearson
 
 
 def assert_covers(hits, runs):
@@ -60,14 +60,14 @@ def test_coverage_of_whole_sweeps_on_a_fading_channel():
 
 def test_packets_of_one_bit_give_clopper_pearson():
     expected = stats.binomtest(7, 100_000).proportion_ci()
-    assert counted(100_000, 1, 7, 7)[1:3] == pytest.approx(expected, rel=1e-3)
+    assert clopper_pearson(100_000, 1, 7, 7)[1:3] == pytest.approx(expected, rel=1e-3)
 
 
 def test_no_errors_are_bounded_just_below_one_error():
-    none, one = counted(1000, 200, 0, 0), counted(1000, 200, 1, 1)
+    none, one = clopper_pearson(1000, 200, 0, 0), clopper_pearson(1000, 200, 1, 1)
     assert none.high == pytest.approx(stats.binomtest(0, 200_000).proportion_ci().high, rel=0.01)
     assert one.high == pytest.approx(stats.binomtest(1, 200_000).proportion_ci().high, rel=0.01)
-    assert counted(1, 200, 0, 0).high == pytest.approx(0.975)
+    assert clopper_pearson(1, 200, 0, 0).high == pytest.approx(0.975)
 
 
 def test_a_short_code_allows_for_the_packet_whose_hops_all_collide():
@@ -80,7 +80,7 @@ def test_a_short_code_allows_for_the_packet_whose_hops_all_collide():
 
 
 def test_packets_that_fail_whole_count_as_one_bit_each():
-    assert counted(5000, 100, 7 * 100, 7 * 100**2)[1:3] == pytest.approx(
+    assert clopper_pearson(5000, 100, 7 * 100, 7 * 100**2)[1:3] == pytest.approx(
         stats.binomtest(7, 5000).proportion_ci(), rel=1e-3
     )
 

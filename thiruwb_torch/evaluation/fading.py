@@ -1,6 +1,10 @@
-"""A lone user's error rate, averaged over the channels that the scored users are really given."""
+"""A lone user's BER, averaged over the channels that the scored users are given.
+
+On one channel it is Q(√(E/σ²)), where E is the energy that the Rake's fingers capture.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,22 +12,28 @@ from torch import Tensor
 
 from thiruwb_torch.channels.base import ChannelSet, checked_draw, energy
 from thiruwb_torch.channels.rays import RayChannel
+from thiruwb_torch.evaluation.paired import GROUPS
+from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.evaluation.tally import (
     LEAST_EFFECTIVE_SAMPLES,
     Estimate,
     Tally,
     error_free_bound,
-    weighted_mean,
+    skewed_mean,
 )
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.link.system import draw_own_link, draws_own_links, user_energies
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario
 
+# The channels are drawn in batches of this many.
 _DRAWS_AT_ONCE = 1024
-_PRECISION, _MOST_FOR_PRECISION = 0.02, 32
-# In deep fades the draws go on until they hold this many taps, which takes a few seconds for the IEEE models.
-_MOST_TAPS, _MOST_FOR_FADES = 2**23, 1024
+# The wanted margin over the mean, and the most batches that are drawn for it.
+_PRECISION = 0.02
+_MOST_FOR_PRECISION = 32
+# In deep fades the draws go on, up to this many batches or this many taps. That takes a
+# few seconds for the IEEE models.
+_MOST_FOR_FADES = 1024
+_MOST_TAPS = 2**23
 # A model of rays pays for each ray, however few the taps. Its draws may hold this many
 # values, or be this many times as many as the sweep can afford.
 _MOST_RAY_VALUES = 2**26
@@ -32,64 +42,119 @@ _TIMES_AFFORDABLE = 32
 _ROUNDING = 1e-5
 
 
-def exact_mean(scenario: Scenario, channel: ChannelSet, rake: Rake, noise_variance: float) -> float:
-    captured, (first, *others) = _captured(rake, channel.responses), user_energies(scenario.system)
-    users, of_first = scenario.system.users, channel._expected_uses(1)
-    means = [np.exp(_log_error_rates(first * captured, noise_variance)) @ of_first]
-    if Plan(scenario).scored_users > 1:
-        of_others = (channel._expected_uses(users) - of_first).clip(min=0) / (users - 1)
-        for power, count in zip(*np.unique(others, return_counts=True), strict=True):
-            means.append(count * np.exp(_log_error_rates(power * captured, noise_variance)) @ of_others)
-    return float(sum(means) / Plan(scenario).scored_users)
+class MeanBer(NamedTuple):
+    estimate: Estimate
+    replicates: list[float]  # of the jackknife
+
+
+def exact_mean(
+    plan: Plan, channel: ChannelSet, rake: Rake, noise_variance: float
+) -> MeanBer:
+    """Return the mean BER over a fixed set, each response weighted by its use."""
+    captured = _captured_energy(rake, channel.responses)
+
+    def error_rates(power: float) -> np.ndarray:
+        return np.exp(_log_error_rates(power * captured, noise_variance))
+
+    first_power, *other_powers = user_energies(plan.system)
+    uses_by_first = channel._expected_uses(1)
+    sums = [error_rates(first_power) @ uses_by_first]
+    if plan.scored_users > 1:
+        users = plan.system.users
+        uses_by_others = (channel._expected_uses(users) - uses_by_first).clip(min=0)
+        uses_by_another = uses_by_others / (users - 1)
+        powers, counts = np.unique(other_powers, return_counts=True)
+        for power, count in zip(powers, counts, strict=True):
+            sums.append(count * error_rates(power) @ uses_by_another)
+    mean = float(sum(sums) / plan.scored_users)
+    return MeanBer(Estimate(mean, low=mean, high=mean), [mean] * GROUPS)
+
+
+class _SampleMean(NamedTuple):
+    """The mean BER of some draws, in units of their largest so that none underflows."""
+
+    unit: float
+    tally: Tally
+    estimate: Estimate
+    effective_samples: float
+
+    @property
+    def is_precise(self) -> bool:
+        ber, _, high, trusted = self.estimate
+        return trusted and high - ber <= _PRECISION * ber
+
+    def as_ber(self) -> MeanBer:
+        """Return the mean as a BER. If it is not trusted, its interval is widened."""
+        ber = self.estimate.ber * self.unit
+        low = self.estimate.low * self.unit
+        high = self.estimate.high * self.unit
+        if not self.estimate.trusted:
+            low = 0.0
+            # Fades too rare to have come may have any error rate up to a half.
+            high += error_free_bound(self.tally.packets) / 2
+        estimate = Estimate(ber, low, min(0.5, high), self.estimate.trusted)
+        replicates = self.unit * self.tally.replicates(packet_bits=1)[0]
+        return MeanBer(estimate, replicates.tolist())
 
 
 class DrawnEnergies:
-    """The energies on the scored users' fingers, drawn as they are needed. All SNRs share them."""
+    """A Monte Carlo sample of the energies on the scored users' fingers.
 
-    def __init__(self, scenario: Scenario, rake: Rake, generator: torch.Generator, block_packets: int) -> None:
-        system, scored = scenario.system, Plan(scenario).scored_users
-        self._scenario, self._rake, self._generator, self._block = scenario, rake, generator, block_packets
-        self._powers, self._shares = np.array(user_energies(system)[:scored]), np.full(scored, 1 / scored)
-        self._users, self._batches = system.users, list[np.ndarray]()
-        if draws_own_links(system):
-            self._powers = np.ones(scored)
-        elif scenario.channel._treats_alike(system.users):
+    It grows as it is needed, and all SNRs share it.
+    """
+
+    def __init__(self, sweep: Sweep, rake: Rake, generator: torch.Generator) -> None:
+        self._system = sweep.scenario.system
+        self._channel = sweep.scenario.channel
+        self._scored_users = sweep.plan.scored_users
+        self._block_packets = sweep.block_packets
+        self._rake = rake
+        self._generator = generator
+        self._batches: list[np.ndarray] = []
+
+        # The mean is over `_powers`, each of which has a share of the scored users.
+        self._drawn_users = self._system.users
+        self._powers = np.array(user_energies(self._system)[: self._scored_users])
+        self._shares = np.full(self._scored_users, 1 / self._scored_users)
+        if draws_own_links(self._system):
+            # The taps of such a link include the powers.
+            self._powers = np.ones(self._scored_users)
+        elif self._channel._treats_alike(self._system.users):
+            # One user's draws then serve for all.
+            self._drawn_users = 1
             self._powers, counts = np.unique(self._powers, return_counts=True)
-            self._users, self._shares = 1, counts / scored
+            self._shares = counts / self._scored_users
 
-    def mean_error_rate(self, noise_variance: float, affordable: int) -> tuple[Estimate, list[float]]:
-        """The mean with its interval, and its jackknife replicates.
+    def mean_error_rate(self, noise_variance: float, affordable: int) -> MeanBer:
+        """Return the mean BER, with its interval and its jackknife replicates.
 
-        It takes draws until it is known to 2 %, or they pass `affordable`. If a few of them then make up the mean,
-        rarer ones would change it, so it goes on for as long as more can be expected to mend that.
+        Channels are drawn until it is known to 2 %, or they pass `affordable`. If a few
+        deep fades then make up the mean, rarer ones would change it. So the draws go on
+        for as long as they can be expected to make it trusted.
         """
-        from scipy import special
+        usual_batches = min(_MOST_FOR_PRECISION, math.ceil(affordable / _DRAWS_AT_ONCE))
+        most_batches = self._most_batches(affordable)
 
-        most = self._most_batches(affordable)
-        enough = min(_MOST_FOR_PRECISION, math.ceil(affordable / _DRAWS_AT_ONCE))
         batches = 1
-        while True:
-            log_rates = special.logsumexp(_log_error_rates(self._energies(batches), noise_variance), 1, self._shares)
-            # In units of the largest, whose powers cannot underflow.
-            rates, unit, tally = np.exp(log_rates - log_rates.max())[None], math.exp(log_rates.max()), Tally.empty(1)
-            tally.add(rates, rates)
-            total, squares, fourths = (float(sums[0]) for sums in (tally.errors, tally.squares, tally.fourth_powers))
-            ber, low, high, trusted = weighted_mean(tally.packets, 1, total, squares, fourths, most=math.inf)
-            # The effective sample grows no faster than the draws. A small one is itself uncertain, hence the margin.
-            reachable = 4 * total**2 / squares * most / batches
-            is_hopeless = batches >= most or reachable < LEAST_EFFECTIVE_SAMPLES
-            if (trusted and high - ber <= _PRECISION * ber) or (batches >= enough and (trusted or is_hopeless)):
+        mean = self._sample_mean(batches, noise_variance)
+        while not mean.is_precise and batches < usual_batches:
+            batches += 1
+            mean = self._sample_mean(batches, noise_variance)
+
+        while not mean.estimate.trusted and batches < most_batches:
+            # The effective sample size grows no faster than the draws. A small one is
+            # itself uncertain, hence the factor of 4.
+            reachable = 4 * mean.effective_samples * most_batches / batches
+            if reachable < LEAST_EFFECTIVE_SAMPLES:
                 break
-            batches = batches + 1 if batches < enough else min(2 * batches, most)
-        # Fades too rare to have come may have any error rate up to a half.
-        unseen = 0.0 if trusted else error_free_bound(tally.packets) / 2
-        estimate = Estimate(ber * unit, low * unit * trusted, min(0.5, high * unit + unseen), trusted)
-        return estimate, (unit * tally.replicates(1)[0]).tolist()
+            batches = min(2 * batches, most_batches)
+            mean = self._sample_mean(batches, noise_variance)
+        return mean.as_ber()
 
     def _most_batches(self, affordable: int) -> int:
         """Return the most batches to draw in search of deep fades."""
-        channel = self._scenario.channel
-        responses = _DRAWS_AT_ONCE * self._users
+        channel = self._channel
+        responses = _DRAWS_AT_ONCE * self._drawn_users
         most = min(_MOST_FOR_FADES, _MOST_TAPS // (responses * channel.taps))
         if not isinstance(channel, RayChannel):
             return most
@@ -97,27 +162,57 @@ class DrawnEnergies:
         within_the_budget = _TIMES_AFFORDABLE * affordable / _DRAWS_AT_ONCE
         return min(most, int(max(in_a_few_seconds, within_the_budget)))
 
+    def _sample_mean(self, batches: int, noise_variance: float) -> _SampleMean:
+        """Return the mean BER over the first batches of draws."""
+        from scipy import special
+
+        by_power = _log_error_rates(self._energies(batches), noise_variance)
+        log_rates = special.logsumexp(by_power, axis=1, b=self._shares)
+        largest = log_rates.max()
+        rates = np.exp(log_rates - largest)[None]
+
+        # Each draw is tallied as a packet of one bit.
+        tally = Tally.empty(iterations=1)
+        tally.add(rates, rates)
+        total = float(tally.errors[0])
+        squares = float(tally.squares[0])
+        fourth_powers = float(tally.fourth_powers[0])
+        estimate = skewed_mean(
+            tally.packets, 1, total, squares, fourth_powers, most=math.inf
+        )
+        return _SampleMean(math.exp(largest), tally, estimate, total**2 / squares)
+
     def _energies(self, batches: int) -> np.ndarray:
-        """[draws, scored users or their distinct powers]"""
+        """Return the captured energies in the first batches, as [draws, powers]."""
         while len(self._batches) < batches:
-            self._batches.append(_captured(self._rake, self._draw()[:, : Plan(self._scenario).scored_users]))
+            taps = self._draw_batch()[:, : self._scored_users]
+            self._batches.append(_captured_energy(self._rake, taps))
         captured = np.concatenate(self._batches[:batches])
-        is_constant = np.ptp(captured, 0) <= _ROUNDING * captured.max(0)
+        is_constant = np.ptp(captured, axis=0) <= _ROUNDING * captured.max(0)
         return np.where(is_constant, captured.mean(0), captured) * self._powers
 
-    def _draw(self) -> Tensor:
-        system, channel = self._scenario.system, self._scenario.channel
-        if not draws_own_links(system):
-            return checked_draw(channel, _DRAWS_AT_ONCE, self._users, self._generator)
-        sizes = [min(self._block, _DRAWS_AT_ONCE - done) for done in range(0, _DRAWS_AT_ONCE, self._block)]
-        return torch.cat([draw_own_link(system, channel, size, self._generator)[0] for size in sizes])
+    def _draw_batch(self) -> Tensor:
+        """Return new impulse responses, as [draws, users, taps]."""
+        channel = self._channel
+        generator = self._generator
+        if not draws_own_links(self._system):
+            return checked_draw(channel, _DRAWS_AT_ONCE, self._drawn_users, generator)
+        # A whole link is large, so no more are drawn at once than a block holds.
+        parts = []
+        for done in range(0, _DRAWS_AT_ONCE, self._block_packets):
+            size = min(self._block_packets, _DRAWS_AT_ONCE - done)
+            parts.append(draw_own_link(self._system, channel, size, generator).taps)
+        return torch.cat(parts)
 
 
-def _captured(rake: Rake, taps: Tensor) -> np.ndarray:
-    return energy(select_fingers(rake, taps.detach().cpu()).abs().double()).numpy()
+def _captured_energy(rake: Rake, taps: Tensor) -> np.ndarray:
+    """Return the energy of each response that falls on the Rake's fingers."""
+    on_fingers = select_fingers(rake, taps.detach().cpu())
+    return energy(on_fingers.abs().double()).numpy()
 
 
 def _log_error_rates(energies: np.ndarray, noise_variance: float) -> np.ndarray:
+    """Return log Q(√(E/σ²)), which does not underflow at a high SNR."""
     from scipy import special
 
     return special.log_ndtr(-np.sqrt(energies / noise_variance))

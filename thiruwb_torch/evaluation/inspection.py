@@ -220,7 +220,6 @@ def _simulated_batches(
 
     rehearsed = Needs(values=rehearse_in(scenario, detector, snr_db, device))
     needs = [needs_of(detector, scenario), rehearsed]
-    plan = Plan(scenario)
     block = default_block_packets(plan, device)
     at_once = packets_at_once(scenario, plan, needs, device, block)
     for done in range(0, packets, at_once):

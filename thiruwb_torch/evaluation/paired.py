@@ -1,7 +1,8 @@
-"""Quantities derived from BERs, with intervals that take account of the draws they share.
+"""Quantities derived from BERs, with paired intervals from a delete-a-group jackknife.
 
-A `Measured` value carries its jackknife replicates: the same value with each of 32 groups of packets left out in turn.
-Arithmetic acts on the replicates too, so noise that two values share cancels in their difference.
+A `Measured` value carries its jackknife replicates: the same value with each of 32
+groups of packets left out in turn. Arithmetic acts on the replicates too, so noise that
+two values share cancels in their difference.
 """
 
 import math
@@ -10,25 +11,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Packets are also summed in this many interleaved groups.
+# The jackknife deals the packets in turn into this many groups.
 GROUPS = 32
-# About this many of them make up the spread of normal values, in effect.
+# What `effective_groups` usually is for normally distributed groups.
 _USUAL_GROUPS = 12
+# The quantile at the upper end of a 95 % interval.
+_QUANTILE = 0.975
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Measured:
-    """A value with its 95 % interval, from `low` to `high`. NaN means that the data do not determine it.
+    """A value with its 95 % confidence interval, from `low` to `high`.
 
-    Two of them can be subtracted or divided. The noise that they share then cancels in the result's interval.
+    NaN means that the data do not determine it. Two values can be subtracted or
+    divided. The noise that they share then cancels in the result's interval.
 
     Attributes:
-        values: The value itself, and then its jackknife replicates: 32, and after `average` one more for each run.
+        values: The value itself, and then its jackknife replicates: 32, and after
+            `average` one more for each run.
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, [0, 4], stop=uwb.Stop(0, 10_000))
+        >>> detectors = {"rake": uwb.MrcRake()}
+        >>> stop = uwb.Stop(precision=0, max_bits=10_000)
+        >>> results = uwb.evaluate(uwb.Scenario(), detectors, [0, 4], stop=stop)
         >>> gain = results.ber("rake", 0) / results.ber("rake", 4)
         >>> 1 < gain.low < gain.value < gain.high
         True
@@ -38,21 +45,25 @@ class Measured:
 
     @property
     def value(self) -> float:
-        """The value itself."""
+        """The value itself, from all packets."""
         return float(self.values[0])
 
     @property
     def margin(self) -> float:
-        """Half the width of the interval."""
+        """Half the interval's width: Student's t times the jackknife standard error."""
         from scipy import special
 
-        replicates = self.values[1:]
         if not np.isfinite(self.values).all():
             return math.nan
-        by_packets = replicates[:GROUPS]
-        widened = by_packets + (widening_for_bursts(by_packets) - 1) * (by_packets - by_packets.mean())
-        variance = (len(replicates) - 1) * np.concatenate([widened, replicates[GROUPS:]]).var()
-        return float(special.stdtrit(len(replicates) - 1, 0.975) * np.sqrt(variance))
+        by_packets = self.values[1 : 1 + GROUPS]
+        by_runs = self.values[1 + GROUPS :]
+        deviations = by_packets - by_packets.mean()
+        widened = by_packets + (widening_for_bursts(by_packets) - 1) * deviations
+        replicates = np.concatenate([widened, by_runs])
+
+        degrees_of_freedom = len(replicates) - 1
+        variance = degrees_of_freedom * replicates.var()
+        return float(special.stdtrit(degrees_of_freedom, _QUANTILE) * np.sqrt(variance))
 
     @property
     def low(self) -> float:
@@ -73,18 +84,20 @@ class Measured:
 
     def __truediv__(self, other: "Measured") -> "Measured":
         mine, theirs = _aligned(self.values, other.values)
-        # A divisor that may be 0 determines no ratio.
-        return Measured(mine / np.where(np.sign(theirs) * np.sign(theirs[0]) <= 0, np.nan, theirs))
+        # A divisor whose replicates reach 0 may be 0, and determines no ratio.
+        reaches_zero = np.sign(theirs) * np.sign(theirs[0]) <= 0
+        return Measured(mine / np.where(reaches_zero, np.nan, theirs))
 
     def __repr__(self) -> str:
         return f"Measured({self.value:.4g} ± {self.margin:.2g})"
 
 
 def effective_groups(replicates: np.ndarray) -> float:
-    """Return how many groups make up the spread of jackknife replicates, in effect.
+    """Return the effective number of groups in the spread of jackknife replicates.
 
-    It is 1 if one burst of errors does, 0 if there is no spread, and about a third of
-    the groups if the errors are many and small.
+    It is (Σd²)² / Σd⁴ over their deviations d from the median. That is 1 if one burst
+    of errors makes the spread, and about a third of the groups if the errors are many
+    and small. With no spread it is 0.
     """
     deviations = replicates - np.median(replicates)
     largest = np.abs(deviations).max()
@@ -96,10 +109,10 @@ def effective_groups(replicates: np.ndarray) -> float:
 
 
 def widening_for_bursts(replicates: np.ndarray) -> float:
-    """Return the factor by which an interval must grow if few groups make up its spread.
+    """Return the factor by which an interval grows if few groups make up its spread.
 
     Such a spread is itself uncertain, so Student's t gets about as many degrees of
-    freedom as there are such groups. The rule was chosen by its coverage in simulations.
+    freedom as there are such groups. The rule was chosen by its simulated coverage.
     """
     from scipy import special
 
@@ -108,34 +121,54 @@ def widening_for_bursts(replicates: np.ndarray) -> float:
         return 1.0
     usual_freedom = len(replicates) - 1
     freedom = min(usual_freedom, 1 / (1 / groups - 1 / _USUAL_GROUPS))
-    return float(special.stdtrit(freedom, 0.975) / special.stdtrit(usual_freedom, 0.975))
+    usual_quantile = special.stdtrit(usual_freedom, _QUANTILE)
+    return float(special.stdtrit(freedom, _QUANTILE) / usual_quantile)
 
 
 def _aligned(*series: np.ndarray) -> list[np.ndarray]:
-    """A mean over seeds has a further replicate for each seed, in which any other value stays as it is."""
+    """Pad the `values` of several `Measured` to one length.
+
+    A mean over runs has a further replicate for each run. Leaving out a run does not
+    change any other value, so that value itself is the padding.
+    """
     length = max(map(len, series))
-    return [np.pad(values, (0, length - len(values)), constant_values=values[0]) for values in series]
+    return [
+        np.pad(values, (0, length - len(values)), constant_values=values[0])
+        for values in series
+    ]
 
 
 def mean_of(samples: np.ndarray, groups: int) -> Measured:
-    """The mean of independent samples."""
-    others = [np.delete(samples, np.s_[group::groups]).mean() for group in range(groups)]
-    return Measured(np.array([samples.mean(), *others]))
+    """Return the mean of independent samples, with a replicate for each group."""
+    replicates = [
+        np.delete(samples, np.s_[group::groups]).mean() for group in range(groups)
+    ]
+    return Measured(np.array([samples.mean(), *replicates]))
 
 
-def crossing(snr_db: Sequence[float], bers: Sequence[Measured], target_ber: float) -> Measured:
-    """The SNR at which a curve first falls through a BER. It is never extrapolated.
+def crossing(
+    snr_db: Sequence[float], bers: Sequence[Measured], target_ber: float
+) -> Measured:
+    """Return the SNR at which a curve first falls through a BER, or NaN if it does not.
 
-    Between two points, 20·log₁₀ Q⁻¹(BER) is taken as linear in the SNR in dB, which is exact for a lone user.
+    Between two points, log Q⁻¹(BER) is taken as linear in the SNR in dB, which is exact
+    for a lone user.
     """
     from scipy import special
 
-    table = np.array([ber.values for ber in bers])
+    table = np.array([ber.values for ber in bers])  # [points, 1 + replicates]
     with np.errstate(divide="ignore", invalid="ignore"):
-        level = np.log10(-special.ndtri(np.minimum(table, 0.5))) - math.log10(-special.ndtri(target_ber))
-    found = np.full(table.shape[1], np.nan)
-    for column, levels in enumerate(level.T):
-        for index in np.flatnonzero((levels[:-1] < 0) & (levels[1:] >= 0))[:1]:
-            if np.isfinite(levels[index : index + 2]).all():
-                found[column] = np.interp(0, levels[index : index + 2], snr_db[index : index + 2])
-    return Measured(found)
+        log_q_factors = np.log10(-special.ndtri(np.minimum(table, 0.5)))
+        over_target = log_q_factors - math.log10(-special.ndtri(target_ber))
+    return Measured(np.array([_first_zero(snr_db, curve) for curve in over_target.T]))
+
+
+def _first_zero(snr_db: Sequence[float], curve: np.ndarray) -> float:
+    """Return where a curve first rises through 0, by linear interpolation."""
+    rises = np.flatnonzero((curve[:-1] < 0) & (curve[1:] >= 0))
+    if len(rises) == 0:
+        return math.nan
+    both_ends = slice(rises[0], rises[0] + 2)
+    if not np.isfinite(curve[both_ends]).all():
+        return math.nan
+    return float(np.interp(0, curve[both_ends], snr_db[both_ends]))

@@ -1,4 +1,7 @@
-"""The results of a sweep, and their file. Nothing here needs torch, so stored runs open at once."""
+"""The results of a sweep, and their file.
+
+Nothing here needs torch, so stored runs open at once.
+"""
 
 import math
 import os
@@ -17,47 +20,68 @@ from thiruwb_torch._support.snr import ebn0_at, snr_points
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, crossing
 
 RESULTS_FILE = "results.json"
-ANALYTIC = "analytic"
-BOUND, ALL_TAPS_BOUND = "single_user", "matched_filter"
 METRICS = ("ber", "bler")
+# The estimator and the stop reason of a row that is calculated.
+ANALYTIC = "analytic"
+# The labels of a lone user with the Rake's fingers, and of one with all its taps.
+BOUND = "single_user"
+ALL_TAPS_BOUND = "matched_filter"
+
 _VERSION = 3
+_AXIS_TITLES = {"snr_db": "SNR dB", "ebn0_db": "Eb/N0 dB"}
+_NUMERIC_FIELDS = (
+    "iteration",
+    "snr_db",
+    "bits",
+    "errors",
+    "ber",
+    "ber_low",
+    "ber_high",
+    "packets",
+)
 
 
 @dataclass(frozen=True)
 class Row:
-    """One detector after one iteration at one SNR: an item of `Results.rows`, and a line of `results.csv`.
+    """The result of one detector, after one iteration, at one SNR.
+
+    It is an item of `Results.rows`, and a line of `results.csv`.
 
     Attributes:
-        detector: Its label.
-        iteration: From 1.
+        detector: The detector's label.
+        iteration: The number of the iteration, from 1.
         snr_db: E₀/σ².
-        bits: The scored bits, or 0 for a calculated bound.
-        errors: The wrong ones. Under importance sampling they are those in the biased draws, and the BER is not errors
-            / bits.
+        bits: The number of scored bits, or 0 for a calculated bound.
+        errors: The number of wrong bits. Under importance sampling they are those in
+            the biased draws, and the BER is not errors / bits.
         ber: The bit error rate.
-        ber_low: The lower end of its 95 % interval.
-        ber_high: The upper end.
+        ber_low: The lower end of the BER's 95 % interval.
+        ber_high: The upper end of that interval.
         stop_reason: "precision", "budget", "interrupted" or "analytic".
-        packets: The simulated packets.
+        packets: The number of simulated packets.
         estimator: "counting", "importance" or "analytic".
-        trusted: False if the interval rests on a few large weights or rare fades, or lies under a true bound.
-        replicates: The BER without each of 32 groups of packets.
+        trusted: False if the interval rests on a few large weights or rare fades, or
+            lies under a true bound.
+        replicates: The jackknife replicates: the BER without each of 32 groups of
+            packets.
         ebn0_db: The same point as Eb/N0.
-        value: That of the setting which was varied, if one was.
-        blocks: The counted blocks, each of which is one user's packet. Importance sampling and the calculated bounds
-            count none.
-        block_errors: The blocks with any wrong bit.
+        value: The value of the setting that was varied, if one was.
+        blocks: The number of counted blocks, each of which is one user's packet.
+            Importance sampling and the calculated bounds count none.
+        block_errors: The number of blocks with any wrong bit.
         bler: The block error rate.
-        bler_low: The lower end of its interval.
-        bler_high: The upper end.
-        tap_mse: Where the taps are estimated, the mean energy of a scored user's error in them. User 0's taps have
-            energy 1.
-        tap_mse_low: The lower end of its interval.
-        tap_mse_high: The upper end.
+        bler_low: The lower end of the block error rate's interval.
+        bler_high: The upper end of that interval.
+        tap_mse: Where the taps are estimated, the mean energy of a scored user's error
+            in them. User 0's taps have energy 1.
+        tap_mse_low: The lower end of that mean's interval.
+        tap_mse_high: The upper end of that interval.
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> results = uwb.evaluate(uwb.Scenario(), {"rake": uwb.MrcRake()}, [0, 4], stop=uwb.Stop(0, 10_000))
+        >>> detectors = {"rake": uwb.MrcRake()}
+        >>> stop = uwb.Stop(precision=0, max_bits=10_000)
+        >>> results = uwb.evaluate(uwb.Scenario(), detectors, [0, 4], stop=stop)
         >>> [(row.snr_db, row.bits) for row in results.curve("rake")]
         [(0.0, 10000), (4.0, 10000)]
     """
@@ -87,6 +111,7 @@ class Row:
     tap_mse_high: float | None = None
 
     def __post_init__(self) -> None:
+        # A row that is given no Eb/N0 has one message bit in each symbol.
         if math.isnan(self.ebn0_db):
             object.__setattr__(self, "ebn0_db", ebn0_at(self.snr_db))
 
@@ -95,21 +120,24 @@ class Row:
 class Results(ShownAsTable):
     """What a sweep found, and what is needed to repeat it.
 
-    `ber`, `snr_at` and `loss_db` give `Measured` values. Their differences and ratios have paired intervals, from a
-    jackknife over the packets that the detectors shared.
+    `ber`, `snr_at` and `loss_db` give `Measured` values. Their differences and ratios
+    have paired intervals, from a jackknife over the packets that the detectors shared.
 
     Attributes:
-        rows: A `Row` for each detector, iteration and SNR, and those of the bounds.
-        config: The settings. `"resolved"` describes the scenario and the detectors, and `"cautions"` lists what could
-            not be verified.
-        versions: Those of Python and of the main packages.
-        device: Where it ran.
-        timing: Its seconds, its bits a second, its ranks, and whether it was compiled.
+        rows: A `Row` for each detector, iteration and SNR, and the rows of the bounds.
+        config: The settings. `"resolved"` describes the scenario and the detectors, and
+            `"cautions"` lists what could not be verified.
+        versions: The versions of Python and of the main packages.
+        device: Where the sweep ran.
+        timing: The sweep's seconds, its bits a second, its ranks, and whether it was
+            compiled.
 
     Examples:
         >>> import thiruwb_torch as uwb
-        >>> detectors = {"rake": uwb.MrcRake(), "sic": uwb.TurboDetector(uwb.SoftCancellation())}
-        >>> results = uwb.evaluate(uwb.Scenario(), detectors, 8, stop=uwb.Stop(0, 20_000))
+        >>> sic = uwb.TurboDetector(uwb.SoftCancellation())
+        >>> detectors = {"rake": uwb.MrcRake(), "sic": sic}
+        >>> stop = uwb.Stop(precision=0, max_bits=20_000)
+        >>> results = uwb.evaluate(uwb.Scenario(), detectors, 8, stop=stop)
         >>> (results.ber("rake", 8) / results.ber("sic", 8)).low > 1
         True
     """
@@ -127,163 +155,295 @@ class Results(ShownAsTable):
 
     @property
     def values(self) -> list[float]:
-        """The values that it took."""
+        """The values that the varied setting took, in rising order."""
         return sorted({row.value for row in self.rows if row.value is not None})
 
     @property
     def counts_blocks(self) -> bool:
-        """Whether the block error rate is of interest: the sweep has a code, or stops on it."""
-        return bool(self.config["resolved"].get("fec")) or self.config["stop"].get("metric") == "bler"
+        """Whether block errors matter: the sweep has a code, or stops on their rate."""
+        has_a_code = bool(self.config["resolved"].get("fec"))
+        return has_a_code or self.config["stop"].get("metric") == "bler"
 
     def at(self, value: float) -> "Results":
-        """The sweep at one value of the varied setting."""
+        """Return the sweep at one value of the varied setting."""
         if value not in self.values:
-            raise InputError(f"value {value!r} was not run; those of {self.varied} are {self.values}")
+            raise InputError(
+                f"value {value!r} was not run; those of {self.varied} are {self.values}"
+            )
         config = self.config["by_value"][self.values.index(value)]
-        return replace(self, rows=tuple(replace(r, value=None) for r in self.rows if r.value == value), config=config)
+        rows = [replace(row, value=None) for row in self.rows if row.value == value]
+        return replace(self, rows=tuple(rows), config=config)
 
     def curves(self) -> dict[tuple[str, int], list[Row]]:
-        """The rows of each detector and iteration, by rising SNR and then by rising value."""
+        """Return the rows of each detector and iteration, by SNR and then by value."""
         curves: dict[tuple[str, int], list[Row]] = {}
         for row in self.rows:
             curves.setdefault((row.detector, row.iteration), []).append(row)
-        return {key: sorted(rows, key=lambda row: (row.snr_db, row.value or 0)) for key, rows in curves.items()}
+        for rows in curves.values():
+            rows.sort(key=lambda row: (row.snr_db, row.value or 0))
+        return curves
 
     def curve(self, detector: str, iteration: int | None = None) -> list[Row]:
-        """Return a detector's BER curve, for its last iteration unless another is named."""
+        """Return a detector's BER curve, after its last iteration or the one named."""
         curves = self.curves()
-        if iteration is None and self.varied and any(label == detector for label, _ in curves):
-            # The number of iterations may be what was varied.
-            last = {(row.snr_db, row.value): row for key in sorted(curves) if key[0] == detector for row in curves[key]}
-            return [last[key] for key in sorted(last)]
         if iteration is None:
-            iteration = max((number for label, number in curves if label == detector), default=1)
+            iterations = sorted(number for label, number in curves if label == detector)
+            if self.varied and iterations:
+                # The number of iterations may be what was varied.
+                return _last_rows([curves[detector, number] for number in iterations])
+            iteration = max(iterations, default=1)
         if (detector, iteration) not in curves:
-            raise InputError(f"detector {detector!r} has no iteration {iteration} here; the curves are {list(curves)}")
+            raise InputError(
+                f"detector {detector!r} has no iteration {iteration} here; the curves "
+                f"are {list(curves)}"
+            )
         return curves[detector, iteration]
 
     def ber(
-        self, detector: str, snr_db: float | None = None, iteration: int | None = None, *, ebn0_db: float | None = None
+        self,
+        detector: str,
+        snr_db: float | None = None,
+        iteration: int | None = None,
+        *,
+        ebn0_db: float | None = None,
     ) -> Measured:
-        """Return a BER that can be compared in pairs, as in `(results.ber(a, 10) / results.ber(b, 10)).low`.
+        """Return a detector's BER at one SNR, for paired comparisons.
 
-        The SNR may be left out if the detector has only one.
+        An example is `(results.ber(a, 10) / results.ber(b, 10)).low`. The SNR may be
+        left out if the detector has only one.
         """
-        if snr_db is None and ebn0_db is None and len(rows := self._one_curve(detector, iteration)) == 1:
+        rows = self._one_curve(detector, iteration)
+        if snr_db is None and ebn0_db is None and len(rows) == 1:
             return measured(rows[0])
-        (point,) = snr_points(snr_db, ebn0_db)
-        name, point = ("snr_db", point) if ebn0_db is None else ("ebn0_db", ebn0_at(point))
-        for row in self._one_curve(detector, iteration):
-            if math.isclose(row.snr_db if ebn0_db is None else row.ebn0_db, point, abs_tol=1e-9):
-                return measured(row)
-        raise InputError(f"{name}={point:g} was not simulated for {detector!r}; add it to the sweep")
 
-    def snr_at(self, target_ber: float, detector: str, iteration: int | None = None) -> Measured:
-        """The SNR in dB that a detector needs for a BER, or NaN if its trusted points do not cross it."""
+        (point,) = snr_points(snr_db, ebn0_db)
+        axis = "snr_db"
+        if ebn0_db is not None:
+            # `snr_points` has checked the Eb/N0, and turned it into an SNR.
+            axis = "ebn0_db"
+            point = ebn0_at(point)
+        for row in rows:
+            if math.isclose(getattr(row, axis), point, abs_tol=1e-9):
+                return measured(row)
+        raise InputError(
+            f"{axis}={point:g} was not simulated for {detector!r}; add it to the sweep"
+        )
+
+    def snr_at(
+        self, target_ber: float, detector: str, iteration: int | None = None
+    ) -> Measured:
+        """Return the SNR in dB that a detector needs for a BER.
+
+        It is NaN if the detector's trusted points do not cross that BER.
+        """
         require_number("target_ber", target_ber, 1e-30, 0.49)
         rows = self._one_curve(detector, iteration)
-        return crossing([row.snr_db for row in rows], [measured(row) for row in rows], target_ber)
+        snr_db = [row.snr_db for row in rows]
+        bers = [measured(row) for row in rows]
+        return crossing(snr_db, bers, target_ber)
 
     def is_bound(self, label: str) -> bool:
-        """Whether a curve is that of a lone user: analytic, or with a code simulated."""
-        bounds = self.config.get("bounds")
-        return label == BOUND or (bool(bounds) and label == all_taps_label(bounds or ()))
+        """Return whether a curve is a lone user's bound, calculated or simulated."""
+        if label == BOUND:
+            return True
+        detectors = self.config.get("bounds")
+        if not detectors:
+            return False
+        return label == all_taps_label(detectors)
 
     def bound_of(self, detector: str) -> str:
-        """The bound that holds for a detector: `single_user`, or `matched_filter` if it sees more than its fingers."""
+        """Return the label of the bound that holds for a detector.
+
+        It is `single_user`, or `matched_filter` if it sees more than its own fingers.
+        """
         return str(self.config.get("bounds", {}).get(detector, BOUND))
 
     def loss_db(
-        self, target_ber: float, detector: str, iteration: int | None = None, *, bound: str | None = None
+        self,
+        target_ber: float,
+        detector: str,
+        iteration: int | None = None,
+        *,
+        bound: str | None = None,
     ) -> Measured:
-        """Return how much more SNR a detector needs for a BER than its bound does, or than the detector named."""
-        return self.snr_at(target_ber, detector, iteration) - self.snr_at(target_ber, bound or self.bound_of(detector))
+        """Return how much more SNR a detector needs for a BER than its bound does.
 
-    def _table(self) -> Table:
-        """A line for each point, and a column for each detector's last iteration."""
-        axis, labels = self.config.get("axis", "snr_db"), list(dict.fromkeys(row.detector for row in self.rows))
-        cells: dict[tuple[float, ...], dict[str, str]] = {}
-        for row in (row for label in labels for row in self.curve(label)):
-            place = (getattr(row, axis),) if row.value is None else (row.value, getattr(row, axis))
-            cells.setdefault(place, {})[row.detector] = _in_short(row)
-        header = [*([self.varied] if self.varied else []), {"snr_db": "SNR dB", "ebn0_db": "Eb/N0 dB"}[axis], *labels]
-        lines = [
-            [*(f"{x:g}" for x in place), *(cells[place].get(one, "") for one in labels)] for place in sorted(cells)
-        ]
-        return Table("BER after the last iteration, with its 95 % margin", header, lines)
+        `bound` names another bound, or another detector, to measure it against.
+        """
+        needed = self.snr_at(target_ber, detector, iteration)
+        needed_by_bound = self.snr_at(target_ber, bound or self.bound_of(detector))
+        return needed - needed_by_bound
 
     def _one_curve(self, detector: str, iteration: int | None) -> list[Row]:
+        """Return a curve over the SNR alone, which varied results do not have."""
         if self.varied:
-            raise InputError(f"these results have several values of {self.varied}; choose one with results.at(value)")
+            raise InputError(
+                f"these results have several values of {self.varied}; choose one with "
+                "results.at(value)"
+            )
         return self.curve(detector, iteration)
 
+    def _table(self) -> Table:
+        """Return a table with a line for each point, and a column for each detector."""
+        axis = self.config.get("axis", "snr_db")
+        labels = list(dict.fromkeys(row.detector for row in self.rows))
 
-def all_taps_label(detectors: Collection[str]) -> str:
-    """The all-taps bound gives way to a detector of its name."""
-    return ALL_TAPS_BOUND + "_bound" * (ALL_TAPS_BOUND in detectors)
+        cells_by_point: dict[tuple[float, ...], dict[str, str]] = {}
+        for label in labels:
+            for row in self.curve(label):
+                snr = getattr(row, axis)
+                point = (snr,) if row.value is None else (row.value, snr)
+                cells_by_point.setdefault(point, {})[label] = _ber_cell(row)
+
+        lines = []
+        for coordinates, cells in sorted(cells_by_point.items()):
+            numbers = [f"{number:g}" for number in coordinates]
+            lines.append(numbers + [cells.get(label, "") for label in labels])
+
+        titles = [_AXIS_TITLES[axis], *labels]
+        if self.varied:
+            titles.insert(0, self.varied)
+        caption = "BER after the last iteration, with its 95 % margin"
+        return Table(caption, titles, lines)
 
 
-def join_values(key: str, runs: dict[float, Results]) -> Results:
-    """Sweeps that differ in one setting, as one."""
-    values = sorted(runs)
-    rows = [replace(row, value=value) for value in values for row in runs[value].rows]
-    order = list(dict.fromkeys(row.detector for row in sorted(rows, key=lambda row: row.estimator == ANALYTIC)))
-    rows.sort(key=lambda row: (order.index(row.detector), row.iteration, row.snr_db))
-    first, configs = runs[values[0]], [runs[value].config for value in values]
-    bounds = {label: bound for config in configs for label, bound in config.get("bounds", {}).items() if bound != BOUND}
-    config = {**first.config, "varied": key, "by_value": configs, "bounds": first.config.get("bounds", {}) | bounds}
-    seconds = sum(run.timing["seconds"] for run in runs.values())
-    bits = sum(run.timing["seconds"] * run.timing["bits_per_second"] for run in runs.values())
-    timing = {**first.timing, "seconds": seconds, "bits_per_second": bits / seconds if seconds else 0.0}
-    return replace(first, rows=tuple(rows), config=config, timing=timing)
+def _last_rows(curves: list[list[Row]]) -> list[Row]:
+    """Return, for each SNR and value, the row of the last curve that has one."""
+    last = {}
+    for curve in curves:
+        for row in curve:
+            last[row.snr_db, row.value] = row
+    return [last[point] for point in sorted(last)]
 
 
-def _in_short(row: Row) -> str:
-    if not row.ber:
+def _ber_cell(row: Row) -> str:
+    """Return a row's BER as text, with its margin and a "?" if it is not trusted."""
+    if row.ber == 0:
         return f"< {row.ber_high:.1e}"
-    margin = max(row.ber_high - row.ber, row.ber - row.ber_low) / row.ber
-    return f"{row.ber:.2e}" + f" ± {100 * margin:.0f} %" * bool(row.bits) + " ?" * (not row.trusted)
+    text = f"{row.ber:.2e}"
+    if row.bits:
+        margin = max(row.ber_high - row.ber, row.ber - row.ber_low) / row.ber
+        text += f" ± {100 * margin:.0f} %"
+    if not row.trusted:
+        text += " ?"
+    return text
 
 
 def measured(row: Row) -> Measured:
-    replicates = row.replicates if row.packets >= GROUPS or row.estimator == ANALYTIC else [np.nan] * GROUPS
-    return Measured(np.array([row.ber, *replicates]) * (1 if row.trusted else np.nan))
+    """Return a row's BER with its jackknife replicates.
+
+    An untrusted row gives NaN. One with too few packets for the jackknife gives its
+    value, with an interval of NaN.
+    """
+    values = np.array([row.ber, *row.replicates], float)
+    if row.packets < GROUPS and row.estimator != ANALYTIC:
+        values = np.array([row.ber, *[np.nan] * GROUPS])
+    if not row.trusted:
+        values = np.full_like(values, np.nan)
+    return Measured(values)
+
+
+def all_taps_label(detectors: Collection[str]) -> str:
+    """Return the label of the all-taps bound, which gives way to a detector's label."""
+    if ALL_TAPS_BOUND in detectors:
+        return f"{ALL_TAPS_BOUND}_bound"
+    return ALL_TAPS_BOUND
+
+
+def join_values(key: str, runs: dict[float, Results]) -> Results:
+    """Join sweeps that differ in the setting `key`, given by its value in each."""
+    values = sorted(runs)
+    rows = []
+    for value in values:
+        rows += [replace(row, value=value) for row in runs[value].rows]
+    # The calculated bounds come last, even if only a later run has some detector.
+    bounds_last = sorted(rows, key=lambda row: row.estimator == ANALYTIC)
+    labels = list(dict.fromkeys(row.detector for row in bounds_last))
+    rows.sort(key=lambda row: (labels.index(row.detector), row.iteration, row.snr_db))
+
+    first = runs[values[0]]
+    configs = [runs[value].config for value in values]
+    config = {
+        **first.config,
+        "varied": key,
+        "by_value": configs,
+        "bounds": _bounds_at_every_value(configs),
+    }
+
+    timings = [run.timing for run in runs.values()]
+    seconds = sum(timing["seconds"] for timing in timings)
+    bits = sum(timing["seconds"] * timing["bits_per_second"] for timing in timings)
+    bits_per_second = bits / seconds if seconds else 0.0
+    timing = {**first.timing, "seconds": seconds, "bits_per_second": bits_per_second}
+    return replace(first, rows=tuple(rows), config=config, timing=timing)
+
+
+def _bounds_at_every_value(configs: list[dict[str, Any]]) -> dict[str, str]:
+    """Return each detector's bound: the all-taps one, if any of the runs needs it."""
+    bounds = dict(configs[0].get("bounds", {}))
+    for config in configs:
+        for label, bound in config.get("bounds", {}).items():
+            if bound != BOUND:
+                bounds[label] = bound
+    return bounds
 
 
 def save_results(results: Results, folder: Path) -> None:
-    write_json(folder / RESULTS_FILE, {**header("results", _VERSION), **asdict(results)})
+    content = {**header("results", _VERSION), **asdict(results)}
+    write_json(folder / RESULTS_FILE, content)
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
     """Read the results of a sweep.
 
     Args:
-        path: Its `results.json`, or the folder that holds that.
+        path: The sweep's `results.json`, or the folder that holds that.
 
     Examples:
         >>> import tempfile, thiruwb_torch as uwb
         >>> detectors = {"rake": uwb.MrcRake()}
+        >>> stop = uwb.Stop(precision=0, max_bits=200)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     results = uwb.evaluate(uwb.Scenario(), detectors, 4, stop=uwb.Stop(0, 200), output_dir=folder)
+        ...     results = uwb.evaluate(
+        ...         uwb.Scenario(), detectors, 4, stop=stop, output_dir=folder
+        ...     )
         ...     load_results(folder) == results
         True
     """
-    file = Path(path) / RESULTS_FILE if Path(path).is_dir() else Path(path)
+    file = Path(path)
+    if file.is_dir():
+        file = file / RESULTS_FILE
     content = read_json(file, "results", _VERSION)
     with reading(file, "a results file"):
-        rows = tuple(replace(Row(**row), replicates=tuple(row["replicates"])) for row in content["rows"])
-        for index, row in enumerate(rows):
-            for name in ("iteration", "snr_db", "bits", "errors", "ber", "ber_low", "ber_high", "packets"):
-                require_number(f"{file}: {name} in row {index}", getattr(row, name))
+        rows = [
+            _read_row(stored, file, index)
+            for index, stored in enumerate(content["rows"])
+        ]
         warn_of_outdated_results(content, file)
-        return Results(rows, content["config"], content["versions"], content["device"], content["timing"])
+        return Results(
+            rows=tuple(rows),
+            config=content["config"],
+            versions=content["versions"],
+            device=content["device"],
+            timing=content["timing"],
+        )
+
+
+def _read_row(stored: dict[str, Any], file: Path, index: int) -> Row:
+    row = Row(**stored)
+    for name in _NUMERIC_FIELDS:
+        require_number(f"{file}: {name} in row {index}", getattr(row, name))
+    return replace(row, replicates=tuple(row.replicates))
 
 
 RunLike = Results | str | os.PathLike[str]
 
 
 def opened(run: RunLike) -> list[tuple[str, Results]]:
-    """Return results as they are, those in a folder, or those of each job of a multirun, with where each came from."""
+    """Return the results that `run` stands for, each after the path that it came from.
+
+    `run` is results themselves, their file or folder, or the folder of a multirun.
+    """
     if isinstance(run, Results):
         return [("", run)]
     if not isinstance(run, str | os.PathLike):
@@ -291,7 +451,13 @@ def opened(run: RunLike) -> list[tuple[str, Results]]:
     path = Path(run).expanduser()
     if path.is_file() or (path / RESULTS_FILE).exists():
         return [(str(run), load_results(path))]
-    jobs = sorted((file.parent for file in path.glob(f"*/{RESULTS_FILE}")), key=lambda job: (len(job.name), job.name))
+
+    jobs = [file.parent for file in path.glob(f"*/{RESULTS_FILE}")]
     if not jobs:
-        raise InputError(f"{run} holds no {RESULTS_FILE}, nor do its subfolders; name the output_dir of a sweep")
+        raise InputError(
+            f"{run} holds no {RESULTS_FILE}, nor do its subfolders; name the "
+            "output_dir of a sweep"
+        )
+    # The jobs are numbered, and 9 comes before 10.
+    jobs.sort(key=lambda job: (len(job.name), job.name))
     return [(str(job), load_results(job)) for job in jobs]
