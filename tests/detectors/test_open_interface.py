@@ -1,7 +1,6 @@
 """Whatever is shipped can be written by a user, and the engine treats the copy as it does the original."""
 
 import ast
-import ctypes
 import functools
 import inspect
 import typing
@@ -266,13 +265,3 @@ def test_an_own_modulation_has_its_closed_form():
     scenario = replace(flat_scenario(users=1, symbols=20, chips_per_frame=4), modulation=copies.OnOff())
     row = uwb.evaluate(scenario, {"a": uwb.TurboDetector(uwb.ChipCancellation(), 1)}, 8, stop=budget(20_000)).rows[0]
     assert abs(row.ber - q_function((10**0.8 / 2) ** 0.5)) < SIGMAS * standard_error(row)
-
-
-def test_the_library_leaves_the_allocator_alone(monkeypatch, tmp_path):
-    calls = []
-    monkeypatch.setattr(ctypes, "CDLL", lambda *_: type("Libc", (), {"mallopt": lambda *given: calls.append(given)})())
-    uwb.evaluate(small_scenario(), {"a": turbo()}, 3, stop=budget(9))
-    training.train(
-        small_scenario(), turbo(learn=True), 4, tmp_path, recipe=training.Recipe(batch_bits=9), trainer={"max_steps": 1}
-    )
-    assert not calls

@@ -27,7 +27,7 @@ def test_joint_detectors_pass_single_user_and_are_held_to_the_matched_filter(tmp
     assert (own.ber, whole.ber) == pytest.approx([q_function(math.sqrt(10**0.4 / n)) for n in (2, 1)])
     assert whole.ber < lmmse.ber < own.ber - SIGMAS * standard_error(lmmse)
     assert sic.ber > own.ber - SIGMAS * standard_error(sic)
-    assert all(row.trusted for row in results.rows)
+    assert {row.trusted for row in results.rows} == {True}
     assert results.loss_db(0.03, "lmmse", bound="single_user").high < 0 < results.loss_db(0.03, "lmmse").low
     assert [row["bound"] for row in read_csv(tmp_path / "loss.csv")] == ["single_user"] * 2 + ["matched_filter"]
     legend = [text.get_text() for text in uwb.plot_ber(uwb.load_results(tmp_path)).axes[0].get_legend().get_texts()]

@@ -143,9 +143,12 @@ def test_errors_of_the_estimate_against_their_integral(response, rake):
     assert abs(row.ber - rates.mean()) < SIGMAS * math.hypot(standard_error(row), rates.std() / 2000)
 
 
-@pytest.mark.parametrize("snr_db", [14, 22, 40])
-def test_the_other_users_bits_under_a_given_code_are_right_or_not_trusted(snr_db):
-    """They are not tilted. The Rake fails only if nearly all 16 of them agree."""
+def under_a_given_code(snr_db):
+    """Return the Rake's estimated row and its true BER among 16 correlated users.
+
+    Importance sampling does not tilt the other users' bits. Without noise, the Rake
+    fails only if all 16 of them agree.
+    """
     rho, others = 0.07, 16
     signatures = torch.cat([torch.eye(others + 1)[:1], torch.eye(others + 1)[1:] * math.sqrt(1 - rho**2)])
     signatures[1:, 0] = rho
@@ -153,8 +156,20 @@ def test_the_other_users_bits_under_a_given_code_are_right_or_not_trusted(snr_db
     scenario = flat_scenario(users=others + 1, symbols=4, code={"signatures": signatures}, **timing)
     margins = ((1 + rho * (others - 2 * n), math.comb(others, n) / 2**others) for n in range(others + 1))
     truth = sum(chance * q_function(margin * 10 ** (snr_db / 20)) for margin, chance in margins)
-    row = sampled(scenario, snr_db, bits=8000)
-    assert not row.trusted or abs(row.ber - truth) < SIGMAS * standard_error(row)
+    return sampled(scenario, snr_db, bits=8000), truth
+
+
+@pytest.mark.parametrize("snr_db", [6, 10])
+def test_errors_that_noise_makes_under_a_given_code_are_trusted_and_right(snr_db):
+    row, truth = under_a_given_code(snr_db)
+    assert row.trusted
+    assert abs(row.ber - truth) < SIGMAS * standard_error(row) < 0.5 * truth
+
+
+@pytest.mark.parametrize("snr_db", [14, 22, 40])
+def test_errors_that_need_rare_bits_of_the_other_users_are_not_trusted(snr_db):
+    row, _ = under_a_given_code(snr_db)
+    assert not row.trusted
 
 
 def test_it_says_how_rare_a_fade_of_a_users_channel_may_have_been_missed():
