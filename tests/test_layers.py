@@ -11,34 +11,33 @@ import pytest
 
 from tests.helpers import ROOT
 
+PACKAGE = ROOT / "thiruwb_torch"
+# Each package may import those before it.
 LAYERS = [
-    *(
-        "_version",
-        "_released",
-        "shapes",
-        "_support",
-        "_kernels",
-        "coding",
-        "channels",
-        "link",
-        "modulation",
-        "impairments",
-        "frontend",
-        "detectors",
-    ),
-    *(
-        "estimation",
-        "recordings",
-        "simulation",
-        "evaluation",
-        "reports",
-        "training",
-        "sweeps",
-        "comparison",
-        "paper",
-        "cli",
-    ),
+    "_version",
+    "_released",
+    "shapes",
+    "_support",
+    "_kernels",
+    "coding",
+    "channels",
+    "link",
+    "modulation",
+    "impairments",
+    "frontend",
+    "detectors",
+    "estimation",
+    "recordings",
+    "simulation",
+    "evaluation",
+    "reports",
+    "training",
+    "sweeps",
+    "comparison",
+    "paper",
+    "cli",
 ]
+# The one layer that may load each of these libraries.
 OWNERS = {"hydra": "cli", "omegaconf": "cli", "lightning": "training", "matplotlib": "reports"}
 
 
@@ -58,20 +57,38 @@ def imported_names(tree):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_go_one_way():
-    package = ROOT / "thiruwb_torch"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        layer = layer_of(path.relative_to(package).with_suffix("").parts)
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        guards = [node for node in tree.body if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"]
-        only_for_types = [node for guard in guards for node in guard.body]
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import | ast.ImportFrom) and node not in only_for_types:
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for top, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    assert OWNERS.get(top, layer) == layer, f"{path} imports {top}"
-                    if top == "thiruwb_torch":
-                        assert LAYERS.index(layer_of(rest)) <= LAYERS.index(layer), f"{path} imports {rest[0]}"
+def without_type_imports(tree):
+    """Return a module's syntax tree without its `if TYPE_CHECKING:` blocks."""
+    body = []
+    for node in tree.body:
+        is_for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+        body += node.orelse if is_for_types else [node]
+    return ast.Module(body, type_ignores=[])
+
+
+def layered_modules():
+    """Yield the path, the layer and the syntax tree of each module but the top one."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        if path != PACKAGE / "__init__.py":
+            layer = layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
+            yield path, layer, ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_imports_go_one_way_for_types_too():
+    upward = []
+    for path, layer, tree in layered_modules():
+        for name in imported_names(tree):
+            top, *rest = name.split(".")
+            if top == "thiruwb_torch" and LAYERS.index(layer_of(rest)) > LAYERS.index(layer):
+                upward.append(f"{path} imports {name}")
+    assert upward == []
+
+
+def test_only_its_owner_loads_a_heavy_library():
+    for path, layer, tree in layered_modules():
+        for name in imported_names(without_type_imports(tree)):
+            library = name.split(".")[0]
+            assert OWNERS.get(library, layer) == layer, f"{path} imports {library}"
 
 
 def test_every_imported_package_is_declared():
