@@ -67,6 +67,6 @@ def resume_with_a_new_epoch(trainer: Trainer, checkpoint: dict[str, Any]) -> Non
     # This is the step at which loggers record, and what `log_every_n_steps` counts.
     epoch_loop._batches_that_stepped = steps
     # These are `trainer.current_epoch`.
-    epoch_progress = trainer.fit_loop.epoch_progress.current
+    epoch_progress: Any = trainer.fit_loop.epoch_progress.current
     epoch_progress.processed = epochs
     epoch_progress.completed = epochs
