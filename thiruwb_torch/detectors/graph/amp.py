@@ -19,30 +19,34 @@ from thiruwb_torch.shapes import PerBit
 
 
 class Amp(IterativeDetector):
-    """Approximate message passing on the `BitGraph`: two products of a matrix and a vector an iteration, and no solve.
+    """Approximate message passing (AMP) on the `BitGraph`.
 
-    With E = diag G, and from soft bits m and a residual e of 0, each iteration finds
+    An iteration costs two products of a matrix and a vector, and solves nothing. With
+    E = diag G, and from soft bits m and a residual e of 0, each iteration finds
 
         w = Σⱼ (Gᵢⱼ/E)²·(1 − mⱼ²),    over the other bits j
         e = (z − G·m)/E + onsager·(w/v)·e,    with the last iteration's v and e
         v = σ²/E + w
         Λ = 2·(m + e)/v, damped;    m = tanh((Λ + prior)/2)
 
-    It maps an `Observation`, and optional priors [batch, users, symbols], to a `Detection`.
+    It maps an `Observation`, and optional priors [batch, users, symbols], to a
+    `Detection`.
 
     Args:
         iterations: How many iterations to run.
-        onsager: The weight of Onsager's correction, which takes out a bit's echo of its own last estimate. Under 1 the
-            iterations settle sooner, and under a very heavy load freeze on wrong bits.
+        onsager: The weight of Onsager's correction, which takes out a bit's echo of its
+            own last estimate. Under 1 the iterations settle sooner, and under a very
+            heavy load freeze on wrong bits.
         damping: The share of the last Λ that is kept, from 0 to 0.9.
-        learn: Which of "damping", "weight" (on Onsager's correction) and "interference" (on w) become a parameter for
-            each iteration. True takes all.
+        learn: Which of "damping", "weight" (on Onsager's correction) and "interference"
+            (on w) become a parameter for each iteration. True takes all.
         tolerance: A packet keeps its LLRs once no soft bit moves by more than this.
 
     Examples:
         >>> import thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-        >>> bool((Amp(iterations=6)(packets.observe(snr_db=20)).llr * packets.bits > 0).all())
+        >>> llr = Amp(iterations=6)(packets.observe(snr_db=20)).llr
+        >>> torch.equal(llr.sign(), packets.bits)
         True
     """
 
@@ -68,18 +72,20 @@ class Amp(IterativeDetector):
         per_energy = 1 / graph.energy.where(is_sent, 1)
         noise = observation.chip_noise_variance[:, None, None] * per_energy
         mean = torch.zeros_like(noise) if loop.prior is None else soft_bits(loop.prior)
-        echo, llr = torch.zeros_like(noise), None
+        echo = torch.zeros_like(noise)  # onsager·e/v
+        llr = None
         for step in loop.steps:
-            doubt = (
-                step.interference * graph.multiply_squared(1 - mean * mean, diagonal=False) * per_energy * per_energy
-            )
-            residual = (graph.matched - graph.multiply(mean)) * per_energy + doubt * echo
-            variance = noise + doubt
+            uncancelled = graph.multiply_squared(1 - mean * mean, diagonal=False)
+            interference = step.interference * uncancelled * per_energy * per_energy
+            residual = (graph.matched - graph.multiply(mean)) * per_energy
+            residual = residual + interference * echo
+            variance = noise + interference
             llr = step.blend(2 * is_sent * (mean + residual) / variance, llr)
             iteration = loop.decide(llr)
             yield iteration
             mean = soft_bits(iteration.llr)
-            echo = self.onsager * (1 if step.weight is None else step.weight) * residual / variance
+            weight = 1 if step.weight is None else step.weight
+            echo = self.onsager * weight * residual / variance
 
     def needs(self, scenario: Setup) -> Needs:
         return replace(super().needs(scenario), view="graph")
@@ -89,9 +95,9 @@ class Amp(IterativeDetector):
         return torch.full_like(graph.matched, 2 * graph.width + 8)
 
     def predicted_ber(self, scenario: Setup, snr_db: float) -> list[float] | None:
-        is_plain = (self.onsager, self.damping, self.learn, self.tolerance) == (1, 0, (), None)
-        if not is_plain or not is_random_cdma(scenario):
+        is_textbook = self.onsager == 1 and self.damping == 0
+        is_fixed = not self.learn and self.tolerance is None
+        if not (is_textbook and is_fixed and is_random_cdma(scenario)):
             return None
-        return amp_state_evolution(
-            (scenario.system.users - 1) / scenario.system.frames_per_symbol, snr_db, self.iterations
-        )
+        load = (scenario.system.users - 1) / scenario.system.frames_per_symbol
+        return amp_state_evolution(load, snr_db, self.iterations)

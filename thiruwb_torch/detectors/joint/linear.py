@@ -11,10 +11,11 @@ _DECORRELATOR_RIDGE = 1e-10
 
 
 class Lmmse(OnTheJointModel):
-    """The linear minimum mean-square error detector. Its LLRs treat the remaining interference as Gaussian.
+    """The linear minimum mean-square error detector, on the `JointModel`.
 
-    With R and z of the `JointModel`, and M = (R + σ²)⁻¹, the LLR of bit k is 2·(M·z)ₖ / (σ²·Mₖₖ). With priors, it is
-    one iteration of `MmsePic`. It maps an `Observation` to a `Detection` of [1, batch, users, symbols].
+    With M = (G + σ²)⁻¹, the LLR of bit k is 2·(M·z)ₖ / (σ²·Mₖₖ), which treats the
+    remaining interference as Gaussian. With priors, it is one iteration of `MmsePic`.
+    It maps an `Observation` to a `Detection` of [1, batch, users, symbols].
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -24,16 +25,18 @@ class Lmmse(OnTheJointModel):
         (torch.Size([2, 5, 200]), True)
     """
 
-    def forward(self, observation: Observation, prior: PerBit | None = None) -> Detection:
+    def forward(
+        self, observation: Observation, prior: PerBit | None = None
+    ) -> Detection:
         """Return the LLRs, given optional priors [batch, users, symbols]."""
         return MmsePic(1)(observation, prior)
 
 
 class Decorrelator(OnTheJointModel):
-    """The zero-forcing detector: `Lmmse` with M = R⁻¹, where R is that of the `JointModel`.
+    """The zero-forcing detector: `Lmmse` with M = G⁻¹.
 
-    Bits whose signatures depend on the others' get LLRs near zero. It maps an `Observation` to a `Detection` of [1,
-    batch, users, symbols].
+    Bits whose signatures depend on the others' get LLRs near zero. It maps an
+    `Observation` to a `Detection` of [1, batch, users, symbols].
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -46,7 +49,10 @@ class Decorrelator(OnTheJointModel):
     def forward(self, observation: Observation) -> Detection:
         """Return the LLRs of all bits."""
         model = observation.joint_model()
-        ridge = max(_DECORRELATOR_RIDGE, 8 * torch.finfo(model.energy.dtype).eps) * model.energy
+        noise = observation.chip_noise_variance[:, None, None]
+        # The least ridge that makes a singular G invertible.
+        rounding = 8 * torch.finfo(model.energy.dtype).eps
+        ridge = max(_DECORRELATOR_RIDGE, rounding) * model.energy
         estimate, spread = model.solve(torch.where(ridge > 0, ridge, 1))
-        llr = 2 * estimate / (observation.chip_noise_variance[:, None, None] * spread)
-        return Detection(llr[None].to(observation.samples.dtype))
+        llr = 2 * estimate / (noise * spread)
+        return Detection(llr[None].to(noise.dtype))

@@ -15,10 +15,11 @@ MAX_COUPLED_BITS = 16
 
 
 class Optimal(OnTheJointModel):
-    """The joint maximum a posteriori detector, which enumerates the bits that are coupled with each other.
+    """The joint maximum a posteriori detector, which enumerates all coupled bits.
 
-    Those are the users' bits of one symbol if frames do not interfere, and otherwise all bits of the packet. More than
-    16 are refused. It maps an `Observation` to a `Detection` of [1, batch, users, symbols].
+    Those are the users' bits of one symbol if frames do not interfere, and otherwise
+    all bits of the packet. More than 16 are refused. It maps an `Observation` to a
+    `Detection` of [1, batch, users, symbols].
 
     Args:
         memory_mb: The memory for one chunk of the enumeration. None suits the device.
@@ -37,54 +38,75 @@ class Optimal(OnTheJointModel):
         super().__init__()
         self._memory_mb = require_memory_budget(memory_mb)
 
-    def forward(self, observation: Observation, prior: PerBit | None = None) -> Detection:
+    def forward(
+        self, observation: Observation, prior: PerBit | None = None
+    ) -> Detection:
         """Return the posterior LLRs, given optional priors [batch, users, symbols]."""
         model = observation.joint_model()
         bits = model.coupled_bits
         if bits > MAX_COUPLED_BITS:
             raise InputError(
-                f"Optimal would enumerate {bits} coupled bits, past the limit of {MAX_COUPLED_BITS}. Lower "
-                "system.users (and system.symbols, with delays or without a guard), or use ep, chip_sic or sic"
+                f"Optimal would enumerate {bits} coupled bits, past the limit of "
+                f"{MAX_COUPLED_BITS}. Lower system.users (and system.symbols, with "
+                "delays or without a guard), or use ep, chip_sic or sic"
             )
-        (users, _, batch, symbols), (gram, statistic) = observation.shape, model.dense()
-        variance = observation.chip_noise_variance.repeat_interleave(len(gram) // batch)[:, None]
-        statistic, gram, known = statistic / variance, gram / variance[..., None], checked_prior(prior, observation)
-        priors = torch.zeros_like(statistic) if known is None else known.mT.reshape(-1, bits).to(gram)
+        noise = observation.chip_noise_variance[:, None, None]
+        gram = model.gram() / noise[..., None]
+        matched = model.to_groups(model.matched) / noise
+        prior = checked_prior(prior, observation)
+        if prior is None:
+            priors = torch.zeros_like(matched)
+        else:
+            priors = model.to_groups(prior).to(gram)
+
         signs = _sign_table(bits, gram.dtype, gram.device)
-        chunk = max(1, budget_bytes(self._memory_mb, gram.device) // (gram.element_size() * (2 * bits + 4)) >> bits)
-        parts = zip(statistic.split(chunk), gram.split(chunk), priors.split(chunk), strict=True)
-        llr = torch.cat([_extrinsic(signs, *part) for part in parts]) + priors
-        return Detection(llr.view(1, batch, symbols, users).mT.to(observation.samples.dtype))
+        bytes_of_a_group = 2**bits * gram.element_size() * (2 * bits + 4)
+        chunk = max(1, budget_bytes(self._memory_mb, gram.device) // bytes_of_a_group)
+        chunks = [part.flatten(0, 1).split(chunk) for part in (matched, gram, priors)]
+        extrinsic = torch.cat(
+            [_extrinsic(signs, *parts) for parts in zip(*chunks, strict=True)]
+        )
+        llr = model.from_groups(extrinsic.view_as(priors) + priors)
+        return Detection(llr[None].to(noise.dtype))
 
     def multiplications(self, observation: Observation) -> PerBit:
         users, _, batch, symbols = observation.shape
-        # Each of the 2ⁿ hypotheses costs n² + 2n, which its n bits share.
         bits = observation.joint_model().coupled_bits
-        return torch.full(
-            (batch, users, symbols), 2.0 ** min(bits, 100) * (bits + 2), device=observation.samples.device
-        )
+        # Each of the 2ⁿ hypotheses costs n² + 2n, which its n bits share.
+        each = 2.0 ** min(bits, 100) * (bits + 2)
+        device = observation.chip_noise_variance.device
+        return torch.full((batch, users, symbols), each, device=device)
 
 
-def _extrinsic(signs: Tensor, statistic: Tensor, gram: Tensor, priors: Tensor) -> Tensor:
-    # Past this a prior is as good as certain, and would only round the samples' terms away.
-    limit = 2 * (statistic.abs().sum(1) + gram.abs().sum((1, 2))).detach()[:, None] + 100
+def _extrinsic(signs: Tensor, matched: Tensor, gram: Tensor, priors: Tensor) -> Tensor:
+    """Return the exact extrinsic LLRs [groups, n], given z and G over σ²."""
+    # Past this a prior is as good as certain, and would only round the samples away.
+    most_evidence = matched.abs().sum(1) + gram.abs().sum((1, 2))
+    limit = 2 * most_evidence.detach()[:, None] + 100
     priors = priors.clamp(-limit, limit)
-    log_weight = matmul(signs, (statistic + priors / 2).T) - (matmul(signs, gram) * signs).sum(-1).T / 2
+    linear = matmul(signs, (matched + priors / 2).T)
+    quadratic = (matmul(signs, gram) * signs).sum(-1).T
+    log_weight = linear - quadratic / 2  # [hypotheses, groups]
     llr = []
     for bit in range(signs.shape[1]):
-        halves = log_weight.view(-1, 2, 2**bit, len(gram)).transpose(0, 1).flatten(1, 2)
-        plus, minus = _log_sum_exp(halves, 1)
+        by_sign = log_weight.view(-1, 2, 2**bit, len(gram)).transpose(0, 1)
+        plus, minus = _log_sum_exp(by_sign.flatten(1, 2), 1)
         llr.append(plus - minus)
     return torch.stack(llr, -1) - priors
 
 
 def _log_sum_exp(values: Tensor, dim: int) -> Tensor:
-    """torch.logsumexp for finite values, without its passes for infinities or the slow path of exp that underflows."""
+    """Return `torch.logsumexp` of finite values, but faster.
+
+    It has no passes for infinities, and avoids the slow path of an exp that underflows.
+    """
     peak = values.detach().amax(dim, keepdim=True)
     return (values - peak).clamp_(min=-60).exp_().sum(dim).log() + peak.squeeze(dim)
 
 
 def _sign_table(bits: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """All 2^bits rows of ±1."""
-    pattern = torch.arange(2**bits, device=device, dtype=torch.int32)[:, None]
-    return (1 - 2 * ((pattern >> torch.arange(bits, device=device, dtype=torch.int32)) & 1)).to(dtype)
+    """Return all 2^bits hypotheses, as rows of ±1."""
+    hypothesis = torch.arange(2**bits, device=device, dtype=torch.int32)[:, None]
+    place = torch.arange(bits, device=device, dtype=torch.int32)
+    is_set = (hypothesis >> place) & 1
+    return (1 - 2 * is_set).to(dtype)
