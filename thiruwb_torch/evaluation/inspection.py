@@ -169,7 +169,7 @@ def inspect_llrs(
             )
         snr_db = mean_snr_db(scenario)
         fec = scenario._fec
-        on_samples = True
+        on_samples = scenario._has_pulses
         batches = _fixed_batches(scenario, detector, bits, device)
     elif isinstance(scenario, Scenario):
         snr_db = require_number("snr_db", snr_db, *SNR_RANGE_DB)
@@ -315,17 +315,12 @@ def _by_iteration(values: Tensor) -> np.ndarray:
     return values.flatten(1).cpu().numpy()
 
 
-def _has_pulse_llrs(batch: Batch) -> bool:
-    """Return whether the batch has antipodal pulses, so that each has one LLR."""
-    return batch.observation.collisions.pulses.values == 1
-
-
 def _detect_with_messages(batch: Batch) -> Detection:
     """Run the receiver on a batch, and have it keep λ₁ and λ₂ if it can."""
     receiver = batch.receiver
     detector = receiver.get_submodule("detector") if receiver._decodes else receiver
     can_trace = "trace" in inspect.signature(detector.forward).parameters
-    if can_trace and _has_pulse_llrs(batch):
+    if can_trace and batch.observation._is_antipodal:
         return guarded_detect(receiver, batch.observation, trace=True)
     return guarded_detect(receiver, batch.observation)
 
@@ -337,7 +332,7 @@ def _message_margins(
 
     Each is [iterations, batch, users, pulses], under its name in `Inspection`.
     """
-    if batch.symbols is None or not _has_pulse_llrs(batch):
+    if batch.symbols is None or not batch.observation._is_antipodal:
         return {}
     users, frames, packets, symbols = batch.observation.shape
     leading_axes = (len(detection.llr_by_iteration), packets, users)

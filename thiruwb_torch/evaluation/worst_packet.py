@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.detectors.base import error_share
-from thiruwb_torch.frontend.observation import combined
+from thiruwb_torch.frontend.observation import MatrixObservation, Observation, combined
 from thiruwb_torch.frontend.sources import Recorded
-from thiruwb_torch.link.link import Link, pulses_of, superpose
+from thiruwb_torch.link.link import pulses_of, superpose
 from thiruwb_torch.simulation.batch import Batch
 
 _MOST_BITS = 3
@@ -74,7 +74,7 @@ def _colliders(batch: Batch, packet: int, place: Place) -> dict[Place, float]:
     # A message bit under a code or a modulation has no signature of its own.
     if batch.receiver._decodes:
         return {}
-    correlations = _correlations(batch.observation.link[packet], place)
+    correlations = _correlations(batch.observation, packet, place)
     shares = correlations / correlations[place]
     shares = shares.nan_to_num(nan=0, posinf=0, neginf=0)
     shares[place] = 0
@@ -83,12 +83,19 @@ def _colliders(batch: Batch, packet: int, place: Place) -> dict[Place, float]:
     return {other: float(shares[other]) for other in others if shares[other] != 0}
 
 
-def _correlations(link: Link, place: Place) -> Tensor:
+def _correlations(observation: Observation, packet: int, place: Place) -> Tensor:
     """Return the correlation of one bit's signature with each bit's, [users, symbols].
 
     This is the output of every matched filter when that bit is sent alone.
     """
     user, symbol = place
+    if isinstance(observation, MatrixObservation):
+        graph = observation.bit_graph()
+        alone = torch.zeros_like(graph.matched)
+        alone[packet, user, symbol] = 1
+        return graph.multiply(alone)[packet].cpu()
+    # The link of one packet costs far less than the graph of the whole batch.
+    link = observation.link[packet]
     alone = link.taps.real.new_zeros(1, link.users, link.symbols)
     alone[0, user, symbol] = 1
     received = Recorded(superpose(link, alone))

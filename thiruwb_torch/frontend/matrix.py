@@ -85,8 +85,8 @@ class MatrixChannel(Tree):
         self, precision: torch.dtype, interference: Tensor | float | None
     ) -> tuple[Band, Tensor]:
         """Return G = Re(HᴴH) and z = Re(Hᴴy), in this precision."""
-        matrix = _as_real_samples(self.matrix).to(precision)
-        received = _as_real_samples(self.received).to(precision)
+        matrix = as_real_samples(self.matrix).to(precision)
+        received = as_real_samples(self.received).to(precision)
         band = SharedBand(matmul(matrix.mT, matrix)[:, None], slots=None)
         if interference is not None:
             band = band.with_interference(interference)
@@ -159,6 +159,6 @@ def _variance_of_each_packet(noise_variance: Any, like: Tensor) -> Tensor:
     return variance.to(like).expand(batch).clone()
 
 
-def _as_real_samples(values: Tensor) -> Tensor:
+def as_real_samples(values: Tensor) -> Tensor:
     """Return values [batch, samples, …] with each complex sample as two real ones."""
     return torch.cat([values.real, values.imag], 1) if values.is_complex() else values

@@ -14,16 +14,22 @@ from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.deferred import later, on_demand
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch._support.trees import Tree
+from thiruwb_torch.channels.base import energy
 from thiruwb_torch.frontend.band import find_band
 from thiruwb_torch.frontend.chips import Chips, observe_chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.graph import BitGraph
 from thiruwb_torch.frontend.joint.model import JointModel, joint_model_of
-from thiruwb_torch.frontend.matrix import MatrixChannel, NeedsPulses, checked_matrix
+from thiruwb_torch.frontend.matrix import (
+    MatrixChannel,
+    NeedsPulses,
+    as_real_samples,
+    checked_matrix,
+)
 from thiruwb_torch.frontend.sources import ChipSource, Origin, Recorded, SealedSource
 from thiruwb_torch.link.link import Link, link_of
 from thiruwb_torch.link.pulses import Pulses
-from thiruwb_torch.shapes import PerPacket, PerPulse, Signal, SymbolLlrs
+from thiruwb_torch.shapes import PerPacket, PerPulse, SymbolLlrs
 
 
 @on_demand("samples")
@@ -226,6 +232,19 @@ class Observation(Tree, ReleasedObservation):
             _interference=self._interference,
         )
 
+    @property
+    def _is_antipodal(self) -> bool:
+        """Whether the symbols are ±1, and not those of a position modulation."""
+        return self.collisions.pulses.values == 1
+
+    def _user_energy(self) -> Tensor:
+        """Return the received energy of each user's bits, [batch, users]."""
+        return energy(self.collisions.taps)
+
+    def _fingerprint(self) -> Tensor:
+        """Return real values that tell this observation from another."""
+        return self.samples
+
     def _beliefs_of_other_views(
         self, noise: Tensor | float, interference: Tensor | float
     ) -> dict[str, Any]:
@@ -316,6 +335,17 @@ class MatrixObservation(Observation):
         self, noise: Tensor | float = 1.0, interference: Tensor | float = 1.0
     ) -> Observation:
         return replace(self, **self._beliefs_of_other_views(noise, interference))
+
+    @property
+    def _is_antipodal(self) -> bool:
+        return True
+
+    def _user_energy(self) -> Tensor:
+        return energy(self._channel.matrix.mT)
+
+    def _fingerprint(self) -> Tensor:
+        parts = (self._channel.received, self._channel.matrix, self.chip_noise_variance)
+        return torch.cat([as_real_samples(part).flatten() for part in parts])
 
 
 def observe(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,6 @@ from torch import Tensor, nn
 from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import InputError, require_flag, require_integer
 from thiruwb_torch.detectors.iterative import Iteration, IterativeDetector, Loop
-from thiruwb_torch.detectors.joint.gaussian_beliefs import Gaussian
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
@@ -17,6 +17,13 @@ from thiruwb_torch.shapes import PerBit
 
 _LEAST_VARIANCE = 1e-3
 _MOST_EDGE_VALUES = 2**26
+
+
+class _Gaussian(NamedTuple):
+    """A Gaussian for each bit, in its natural parameters."""
+
+    precision: Tensor
+    shift: Tensor  # the precision times the mean
 
 
 class GepNet(IterativeDetector):
@@ -111,14 +118,14 @@ class GepNet(IterativeDetector):
             belief = self._updated(belief, posterior, cavity)
 
     def _updated(
-        self, belief: Gaussian, posterior: Gaussian, cavity: Gaussian
-    ) -> Gaussian:
-        """Return EP's damped new belief. One without a positive precision is dropped."""
+        self, belief: _Gaussian, posterior: _Gaussian, cavity: _Gaussian
+    ) -> _Gaussian:
+        """Return EP's damped new belief, or the old one where that is improper."""
         is_valid = posterior.precision > cavity.precision
         precision = posterior.precision - cavity.precision
         precision = precision.where(is_valid, belief.precision)
         shift = (posterior.shift - cavity.shift).where(is_valid, belief.shift)
-        return Gaussian(
+        return _Gaussian(
             torch.lerp(precision, belief.precision, self.damping),
             torch.lerp(shift, belief.shift, self.damping),
         )
@@ -197,7 +204,7 @@ class _Corrector:
         self._features = detector.start(torch.stack(inputs, 1))
         self._state = self._features.new_zeros(self._features.shape[0], detector.width)
 
-    def llr(self, cavity: Gaussian) -> Tensor:
+    def llr(self, cavity: _Gaussian) -> Tensor:
         """Return the corrected LLRs of one iteration's cavities."""
         detector = self._detector
         mean = soft_bits(2 * cavity.shift)
@@ -215,7 +222,7 @@ class _Corrector:
         scale, offset = detector.readout(self._features).T.reshape(2, *mean.shape)
         return 4 * torch.sigmoid(scale) * cavity.shift + 4 * offset * mean
 
-    def _node_inputs(self, cavity: Gaussian, mean: Tensor) -> Tensor:
+    def _node_inputs(self, cavity: _Gaussian, mean: Tensor) -> Tensor:
         """Return what each bit is told of its cavity and its residual, [bits, 4]."""
         expected = (self._gram * mean[:, :, None]).sum(3)
         residual = (self._matched - expected) * self._per_deviation
@@ -239,7 +246,7 @@ class _Corrector:
         return torch.stack(inputs, 2)
 
 
-def _cavities(gram: Tensor, matched: Tensor, belief: Gaussian) -> Gaussian:
+def _cavities(gram: Tensor, matched: Tensor, belief: _Gaussian) -> _Gaussian:
     """Return what the samples and the other bits' beliefs say of each bit."""
     # Each cavity is a difference of large numbers.
     wide = gram.dtype if gram.device.type == "mps" else torch.float64
@@ -251,14 +258,14 @@ def _cavities(gram: Tensor, matched: Tensor, belief: Gaussian) -> Gaussian:
     variance = covariance.diagonal(dim1=2, dim2=3)
     precision = (1 / variance - belief.precision).to(gram.dtype).clamp(min=1e-9)
     shift = (mean / variance - belief.shift).to(gram.dtype)
-    return Gaussian(precision, shift)
+    return _Gaussian(precision, shift)
 
 
-def _matching(llr: Tensor) -> Gaussian:
+def _matching(llr: Tensor) -> _Gaussian:
     """Return the Gaussian with the mean and the variance of a bit with this LLR."""
     mean = soft_bits(llr)
     precision = 1 / (1 - mean * mean).clamp(min=_LEAST_VARIANCE)
-    return Gaussian(precision, mean * precision)
+    return _Gaussian(precision, mean * precision)
 
 
 def _weights(network: nn.Module) -> int:

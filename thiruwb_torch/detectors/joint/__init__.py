@@ -1,1 +1,1 @@
-"""Detectors that treat many bits jointly, on the combined samples with their true noise covariance."""
+"""Detectors that treat many bits jointly, with the true covariance of the noise."""
