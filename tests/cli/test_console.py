@@ -55,6 +55,6 @@ def test_a_terminal_gets_a_bar_that_makes_way_for_messages(monkeypatch):
         show(3, "past the end")
         say("a message")
     frames = terminal.getvalue().split("\r")
-    assert any(frame.startswith(f"|{'#' * 20}| past the end") for frame in frames)
+    assert any(frame.endswith(f"|{'#' * 10}| past the end") for frame in frames)
     assert "a message\n" in frames
     assert not frames[-2].strip()

@@ -115,7 +115,7 @@ def _bar(total: float) -> Iterator[ShowProgress]:
     with tqdm(
         total=total,
         desc="starting",
-        bar_format="|{bar:20}| {desc} {elapsed}",
+        bar_format="{elapsed} |{bar:10}| {desc}",
         leave=False,
         dynamic_ncols=True,
         # The text may change while the count stands still.
