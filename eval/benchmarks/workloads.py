@@ -140,7 +140,8 @@ def sweep(
 
 def impaired(cleaner: uwb.Cleaner | None) -> Run:
     detector = uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner), 5, damping=0.3)
-    return sweep(detectors={"a": detector}, impairments=IMPAIRMENTS, **CROWDED | {"users": 16})
+    settings: dict[str, Any] = CROWDED | {"users": 16, "impairments": IMPAIRMENTS}
+    return sweep(detectors={"a": detector}, **settings)
 
 
 def _mark(marks: list[Mark], finished: int, points: int, bits: int) -> None:

@@ -7,7 +7,7 @@ seed 2, with channels drawn anew. The sweeps are kept in runs/choosing, so a sta
 import json
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.axes import Axes
@@ -200,7 +200,7 @@ def draw_family(axes: Axes, name: str, points: list[Point], costs: list[float]) 
     rows = [points[place].row for place in places]
     below = [row.ber - row.ber_low for row in rows]
     above = [row.ber_high - row.ber for row in rows]
-    style = detector_style(name) | {"markersize": 4, "linewidth": 1.2, "elinewidth": 0.7}
+    style: dict[str, Any] = detector_style(name) | {"markersize": 4, "linewidth": 1.2, "elinewidth": 0.7}
     axes.errorbar(xs, [row.ber for row in rows], [below, above], label=name, **style)
     for x, row in zip(xs, rows, strict=True):
         depth = str(row.iteration)
