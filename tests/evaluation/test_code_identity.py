@@ -9,14 +9,19 @@ import pytest
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, small_scenario
+from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.objects import describe
 
 pytestmark = pytest.mark.usefixtures("no_reports")
 DETECTOR = """
 import torch
 import thiruwb_torch as uwb
+held = None
 {top}
 
 class Mine(uwb.Detector):
+    held = held
+
     def forward(self, observation):
         llr = uwb.MrcRake()(observation).llr_by_iteration
         {inside}
@@ -24,6 +29,7 @@ class Mine(uwb.Detector):
 """
 SETTINGS = "SIGN = {sign}\ndef signed(llr):\n    return {sign} * llr\n"
 SCRIPTED = "from own.settings import SIGN\n@torch.jit.script\ndef signed(llr):\n    return {sign} * llr"
+HELPER = "def f(module):\n    return module.SIGN"
 # The lines at the top of the file and inside forward, and what forward returns.
 WAYS = {
     "in the class": ("", "", "{sign} * llr"),
@@ -34,6 +40,11 @@ WAYS = {
     "through a helper": ("from own import settings\ndef f(x):\n    return settings.SIGN * x", "", "f(llr)"),
     "an import inside": ("", "from own.settings import signed", "signed(llr)"),
     "a relative import inside": ("", "from . import settings", "settings.SIGN * llr"),
+    "a module that is passed": (f"from own import settings as s\n{HELPER}", "", "f(s) * llr"),
+    "a package's module that is passed": (f"import own.settings\n{HELPER}", "", "f(own.settings) * llr"),
+    "a module imported inside and passed": (HELPER, "import own.settings as s", "f(s) * llr"),
+    "a module as a default": ("from own import settings\ndef f(s=settings):\n    return s.SIGN", "", "f() * llr"),
+    "a module on the class": ("from own import settings as held", "", "self.held.SIGN * llr"),
     "TorchScript": (SCRIPTED, "", "signed(llr)"),
 }
 
@@ -75,9 +86,28 @@ def test_a_change_is_noticed_and_a_new_label_counts_anew(way, written, tmp_path)
         assert run(tmp_path, a=written(WAYS[way], 1)) == {"a": right}
         # It is noticed each time, and not only the first.
         for _ in range(2):
-            with pytest.raises((uwb.InputError, UserWarning), match=r"SIGN was 1 and is now -1|code of Mine"):
+            with pytest.raises(
+                (uwb.InputError, UserWarning), match=r"SIGN was 1 and is now -1|code of (Mine|own.settings)"
+            ):
                 run(tmp_path, a=written(WAYS[way], -1))
     assert run(tmp_path, b=written(WAYS[way], -1)) == {"a": right, "b": 300 - right}
+
+
+def test_a_member_that_is_not_read_may_change_unless_the_module_is_used_whole(written):
+    def findings(way):
+        detector = written(WAYS[way], 1)
+        before = describe(detector)
+        sys.modules["own.settings"].MAX_BITS = 1000
+        return [len(found) for found in compare(before, describe(detector))]
+
+    assert findings("a module's value") == findings("a package's module's value") == [0, 0]
+    assert findings("a module that is passed") == findings("a module on the class") == [0, 1]
+
+
+def test_a_module_that_was_stored_by_name_alone_is_a_doubt_and_no_change(written):
+    current = describe(written(WAYS["a module on the class"], 1))
+    stored = current | {"held": "module own.settings"}
+    assert compare(stored, current) == ([], ["the members of module own.settings (held) were not recorded"])
 
 
 def test_a_run_that_warned_does_not_hand_the_old_counts_to_the_new_code(written, tmp_path):

@@ -5,6 +5,7 @@ import contextlib
 import dis
 import hashlib
 import importlib.util
+import itertools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,9 @@ from typing import Any
 _LIBRARIES = {"thiruwb_torch", "torch", "numpy", "scipy", "lightning", "jaxtyping", *sys.stdlib_module_names}
 _INSTALLED = {"site-packages", "dist-packages"}
 _HEAP_TYPE = 1 << 9
+# The instructions that can fetch a module, and those that take one member from it.
+_FETCHES = {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "IMPORT_NAME", "IMPORT_FROM"}
+_MEMBER_READS = {"LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"}
 
 
 def library_of(named: Any) -> str | None:
@@ -62,27 +66,64 @@ def _globals_read(code: CodeType) -> Iterator[str]:
 def imported_values(function: FunctionType) -> dict[str, Any]:
     """Return what a function may read from a user's modules, by names such as "settings.TRUST".
 
-    The modules are those that it is given from outside, and those that it imports itself.
+    The modules are those that it is given from outside, and those that it imports
+    itself. One that it uses whole, as in `helper(settings)`, is itself among the values.
     """
-    given = [value for value in outside_values(function).values() if isinstance(value, ModuleType)]
-    waiting = [module for module in (*given, *_imported_by(function)) if _is_a_users(module.__name__)]
     names = set(_names_in(function.__code__))
+    used_whole = set(_names_used_whole(function.__code__))
+    imported = [(module.__name__, module) for module in _imported_by(function)]
+    waiting = [*outside_values(function).items(), *imported]
+    searched: list[ModuleType] = []
     found: dict[str, Any] = {}
     # The list grows as it is read, for a path such as package.settings.TRUST.
-    for module in waiting:
-        for name in sorted(names & vars(module).keys()):
+    for alias, module in waiting:
+        if not is_a_users_module(module):
+            continue
+        if alias in used_whole or module.__name__ in used_whole:
+            found[module.__name__] = module
+        if module in searched:
+            continue
+        searched.append(module)
+        for name in names & vars(module).keys():
             value = vars(module)[name]
-            if not isinstance(value, ModuleType):
+            if isinstance(value, ModuleType):
+                waiting.append((name, value))
+            else:
                 found[f"{module.__name__}.{name}"] = value
-            elif value not in waiting and _is_a_users(value.__name__):
-                waiting.append(value)
     return {name: found[name] for name in sorted(found)}
+
+
+def is_a_users_module(value: Any) -> bool:
+    """Return whether a value is a module that a user wrote."""
+    return isinstance(value, ModuleType) and _is_a_users(value.__name__)
+
+
+def public_members(module: ModuleType) -> dict[str, Any]:
+    """Return a module's constants, functions and other public values, by name."""
+    members = vars(module)
+    return {name: members[name] for name in sorted(members) if name[0] != "_"}
+
+
+def _names_used_whole(code: CodeType) -> Iterator[str]:
+    """Yield the names whose values some code stores or passes on.
+
+    `helper(settings)` uses `settings` whole, and `settings.TRUST` does not.
+    """
+    for inner in _nested(code):
+        for step, following in itertools.pairwise(_instructions(inner)):
+            if step.opname in _FETCHES and following.opname not in _MEMBER_READS:
+                yield step.argval
+
+
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    steps = dis.get_instructions(code)
+    return [step for step in steps if step.opname != "EXTENDED_ARG"]
 
 
 def _imported_by(function: FunctionType) -> Iterator[ModuleType]:
     """Import the user's modules that a function imports when it runs, and yield them."""
     for code in _nested(function.__code__):
-        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        steps = _instructions(code)
         for place, step in enumerate(steps):
             if step.opname != "IMPORT_NAME":
                 continue

@@ -4,7 +4,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from thiruwb_torch._support.description.arrays import Fingerprint, read_fingerprint
-from thiruwb_torch._support.description.objects import BYTECODE, CLASS_CODE, IMPORTED, UNKNOWN, UNSEEN, items_within
+from thiruwb_torch._support.description.objects import (
+    BYTECODE,
+    CLASS_CODE,
+    IMPORTED,
+    MODULE,
+    UNKNOWN,
+    UNSEEN,
+    items_within,
+    module_by_name,
+)
 from thiruwb_torch._support.description.parts import is_plain
 
 
@@ -60,6 +69,8 @@ def _findings(stored: Any, current: Any, name: str, partial: bool) -> Iterator[_
         return
     if key == IMPORTED and _ABSENT in (stored, current):
         yield _Finding(False, f"what {owner} reads from other modules has changed, or was not recorded")
+    elif _only_names_the_module(stored, current):
+        yield _Finding(False, f"the members of {stored} ({name}) were not recorded")
     elif partial and stored is _ABSENT:
         if key[:1] == "_" or not is_plain(current) or read_fingerprint(current):
             what = f"the code of {owner}" if key == CLASS_CODE else name
@@ -79,6 +90,12 @@ def _findings(stored: Any, current: Any, name: str, partial: bool) -> Iterator[_
         yield from _array_findings(stored, array, name)
     elif not (partial and stored is None and current is _ABSENT):
         yield _Finding(True, f"{name} was {stored!r:.60} and is now {current!r:.60}")
+
+
+def _only_names_the_module(stored: Any, current: Any) -> bool:
+    """Return whether a user's module is described now, and was stored by name alone."""
+    is_a_module = isinstance(current, dict) and MODULE in current
+    return is_a_module and stored == module_by_name(current[MODULE])
 
 
 def _array_findings(stored: Any, current: Fingerprint, name: str) -> Iterator[_Finding]:

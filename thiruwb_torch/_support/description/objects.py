@@ -17,7 +17,15 @@ import torch
 from torch import Tensor, nn
 
 from thiruwb_torch._support.description.arrays import fingerprint
-from thiruwb_torch._support.description.code import bytecode, digest, imported_values, library_of, outside_values
+from thiruwb_torch._support.description.code import (
+    bytecode,
+    digest,
+    imported_values,
+    is_a_users_module,
+    library_of,
+    outside_values,
+    public_members,
+)
 from thiruwb_torch._support.description.parts import Part, derived_names, is_plain
 from thiruwb_torch._support.settings import as_json
 
@@ -25,6 +33,8 @@ from thiruwb_torch._support.settings import as_json
 CLASS_CODE, BYTECODE, UNKNOWN = "__code__", "__bytecode__", "__unknown__"
 # The keys of what code reads from a user's modules, and of what it calls that has no description.
 IMPORTED, UNSEEN = "__imported__", "__unseen__"
+# The key of the name of a user's module that is held or passed as a value.
+MODULE = "__module__"
 _MOST_VALUES, _MOST_DEPTH = 200_000, 40
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _OF_EVERY_MODULE = {*vars(nn.Module()), "_compiled_call_impl"}
@@ -170,8 +180,12 @@ class _Describer:
 
     def _named(self, value: Any) -> Any:
         """A module, class or function. A library's is known by its name, and a user's by its code."""
+        if is_a_users_module(value):
+            # Any member may be read, but none is known to be, so a change is a doubt.
+            members = public_members(value)
+            return {MODULE: value.__name__} | self._hashed(value, members)
         if isinstance(value, ModuleType):
-            return f"module {value.__name__}"
+            return module_by_name(value.__name__)
         if isinstance(value, MethodType):
             return self._items({"function": value.__func__, "self": value.__self__})
         if isinstance(value, BuiltinFunctionType):
@@ -183,7 +197,9 @@ class _Describer:
         if isinstance(value, type):
             return f"{library}.{value.__name__}" if library else {"class": value.__name__} | self._class(value)
         if not library:
-            return self._function(value) | self._items(outside_values(value) | _under(IMPORTED, imported_values(value)))
+            outside = _with_modules_by_name(outside_values(value))
+            imported = _under(IMPORTED, imported_values(value))
+            return self._function(value) | self._items(outside | imported)
         if hasattr(value, "__wrapped__"):
             return self.value(value.__wrapped__)
         cells = [cell.cell_contents for cell in value.__closure__ or ()] if "<locals>" in value.__qualname__ else []
@@ -208,6 +224,7 @@ class _Describer:
             if function := _function_in(member):
                 constants, others = _split_off_constants(outside_values(function))
                 state |= {f"{key} (read by {name})": item for key, item in constants.items()}
+                others = _with_modules_by_name(others)
                 constants, from_modules = _split_off_constants(imported_values(function))
                 imported |= constants
                 code.append([name, self._function(function), others | _under(IMPORTED, from_modules)])
@@ -215,14 +232,39 @@ class _Describer:
                 state[name] = member
         if not theirs:
             return {}
-        # Whatever else the methods read may be as large as a notebook's namespace, so it has a budget of its own.
+        hashed = self._hashed(kind, code)
+        return self._items(state | _under(IMPORTED, imported)) | hashed
+
+    def _hashed(self, owner: type | ModuleType, code: Any) -> dict[str, Any]:
+        """Describe the code of a class or module by a hash, and name what that misses."""
+        # What code reads may be as large as a notebook's namespace, so it has a budget
+        # of its own.
         helpers = _Describer(self._learned, self._trained)
-        helpers._open, helpers._left = [*self._open, id(kind)], min(self._left, _MOST_VALUES // 10)
+        helpers._open = [*self._open, id(owner)]
+        helpers._left = min(self._left, _MOST_VALUES // 10)
         described = helpers.value(code)
-        unseen = sorted({item for key, item in items_within(described) if key == UNKNOWN})
-        state |= _under(IMPORTED, imported) | _under(UNSEEN, unseen)
         self._left -= _MOST_VALUES // 1000
-        return self._items(state) | {CLASS_CODE: f"{kind.__name__} {digest(json.dumps(described))}"}
+
+        unseen = set()
+        for key, item in items_within(described):
+            if key == UNKNOWN:
+                unseen.add(item)
+            elif key == UNSEEN:
+                unseen.update(item)
+        hashed = f"{owner.__name__} {digest(json.dumps(described))}"
+        return _under(UNSEEN, sorted(unseen)) | {CLASS_CODE: hashed}
+
+
+def module_by_name(name: str) -> str:
+    """Describe a module without its members."""
+    return f"module {name}"
+
+
+def _with_modules_by_name(values: dict[str, Any]) -> dict[str, Any]:
+    """Only name the modules that a function reads, as `imported_values` covers them."""
+    return {
+        name: module_by_name(item.__name__) if isinstance(item, ModuleType) else item for name, item in values.items()
+    }
 
 
 def _is_recomputed(name: str, parameters: Collection[str]) -> bool:
