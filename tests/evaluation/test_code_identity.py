@@ -6,10 +6,11 @@ import sys
 import warnings
 
 import pytest
+import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, small_scenario
-from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.compare import compare, unknown_values
 from thiruwb_torch._support.description.objects import describe
 
 pytestmark = pytest.mark.usefixtures("no_reports")
@@ -151,3 +152,21 @@ def test_code_that_reads_what_has_no_description_resumes_with_a_warning(written,
     run(tmp_path, a=written(way, 1))
     with pytest.warns(UserWarning, match="reads a generator, in which a change cannot be seen"):
         run(tmp_path, a=written(way, 1))
+
+
+@pytest.mark.parametrize("overload", ["", ".Tensor"])
+def test_an_operator_of_torch_is_known_by_its_name(overload, written, tmp_path):
+    def using(operator):
+        return written((f"combine = torch.ops.aten.{operator}{overload}", "", "combine(llr, llr)"), 1)
+
+    run(tmp_path, a=using("add"))
+    with warnings.catch_warnings(action="error"):
+        run(tmp_path, 600, a=using("add"))
+    with pytest.warns(UserWarning, match="the code of Mine"):
+        run(tmp_path, 600, a=using("mul"))
+
+
+def test_an_operator_that_a_user_registered_is_not_known_by_its_name():
+    library = torch.library.Library("identity_test", "DEF")
+    library.define("scaled(Tensor x) -> Tensor")
+    assert any(unknown_values(describe(torch.ops.identity_test.scaled)))

@@ -12,9 +12,13 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import torch
+
 _LIBRARIES = {"thiruwb_torch", "torch", "numpy", "scipy", "lightning", "jaxtyping", *sys.stdlib_module_names}
 _INSTALLED = {"site-packages", "dist-packages"}
 _HEAP_TYPE = 1 << 9
+# Those of torch itself. An operator in any other namespace may be a user's code.
+_OPERATOR_NAMESPACES = {"aten", "prim", "prims", "quantized"}
 # The instructions that can fetch a module, and those that take one member from it.
 _FETCHES = {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "IMPORT_NAME", "IMPORT_FROM"}
 _MEMBER_READS = {"LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"}
@@ -28,6 +32,13 @@ def library_of(named: Any) -> str | None:
         return None
     package = str(module).partition(".")[0]
     return package if package in _LIBRARIES else None
+
+
+def is_an_operator_of_torch(value: Any) -> bool:
+    """Return whether a value is one of torch's own operators, as `torch.ops.aten.add`."""
+    if not isinstance(value, torch._ops.OpOverloadPacket | torch._ops.OpOverload):
+        return False
+    return str(value).partition(".")[0] in _OPERATOR_NAMESPACES
 
 
 def digest(text: str) -> str:

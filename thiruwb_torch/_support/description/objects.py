@@ -22,6 +22,7 @@ from thiruwb_torch._support.description.code import (
     digest,
     imported_values,
     is_a_users_module,
+    is_an_operator_of_torch,
     library_of,
     outside_values,
     public_members,
@@ -120,6 +121,8 @@ class _Describer:
             return self._items(own) | {key: code for key, code in self._class(type(value)).items() if key == CLASS_CODE}
         if isinstance(value, torch.jit.ScriptFunction):
             return _scripted(value)
+        if is_an_operator_of_torch(value):
+            return f"torch.ops.{value}"
         if isinstance(value, nn.Module):
             # torch.compile wraps a module without changing what it does.
             inner = value._modules.get("_orig_mod") if isinstance(value._modules, dict) else None
