@@ -89,6 +89,19 @@ def test_a_late_failure_stays_in_its_row(tmp_path):
     assert [row["verdict"] for row in yours_in(tmp_path).values()] == ["refused", "worse"]
 
 
+def test_a_finished_row_outlasts_a_failure_to_build_its_detector(tmp_path):
+    def build(case):
+        if case.name == "near_far":
+            raise RuntimeError("out of memory")
+        return uwb.MrcRake()
+
+    first = uwb.compare({"a": uwb.MrcRake()}, scenarios="near_far", output_dir=tmp_path).row("near_far", "a")
+    uwb.compare({"a": build}, scenarios=["paper", "near_far"], output_dir=tmp_path)
+    kept = uwb.compare({}, scenarios="near_far", output_dir=tmp_path).row("near_far", "a")
+    assert (kept.errors, kept.verdict) == (first.errors, first.verdict)
+    assert "in a later run, it failed with RuntimeError: out of memory" in kept.note
+
+
 def test_an_error_of_the_caller_is_raised_once_the_tables_are_written(tmp_path):
     def progress(share, text):
         if "near_far" in text:

@@ -80,7 +80,7 @@ class Trial:
             earlier: What an earlier run in the folder found, which a failure does not erase.
         """
         if self._refusal:
-            return Entry(self.label, "yours", note=self._refusal)
+            return self._failed(self._refusal, earlier, "in a later run")
         run, state = open_state(self._run, self._folder, None)
 
         def show(_: int, __: int, bits: int) -> None:
@@ -91,9 +91,7 @@ class Trial:
         except Exception as error:
             if not isinstance(error, InputError) and not came_from_a_block(error):
                 raise
-            if earlier is None or not earlier.counts:
-                return Entry(self.label, "yours", note=_reason(error))
-            return replace(earlier, note=f"on later packets, {_reason(error)}", is_fair=False)
+            return self._failed(_reason(error), earlier, "on later packets")
         if not finished:
             raise Interrupted(results)
         costs = ranks.on_first_rank(self._costs)
@@ -107,6 +105,12 @@ class Trial:
             sees_more=self.label in state.sees_more,
             is_fair=not unfair,
         )
+
+    def _failed(self, reason: str, earlier: Entry | None, when: str) -> Entry:
+        """Return the entry of a failure, with any counts that were finished earlier."""
+        if earlier is None or not earlier.counts:
+            return Entry(self.label, "yours", note=reason)
+        return replace(earlier, note=f"{when}, {reason}", is_fair=False)
 
     def _costs(self) -> Entry:
         """Return an entry with the detector's costs, and without any counts."""
