@@ -1,1 +1,5 @@
-"""What a detector may look at: the Rake's samples with their collisions, the chips, and the graph of bits."""
+"""The Rake, and the views of a packet that a detector may look at.
+
+The views are the Rake's samples with their collisions, the chips, the graph of bits and
+the joint model.
+"""

@@ -1,4 +1,4 @@
-"""The view of the chips: what was received in time order, and what each bit puts on each chip."""
+"""The view of the chips: what was received, and what each bit puts on each chip."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,20 +8,29 @@ from torch import Tensor
 
 from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch.frontend.collisions import Collisions
-from thiruwb_torch.frontend.signatures import Signatures, find_signatures, stays_in_its_frames
+from thiruwb_torch.frontend.signatures import (
+    Signatures,
+    find_signatures,
+    stays_in_its_frames,
+)
 from thiruwb_torch.frontend.sources import CutAxis, Recorded
 from thiruwb_torch.frontend.waveforms import find_waveforms
 from thiruwb_torch.link.alphabet import Alphabet
+from thiruwb_torch.link.pulses import Pulses
 
 
 class Expected(NamedTuple):
     """What the bits are expected to put on the chips, from `chips.expected(prior)`.
 
+    Below, a is a bit's amplitude on a chip, and m is its soft bit.
+
     Attributes:
-        mean: Each bit's a·m on each of its chips, [users, chips of a bit, batch, symbols].
+        mean: Each bit's a·m on each of its chips,
+            [users, chips of a bit, batch, symbols].
         variance: Each bit's a²·(1 − m²), in the same shape.
         total_mean: The sum of all bits' means, on the time axis [batch, chips, parts].
-        total_variance: The sum of their variances, rounded up so that it is never below a bit's own.
+        total_variance: The sum of their variances, rounded up so that it is never below
+            a bit's own.
 
     Examples:
         >>> import torch, thiruwb_torch as uwb
@@ -38,15 +47,20 @@ class Expected(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Chips:
-    """The received chips with each bit's signature, from `observation.chips()`: samples = total(a·b) + noise.
+    """The received chips with each bit's signature, from `observation.chips()`.
 
-    Values on the time axis are [batch, chips, parts], in time order. `parts` is 1 for real taps, and 2 for the real and
-    imaginary parts of complex ones. Values for each bit and chip are [users, chips of a bit, batch, symbols], where a
-    bit's chips are those that it reaches, and perhaps some more on which its amplitude is 0.
+    The model is samples = total(a·b) + noise, where a is a bit's `amplitude`.
+
+    Values on the time axis are [batch, chips, parts], in time order. `parts` is 1 for
+    real taps, and 2 for the real and imaginary parts of complex ones.
+
+    Values for each bit and chip are [users, chips of a bit, batch, symbols]. A bit's
+    chips are those that it reaches, and perhaps some more on which its amplitude is 0.
 
     Attributes:
         samples: What was received, on the time axis.
-        noise_variance: On the time axis too: σ², plus the power of any taps that the signatures leave out.
+        noise_variance: σ², plus the power of any taps that the signatures leave out, on
+            the time axis.
         gaussian_variance: σ² alone, [batch, 1, 1].
 
     Examples:
@@ -55,7 +69,8 @@ class Chips:
         >>> chips = packets.observe(snr_db=120).chips()
         >>> chips.samples.shape, chips.amplitude.shape
         (torch.Size([2, 250039, 1]), torch.Size([5, 200, 2, 200]))
-        >>> torch.allclose(chips.total(chips.amplitude * uwb.per_bit(packets.bits)), chips.samples, atol=1e-4)
+        >>> signal = chips.total(chips.amplitude * uwb.per_bit(packets.bits))
+        >>> torch.allclose(signal, chips.samples, atol=1e-4)
         True
     """
 
@@ -63,104 +78,176 @@ class Chips:
     noise_variance: Tensor
     gaussian_variance: Tensor
     _signatures: Signatures
-    _own_gain: Tensor | float | None = None  # of a bit's own amplitude over that with which it interferes
-    _known: tuple[Tensor | None, Expected] | None = None  # a prior, and what `expected` gave for it
+    # A bit's own amplitude over the amplitude with which it interferes. None is 1.
+    _own_gain: Tensor | float | None = None
+    # A prior, and what `expected` gave for it.
+    _known: tuple[Tensor | None, Expected] | None = None
 
     @property
     def amplitude(self) -> Tensor:
-        """What each bit puts on each of its chips if it is +1. Under a modulation, each value has its own."""
+        """What each bit puts on each of its chips if it is +1.
+
+        Under a modulation, each value of a symbol has its own amplitudes.
+        """
         return self._signatures.amplitude
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of `amplitude`, and so of a pulse detector's priors and LLRs on chips."""
+        """The shape of `amplitude`, and so of a pulse detector's priors and LLRs."""
         return tuple(self.amplitude.shape)
 
     def total(self, values: Tensor) -> Tensor:
-        """Return on the time axis the sum of the values that all bits have on each chip."""
+        """Return the sum of all bits' values on each chip of the time axis."""
         return self._signatures.total(values)
 
     def at(self, values: Tensor) -> Tensor:
-        """Return for each bit the values that the time axis has on its chips. The axis of users may broadcast."""
+        """Return for each bit the values that the time axis has on its chips.
+
+        The result's axis of users may broadcast.
+        """
         return self._signatures.at(values)
 
     def expected(self, prior: Tensor | None) -> Expected:
-        """Return the means and variances that follow from the bits' LLRs, for each of their chips. None is zeros."""
-        if self._known is not None and self._known[0] is prior:
-            return self._known[1]
+        """Return the means and variances on the chips that follow from the bits' LLRs.
+
+        The prior has an LLR for each of a bit's chips. None is zeros.
+        """
+        if self._known is not None:
+            known_prior, known = self._known
+            if known_prior is prior:
+                return known
         mean, variance = self._signatures.moments(prior)
-        return Expected(mean, variance, self.total(mean), self.total(variance) * (1 + _precision(variance)))
+        total_mean = self.total(mean)
+        total_variance = _rounded_up(self.total(variance))
+        return Expected(mean, variance, total_mean, total_variance)
 
     def llr(self, residual: Tensor, variance: Tensor) -> Tensor:
-        """Return 2a·residual/variance: what each chip says of its bit, if the other bits have been subtracted.
+        """Return 2a·residual/variance, the LLR that each chip gives its bit.
 
-        Under a modulation it is (a·residual − a²/2)/variance, for each value of the symbol.
+        The residual is what remains once the other bits have been subtracted. Under a
+        modulation the result is (a·residual − a²/2)/variance, for each of the values.
         """
         return self._signatures.llr(residual, variance, self._own_gain)
 
     def believing(self, noise: Tensor | float, interference: Tensor | float) -> "Chips":
-        """Return these chips with the noise variance and the other bits scaled, as a detector may assume them."""
+        """Return these chips as a detector may assume them to be.
+
+        Args:
+            noise: A factor on the noise variance.
+            interference: A factor on the amplitudes of the other bits.
+        """
+        # Dividing the whole model by `interference` leaves the signatures as they are.
         factor = noise / interference**2
+        own_gain = 1.0 if self._own_gain is None else self._own_gain
         return replace(
             self,
             samples=self.samples / interference,
             noise_variance=self.noise_variance * factor,
             gaussian_variance=self.gaussian_variance * factor,
-            _own_gain=(1.0 if self._own_gain is None else self._own_gain) / interference,
+            _own_gain=own_gain / interference,
         )
 
     def of_users(self, users: slice) -> "Chips":
         """Return these chips with the signatures of some users alone."""
         return replace(self, _signatures=self._signatures.of_users(users), _known=None)
 
-    def cancelling(self, others: list[Expected], own: tuple[Tensor | None, Expected] | None = None) -> "Chips":
-        """Return these chips with the means of other users subtracted, and their variances added to the noise.
+    def cancelling(
+        self, others: list[Expected], own: tuple[Tensor | None, Expected] | None = None
+    ) -> "Chips":
+        """Return these chips after soft cancellation of other users.
+
+        Their means are subtracted, and their variances are added to the noise.
 
         Args:
             others: What groups of other users are expected to put on the chips.
-            own: A prior of these chips' own users, and what `expected` gave for it, which is then not found again.
+            own: A prior of these chips' own users, and what `expected` gave for it,
+                which is then not found again.
         """
-        samples, variance = self.samples, self.noise_variance
+        samples = self.samples
+        variance = self.noise_variance
         for group in others:
-            samples, variance = samples - group.total_mean, variance + group.total_variance
+            samples = samples - group.total_mean
+            variance = variance + group.total_variance
         return replace(self, samples=samples, noise_variance=variance, _known=own)
 
 
-def observe_chips(recorded: Recorded, collisions: Collisions, noise_variance: Tensor, taps: int | None) -> Chips:
-    received, length = recorded.received, collisions.taps.shape[2]
-    signatures, ignored, floor, unknown = collisions.once(
-        _signatures, recorded.cut, min(taps or length, length), received.shape[1]
+class _Shared(NamedTuple):
+    """The part of the chips that does not depend on the noise, which all SNRs share."""
+
+    signatures: Signatures
+    left_out_power: Tensor | None  # of the taps that the signatures leave out
+    least_variance: Tensor  # what rounding may leave on a chip after cancellation
+    without_priors: Expected
+
+
+def observe_chips(
+    recorded: Recorded, collisions: Collisions, noise_variance: Tensor, taps: int | None
+) -> Chips:
+    """Return the view of these chips, with signatures of the first taps or of all."""
+    tap_count = collisions.taps.shape[2]
+    kept_taps = min(taps or tap_count, tap_count)
+    chip_count = recorded.received.shape[1]
+    shared = collisions.once(_shared_signatures, recorded.cut, kept_taps, chip_count)
+
+    gaussian_variance = noise_variance[:, None, None]
+    variance = gaussian_variance.maximum(shared.least_variance)
+    if shared.left_out_power is not None:
+        variance = variance + shared.left_out_power
+    return Chips(
+        samples=_in_parts(recorded.received),
+        noise_variance=variance,
+        gaussian_variance=gaussian_variance,
+        _signatures=shared.signatures,
+        _known=(None, shared.without_priors),
     )
-    gaussian = noise_variance[:, None, None]
-    variance = gaussian.maximum(floor) if ignored is None else gaussian.maximum(floor) + ignored
-    return Chips(_in_parts(received), variance, gaussian, signatures, _known=(None, unknown))
 
 
-def _signatures(
-    collisions: Collisions, cut: CutAxis | None, kept: int, length: int
-) -> tuple[Signatures, Tensor | None, Tensor, Expected]:
-    """Return the first taps' signatures, the others' power, what rounding may leave, and `expected(None)`."""
-    pulses, taps, rest = collisions.pulses, collisions.taps[..., :kept], collisions.taps[..., kept:]
+def _shared_signatures(
+    collisions: Collisions, cut: CutAxis | None, kept_taps: int, chip_count: int
+) -> _Shared:
+    """Return the signatures of the first taps, and all that follows from them alone."""
+    pulses = collisions.pulses
+    tap_count = collisions.taps.shape[2]
+    taps = collisions.taps[..., :kept_taps]
     starts = pulses.starts() if cut is None else cut.starts
+    signatures: Signatures
     if isinstance(pulses, Alphabet):
-        signatures: Signatures = find_waveforms(pulses, starts, taps, length)
+        signatures = find_waveforms(pulses, starts, taps, chip_count)
     else:
-        may_be_dense = cut is None and stays_in_its_frames(pulses, collisions.taps.shape[2])
-        signatures = find_signatures(pulses, starts, taps, length, may_be_dense)
+        may_be_dense = cut is None and stays_in_its_frames(pulses, tap_count)
+        signatures = find_signatures(pulses, starts, taps, chip_count, may_be_dense)
+
     mean, variance, total_mean, total_variance, most_power = signatures.without_priors()
-    unknown = Expected(mean, variance, total_mean, total_variance * (1 + _precision(variance)))
-    floor = _precision(variance) ** 2 * most_power
-    if not rest.shape[2]:
-        return signatures, None, floor, unknown
+    without_priors = Expected(mean, variance, total_mean, _rounded_up(total_variance))
+    least_variance = _precision(variance) ** 2 * most_power
+
+    left_out_power = None
+    if kept_taps < tap_count:
+        left_out = collisions.taps[..., kept_taps:]
+        left_out_power = _power_of(left_out, pulses, starts + kept_taps, chip_count)
+    return _Shared(signatures, left_out_power, least_variance, without_priors)
+
+
+def _power_of(taps: Tensor, pulses: Pulses, starts: Tensor, chip_count: int) -> Tensor:
+    """Return the mean power that the pulses put on the time axis through these taps."""
     if pulses.carrier is not None:
-        # A turning pulse shares its power evenly between the two dimensions.
-        rest = rest.abs() * (1 + 1j) / 2**0.5
-    rest = rest.real**2 + 1j * rest.imag**2 if rest.is_complex() else rest**2
-    return signatures, _in_parts(spread(pulses.mean_power, starts + kept, rest, length)), floor, unknown
+        # A pulse whose carrier phase turns shares its power evenly between the parts.
+        taps = taps.abs() * (1 + 1j) / 2**0.5
+    # Each part of a complex tap has a power of its own.
+    power = taps.real**2 + 1j * taps.imag**2 if taps.is_complex() else taps**2
+    return _in_parts(spread(pulses.mean_power, starts, power, chip_count))
 
 
 def _in_parts(chips: Tensor) -> Tensor:
-    return torch.view_as_real(chips.resolve_conj()) if chips.is_complex() else chips[..., None]
+    """Return real or complex chips [batch, chips] as real [batch, chips, parts]."""
+    if chips.is_complex():
+        return torch.view_as_real(chips.resolve_conj())
+    return chips[..., None]
+
+
+def _rounded_up(total: Tensor) -> Tensor:
+    """Return a sum of variances, raised so that it is not below any of its terms."""
+    return total * (1 + _precision(total))
 
 
 def _precision(values: Tensor) -> float:

@@ -5,7 +5,12 @@ from torch import Tensor, nn
 
 from thiruwb_torch._kernels.arithmetic import widest
 from thiruwb_torch._kernels.tables import overlap_table
-from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_number
+from thiruwb_torch._support.checks import (
+    InputError,
+    require_choice,
+    require_integer,
+    require_number,
+)
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
 from thiruwb_torch.frontend.collisions import find_collisions, find_pairs
@@ -15,11 +20,14 @@ from thiruwb_torch.link.link import Link, pulses_of, require_variance
 from thiruwb_torch.link.pulses import Pulses, in_time_order
 from thiruwb_torch.shapes import InTimeOrder, PerPacket, Signal
 
+# Within this factor of 1, the fourth power of a level stays in single precision.
 _SAFE_LEVEL = 1e6
 
 
 class Rake(Part, nn.Module):
-    """The front end that combines each pulse's echoes by maximal ratio, and so turns chips into an `Observation`.
+    """The front end that turns chips into an `Observation`.
+
+    It combines each pulse's echoes by maximal ratio:
 
         y = Σₘ Re(h[m]* · received[start + m]),    over the fingers m
 
@@ -31,7 +39,8 @@ class Rake(Part, nn.Module):
         >>> import thiruwb_torch as uwb
         >>> generator = torch.Generator().manual_seed(0)
         >>> link = uwb.System(symbols=20).draw_link(uwb.Ieee3a(), 2, generator)
-        >>> received = link.transmit(link.random_bits(generator)) + link.random_noise(0.1, generator)
+        >>> signal = link.transmit(link.random_bits(generator))
+        >>> received = signal + link.random_noise(0.1, generator)
         >>> Rake(fingers=10)(received, link, noise_variance=0.1).samples.shape
         torch.Size([5, 5, 2, 20])
     """
@@ -39,69 +48,105 @@ class Rake(Part, nn.Module):
     def __init__(self, fingers: int | None = None, select: str = "first") -> None:
         super().__init__()
         self.select = require_choice("select", select, ("first", "strongest", "all"))
-        fingers = None if fingers is None else require_integer("fingers", fingers)
+        if fingers is not None:
+            fingers = require_integer("fingers", fingers)
         self.fingers = None if select == "all" else fingers
 
-    def forward(self, received: Signal, link: Link, noise_variance: float | PerPacket) -> Observation:
-        """Observe received chips [batch, chips], given the noise variance per chip and real dimension."""
-        require_tensor("received", received, {"batch": link.batch, "chips": None}, link.device)
+    def forward(
+        self, received: Signal, link: Link, noise_variance: float | PerPacket
+    ) -> Observation:
+        """Return the observation of some received chips.
+
+        Args:
+            received: The chips, [batch, chips].
+            link: The packets' hops, polarities, delays and taps.
+            noise_variance: The noise variance per chip and real dimension.
+        """
+        axes = {"batch": link.batch, "chips": None}
+        require_tensor("received", received, axes, link.device)
         dtype = working_type(received, link.taps)
         pulses = pulses_of(link, dtype.to_real())
-        if received.shape[1] < int(pulses.starts().max()) + finger_span(self, link.taps.shape[2]):
-            raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
+        last_start = int(pulses.starts().max())
+        span = finger_span(self, link.taps.shape[2])
+        chip_count = received.shape[1]
+        if chip_count < last_start + span:
+            raise InputError(
+                f"received has {chip_count} chips, but this link fills {link.chips}"
+            )
         require_finite("received", received)
         variance = require_variance(link, noise_variance, dtype.to_real())
+
         # Copies, since the views are made later and the caller may reuse its tensors.
         chips = Recorded(received.to(dtype, copy=True))
-        return observe_pulses(self, chips, pulses, link.taps.to(dtype, copy=True), variance)
+        taps = link.taps.to(dtype, copy=True)
+        return observe_pulses(self, chips, pulses, taps, variance)
 
     def extra_repr(self) -> str:
         return f"fingers={self.fingers}, select={self.select!r}"
 
 
 def working_type(received: Tensor, taps: Tensor) -> torch.dtype:
-    """That of the inputs, unless their level is so far from 1 that its fourth power would leave single precision."""
-    dtype = torch.promote_types(torch.promote_types(received.dtype, taps.dtype), torch.float32)
+    """Return the dtype to work in: that of the inputs, and at least single precision.
+
+    Taps whose level is very far from 1 get the widest dtype that the device has.
+    """
+    given = torch.promote_types(received.dtype, taps.dtype)
+    dtype = torch.promote_types(given, torch.float32)
     level = float(taps.detach().abs().max())
-    return dtype if not level or 1 / _SAFE_LEVEL < level < _SAFE_LEVEL else widest(dtype, taps.device)
+    is_safe = level == 0 or 1 / _SAFE_LEVEL < level < _SAFE_LEVEL
+    return dtype if is_safe else widest(dtype, taps.device)
 
 
-def observe_pulses(rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor) -> Observation:
-    return observe(chips, find_collisions(pulses, select_fingers(rake, taps), taps), variance)
+def observe_pulses(
+    rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor
+) -> Observation:
+    """Return the Rake's observation of these pulses. The inputs are not checked."""
+    collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
+    return observe(chips, collisions, variance)
 
 
 def finger_span(rake: Rake, taps: int) -> int:
-    """How many chips from a pulse's start the fingers may cover."""
-    if rake.fingers is not None and rake.fingers > taps:
+    """Return how many chips from a pulse's start the fingers may cover."""
+    if rake.fingers is None:
+        return taps
+    if rake.fingers > taps:
         raise InputError(
-            f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; lower it, or set rake.select=all"
+            f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; "
+            "lower it, or set rake.select=all"
         )
-    return rake.fingers if rake.fingers is not None and rake.select == "first" else taps
+    return rake.fingers if rake.select == "first" else taps
 
 
 def select_fingers(rake: Rake, taps: Tensor) -> Tensor:
-    """The combining weights [..., span]: the taps that are fingers, and zeros in place of the others.
+    """Return the combining weights [..., span]: the taps that are fingers, and zeros.
 
-    If all taps are fingers it returns `taps` itself, by which the joint model knows its shortcut.
+    If all taps are fingers it returns `taps` itself, by which the joint model knows
+    its shortcut.
     """
-    span = finger_span(rake, taps.shape[-1])
-    if rake.fingers in (None, taps.shape[-1]):
+    tap_count = taps.shape[-1]
+    span = finger_span(rake, tap_count)
+    if rake.fingers in (None, tap_count):
         return taps
     if rake.select != "strongest":
         return taps[..., :span]
-    strongest = taps.detach().abs().argsort(dim=-1, descending=True, stable=True)[..., : rake.fingers]
+    by_strength = taps.detach().abs().argsort(dim=-1, descending=True, stable=True)
+    strongest = by_strength[..., : rake.fingers]
     return torch.zeros_like(taps).scatter(-1, strongest, taps.gather(-1, strongest))
 
 
-def count_collisions(link: Link, rake: Rake, threshold_db: float | None = None) -> InTimeOrder:
-    """Count the pulses that collide with each pulse. Nothing is enumerated, so any load will do.
+def count_collisions(
+    link: Link, rake: Rake, threshold_db: float | None = None
+) -> InTimeOrder:
+    """Count the pulses that collide with each pulse.
 
-    A pulse collides if one of its non-zero taps lands on a non-zero finger.
+    A pulse collides if one of its non-zero taps lands on a non-zero finger. Nothing is
+    enumerated, so any load will do.
 
     Args:
         link: The packets.
         rake: The fingers.
-        threshold_db: Count only the pulses that `GaussianApproximation` would enumerate at this threshold.
+        threshold_db: Count only the pulses that `GaussianApproximation` would enumerate
+            at this threshold.
 
     Returns:
         A count for each pulse, [batch, users, symbols * frames].
@@ -116,6 +161,8 @@ def count_collisions(link: Link, rake: Rake, threshold_db: float | None = None) 
     if threshold_db is not None:
         require_number("threshold_db", threshold_db, -200, 200)
     fingers = select_fingers(rake, link.taps)
-    pairs = find_pairs(pulses_of(link, torch.float32), fingers.shape[2], link.taps.shape[2])
+    pulses = pulses_of(link, torch.float32)
+    pairs = find_pairs(pulses, span=fingers.shape[2], taps=link.taps.shape[2])
     overlaps = pairs.lookup(overlap_table(fingers, link.taps, pairs.lags, threshold_db))
-    return in_time_order(pairs.total((overlaps > 0).long()))
+    collides = overlaps > 0
+    return in_time_order(pairs.total(collides.long()))

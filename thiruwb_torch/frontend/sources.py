@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,7 +46,7 @@ class Origin(ChipSource, ABC):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SealedSource(ChipSource):
-    """The detector's side of a source. It keeps the true collisions and noise variance.
+    """The detector's side of a source, with the true collisions and noise variance.
 
     The chips are therefore the same whatever a detector comes to believe of those.
     """
@@ -58,33 +59,48 @@ class SealedSource(ChipSource):
         return self._origin.read(self._collisions, self._noise_variance)
 
 
+class IdleChips(NamedTuple):
+    """What it takes to restore a cut axis. Both are [batch, chips of the true axis]."""
+
+    place: Tensor  # each chip's place among those that were kept, or −1 if it is idle
+    noise: Tensor  # for σ = 1
+
+
 @dataclass(frozen=True, eq=False)
 class CutAxis(CachingTree):
-    """A time axis from which a simulation has cut the idle chips, which no pulse reaches."""
+    """A time axis without the idle chips, which are those that no pulse reaches."""
 
-    starts: Tensor  # of the pulses
+    starts: Tensor  # of the pulses, on the cut axis
     length: int  # of the true axis
     keys: Tensor  # for the noise of the idle chips
-    skipped: int = 0  # the chips of the packet that come before that axis
+    skipped: int = 0  # the chips of the packet that come before the true axis
 
     @cached
-    def idle_chips(self, collisions: Collisions, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Return each true chip's place among those that were kept, or −1; and the noise for σ = 1 on the others."""
+    def idle_chips(self, collisions: Collisions, dtype: torch.dtype) -> IdleChips:
+        """Return which chips of the true axis are idle, and draw their noise."""
         if self.length > MAX_PACKET_CHIPS:
             raise InputError(
-                f"one packet has {self.length:.2g} chips with the idle ones, past the limit of {MAX_PACKET_CHIPS:.2g}; "
-                "lower system.symbols or system.chips_per_frame, or use chips(idle=False)"
+                f"one packet has {self.length:.2g} chips with the idle ones, past the "
+                f"limit of {MAX_PACKET_CHIPS:.2g}; lower system.symbols or "
+                "system.chips_per_frame, or use chips(idle=False)"
             )
-        noise = counters.normal(self.keys, self.skipped + self.length, dtype=dtype, lane=counters.Lane.IDLE_NOISE)
+        whole_packet = self.skipped + self.length
+        lane = counters.Lane.IDLE_NOISE
+        noise = counters.normal(self.keys, whole_packet, dtype=dtype, lane=lane)
         noise = noise[:, self.skipped :]
-        here, there = (
-            chips_under(starts, collisions.taps.shape[2]) for starts in (self.starts, collisions.pulses.starts())
-        )
-        return here.new_full(noise.shape, -1).scatter_(1, there, here), noise
+
+        tap_count = collisions.taps.shape[2]
+        on_cut_axis = chips_under(self.starts, tap_count)
+        on_true_axis = chips_under(collisions.pulses.starts(), tap_count)
+        place = on_cut_axis.new_full(noise.shape, -1)
+        place.scatter_(1, on_true_axis, on_cut_axis)
+        return IdleChips(place, noise)
 
 
 @dataclass(frozen=True, eq=False)
 class Recorded(Origin):
+    """Chips that already hold their noise, from a recording or from a simulation."""
+
     received: Tensor  # [batch, chips]
     cut: CutAxis | None = None
     idle_variance: Tensor | None = None  # the true σ², [batch], if the axis is cut
@@ -95,9 +111,14 @@ class Recorded(Origin):
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded":
         # A recording may stop where the last fingers do, which is before the last taps.
-        missing = int(self.starts(collisions.pulses).max()) + collisions.taps.shape[2] - self.received.shape[1]
+        last_start = int(self.starts(collisions.pulses).max())
+        tap_count = collisions.taps.shape[2]
+        missing = last_start + tap_count - self.received.shape[1]
         if missing > 0:
-            raise InputError(f"received stops {missing} chips before the last pulse's last tap; pad it with zeros")
+            raise InputError(
+                f"received stops {missing} chips before the last pulse's last tap; "
+                "pad it with zeros"
+            )
         return self
 
     def starts(self, pulses: Pulses) -> Tensor:
@@ -106,12 +127,15 @@ class Recorded(Origin):
 
     def on_the_true_axis(self, collisions: Collisions) -> "Recorded":
         """Return these chips with the idle ones put back."""
-        if (cut := self.cut) is None or self.idle_variance is None:
+        if self.cut is None or self.idle_variance is None:
             return self
-        place, noise = cut.idle_chips(collisions, self.received.dtype)
-        return Recorded(restored(self.received, place, self.idle_variance.sqrt()[:, None] * noise))
+        idle = self.cut.idle_chips(collisions, self.received.dtype)
+        idle_noise = self.idle_variance.sqrt()[:, None] * idle.noise
+        return Recorded(restored(self.received, idle.place, idle_noise))
 
 
 def restored(kept: Tensor, place: Tensor, idle: Tensor | float) -> Tensor:
-    """Return chips on the true axis. A scatter of those that were kept would repeat their gradients."""
-    return kept.gather(1, place.clamp(min=0)).where(place >= 0, idle)
+    """Return chips on the true axis: kept[place], and `idle` where the place is −1."""
+    # A scatter of the chips that were kept would repeat their gradients.
+    gathered = kept.gather(1, place.clamp(min=0))
+    return gathered.where(place >= 0, idle)

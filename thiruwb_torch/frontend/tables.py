@@ -1,8 +1,8 @@
-"""Some packets' responses, and the tables of what one user's pulse puts on another's fingers at each lag.
+"""Tables of what one user's pulse puts on another's fingers, at each lag.
 
-Where users' carriers differ, each pair of pulses meets at an angle of its own. Every table is linear or quadratic in
-the other user's taps. As those turn by θ it therefore has no harmonic above 2θ, and its values at five angles give it
-exactly at any other.
+Where users' carriers differ, each pair of pulses meets at a phase θ of its own. Every
+table is linear or quadratic in the other user's taps, so it has no harmonic above 2θ.
+Its values at five phases therefore give it exactly at any other.
 """
 
 import cmath
@@ -19,14 +19,20 @@ from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.link.pulses import Pulses
 
 MAX_TABLE_ENTRIES = 2**28
-_TURNS = [cmath.exp(2j * math.pi * step / 5) for step in range(5)]
+# The five carrier phases, as complex factors of modulus 1.
+_PHASES = [cmath.exp(2j * math.pi * step / 5) for step in range(5)]
 
 
 @dataclass(frozen=True, eq=False)
 class Tables(CachingTree):
-    """Each table is [batch, user, other user, lag]. With carriers, its five angles are joined along the batch."""
+    """Some packets' responses, and the tables that are made from them on demand.
 
-    fingers: Tensor  # [batch, users, span]: the taps that the Rake combines, and zeros between them
+    Each table is [batch, user, other user, lag]. With carriers, its five phases are
+    joined along the batch.
+    """
+
+    # The taps that the Rake combines, with zeros between them, [batch, users, span].
+    fingers: Tensor
     taps: Tensor  # [batch, users, taps]
     lags: range
     has_carriers: bool
@@ -34,55 +40,76 @@ class Tables(CachingTree):
 
     @cached
     def gain(self) -> Tensor:
+        """Return the table of gains, each the sum of its terms Re(finger* · tap)."""
         batch, users, _ = self.fingers.shape
         if batch * users**2 * len(self.lags) > MAX_TABLE_ENTRIES:
             raise InputError(
-                f"the tables for {batch} packets of {users} users are too large; use fewer packets or users"
+                f"the tables for {batch} packets of {users} users are too large; "
+                "use fewer packets or users"
             )
-        return tables.gain_table(*self._turned(self.taps), self.lags)
+        fingers, taps = self._at_each_phase(self.taps)
+        return tables.gain_table(fingers, taps, self.lags)
 
     @cached
     def power(self) -> Tensor:
-        return tables.power_table(*self._turned(self.taps), self.lags)
+        """Return the table of powers, each the sum of the squares of its terms."""
+        fingers, taps = self._at_each_phase(self.taps)
+        return tables.power_table(fingers, taps, self.lags)
 
     @cached
     def split(self, threshold_db: float) -> list[Tensor]:
-        """The gain of the strong terms, and the power of the weak ones."""
-        return tables.split_tables(*self._turned(self.taps), self.lags, threshold_db)
+        """Return the tables of the strong terms' gain, and of the weak ones' power."""
+        fingers, taps = self._at_each_phase(self.taps)
+        return tables.split_tables(fingers, taps, self.lags, threshold_db)
 
     @cached
     def noise(self) -> Tensor:
-        """The covariance of two pulses' noise, for a chip noise variance of 1."""
-        return self.gain() if self.has_all_taps else tables.gain_table(*self._turned(self.fingers), self.lags)
+        """Return the table of two pulses' noise covariance, for σ = 1 on each chip."""
+        if self.has_all_taps:
+            return self.gain()
+        fingers, other_fingers = self._at_each_phase(self.fingers)
+        return tables.gain_table(fingers, other_fingers, self.lags)
 
-    def _turned(self, taps: Tensor) -> tuple[Tensor, Tensor]:
+    def _at_each_phase(self, responses: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the fingers and the other users' responses, at each carrier phase."""
         if not self.has_carriers:
-            return self.fingers, taps
-        return self.fingers.repeat(len(_TURNS), 1, 1), torch.cat([taps * turn for turn in _TURNS])
+            return self.fingers, responses
+        fingers = self.fingers.repeat(len(_PHASES), 1, 1)
+        return fingers, torch.cat([responses * phase for phase in _PHASES])
 
 
 def look_up(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
-    """Return each pair's entry in a table."""
+    """Return each pair's entry in a table, at the pair's own carrier phase."""
     if pulses.carrier is None:
         return pairs.lookup(table)
-    angle, terms = pairs.of_own(pulses.carrier[: pairs.shape[0]]).conj() * pairs.of_other(pulses.carrier), []
-    for part, turn in zip(table.chunk(len(_TURNS)), _TURNS, strict=True):
-        cosine = (angle / turn).real
-        # The Dirichlet kernel, 1 + 2·cos θ + 2·cos 2θ.
-        terms.append(pairs.lookup(part) * (4 * cosine**2 + 2 * cosine - 1))
+    observed_users = pairs.shape[0]
+    own_carrier = pulses.carrier[:observed_users]
+    relative_phase = pairs.of_own(own_carrier).conj() * pairs.of_other(pulses.carrier)
+    terms = []
+    for at_phase, phase in zip(table.chunk(len(_PHASES)), _PHASES, strict=True):
+        cosine = (relative_phase / phase).real
+        terms.append(pairs.lookup(at_phase) * _dirichlet_kernel(cosine))
     return torch.stack(terms).mean(0)
 
 
 def pair_gains(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
-    """Return each pair's entry in a table of gains, times the other pulse's spreading amplitude."""
+    """Return each pair's tabulated gain, times the collider's spreading amplitude."""
     return look_up(pairs, pulses, table).mul_(pairs.of_other(pulses.spreading))
 
 
 def pair_powers(pairs: Pairs, pulses: Pulses, table: Tensor) -> Tensor:
-    """Return each pair's entry in a table of powers, times the square of the other pulse's spreading amplitude."""
+    """Return each pair's tabulated power, times the collider's squared spreading."""
     if not pulses.is_even:
-        return look_up(pairs, pulses, table) * pairs.of_other(pulses.spreading.square())
-    # With many users, the table outgrows the pairs.
+        powers = look_up(pairs, pulses, table)
+        return powers * pairs.of_other(pulses.spreading.square())
+    # Every squared amplitude is 1/frames, so divide whichever tensor is smaller. With
+    # many users, the table outgrows the pairs.
+    frames = pairs.shape[1]
     if table.numel() > pairs.cell.numel():
-        return look_up(pairs, pulses, table).div_(pairs.shape[1])
-    return look_up(pairs, pulses, table / pairs.shape[1])
+        return look_up(pairs, pulses, table).div_(frames)
+    return look_up(pairs, pulses, table / frames)
+
+
+def _dirichlet_kernel(cosine: Tensor) -> Tensor:
+    """Return 1 + 2·cos θ + 2·cos 2θ, the weight of a table that is a phase θ away."""
+    return 4 * cosine**2 + 2 * cosine - 1
