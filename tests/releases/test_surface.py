@@ -17,6 +17,8 @@ from tests.releases import surface
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted((DATA / "releases").glob("*.json"))}
 # A wider search finds all that a narrower one did.
 NO_EFFECT_ON_RESULTS = ("memory_mb", "max_offset_khz")
+# Their `iterations` has the default None, which runs the released 2, or the length of a list as it always did.
+TWO_ITERATIONS_BY_NONE = ("TurboDetector", "LayeredDetector")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -59,7 +61,17 @@ def test_every_released_signature_still_fits(release):
         present = inspect.getattr_static(public, member) if member else public
         if released is not None:
             faults += [f"{path}: {fault}" for fault in breaks(released, surface.parameters(present))]
-    assert faults == []
+    explained = [f"{name}: iterations has another default" for name in TWO_ITERATIONS_BY_NONE]
+    assert [fault for fault in faults if fault not in explained] == []
+
+
+@pytest.mark.parametrize("name", TWO_ITERATIONS_BY_NONE)
+def test_the_default_iterations_are_the_released_ones(name):
+    kind = getattr(uwb, name)
+    assert kind(uwb.Exact()).iterations == 2
+    assert kind([uwb.Exact()] * 3).iterations == 3
+    with pytest.raises(uwb.InputError, match="iterations=2, but 3"):
+        kind([uwb.Exact()] * 3, iterations=2)
 
 
 def test_the_record_of_989d14c_has_all_its_exports():

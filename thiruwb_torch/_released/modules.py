@@ -1,4 +1,7 @@
-"""The modules in which earlier releases defined public names. A pickle holds these paths, so they still import."""
+"""The modules in which earlier releases defined public names.
+
+A pickle holds these paths, so they must still import.
+"""
 
 import importlib
 import sys
@@ -8,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 _PACKAGE = "thiruwb_torch"
+# Where the contents of each earlier module or package are.
 _MOVED = {
     "checks": "_support.checks",
     "rake": "frontend",
@@ -20,31 +24,31 @@ _MOVED = {
 
 
 class MovedModules:
-    """An import hook that answers only for those paths."""
+    """An import hook that fills an earlier module with the names of its successor."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        package, head = [*name.split("."), ""][:2]
-        if package != _PACKAGE or head not in _MOVED:
+        package, *path = name.split(".")
+        if package != _PACKAGE or not path or path[0] not in _MOVED:
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        """Let Python make an empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
-        _, head, *rest = module.__name__.split(".")
-        present = importlib.import_module(".".join([_PACKAGE, _MOVED[head], *rest]))
+        _, moved, *submodules = module.__name__.split(".")
+        present_name = ".".join([_PACKAGE, _MOVED[moved], *submodules])
+        present = importlib.import_module(present_name)
         warnings.warn(
-            f"{module.__name__} has moved; import its public names from {_PACKAGE}", DeprecationWarning, stacklevel=2
+            f"{module.__name__} has moved; import its public names from {_PACKAGE}",
+            DeprecationWarning,
+            stacklevel=2,
         )
-        vars(module).update(
-            {
-                name: value
-                for name, value in vars(present).items()
-                if not name.startswith("__") and not isinstance(value, ModuleType)
-            }
-        )
+        for name, value in vars(present).items():
+            if not name.startswith("__") and not isinstance(value, ModuleType):
+                setattr(module, name, value)
 
 
 def install() -> None:
+    """Make the earlier module paths importable."""
     sys.meta_path.insert(0, MovedModules())

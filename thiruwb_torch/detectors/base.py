@@ -1,4 +1,8 @@
-"""The two interfaces: a detector of bits, and a detector of pulses that `TurboDetector` iterates."""
+"""The base classes of detectors, and the checked way to call one.
+
+A `Detector` turns an observation into LLRs of bits. A `PulseDetector` turns it into
+LLRs of pulses, and is the part that `TurboDetector` iterates.
+"""
 
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -7,10 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from thiruwb_torch._released.detectors import (
-    drop_inherited_shortcuts,
-    with_optional_restricted,
-)
+from thiruwb_torch._released.detectors import ReleasedLayer
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.objects import plain_settings
 from thiruwb_torch._support.settings import overrides
@@ -42,11 +43,15 @@ class Detection:
     """A detector's LLRs, log P(+1)/P(−1). A bit is decided as the sign of its LLR.
 
     Args:
-        llr_by_iteration: Λ after each iteration, [iterations, batch, users, symbols].
-        pulse_llr_by_iteration: If traced, λ₁ in time order, [iterations, batch, users, symbols * messages of a bit].
-        feedback_by_iteration: If traced, λ₂ in the same shape.
-        iterations_used: If the detector stops on convergence, the iterations that each packet ran, [batch].
-        symbol_llr: With a decoder, its final LLRs of the symbols that were sent, [batch, users, symbols].
+        llr_by_iteration: The LLRs Λ after each iteration,
+            [iterations, batch, users, symbols].
+        pulse_llr_by_iteration: If traced, the extrinsic LLRs λ₁ in time order,
+            [iterations, batch, users, symbols * messages of a bit].
+        feedback_by_iteration: If traced, the feedback λ₂ in the same shape.
+        iterations_used: If the detector stops on convergence, the iterations that each
+            packet ran, [batch].
+        symbol_llr: With a decoder, its final LLRs of the symbols that were sent,
+            [batch, users, symbols].
 
     Examples:
         >>> import torch
@@ -66,43 +71,40 @@ class Detection:
         return self.llr_by_iteration[-1]
 
 
-class Layer(RemembersItsStart):
-    """What detectors and their parts share."""
-
-    # Inputs to `needs`.
-    compilable = False
-    takes_alphabets = False
-
-    def is_static(self, collisions: Collisions) -> bool:
-        """Return whether `torch.compile` can trace this layer for these collisions. The default is `compilable`."""
-        return self.compilable
+class Layer(ReleasedLayer, RemembersItsStart):
+    """The torch module that detectors and their parts derive from."""
 
     def prepare(self, collisions: Collisions) -> None:
-        """Ask the collisions for what all SNRs share, so that compiled code does not work it out for each."""
+        """Ask the collisions for whatever all SNRs share, so that it is cached.
+
+        Compiled code would otherwise work it out again for each SNR.
+        """
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in plain_settings(self).items())
+        settings = plain_settings(self)
+        return ", ".join(f"{name}={value!r}" for name, value in settings.items())
 
 
 class Detector(Layer):
     """The base of all detectors: `forward(observation)` returns a `Detection`.
 
-    Subclass this for a detector without a loop, and `IterativeDetector` for one with. Any parameters can be trained.
-    On a CPU several threads call one detector at once, so `forward` must not store anything on `self`.
+    Subclass this for a detector without a loop, and `IterativeDetector` for one with.
+    Any parameters can be trained. On a CPU several threads call one detector at once,
+    so `forward` must not store anything on `self`.
 
     Attributes:
         iterations: The length of `llr_by_iteration`.
-        own_fingers_only: Set it if a bit is decided from its own user's samples. It is an input to `needs`.
-        compilable: Set it if no shape or branch depends on the data. It is an input to `needs`.
-        takes_alphabets: Set it if the detector works under a `Modulation`. It is an input to `needs`.
-        trained_on: What `train` or a checkpoint says of its training: each setting's range or names, the `"steps"`,
-            and the `"validation"` results. It is None if nothing is known.
-        adjustable: The settings that may differ from those of a checkpoint which is loaded into it.
+        trained_on: What `train` or a checkpoint says of its training: each setting's
+            range or names, the `"steps"`, and the `"validation"` results. It is None if
+            nothing is known.
+        adjustable: The settings that may differ from those of a checkpoint which is
+            loaded into it.
 
     Examples:
         >>> class Correlator(Detector):
         ...     def forward(self, observation):
-        ...         return Detection((observation.amplitude * observation.samples).sum(1).transpose(0, 1)[None])
+        ...         correlation = (observation.amplitude * observation.samples).sum(1)
+        ...         return Detection(correlation.transpose(0, 1)[None])
         >>> import torch, thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
         >>> Correlator()(packets.observe(snr_db=10)).llr.shape
@@ -110,77 +112,77 @@ class Detector(Layer):
     """
 
     iterations = 1
-    own_fingers_only = False
     trained_on: dict[str, Any] | None = None
     adjustable: tuple[str, ...] = ("tolerance",)
+    # Whether it holds a decoder, and so returns LLRs of the message bits.
     _decodes = False
     _derived = ("trained_on",)
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        drop_inherited_shortcuts(cls, Detector, "llr_of_first_user", "own_fingers_only", "takes_alphabets")
-        if "llr_of_first_user" in vars(cls):
-            cls.llr_of_first_user = with_optional_restricted(cls.llr_of_first_user)  # type: ignore[method-assign]
-
     def needs(self, scenario: Setup) -> Needs:
-        """Return what this detector needs in a scenario, or raise an `InputError` if it cannot work there."""
-        return Needs(
-            own_fingers_only=self.own_fingers_only,
-            takes_alphabets=self.takes_alphabets,
-            static_shapes=self.is_static,
-            independent_symbols=not any(part._stops_early for part in self.modules() if isinstance(part, Detector)),
-        )
+        """Return what this detector needs and promises in a scenario.
 
-    @property
-    def _stops_early(self) -> bool:
-        """Whether it stops when a whole packet has converged, which ties its symbols."""
-        return False
+        An override may raise an `InputError` if the detector cannot work there.
+        """
+        detectors = [part for part in self.modules() if isinstance(part, Detector)]
+        stops_early = any(detector._stops_early for detector in detectors)
+        return Needs(independent_symbols=not stops_early)
 
     def multiplications(self, observation: Observation) -> PerBit:
-        """Return the multiplications and divisions that one iteration spends on each bit, [batch, users, symbols]."""
+        """Return the multiplications and divisions that one iteration spends.
+
+        There is a count for each bit, [batch, users, symbols].
+        """
         raise _uncounted(self)
 
-    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
-        """Return user 0's LLRs, [iterations, batch, 1, symbols]. Override it only if there is a shortcut.
+    def llr_of_first_user(self, observation: Observation) -> Tensor:
+        """Return user 0's LLRs, [iterations, batch, 1, symbols].
 
-        Args:
-            observation: That of all users.
-            restricted: `observation.of_first_user()`, if it is at hand.
+        Override it only if there is a shortcut.
         """
         return detect(self, observation, users=1).llr_by_iteration[:, :, :1]
 
     def predicted_ber(self, scenario: Setup, snr_db: float) -> list[float] | None:
-        """Return the BER after each iteration that a theory predicts, which a sweep then draws over what it counts.
+        """Return the BER that a theory predicts after each iteration.
 
-        The default is None, for a detector without a theory of this scenario.
+        A sweep draws it over the BER that it counts. The default is None, for a
+        detector without a theory of this scenario.
         """
         return None
 
-    def pulse_llr(self, observation: Observation, prior: PulsePriors) -> PerPulse | None:
-        """Return the λ₁ that a first iteration gives for these λ₂, from which the EXIT chart is drawn.
+    def pulse_llr(
+        self, observation: Observation, prior: PulsePriors
+    ) -> PerPulse | None:
+        """Return the extrinsic LLRs λ₁ of a first iteration, given the priors λ₂.
 
-        The default is None, for a detector that passes no messages between pulses and has no such chart.
+        The EXIT chart is drawn from them. The default is None, for a detector that
+        passes no messages between pulses and has no such chart.
         """
         return None
+
+    @property
+    def _stops_early(self) -> bool:
+        """Whether it stops once a packet has converged, which ties its symbols."""
+        return False
 
 
 class PulseDetector(Layer):
-    """The base of the layers that `TurboDetector` iterates: `forward(observation, prior)` returns λ₁ for all pulses.
+    """The base of the layers that `TurboDetector` iterates.
 
-    The priors λ₂ and the extrinsic LLRs λ₁ are [users, frames, batch, symbols]. A pulse's λ₁ must not depend on its
-    own prior. To work on chips in place of pulses, override `front_end`.
+    `forward(observation, prior)` takes the priors λ₂ of all pulses and returns their
+    extrinsic LLRs λ₁, both [users, frames, batch, symbols]. A pulse's λ₁ must not
+    depend on its own prior. To work on chips in place of pulses, override `front_end`.
 
     Attributes:
-        separable: Set it if `forward` reads the prior only through `observation.collisions`. The last iteration then
-            leaves out the users that are not scored.
-        compilable: Set it if no shape or branch depends on the data. It is an input to `needs`.
-        takes_alphabets: Set it if the layer works under a `Modulation`. It is an input to `needs`.
+        separable: Set it if `forward` reads the prior only through
+            `observation.collisions`. The last iteration then leaves out the users that
+            are not scored.
 
     Examples:
         >>> class Cancel(PulseDetector):
-        ...     def forward(self, observation, prior):
-        ...         residual = observation.samples - observation.collisions.interference(torch.tanh(prior / 2))
-        ...         return 2 * observation.amplitude * residual / observation.noise_variance
+        ...     def forward(self, seen, prior):
+        ...         interference = seen.collisions.interference(torch.tanh(prior / 2))
+        ...         residual = seen.samples - interference
+        ...         return 2 * seen.amplitude * residual / seen.noise_variance
         >>> import torch, thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
         >>> uwb.TurboDetector(Cancel())(packets.observe(snr_db=10)).llr.shape
@@ -189,45 +191,68 @@ class PulseDetector(Layer):
 
     separable = False
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        drop_inherited_shortcuts(cls, PulseDetector, "without_prior", "separable", "takes_alphabets")
-
     def front_end(self, observation: Observation) -> Observation | Chips:
-        """Return what `forward` is given: the observation itself, or `observation.chips()`."""
+        """Return what `forward` is given: the observation, or `observation.chips()`."""
         return observation
 
     def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:
         """Return λ₁, given what `front_end` returned and the priors λ₂."""
-        raise NotImplementedError(f"{type(self).__name__} must define forward(observation, prior)")
+        raise NotImplementedError(
+            f"{type(self).__name__} must define forward(observation, prior)"
+        )
 
     def without_prior(self, observation: Observation) -> PerPulse:
         """Return λ₁ for priors of zero. Override it only if there is a shortcut."""
-        shape = observation.collisions.pulses.offset.shape if _is_narrowed(observation) else observation.shape
-        return self(observation, observation.samples.new_zeros(shape))
+        return self(observation, _zero_priors(observation))
 
     def needs(self, scenario: Setup) -> Needs:
-        """Return what this layer needs in a scenario. One with its own `front_end` is taken to work on chips."""
-        on_chips = overrides(self, PulseDetector, "front_end")
-        return Needs(
-            view="chips" if on_chips else "samples",
-            own_fingers_only=not on_chips,
-            takes_alphabets=self.takes_alphabets,
-            static_shapes=self.is_static,
-        )
+        """Return what this layer needs and promises in a scenario.
+
+        By default, one with its own `front_end` is taken to work on chips, and any
+        other to decide from its own user's Rake samples.
+        """
+        if has_own_front_end(self):
+            return Needs(view="chips")
+        return Needs(view="samples", own_fingers_only=True)
 
     def multiplications(self, observation: Observation) -> PerBit:
-        """Return the multiplications and divisions that one call spends on each bit, [batch, users, symbols]."""
+        """Return the multiplications and divisions that one call spends.
+
+        There is a count for each bit, [batch, users, symbols].
+        """
         raise _uncounted(self)
 
 
-def multiplications(detector: Detector, observation: Observation) -> PerBit:
-    """Count the multiplications and divisions that a detector spends on each bit in one iteration.
+def has_own_front_end(layer: PulseDetector) -> bool:
+    """Return whether a pulse detector overrides `front_end`, and so works on chips."""
+    return overrides(layer, PulseDetector, "front_end")
 
-    A pulse costs 3 for each collider that it cancels. On top of that it costs 2 if it enumerates none, and
-    2ⁿ·(n + 5) + 1 if it enumerates n. A chip that a bit reaches costs 4. A joint detector's bit costs its share of the
-    factorisation, which for K users is K²/3 + 2K + 6. Work that all iterations share, additions, exp, log and tanh are
-    not counted. A class of your own is counted by its method of this name.
+
+def _zero_priors(seen: Observation | Chips) -> Tensor:
+    """Return priors of zero for all users, even if only user 0 is observed."""
+    if not isinstance(seen, Observation):
+        return seen.samples.new_zeros(seen.shape)
+    collisions = seen.collisions
+    is_narrowed = seen.shape[0] < collisions.taps.shape[1]
+    shape = collisions.pulses.offset.shape if is_narrowed else seen.shape
+    return seen.chip_noise_variance.new_zeros(shape)
+
+
+def _uncounted(layer: Layer) -> InputError:
+    return InputError(
+        f"{type(layer).__name__} does not count its multiplications; define "
+        "multiplications(observation)"
+    )
+
+
+def multiplications(detector: Detector, observation: Observation) -> PerBit:
+    """Count the multiplications and divisions that a detector spends in one iteration.
+
+    A pulse costs 3 for each collider that it cancels. On top of that it costs 2 if it
+    enumerates none, and 2ⁿ·(n + 5) + 1 if it enumerates n. A chip that a bit reaches
+    costs 4. A joint detector's bit costs its share of the factorisation, which for K
+    users is K²/3 + 2K + 6. Work that all iterations share, additions, exp, log and tanh
+    are not counted. A class of your own is counted by its method of this name.
 
     Args:
         detector: The detector to count.
@@ -244,21 +269,28 @@ def multiplications(detector: Detector, observation: Observation) -> PerBit:
     """
     users, _, batch, symbols = observation.shape
     counts = require_detector(detector).multiplications(observation)
-    return torch.as_tensor(counts, device=observation.samples.device).expand(batch, users, symbols)
+    device = observation.chip_noise_variance.device
+    return torch.as_tensor(counts, device=device).expand(batch, users, symbols)
 
 
 def require_detector(detector: Any, name: str = "detector") -> Detector:
-    """Return a detector, which may be inside the wrapper of `torch.compile`."""
+    """Check that an argument is a detector, and return it without a compile wrapper."""
     inner = without_compiled_wrapper(detector)
     if isinstance(inner, PulseDetector):
-        raise InputError(f"{name} is not a Detector but a {type(inner).__name__}; wrap it in TurboDetector")
+        raise InputError(
+            f"{name} is not a Detector but a {type(inner).__name__}; wrap it in "
+            "TurboDetector"
+        )
     if not isinstance(inner, Detector):
-        raise InputError(f"{name} must be a Detector, not {detector!r:.80}; pass an instance of a subclass of that")
+        raise InputError(
+            f"{name} must be a Detector, not {detector!r:.80}; pass an instance of a "
+            "subclass of that"
+        )
     return inner
 
 
 def without_compiled_wrapper(module: Any) -> Any:
-    """Return the module inside the wrapper of `torch.compile`, or any other as it is."""
+    """Return the module inside the wrapper of `torch.compile`, or another as it is."""
     inner = getattr(module, "_orig_mod", module)
     if inner is not module and has_own_hooks(module):
         raise InputError(
@@ -269,59 +301,81 @@ def without_compiled_wrapper(module: Any) -> Any:
 
 
 def detect(
-    detector: Detector, observation: Observation, *args: Any, users: int | None = None, **options: Any
+    detector: Detector,
+    observation: Observation,
+    *args: Any,
+    users: int | None = None,
+    **options: Any,
 ) -> Detection:
-    """Call a detector, and check what it returns. It may leave out all but the first `users`."""
-    found = detector(observation, *args, **options)
-    if not isinstance(found, Detection):
+    """Call a detector, and check what it returns.
+
+    If `users` is given, the detector may return the LLRs of only that many users.
+    """
+    detection = detector(observation, *args, **options)
+    if not isinstance(detection, Detection):
         raise InputError(
-            f"{type(detector).__name__} returned a {type(found).__name__}; return Detection(llr_by_iteration)"
+            f"{type(detector).__name__} returned a {type(detection).__name__}; return "
+            "Detection(llr_by_iteration)"
         )
-    require_llrs(detector, found.llr_by_iteration, observation, users)
-    return found
+    require_llrs(detector, detection.llr_by_iteration, observation, users)
+    return detection
 
 
 def first_user_llr(detector: Detector, observation: Observation) -> Tensor:
-    """Return user 0's LLRs by iteration, by the detector's shortcut if it may be used."""
+    """Return user 0's LLRs by iteration, through the detector's shortcut if allowed."""
     if not may_stand_in(detector, "llr_of_first_user"):
         return Detector.llr_of_first_user(detector, observation)
-    return require_llrs(detector, detector.llr_of_first_user(observation), observation, 1)[:, :, :1]
+    llr = detector.llr_of_first_user(observation)
+    require_llrs(detector, llr, observation, users=1)
+    return llr[:, :, :1]
 
 
-def require_llrs(detector: Detector, llr: Tensor, observation: Observation, users: int | None = None) -> Tensor:
-    """Check LLRs by iteration, since a wrong shape would broadcast against the bits and give a wrong count."""
-    everyone, _, batch, symbols = observation.shape
-    name, shape = f"the llr_by_iteration of {type(detector).__name__}", getattr(llr, "shape", ())
+def require_llrs(
+    detector: Detector, llr: Tensor, observation: Observation, users: int | None = None
+) -> None:
+    """Check a detector's LLRs by iteration, which are for `users` or for everyone.
+
+    A wrong shape would broadcast against the sent bits, and give a wrong count.
+    """
+    all_users, _, batch, symbols = observation.shape
+    shape = getattr(llr, "shape", ())
+    is_narrowed = users is not None and len(shape) > 2 and shape[2] == users
     axes = {
         "iterations": None,
         "batch": batch,
-        "users": users if shape[2:3] == (users,) else everyone,
+        "users": users if is_narrowed else all_users,
         "symbols": None if detector._decodes else symbols,
     }
-    if not require_tensor(name, llr, axes).is_floating_point():
-        raise InputError(f"{name} must hold real LLRs, not {llr.dtype}; positive means +1")
-    return llr
+    name = f"the llr_by_iteration of {type(detector).__name__}"
+    require_tensor(name, llr, axes)
+    if not llr.is_floating_point():
+        raise InputError(
+            f"{name} must hold real LLRs, not {llr.dtype}; positive means +1"
+        )
 
 
 def checked_prior(prior: Tensor | None, observation: Observation) -> Tensor | None:
-    """Return a caller's LLRs [batch, users, symbols], in the observation's precision and without infinities."""
+    """Check a caller's prior LLRs [batch, users, symbols].
+
+    They are returned in the observation's precision, and without infinities.
+    """
     if prior is None:
         return None
     users, _, batch, symbols = observation.shape
-    require_tensor("prior", prior, {"batch": batch, "users": users, "symbols": symbols}, observation.samples.device)
-    if bool(prior.isnan().any()):
+    like = observation.chip_noise_variance
+    axes: dict[str, int | None] = {"batch": batch, "users": users, "symbols": symbols}
+    require_tensor("prior", prior, axes, like.device)
+    # An exported graph cannot branch on the values of a tensor.
+    if not torch.compiler.is_exporting() and bool(prior.isnan().any()):
         raise InputError("prior holds NaN; use 0 for a bit of which nothing is known")
-    return prior.to(observation.samples.dtype).clamp(-_CERTAIN, _CERTAIN)
+    return prior.to(like.dtype).clamp(-_CERTAIN, _CERTAIN)
 
 
 def error_share(margin: _Array) -> _Array:
-    """What a bit adds to an error count, given its LLR times the true bit. An LLR of 0 is a coin toss, and adds ½."""
-    return 1 - ((margin > 0) * 0.5 + (margin >= 0) * 0.5)
+    """Return what each bit adds to an error count, given its LLR times its true value.
 
-
-def _is_narrowed(seen: Observation | Chips) -> bool:
-    return isinstance(seen, Observation) and seen.shape[0] < seen.collisions.taps.shape[1]
-
-
-def _uncounted(layer: Layer) -> InputError:
-    return InputError(f"{type(layer).__name__} does not count its multiplications; define multiplications(observation)")
+    A right bit adds 0 and a wrong one 1. An LLR of 0 is a coin toss, and adds ½.
+    """
+    is_right = margin > 0
+    is_right_or_tied = margin >= 0
+    return 1 - (is_right * 0.5 + is_right_or_tied * 0.5)

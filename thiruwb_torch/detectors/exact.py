@@ -1,17 +1,27 @@
-"""The exact pulse detector, and what all that enumerate share."""
+"""The exact pulse detector, and the base of all that enumerate their colliders."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch._support.checks import require_memory_budget
 from thiruwb_torch.detectors.base import PulseDetector
+from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
 
+# With more colliders than this, a count of multiplications could overflow an integer.
+_MOST_COUNTED_EXACTLY = 40
+
 
 class Enumerating(PulseDetector):
-    """A pulse detector that sums over the signs of some colliders, and adds the power of the others to the noise."""
+    """A pulse detector that sums over the signs of its strong colliders.
+
+    The power of the weak ones is added to the noise. A subclass defines `split`.
+    """
 
     separable = True
     _derived = ("_memory_mb",)
@@ -21,35 +31,46 @@ class Enumerating(PulseDetector):
         self._memory_mb = require_memory_budget(memory_mb)
 
     def forward(self, observation: Observation, prior: PulsePriors | None) -> PerPulse:
-        """Return λ₁ for the priors λ₂."""
+        """Return the extrinsic LLRs λ₁ for the priors λ₂."""
         strong, weak_power = self.split(observation.collisions)
         variance = observation.noise_variance + weak_power
         return strong.marginalise(
-            observation.samples, observation.amplitude, variance, prior, memory_mb=self._memory_mb
+            observation.samples,
+            observation.amplitude,
+            variance,
+            prior,
+            memory_mb=self._memory_mb,
         )
 
     def without_prior(self, observation: Observation) -> PerPulse:
         return Enumerating.forward(self, observation, None)
 
     def split(self, collisions: Collisions) -> tuple[Collisions, Tensor | float]:
-        # The collisions that are enumerated, and each pulse's power from the others.
+        # Return the collisions to enumerate, and each pulse's power from the others.
         raise NotImplementedError
 
-    def is_static(self, collisions: Collisions) -> bool:
-        return collisions.can_compile_marginalise
+    def needs(self, scenario: Setup) -> Needs:
+        return replace(super().needs(scenario), static_shapes=_can_compile)
 
     def prepare(self, collisions: Collisions) -> None:
         self.split(collisions)
 
     def multiplications(self, observation: Observation) -> PerBit:
-        count = self.split(observation.collisions)[0].count()
-        # Past this a count would overflow an integer.
-        count = count.float() if bool((count > 40).any()) else count
-        return torch.where(count == 0, 2, 2**count * (count + 5) + 1).sum(1).transpose(0, 1)
+        strong, _ = self.split(observation.collisions)
+        colliders = strong.count()
+        if bool((colliders > _MOST_COUNTED_EXACTLY).any()):
+            colliders = colliders.float()
+        enumerating = 2**colliders * (colliders + 5) + 1
+        per_pulse = torch.where(colliders == 0, 2, enumerating)
+        return per_pulse.sum(1).transpose(0, 1)
+
+
+def _can_compile(collisions: Collisions) -> bool:
+    return collisions.can_compile_marginalise
 
 
 class Exact(Enumerating):
-    """The paper's exact pulse detector, which sums over every sign of every colliding pulse.
+    """The paper's exact pulse detector, which sums over all signs of the colliders.
 
     With all as [users, frames, batch, symbols]:
 

@@ -1,9 +1,11 @@
-"""What all iterating detectors share: priors, the decoder, learned values, traces, and stopping on convergence."""
+"""The loop that all iterating detectors share.
 
-import itertools
+It handles priors, the decoder, learned values, traces, and stopping on convergence.
+"""
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,13 +27,16 @@ MAX_ITERATIONS = 1000
 
 
 class Iteration(NamedTuple):
-    """The outcome of one iteration: what `loop.decide` returns, and `IterativeDetector.iterate` yields.
+    """The outcome of one iteration, which `loop.decide` returns and `iterate` yields.
 
     Attributes:
-        extrinsic: What the samples say, λ₁: for each bit [batch, users, symbols], or for each of its pulses or chips
+        extrinsic: The extrinsic LLRs λ₁, which are what the samples say: for each bit
+            [batch, users, symbols], or for each of its pulses or chips
             [users, messages, batch, symbols].
-        llr: Λ, which adds the prior and the decoder's extrinsic LLRs. It broadcasts against `extrinsic`.
-        message: With a decoder in the loop, its LLRs of the message bits, [batch, users, message bits].
+        llr: The bits' LLRs Λ, which add the prior and the decoder's extrinsic LLRs.
+            They broadcast against `extrinsic`.
+        message: With a decoder in the loop, its LLRs of the message bits,
+            [batch, users, message bits].
 
     Examples:
         >>> Iteration(torch.zeros(2, 5, 200), torch.zeros(2, 5, 200)).message is None
@@ -49,9 +54,11 @@ class Loop:
 
     Attributes:
         steps: A `Step` for each iteration, with its damping and its learned values.
-        prior: The LLRs that the caller knew beforehand, [batch, users, symbols], or None.
+        prior: The LLRs that the caller knew beforehand, [batch, users, symbols], or
+            None.
         code: The decoder that is in the loop, or None. `decide` calls it.
-        first_user_only: Whether only user 0 is wanted, so that the last iteration may leave out the others.
+        first_user_only: Whether only user 0 is wanted, so that the last iteration may
+            leave out the others.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -70,43 +77,73 @@ class Loop:
         """Sum each bit's extrinsic LLRs, and add its prior and what the decoder says.
 
         Args:
-            extrinsic: One for each bit [batch, users, symbols], or several [users, messages, batch, symbols].
-            users: Whose they are, if not everyone's.
+            extrinsic: One LLR for each bit [batch, users, symbols], or several
+                [users, messages, batch, symbols].
+            users: The users whose LLRs these are, if not everyone.
         """
-        prior, is_per_bit = None if self.prior is None else self.prior[:, users], extrinsic.ndim == 3
+        prior = None if self.prior is None else self.prior[:, users]
+        is_per_bit = extrinsic.ndim == 3
         if is_per_bit:
             llr = extrinsic if prior is None else extrinsic + prior
         else:
-            llr = (self._symbol_detector or SymbolDetector())(extrinsic, None if prior is None else per_bit(prior))
+            symbol_detector = self._symbol_detector or SymbolDetector()
+            prior = None if prior is None else per_bit(prior)
+            llr = symbol_detector(extrinsic, prior)
         if self.code is None:
             return Iteration(extrinsic, llr)
-        message, from_code = self.code(_by_packet(llr), users)
-        return Iteration(extrinsic, llr + (from_code if is_per_bit else per_bit(from_code)), message)
+
+        message, from_decoder = self.code(_batch_first(llr), users)
+        if not is_per_bit:
+            from_decoder = per_bit(from_decoder)
+        return Iteration(extrinsic, llr + from_decoder, message)
+
+
+class _Output(NamedTuple):
+    """One iteration's part of a `Detection`. Each tensor has the batch first.
+
+    Attributes:
+        decided: The LLRs that are scored: with a decoder, those of the message bits.
+        symbol_llr: The LLRs Λ of the symbols that were sent.
+        pulse_llr: If traced, the extrinsic LLRs λ₁.
+        feedback: If traced, the feedback λ₂.
+    """
+
+    decided: Tensor
+    symbol_llr: Tensor
+    pulse_llr: Tensor | None = None
+    feedback: Tensor | None = None
 
 
 class IterativeDetector(Detector, ReleasedIterativeDetector):
-    """The base of detectors with a loop. A subclass defines `iterate`, a generator that keeps any state it likes.
+    """The base of detectors with a loop.
 
-    In return it takes priors, has a code's decoder inside its loop, gives traces and the LLR views, and can stop on
-    convergence. Its own parameters, such as a network for each iteration, are trained as any module's are.
+    A subclass defines `iterate`, a generator that keeps any state it likes. In return
+    it takes priors, has a code's decoder inside its loop, gives traces and the LLR
+    views, and can stop on convergence. Its own parameters, such as a network for each
+    iteration, are trained as any module's are.
 
     Args:
         iterations: How many iterations to run.
-        damping: The share of the last iteration's message that `Step.blend` keeps, from 0 to 0.9.
-        learn: Which of `learnable` become a parameter for each iteration. True takes all.
-        tolerance: A packet keeps its LLRs once no soft bit tanh(Λ/2) moves by more than this.
+        damping: The share of the last iteration's message that `Step.blend` keeps, from
+            0 to 0.9.
+        learn: Which of `learnable` become a parameter for each iteration. True takes
+            all.
+        tolerance: A packet keeps its LLRs once no soft bit tanh(Λ/2) moves by more than
+            this.
 
     Attributes:
-        learnable: The values of a `Step` that this class uses, from "damping", "scale", "weight", "noise" and
-            "interference".
+        learnable: The values of a `Step` that this class uses, from "damping", "scale",
+            "weight", "noise" and "interference".
 
     Examples:
         >>> class Cancelling(IterativeDetector):
         ...     def iterate(self, observation, loop):
-        ...         graph, soft_bits = observation.bit_graph(), torch.zeros(())
+        ...         graph = observation.bit_graph()
+        ...         noise = observation.chip_noise_variance[:, None, None]
+        ...         soft_bits = torch.zeros_like(graph.matched)
         ...         for step in loop.steps:
-        ...             residual = graph.matched - graph.multiply(soft_bits) + graph.energy * soft_bits
-        ...             iteration = loop.decide(2 * residual / observation.chip_noise_variance[:, None, None])
+        ...             others = graph.multiply(soft_bits) - graph.energy * soft_bits
+        ...             iteration = loop.decide(2 * (graph.matched - others) / noise)
         ...             yield iteration
         ...             soft_bits = torch.tanh(iteration.llr / 2)
         >>> import torch, thiruwb_torch as uwb
@@ -127,14 +164,23 @@ class IterativeDetector(Detector, ReleasedIterativeDetector):
     ) -> None:
         super().__init__()
         self.symbol_detector = SymbolDetector()
-        self.iterations = require_integer("iterations", iterations, maximum=MAX_ITERATIONS)
+        self.iterations = require_integer(
+            "iterations", iterations, maximum=MAX_ITERATIONS
+        )
         self.damping = require_number("damping", damping, 0, 0.9)
-        self.tolerance = None if tolerance is None else require_number("tolerance", tolerance, 0, 2)
+        if tolerance is not None:
+            tolerance = require_number("tolerance", tolerance, 0, 2)
+        self.tolerance = tolerance
         self.start_learning(learn)
 
     def iterate(self, observation: Observation, loop: Loop) -> Iterator[Iteration]:
-        """Yield `loop.decide(extrinsic)` once for each of `loop.steps`. Code after the last yield is never run."""
-        raise NotImplementedError(f"{type(self).__name__} must define iterate(observation, loop)")
+        """Yield `loop.decide(extrinsic)` once for each of `loop.steps`.
+
+        Code after the last yield is never run.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define iterate(observation, loop)"
+        )
 
     def forward(
         self,
@@ -149,96 +195,159 @@ class IterativeDetector(Detector, ReleasedIterativeDetector):
         Args:
             observation: What was received.
             prior: LLRs that are known beforehand, [batch, users, symbols].
-            trace: Also return λ₁ and λ₂.
+            trace: Also return the extrinsic LLRs λ₁ and the feedback λ₂.
             code: The decoder to put in the loop. `CodedDetector` passes it.
         """
         return self._run_loop(observation, prior, trace, code)
 
     def start_learning(self, learn: bool | Iterable[str]) -> None:
-        """Make these of the `learnable` values into parameters, which start by changing nothing."""
-        self.learn = tuple(name for name in learnable_names(learn) if name in self.learnable)
+        """Turn some `learnable` values into parameters, which start with no effect."""
+        names = learnable_names(learn)
+        self.learn = tuple(name for name in names if name in self.learnable)
         self.schedule = Schedule(self.iterations, self.learn, self.damping)
 
     def learned_values(self) -> dict[str, Tensor]:
-        """Return the learned values by name: `damping` from iteration 2 on, `weight` for all but the last."""
+        """Return the learned values by name, with one item for each iteration.
+
+        `damping` has none for the first iteration, and `weight` none for the last.
+        """
         return self.schedule()
 
     def lone_user_gain(self) -> Tensor | float:
-        """Return the ratio of a lone user's last LLRs to their true values. Training keeps it near 1."""
-        *_, last = self.schedule.steps(None)
+        """Return the ratio of a lone user's last LLRs to their true values.
+
+        Training keeps it near 1.
+        """
+        last = self.schedule.steps(None)[-1]
         return last.scale / last.noise
 
-    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
+    def llr_of_first_user(self, observation: Observation) -> Tensor:
+        # Convergence is judged on all users, and a hook must see the plain call.
         if self.tolerance is not None or is_hooked(self):
             return super().llr_of_first_user(observation)
-        loop = Loop(self.schedule.steps(observation.samples), None, None, True, self.symbol_detector)
-        return torch.stack([_by_packet(found.llr)[:, :1] for found in self._iterations(observation, loop)])
+        loop = Loop(
+            self.schedule.steps(observation.chip_noise_variance),
+            first_user_only=True,
+            _symbol_detector=self.symbol_detector,
+        )
+        iterations = self._checked_iterations(observation, loop)
+        return torch.stack([_batch_first(one.llr)[:, :1] for one in iterations])
 
     @property
     def _stops_early(self) -> bool:
         return self.tolerance is not None
 
     def _run_loop(
-        self, observation: Observation, prior: Tensor | None, trace: bool, code: SymbolCode | None
+        self,
+        observation: Observation,
+        prior: Tensor | None,
+        trace: bool,
+        code: SymbolCode | None,
     ) -> Detection:
-        steps = self.schedule.steps(observation.samples)
-        loop = Loop(steps, checked_prior(prior, observation), code, False, self.symbol_detector)
-        outputs = map(self._outputs, self._iterations(observation, loop), steps, itertools.repeat(trace))
-        used = None
-        if self.tolerance is not None:
-            used = torch.ones_like(observation.chip_noise_variance, dtype=torch.int64)
-            outputs = self._until_converged(outputs, self.tolerance, used)  # type: ignore[assignment]
-        decided, llr, *traces = zip(*outputs, strict=True)
-        pulse_llr, feedback = [torch.stack(series) for series in traces] or (None, None)
-        return Detection(torch.stack(decided), pulse_llr, feedback, used, None if code is None else llr[-1])
+        loop = Loop(
+            self.schedule.steps(observation.chip_noise_variance),
+            prior=checked_prior(prior, observation),
+            code=code,
+            _symbol_detector=self.symbol_detector,
+        )
+        iterations = self._checked_iterations(observation, loop)
+        # An iteration is run only when its output is asked for.
+        lazy_outputs = (
+            self._output_of(iteration, step, trace)
+            for iteration, step in zip(iterations, loop.steps, strict=False)
+        )
+        iterations_used = None
+        if self.tolerance is None:
+            outputs = list(lazy_outputs)
+        else:
+            outputs, iterations_used = _until_converged(
+                lazy_outputs, self.iterations, self.tolerance
+            )
+        return Detection(
+            llr_by_iteration=torch.stack([output.decided for output in outputs]),
+            pulse_llr_by_iteration=_stacked([output.pulse_llr for output in outputs]),
+            feedback_by_iteration=_stacked([output.feedback for output in outputs]),
+            iterations_used=iterations_used,
+            symbol_llr=None if code is None else outputs[-1].symbol_llr,
+        )
 
-    def _iterations(self, observation: Observation, loop: Loop) -> Iterator[Iteration]:
-        name, (users, _, batch, symbols) = type(self).__name__, observation.shape
+    def _checked_iterations(
+        self, observation: Observation, loop: Loop
+    ) -> Iterator[Iteration]:
+        """Yield what `iterate` yields, and refuse anything of a wrong type or shape."""
+        name = type(self).__name__
+        users, _, batch, symbols = observation.shape
         iterations = iter(self.iterate(observation, loop))
-        for number in range(self.iterations):
-            mark_iteration(number + 1)
-            found = next(iterations, None)
+        for number in range(1, self.iterations + 1):
+            mark_iteration(number)
+            iteration = next(iterations, None)
             mark_iteration(None)
-            if not isinstance(found, Iteration):
+            if not isinstance(iteration, Iteration):
                 raise InputError(
-                    f"{name}.iterate gave {type(found).__name__} in step {number + 1}, and must yield loop.decide(…)"
+                    f"{name}.iterate gave {type(iteration).__name__} in step {number}, "
+                    "and must yield loop.decide(…)"
                 )
-            shape = _by_packet(found.llr).shape
+            shape = _batch_first(iteration.llr).shape
             is_first_user = loop.first_user_only and shape == (batch, 1, symbols)
             if shape != (batch, users, symbols) and not is_first_user:
                 raise InputError(
-                    f"{name}.iterate decided {list(shape)} bits, where the observation has {[batch, users, symbols]}"
+                    f"{name}.iterate decided {list(shape)} bits, where the observation "
+                    f"has {[batch, users, symbols]}"
                 )
-            yield found
+            yield iteration
 
-    def _outputs(self, found: Iteration, step: Step, trace: bool) -> tuple[Tensor, ...]:
-        """Return what is decided, Λ, and if traced λ₁ and λ₂, each with the batch first."""
-        llr = _by_packet(found.llr)
-        outputs = (llr if found.message is None else found.message, llr)
+    def _output_of(self, iteration: Iteration, step: Step, trace: bool) -> _Output:
+        llr = _batch_first(iteration.llr)
+        decided = llr if iteration.message is None else iteration.message
         if not trace:
-            return outputs
-        if found.extrinsic.ndim == 3:
-            return *outputs, found.extrinsic, llr - found.extrinsic
-        feedback = self.symbol_detector.feedback(found.llr, found.extrinsic, step.weight)
-        return *outputs, in_time_order(found.extrinsic), in_time_order(feedback)
-
-    def _until_converged(
-        self, outputs: Iterator[tuple[Tensor, ...]], tolerance: float, used: Tensor
-    ) -> Iterator[tuple[Tensor, ...]]:
-        """Freeze each packet once it has converged, and add the iterations that it ran to `used`."""
-        held = next(outputs)
-        yield held
-        moving = torch.ones_like(used, dtype=torch.bool)
-        for _ in range(1, self.iterations):
-            if not answers_at_once(used.device) or bool(moving.any()):
-                step = next(outputs)
-                used += moving
-                change = (torch.tanh(step[0] / 2) - torch.tanh(held[0] / 2)).abs().amax((1, 2))
-                held = tuple(torch.where(moving[:, None, None], new, old) for new, old in zip(step, held, strict=True))
-                moving = moving & (change > tolerance)
-            yield held
+            return _Output(decided, llr)
+        extrinsic = iteration.extrinsic
+        if extrinsic.ndim == 3:
+            return _Output(decided, llr, extrinsic, llr - extrinsic)
+        feedback = self.symbol_detector.feedback(iteration.llr, extrinsic, step.weight)
+        return _Output(decided, llr, in_time_order(extrinsic), in_time_order(feedback))
 
 
-def _by_packet(llr: Tensor) -> Tensor:
-    """Return Λ as [batch, users, symbols]."""
+def _until_converged(
+    outputs: Iterator[_Output], iterations: int, tolerance: float
+) -> tuple[list[_Output], Tensor]:
+    """Run a loop in which each packet keeps its output once it has converged.
+
+    Returns:
+        The output after each iteration, and the iterations that each packet ran.
+    """
+    held = next(outputs)
+    history = [held]
+    iterations_used = held.decided.new_ones(held.decided.shape[0], dtype=torch.int64)
+    is_moving = torch.ones_like(iterations_used, dtype=torch.bool)
+    # Asking if all have converged would stall an accelerator, and cannot be exported.
+    may_ask = answers_at_once(is_moving.device) and not torch.compiler.is_exporting()
+    for _ in range(1, iterations):
+        if not may_ask or bool(is_moving.any()):
+            new = next(outputs)
+            iterations_used += is_moving
+            change = torch.tanh(new.decided / 2) - torch.tanh(held.decided / 2)
+            held = _updated(held, new, is_moving)
+            is_moving = is_moving & (change.abs().amax((1, 2)) > tolerance)
+        history.append(held)
+    return history, iterations_used
+
+
+def _updated(held: _Output, new: _Output, is_moving: Tensor) -> _Output:
+    """Return the new output for packets that still move, and the held for the rest."""
+    is_moving = is_moving[:, None, None]
+    parts: list[Any] = [
+        None if old is None or fresh is None else torch.where(is_moving, fresh, old)
+        for old, fresh in zip(held, new, strict=True)
+    ]
+    return _Output(*parts)
+
+
+def _stacked(by_iteration: list[Any]) -> Tensor | None:
+    """Stack the tensors of a trace, or return None if there was no trace."""
+    return None if by_iteration[0] is None else torch.stack(by_iteration)
+
+
+def _batch_first(llr: Tensor) -> Tensor:
+    """Return an iteration's LLRs Λ as [batch, users, symbols]."""
     return llr if llr.ndim < 4 else llr[:, 0].transpose(0, 1)

@@ -1,5 +1,7 @@
 """The conventional receiver, and the error rate of a lone user."""
 
+from dataclasses import replace
+
 import torch
 from jaxtyping import Float, Inexact
 from torch import Tensor
@@ -7,6 +9,8 @@ from torch import Tensor
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.detectors.base import Detection, Detector
+from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.shapes import PerBit
@@ -15,8 +19,9 @@ from thiruwb_torch.shapes import PerBit
 class MrcRake(Detector):
     """The conventional receiver, which decides on Σ A·y over a bit's frames.
 
-    Its LLRs are those of a lone user: they ignore interference. It maps an `Observation` to a `Detection` of [1, batch,
-    users, symbols].
+    This is maximum-ratio combining. Its LLRs are those of a lone user: they ignore
+    interference. It maps an `Observation` to a `Detection` of
+    [1, batch, users, symbols].
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -25,27 +30,36 @@ class MrcRake(Detector):
         torch.Size([2, 5, 200])
     """
 
-    compilable = True
-    own_fingers_only = True
-    takes_alphabets = True
-
     def forward(self, observation: Observation) -> Detection:
         """Return the LLRs of all bits."""
-        llr = (2 * observation.amplitude * observation.samples / observation.noise_variance).sum(1)
-        return Detection(llr.transpose(0, 1)[None])
+        amplitude = observation.amplitude
+        pulse_llr = 2 * amplitude * observation.samples / observation.noise_variance
+        llr = pulse_llr.sum(1).transpose(0, 1)
+        return Detection(llr[None])
 
-    def llr_of_first_user(self, observation: Observation, restricted: Observation | None = None) -> Tensor:
-        return self(restricted or observation.of_first_user()).llr_by_iteration
+    def llr_of_first_user(self, observation: Observation) -> Tensor:
+        return self(observation.of_first_user()).llr_by_iteration
+
+    def needs(self, scenario: Setup) -> Needs:
+        return replace(
+            super().needs(scenario),
+            own_fingers_only=True,
+            takes_alphabets=True,
+            static_shapes=True,
+        )
 
     def multiplications(self, observation: Observation) -> PerBit:
         users, frames, batch, symbols = observation.shape
-        return torch.full((batch, users, symbols), 2 * frames, device=observation.samples.device)
+        device = observation.chip_noise_variance.device
+        return torch.full((batch, users, symbols), 2 * frames, device=device)
 
 
 def single_user_ber(
     taps: Inexact[Tensor, "*responses taps"], rake: Rake, noise_variance: float
 ) -> Float[Tensor, "*responses"]:
-    """Return Q(√(captured energy / σ²)) for each response. Its mean over a channel is the single-user bound.
+    """Return a lone user's BER, Q(√(captured energy / σ²)), for each response.
+
+    Its mean over a channel's responses is the single-user bound.
 
     Args:
         taps: Responses, [..., taps].
@@ -58,4 +72,5 @@ def single_user_ber(
     """
     if not noise_variance > 0:
         raise InputError(f"noise_variance must be positive, not {noise_variance!r}")
-    return torch.special.erfc((energy(select_fingers(rake, taps)) / (2 * noise_variance)).sqrt()) / 2
+    captured = energy(select_fingers(rake, taps))
+    return torch.special.erfc((captured / (2 * noise_variance)).sqrt()) / 2

@@ -1,4 +1,4 @@
-"""The per-iteration values that a turbo detector can learn."""
+"""The values that an iterating detector can learn for each of its iterations."""
 
 import math
 from collections.abc import Iterable
@@ -13,31 +13,37 @@ from thiruwb_torch._support.description.parts import Part
 
 LEARNABLE = ("damping", "scale", "weight", "noise", "interference")
 MAX_DAMPING = 0.95
-# How far from 1 each factor can go.
+# Each factor stays between this number and its reciprocal.
 _MAX_FACTORS = {"scale": 8.0, "noise": 16.0, "interference": 2.0}
 _MAX_WEIGHT_CHANGE = 3.0
 _Seen = TypeVar("_Seen", bound=Any)
 
 
 def learnable_names(learn: bool | Iterable[str]) -> tuple[str, ...]:
+    """Check a `learn` argument, and return its names in the order of `LEARNABLE`."""
     if isinstance(learn, bool):
         return LEARNABLE if learn else ()
     if isinstance(learn, str):
         learn = [learn]
     if not isinstance(learn, Iterable):
-        raise InputError(f"learn must be true, false or a list from {', '.join(LEARNABLE)}, not {learn!r}")
+        raise InputError(
+            f"learn must be true, false or a list from {', '.join(LEARNABLE)}, not "
+            f"{learn!r}"
+        )
     chosen = {require_choice("learn", name, LEARNABLE) for name in learn}
     return tuple(name for name in LEARNABLE if name in chosen)
 
 
 @dataclass(frozen=True)
 class Step:
-    """One iteration's departures from the plain detector: an item of `loop.steps`. Each default changes nothing.
+    """One iteration's damping and learned values: an item of `loop.steps`.
+
+    The defaults give the plain detector.
 
     Attributes:
         damping: The share of the last message that is kept.
         scale: A factor on the new message.
-        weight: That of λ₁ in the feedback λ₂ = Λ − weight·λ₁, or None for 1.
+        weight: The weight of λ₁ in the feedback λ₂ = Λ − weight·λ₁, or None for 1.
         noise: A factor on the noise variance that the detector assumes.
         interference: A factor on the interference that it assumes.
 
@@ -53,25 +59,27 @@ class Step:
     interference: Tensor | float = 1.0
 
     def believed(self, seen: _Seen) -> _Seen:
-        """Return an `Observation` or `Chips` with this step's factors on the noise and on the interference."""
-        is_plain = _is_one(self.noise) and _is_one(self.interference)
-        return seen if is_plain else seen.believing(self.noise, self.interference)
+        """Return an `Observation` or `Chips` under this step's two assumed factors."""
+        if _is_one(self.noise) and _is_one(self.interference):
+            return seen
+        return seen.believing(self.noise, self.interference)
 
     def blend(self, new: Tensor, old: Tensor | None) -> Tensor:
         """Return a message scaled, and damped with the last one, if there is one."""
-        new = new if _is_one(self.scale) else self.scale * new
-        # A last iteration may cover user 0 alone.
-        return new if old is None else self.damp(new, old[: len(new)])
+        if not _is_one(self.scale):
+            new = self.scale * new
+        if old is None:
+            return new
+        # A last iteration may cover user 0 alone. `len` would fix an exported size.
+        return self.damp(new, old[: new.shape[0]])
 
     def damp(self, new: Tensor, old: Tensor) -> Tensor:
         """Return (1 − damping)·new + damping·old."""
-        return (
-            new
-            if isinstance(self.damping, float) and not self.damping
-            else torch.lerp(
-                new, old.to(new), self.damping.to(new) if isinstance(self.damping, Tensor) else self.damping
-            )
-        )
+        if isinstance(self.damping, Tensor):
+            return torch.lerp(new, old.to(new), self.damping.to(new))
+        if isinstance(self.damping, float) and not self.damping:
+            return new
+        return torch.lerp(new, old.to(new), self.damping)
 
 
 def _is_one(factor: Tensor | float) -> bool:
@@ -79,25 +87,31 @@ def _is_one(factor: Tensor | float) -> bool:
 
 
 class Schedule(Part, nn.Module):
-    """Bounded values, each a tanh of a parameter that starts at 0, where it has its largest gradient.
+    """The parameters from which each iteration's `Step` is made.
 
-    Unbounded values were seen to diverge in training.
+    Each value is bounded by a tanh, since unbounded ones diverge in training. Its
+    parameter starts at 0, where the gradient is largest.
     """
 
     _derived = ("_iterations", "_damping", "_initial_damping")
 
     def __init__(self, iterations: int, names: tuple[str, ...], damping: float) -> None:
         super().__init__()
-        self._iterations, self._damping = iterations, damping
+        self._iterations = iterations
+        self._damping = damping
         self._initial_damping = math.atanh(damping / MAX_DAMPING)
         for name in names:
-            # The first iteration has nothing to damp with, and nobody hears the feedback of the last.
+            # The first iteration has nothing to damp with, and the feedback of the last
+            # is not used. So `damping` and `weight` have one value fewer.
             length = iterations if name in _MAX_FACTORS else iterations - 1
             if length:
                 self.register_parameter(name, nn.Parameter(torch.zeros(length)))
 
     def forward(self) -> dict[str, Tensor]:
-        """The learned values by name. `damping` starts at the second iteration, the others at the first."""
+        """Return the learned values by name.
+
+        Those of `damping` start at the second iteration, and the others at the first.
+        """
         values = {}
         for name, raw in self.named_parameters():
             if name == "damping":
@@ -109,9 +123,13 @@ class Schedule(Part, nn.Module):
         return values
 
     def steps(self, like: Tensor | None) -> list[Step]:
-        """The values by iteration, in the precision of `like`."""
-        steps: list[dict[str, Any]] = [{"damping": self._damping if n else 0.0} for n in range(self._iterations)]
+        """Return a `Step` for each iteration, in the dtype and device of `like`."""
+        settings: list[dict[str, Any]] = [{"damping": 0.0}]
+        settings += [{"damping": self._damping} for _ in range(1, self._iterations)]
         for name, values in self().items():
-            for index, value in enumerate((values if like is None else values.to(like)).unbind()):
-                steps[index + (name == "damping")][name] = value
-        return [Step(**step) for step in steps]
+            if like is not None:
+                values = values.to(like)
+            first = 1 if name == "damping" else 0
+            for index, value in enumerate(values.unbind()):
+                settings[first + index][name] = value
+        return [Step(**one) for one in settings]

@@ -1,19 +1,24 @@
 """Soft interference cancellation (SIC)."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from thiruwb_torch._kernels.soft_bits import soft_bits
 from thiruwb_torch._support.checks import require_flag
 from thiruwb_torch.detectors.base import PulseDetector
+from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
 
 
 class SoftCancellation(PulseDetector):
-    """The paper's soft cancellation: subtract the colliders' expected bits, and take what is left of them as Gaussian.
+    """The paper's soft interference cancellation.
 
-    With m = tanh(λ₂/2), and all as [users, frames, batch, symbols]:
+    It subtracts the colliders' expected bits, and takes what is left of them as
+    Gaussian noise. With m = tanh(λ₂/2), and all as [users, frames, batch, symbols]:
 
         λ₁ = 2A·(y − Σ g·m) / (σ²E + Σ v·(1 − m²))
 
@@ -29,30 +34,41 @@ class SoftCancellation(PulseDetector):
         (torch.Size([2, 5, 200]), True)
     """
 
-    compilable = True
     separable = True
 
-    def __init__(self, *, true_variance: bool = False, as_printed: bool = False) -> None:
+    def __init__(
+        self, *, true_variance: bool = False, as_printed: bool = False
+    ) -> None:
         super().__init__()
         self.true_variance = require_flag("true_variance", true_variance)
         self.as_printed = require_flag("as_printed", as_printed)
 
     def forward(self, observation: Observation, prior: PulsePriors) -> PerPulse:
-        """Return λ₁ for the priors λ₂."""
+        """Return the extrinsic LLRs λ₁ for the priors λ₂."""
+        collisions = observation.collisions
         mean = soft_bits(prior)
-        residual = observation.samples - observation.collisions.interference(mean)
-        variance = observation.noise_variance + self._power(observation.collisions, 1 - mean**2)
-        return (4 if self.as_printed else 2) * observation.amplitude * residual / variance
+        residual = observation.samples - collisions.interference(mean)
+        variance = observation.noise_variance + self._power(collisions, 1 - mean**2)
+        factor = 4 if self.as_printed else 2
+        return factor * observation.amplitude * residual / variance
 
     def without_prior(self, observation: Observation) -> PerPulse:
         variance = observation.noise_variance + self._power(observation.collisions)
-        return (4 if self.as_printed else 2) * observation.amplitude * observation.samples / variance
+        factor = 4 if self.as_printed else 2
+        return factor * observation.amplitude * observation.samples / variance
+
+    def needs(self, scenario: Setup) -> Needs:
+        return replace(super().needs(scenario), static_shapes=True)
 
     def prepare(self, collisions: Collisions) -> None:
         self._power(collisions)
 
     def multiplications(self, observation: Observation) -> PerBit:
-        return (3 * observation.collisions.count() + 2).sum(1).transpose(0, 1)
+        per_pulse = 3 * observation.collisions.count() + 2
+        return per_pulse.sum(1).transpose(0, 1)
 
     def _power(self, collisions: Collisions, variance: Tensor | None = None) -> Tensor:
-        return collisions.true_power(variance) if self.true_variance else collisions.power(variance)
+        """Return each pulse's interference power, for bits of this variance or of 1."""
+        if self.true_variance:
+            return collisions.true_power(variance)
+        return collisions.power(variance)
