@@ -93,6 +93,9 @@ def npz_samples(path: Path) -> Samples:
             member.seek(origin + (packet * shape[1] + start) * dtype.itemsize)
             return np.frombuffer(member.read(count * dtype.itemsize), dtype, count)
 
+    # The file closes with the last of these two.
+    weakref.finalize(read, member.close)
+    weakref.finalize(read, archive.close)
     return Samples(shape, read, is_packed=True, how="the variable received")
 
 

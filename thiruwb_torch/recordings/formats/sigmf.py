@@ -1,6 +1,7 @@
 """SigMF recordings. They are read here, since the sigmf package passes over segments' headers and gaps."""
 
 import bisect
+import contextlib
 import hashlib
 import json
 import math
@@ -47,8 +48,8 @@ def sigmf_samples(path: Path, told: Datatype | None = None) -> Samples:
             data.seek(first)
             return data.read(size)
 
-    with reading(path, _WHAT):
-        meta, data, size = _open(path)
+    with reading(path, _WHAT), contextlib.ExitStack() as files:
+        meta, data, size = _open(path, files)
         fields = meta["global"]
         rate, kind = _sample_rate(fields, path), told or find_datatype(fields["core:datatype"])
         if kind is None:
@@ -60,6 +61,8 @@ def sigmf_samples(path: Path, told: Datatype | None = None) -> Samples:
                 raise InputError(f"{path}: the samples do not match its core:sha512; copy the recording again")
         longest = max(segments, key=lambda segment: segment.count)
         check_sense(lambda at, size: read_bytes(longest.byte + at, size), longest.count * width, kind, path, bool(told))
+        # The recording is sound, so its files stay open for as long as it can be read.
+        open_files = files.pop_all()
     starts, dtype, decode = [segment.first for segment in segments], complex if kind.is_complex else float, kind.decode
 
     def read(_: int, start: int, count: int) -> np.ndarray:
@@ -71,7 +74,7 @@ def sigmf_samples(path: Path, told: Datatype | None = None) -> Samples:
                 samples[low - start : high - start] = decode(stored)
         return samples
 
-    weakref.finalize(read, data.close)
+    weakref.finalize(read, open_files.close)
     is_packed = path.suffix.lower() in (".gz", ".xz", ".zip")
     return Samples((1, segments[-1].first + segments[-1].count), read, rate, is_packed, f"SigMF of {kind.name}")
 
@@ -98,20 +101,20 @@ def write_sigmf(path: Path, chips: np.ndarray, period_ns: float) -> None:
     path.write_text(recording.dumps(), encoding="utf-8")
 
 
-def _open(path: Path) -> tuple[dict[str, Any], IO[bytes], int]:
+def _open(path: Path, files: contextlib.ExitStack) -> tuple[dict[str, Any], IO[bytes], int]:
     """The metadata, the dataset and its size. An archive is read in place, and never unpacked."""
     if path.suffix.lower() in (_META, _DATA):
         meta = json.loads(read_text(path if path.suffix.lower() == _META else path.with_suffix(_META)))
         dataset = path.with_name(_dataset_name(meta, path.with_suffix(_DATA).name, path))
         if not dataset.is_file():
             raise InputError(f"{path} has no samples; put {dataset.name} beside it")
-        return meta, dataset.open("rb"), dataset.stat().st_size
+        return meta, files.enter_context(dataset.open("rb")), dataset.stat().st_size
     open_member: Any
     if path.suffix.lower() == ".zip":
-        packed = zipfile.ZipFile(path)
+        packed = files.enter_context(zipfile.ZipFile(path))
         sizes, open_member = {member.filename: member.file_size for member in packed.infolist()}, packed.open
     else:
-        tar = tarfile.open(path)  # noqa: SIM115 (the samples are read later)
+        tar = files.enter_context(tarfile.open(path))  # noqa: SIM115 (the caller's stack closes it)
         sizes, open_member = {member.name: member.size for member in tar if member.isfile()}, tar.extractfile
     # macOS adds a ._ twin to each file.
     metas = [name for name in map(PurePosixPath, sizes) if name.suffix == _META and not name.name.startswith("._")]
@@ -123,7 +126,7 @@ def _open(path: Path) -> tuple[dict[str, Any], IO[bytes], int]:
     inside = metas[0].with_name(_dataset_name(meta, metas[0].with_suffix(_DATA).name, path))
     if inside not in members:
         raise InputError(f"{path} has no samples; pack {inside.name} with its metadata")
-    return meta, open_member(members[inside]), sizes[members[inside]]
+    return meta, files.enter_context(open_member(members[inside])), sizes[members[inside]]
 
 
 def _dataset_name(meta: dict[str, Any], usual: str, path: Path) -> str:
