@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import sys
@@ -6,7 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
+from PIL import Image
 
+from tests import quick_hydra
 from tests.shapes import enforce_shapes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -14,6 +18,11 @@ settings.load_profile("seeded")
 # The tests run side by side, one process to a core.
 torch.set_num_threads(1)
 enforce_shapes()
+
+
+def pytest_collection_finish():
+    # Every full garbage collection would otherwise walk through all of torch's objects.
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
@@ -35,6 +44,25 @@ def one_picture(request, monkeypatch):
         monkeypatch.setattr("thiruwb_torch.reports.llr_views.views_of", lambda _: {"by_iteration": None})
 
 
+@pytest.fixture(autouse=True)
+def blank_plots(request, monkeypatch):
+    """Plots are built and saved, but as one pixel: rendering each takes about a second."""
+
+    def save_one_pixel(figure, file, **_):
+        Image.new("RGBA", (1, 1)).save(file, format="png")
+
+    markers = {marker.name for marker in request.node.iter_markers()}
+    if not markers & {"rendered", "pictures", "slow", "manual"}:
+        monkeypatch.setattr(Figure, "savefig", save_one_pixel)
+
+
+@pytest.fixture
+def rough_bounds(monkeypatch):
+    """The lone user's bound draws few channels, for tests that never look at it."""
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading._DRAWS_AT_ONCE", 32)
+    monkeypatch.setattr("thiruwb_torch.evaluation.fading._MOST_FOR_FADES", 2)
+
+
 @pytest.fixture
 def no_reports(monkeypatch):
     monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
@@ -46,6 +74,7 @@ def run_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    quick_hydra.install(monkeypatch)
 
     def run(name, *arguments):
         module = {"eval": "evaluate", "inspect": "inspect_llrs"}.get(name, name)

@@ -9,6 +9,8 @@ from jaxtyping import AbstractArray, jaxtyped
 
 import thiruwb_torch as uwb
 
+signature_of = functools.cache(inspect.signature)
+
 
 @functools.cache
 def annotated_shapes(function):
@@ -21,7 +23,7 @@ def annotated_shapes(function):
 
 
 def check(function, args, kwargs, result):
-    values = {**inspect.signature(function).bind(*args, **kwargs).arguments, "return": result}
+    values = {**signature_of(function).bind(*args, **kwargs).arguments, "return": result}
     with jaxtyped("context"):
         for name, hints in annotated_shapes(function).items():
             if isinstance(value := values.get(name), torch.Tensor):

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import thiruwb_torch as uwb
+from tests.expected import too_few_steps_to_learn
 from tests.heap import megabytes_kept_after_freeing
 from tests.helpers import ROOT, budget, small_scenario, turbo
 from tests.training.small_runs import fit
@@ -27,6 +28,7 @@ print(megabytes_kept_after_freeing({FREED_MEGABYTES}))
 """
 
 
+@too_few_steps_to_learn
 def test_freed_memory_goes_back_to_the_system_after_a_sweep_and_training(tmp_path):
     uwb.evaluate(small_scenario(), {"a": turbo()}, 3, stop=budget(9))
     fit(tmp_path, steps=4)

@@ -42,7 +42,7 @@ def test_a_capture_gives_what_the_command_finds(timing, batch, symbols, is_compl
     assert (results.ber("rake") / results.ber("sic")).low > 1
 
 
-@pytest.mark.parametrize("symbols", [300, 1500])
+@pytest.mark.parametrize("symbols", [300, pytest.param(1500, marks=pytest.mark.slow)])
 def test_so_does_one_with_pilots(symbols, run_command, tmp_path):
     air = on_air(random_channel(6, True), symbols=symbols, chips_per_frame=12, powers_db=[0, 4, 4, 4, 4])
     air.save(tmp_path / "a.npz", air.samples(7))

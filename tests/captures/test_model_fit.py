@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import printed
 from tests.helpers import TIMINGS, seeded, small_link
 from thiruwb_torch.recordings.captures.capture import Capture
 from thiruwb_torch.recordings.captures.fit import measure_fit
@@ -75,7 +76,7 @@ def test_a_slip_late_in_a_long_recording_is_found():
 
 
 @pytest.mark.parametrize("timing", TIMINGS)
-@pytest.mark.parametrize("complex_taps", [False, True])
+@pytest.mark.parametrize("complex_taps", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_clean_captures_fit_at_any_snr_length_and_load(timing, complex_taps):
     settings = [{}, {"users": 1, "frames_per_symbol": 1}, {"users": 12, "code": "short"}, {"interferer_db": 40}]
     for seed, (variance, symbols, system) in enumerate(itertools.product([1e-9, 0.1, 30], [1, 60], settings)):
@@ -84,6 +85,7 @@ def test_clean_captures_fit_at_any_snr_length_and_load(timing, complex_taps):
             assert [fit for fit in fits(link, received, stated, bits) if fit.problem] == [], (variance, symbols, system)
 
 
+@printed("the link does not fit the capture")
 @pytest.mark.parametrize(("shift", "problem"), [(0, None), (3, "timing")])
 def test_the_command_warns_and_records_the_fit(shift, problem, run_command, tmp_path):
     link, bits, received = recording(uwb.Ieee3a())

@@ -175,6 +175,7 @@ def test_coded_users_with_starts_of_their_own(in_loop, tmp_path):
     assert torch.equal(llr.sign(), message.double() * torch.tensor([[0], [1], [1]]))
 
 
+@pytest.mark.rendered
 def test_the_command_on_saved_packets(run_command, tmp_path):
     generator = seeded()
     link = uwb.System(users=3, symbols=40, chips_per_frame=60, max_delay=900, interferer_db=0).draw_link(

@@ -9,6 +9,7 @@ import pytest
 from sigmf import sigmffile
 
 import thiruwb_torch as uwb
+from tests.expected import printed
 from tests.helpers import DATA
 from thiruwb_torch.recordings.formats.sigmf import sigmf_samples
 
@@ -28,6 +29,7 @@ def recording(folder, data, captures=(), **fields):
     return folder / "a.sigmf-meta"
 
 
+@printed("lost 3 samples")
 @pytest.mark.parametrize(
     ("name", "most_errors"), [("control", 0), ("one_header", 0), ("two_headers", 0), ("dropped", 1)]
 )

@@ -30,8 +30,6 @@ from thiruwb_torch.channels.measured.names import meaning
 from thiruwb_torch.channels.measured.response import Reading
 from thiruwb_torch.reports.channel_plot import plot_profile
 
-pytestmark = pytest.mark.filterwarnings("error:the channel may be misread")
-
 
 @pytest.mark.parametrize(
     ("name", "count", "settings"),
@@ -243,7 +241,11 @@ def test_names_that_say_nothing(name):
 
 @pytest.mark.parametrize(
     ("command", "settings"),
-    [("eval", "stop.max_bits=10"), ("inspect", "bits=10"), ("train", "trainer.max_steps=1 training.batch_bits=10")],
+    [
+        ("eval", "stop.max_bits=10"),
+        pytest.param("inspect", "bits=10", marks=pytest.mark.rendered),
+        ("train", "trainer.max_steps=1 training.batch_bits=10"),
+    ],
 )
 def test_a_run_draws_the_channel_as_read(command, settings, run_command, tmp_path):
     shared = f"channel=file channel.path={CASES / 'noisy_lead.npy'} channel.taps=8 rake.fingers=6 system.users=2"

@@ -22,7 +22,6 @@ from tests.channels.three_paths import (
     wide,
 )
 
-pytestmark = pytest.mark.filterwarnings("error:the channel may be misread")
 RAYS, DELAYS = PATHS[[0, 2, 5]], np.array([30, 34, 40.0])
 # Four measurements of the three paths, each with phases of its own.
 FOUR = np.pad(PATHS, (8, 34)) * np.exp(2j * np.pi * np.random.default_rng(1).random((4, 48)))

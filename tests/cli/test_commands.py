@@ -5,6 +5,7 @@ import torch
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 
 import thiruwb_torch as uwb
+from tests.expected import weights_from_elsewhere
 from tests.helpers import ROOT, budget, counts, read_csv, read_events, turbo
 
 TINY = ["system.symbols=10", "stop.max_bits=500", "stop.precision=0", "snr_db=4", "output_dir=out"]
@@ -32,13 +33,6 @@ class Deaf(uwb.PulseDetector):
 
 def presets(group):
     return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
-
-
-@pytest.fixture
-def no_plots(monkeypatch):
-    monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)
-    monkeypatch.setattr("thiruwb_torch.evaluation.fading._DRAWS_AT_ONCE", 32)
-    monkeypatch.setattr("thiruwb_torch.evaluation.fading._MOST_FOR_FADES", 2)
 
 
 def test_the_command_is_the_function(run_command, tmp_path):
@@ -72,7 +66,8 @@ def test_the_command_is_the_function(run_command, tmp_path):
     assert "\r" not in output
 
 
-@pytest.mark.usefixtures("no_plots")
+@weights_from_elsewhere
+@pytest.mark.usefixtures("no_reports", "rough_bounds")
 @pytest.mark.parametrize(
     "override",
     [
@@ -90,14 +85,14 @@ def test_every_preset_runs(override, run_command, tmp_path):
     assert all(0 < row.ber < 0.4 for row in uwb.load_results(tmp_path / "out").rows)
 
 
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("no_reports", "rough_bounds")
 def test_multirun_gives_each_job_a_folder(run_command, tmp_path):
     code, output = run_command("eval", "--multirun", "system.users=2,3", *TINY)
     assert code == 0, output
     assert [uwb.load_results(tmp_path / f"out/{job}").config["system"]["users"] for job in (0, 1)] == [2, 3]
 
 
-@pytest.mark.usefixtures("no_plots")
+@pytest.mark.usefixtures("no_reports", "rough_bounds")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_users_own_experiment_and_detector(encoding, run_command, tmp_path):
     files = {
@@ -194,6 +189,7 @@ def test_help_lists_config_groups_only_for_a_template_that_shows_them(run_comman
     assert "\nquality: " in run_command("eval", "--help", "hydra.help.template='$APP_CONFIG_GROUPS'")[1]
 
 
+@pytest.mark.rendered
 def test_inspect_writes_a_run_for_each_detector(run_command, tmp_path):
     arguments = ["detectors=[lmmse,hybrid]", "snr_db=6", "bits=2000", "output_dir=out"]
     code, output = run_command("inspect", *arguments)
@@ -225,6 +221,7 @@ def test_what_is_trained_is_logged_and_can_be_evaluated(run_command, tmp_path):
     assert uwb.load_results(tmp_path / "out").curve("learned")[0].iteration == 5
 
 
+@pytest.mark.usefixtures("rough_bounds")
 def test_a_paper_folder_resumes_with_another_budget_of_memory(run_command):
     common = ("paper", "experiment=figure5", "detectors=[gaussian]", *TINY)
     assert run_command(*common, "detectors.gaussian.memory_mb=64")[0] == run_command(*common)[0] == 0

@@ -1,6 +1,5 @@
 """What needs real processes: ranks, SIGKILL, a launcher, and a machine without a compiler."""
 
-import csv
 import functools
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
-from tests.helpers import counts, turbo
+from tests.helpers import counts, read_csv, turbo
 from tests.processes import finish, started, started_ranks, wait_for
 from thiruwb_torch.training import DetectorTraining, Recipe
 
@@ -105,7 +104,7 @@ def test_two_ranks_share_a_comparison(tmp_path):
     line = ("detectors=[amp,optimal]", "scenarios=[users_48]", "output_dir=out")
     with started_ranks("compare", *line, folder=tmp_path) as ranks:
         assert [finish(rank)[0] for rank in ranks] == [0, 0]
-    shared = list(csv.DictReader((tmp_path / "out/comparison.csv").open(encoding="utf-8")))
+    shared = read_csv(tmp_path / "out/comparison.csv")
     alone = uwb.compare({"amp": uwb.Amp(8)}, scenarios="users_48").rows[0]
     assert (int(shared[0]["errors"]), float(shared[0]["ratio_low"])) == (alone.errors, alone.ratio_low)
     assert shared[1]["verdict"] == "refused"

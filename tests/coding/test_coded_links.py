@@ -139,6 +139,7 @@ def test_blocks_are_counted_without_a_code_and_can_stop_a_run():
     assert 0.047 < (row.bler_high - row.bler_low) / 2 / row.bler <= 0.05
 
 
+@pytest.mark.rendered
 def test_a_users_own_code_has_the_closed_form_of_its_eb_over_n0(run_command, tmp_path):
     (tmp_path / "mine/fec").mkdir(parents=True)
     (tmp_path / "mine/twice.py").write_text(TWICE)

@@ -1,6 +1,5 @@
 """The standard comparison, from a user's detector to its tables."""
 
-import csv
 import html
 import shutil
 import signal
@@ -13,6 +12,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.helpers import read_csv
 from thiruwb_torch.comparison import cases, run
 from thiruwb_torch.comparison.entries import stored_board
 from thiruwb_torch.comparison.trial import reference_sic
@@ -87,7 +87,7 @@ def test_a_detector_that_crashes_everywhere_shows_its_traceback():
 
 def test_labels_stay_text(board):
     found, folder = board
-    rows = list(csv.DictReader((folder / "comparison.csv").open(encoding="utf-8")))
+    rows = read_csv(folder / "comparison.csv")
     assert (len(rows), rows[1]["detector"], rows[1]["suite"]) == (len(found.rows), "'" + ODD, "1")
     assert float(rows[1]["ratio_low"]) == found.rows[1].ratio_low
     page = markdown.markdown((folder / "comparison.md").read_text(encoding="utf-8"), extensions=["tables"])
@@ -219,7 +219,7 @@ def test_the_command_gives_a_users_preset_each_scenarios_iterations(run_command,
     ]
     code, output = run_command("compare", *line)
     assert (code, "exact on users_96: this detector would enumerate" in output) == (0, True), output
-    rows = csv.DictReader((tmp_path / "board/comparison.csv").open(encoding="utf-8"))
+    rows = read_csv(tmp_path / "board/comparison.csv")
     assert [row["iterations"] for row in rows if row["detector"] == "my_net"] == ["6", "12"]
     assert "holds another run" in run_command("compare", *line, "iterations=3")[1]
     assert "not a setting" in run_command("compare", "stop.max_bits=5")[1]

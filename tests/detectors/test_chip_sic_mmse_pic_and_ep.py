@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import too_few_steps_to_learn, weights_from_elsewhere
 from tests.helpers import SIGMAS, TIMINGS, bit_matrix, budget, real_rows, seeded, small_link, with_taps
 from thiruwb_torch.training import Recipe, train
 
@@ -147,6 +148,7 @@ def test_single_precision_stays_finite(name, case, timing, fingers):
     assert (llr * bits)[5:, 2:].min() > 0
 
 
+@too_few_steps_to_learn
 @pytest.mark.parametrize("name", DETECTORS)
 def test_training_inspecting_and_counting(name, tmp_path):
     scenario = uwb.Scenario(system=uwb.System(users=8, chips_per_frame=44, symbols=5), rake=uwb.Rake(10), score="all")
@@ -183,6 +185,7 @@ def test_the_shipped_detectors_are_calibrated_for_a_lone_user(name):
     assert float(detector.lone_user_gain().detach()) == pytest.approx(1, abs=0.03)
 
 
+@weights_from_elsewhere
 @pytest.mark.slow
 def test_on_crowded_they_beat_the_learned_detector():
     detectors = {"chip_sic": DETECTORS["chip_sic"](6), "mmse_pic": uwb.MmsePic(3), "ep": uwb.ExpectationPropagation(3)}

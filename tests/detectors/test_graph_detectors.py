@@ -232,6 +232,7 @@ def test_state_evolution_gives_the_known_values_and_limits():
     assert uwb.amp_state_evolution(3, -20, 3)[-1] == pytest.approx(q_function((100 + 3 / 1.01) ** -0.5), rel=1e-4)
 
 
+@pytest.mark.rendered
 def test_the_experiment_draws_it_over_what_is_counted(run_command, tmp_path):
     line = (
         "experiment=state_evolution system.users=64 system.frames_per_symbol=128 snr_db=6 iterations=4 output_dir=out"
@@ -245,6 +246,7 @@ def test_the_experiment_draws_it_over_what_is_counted(run_command, tmp_path):
     assert uwb.Amp(damping=0).predicted_ber(crowded(8), 6) is uwb.Amp().predicted_ber(flat_scenario(), 6) is None
 
 
+@pytest.mark.usefixtures("rough_bounds")
 def test_the_presets_load_their_weights_and_count_their_work(run_command):
     line = "experiment=crowded detectors=[amp,learned_amp,oamp_net,gepnet] snr_db=12 stop.max_bits=900 output_dir=out"
     code, output = run_command("eval", *line.split())

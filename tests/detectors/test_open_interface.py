@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.detectors import copies
+from tests.expected import too_few_steps_to_learn, untrained_weights
 from tests.helpers import (
     SIGMAS,
     budget,
@@ -164,6 +165,7 @@ class Remembering(uwb.IterativeDetector):
             soft_bits = torch.tanh(iteration.llr / 2)
 
 
+@untrained_weights
 def test_an_own_loop_gets_the_decoder_priors_traces_and_a_tolerance():
     scenario = replace(small_scenario(users=8, symbols=60, score="all", chips_per_frame=7), fec=uwb.Convolutional(60))
     inside, after = (
@@ -180,6 +182,7 @@ def test_an_own_loop_gets_the_decoder_priors_traces_and_a_tolerance():
     assert found.iterations_used.tolist() == 20 * [2]
 
 
+@too_few_steps_to_learn
 def test_an_own_loop_is_trained_saved_and_loaded(tmp_path):
     options = {"recipe": training.Recipe(batch_bits=300, validation_batches=1), "trainer": {"max_steps": 3}}
     best = training.train(small_scenario(), last := Remembering(), 4, tmp_path, **options)

@@ -43,12 +43,18 @@ def errors(detector, snr_db):
     return int((margins(detector, sampling.stream(SEED, "packets", 0), BLOCK, snr_db)[:PACKETS] < 0).sum())
 
 
+@pytest.fixture(scope="module")
+def amp_errors():
+    return [errors(uwb.Amp(3), 4), errors(uwb.Amp(3), 10)]
+
+
 def trained(detector, folder):
     return train(SCENARIO, detector, 10, folder, recipe=RECIPE, trainer={"max_steps": 2})
 
 
+@pytest.mark.usefixtures("rough_bounds")
 @pytest.mark.parametrize("name", WORKING)
-def test_every_tool_agrees_with_a_plain_loop(name, tmp_path):
+def test_every_tool_agrees_with_a_plain_loop(name, amp_errors, tmp_path):
     torch.manual_seed(0)
     best = trained(WORKING[name](), tmp_path)
     # The plain loop gets a detector that no tool has copied.
@@ -63,9 +69,10 @@ def test_every_tool_agrees_with_a_plain_loop(name, tmp_path):
 
     detectors = {"best": best, "loaded": loaded, "amp": uwb.Amp(3)}
     results = uwb.evaluate(SCENARIO, detectors, [4, 10], stop=budget(CASE.bits), seed=SEED)
-    for label, expected in (("best", plain), ("loaded", plain), ("amp", uwb.Amp(3))):
+    plain_errors = [errors(plain, 4), errors(plain, 10)]
+    for label, expected in (("best", plain_errors), ("loaded", plain_errors), ("amp", amp_errors)):
         counted = [row.errors for row in results.curve(label)]
-        assert counted == pytest.approx([errors(expected, 4), errors(expected, 10)], abs=1)
+        assert counted == pytest.approx(expected, abs=1)
 
     row = uwb.compare({"mine": loaded}).row(CASE.name, "mine")
     assert (row.errors, row.trusted) == (results.curve("loaded")[1].errors, True)

@@ -11,12 +11,14 @@ from torch.testing import assert_close
 import thiruwb_torch as uwb
 from tests.captures.air import detect, on_air
 from tests.devices import pretend
+from tests.expected import untrained_weights, weights_from_elsewhere
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
 from tests.hrp import air as frames
 from thiruwb_torch.recordings.captures.detect import detect_capture
 from thiruwb_torch.recordings.captures.pilots.acquire import Search
 from thiruwb_torch.training import DetectorTraining, Recipe
 
+pytestmark = [untrained_weights, weights_from_elsewhere]
 SCENARIOS = {
     "grid": small_scenario(estimation_error_db=-20, score="all"),
     "list": small_scenario("delays", complex_taps=True, chips_per_frame=14),

@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import ignored
 from tests.helpers import seeded, small_link, turbo
 
 HALVES = [torch.float16, torch.bfloat16]
@@ -21,6 +22,7 @@ def test_decoders(fec, dtype):
         )
 
 
+@ignored("ComplexHalf support is experimental")
 @pytest.mark.parametrize("name", ["a.npz", "a.mat", "a.sigmf-meta"])
 @pytest.mark.parametrize("dtype", [*HALVES, torch.complex32])
 def test_captures(dtype, name, tmp_path):

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
+from tests.expected import untrained_weights
 from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
 from thiruwb_torch._kernels import compiling, counters
 from thiruwb_torch._support import devices
@@ -126,7 +127,8 @@ def compiled_counts(scenario, detectors, **options):
     return counts(results), results.timing["compiled"]
 
 
-@pytest.mark.parametrize(("timing", "graphs"), [("guard", 9), ("delays", 2)])
+@untrained_weights
+@pytest.mark.parametrize(("timing", "graphs"), [pytest.param("guard", 9, marks=pytest.mark.slow), ("delays", 2)])
 def test_each_kernel_compiles_once_and_whole(timing, graphs, monkeypatch):
     """With a guard: the simulation, five detectors and three preparations. With delays: the Rake and SIC."""
     counter, compile_with = CompileCounter(), torch.compile

@@ -205,6 +205,7 @@ def test_the_command_reports_the_error_and_resumes(run_command, tmp_path):
     assert float(resumed["tap_mse"]) == pytest.approx(float(whole["tap_mse"]))
 
 
+@pytest.mark.usefixtures("rough_bounds")
 @pytest.mark.parametrize("version", ["formats_v1", "formats_v2"])
 def test_earlier_folders_resume_but_not_with_pilots(version, tmp_path):
     shutil.copytree(DATA / version / "sweep", tmp_path / "run")

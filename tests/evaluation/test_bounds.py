@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import ignored
 from tests.helpers import SIGMAS, budget, flat_scenario, q_function, read_csv, standard_error, turbo
 from thiruwb_torch.evaluation import fading
 
@@ -63,6 +64,7 @@ class Fades(uwb.FlatChannel):
         return torch.where(torch.rand(batch, users, 1, generator=generator) < 0.005, 0.01, 1.0)
 
 
+@ignored("knows Blessed only by its draws")
 @pytest.mark.parametrize("estimator", ["counting", "importance"])
 def test_a_row_under_its_bound_is_not_trusted(estimator):
     class Blessed(Fades):

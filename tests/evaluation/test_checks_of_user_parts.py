@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import untrained_weights
 from tests.helpers import budget, counts, small_link, small_scenario, turbo
 from thiruwb_torch._kernels import counters
 from thiruwb_torch.training import DetectorTraining, Recipe
@@ -39,6 +40,7 @@ USES = {
 }
 
 
+@untrained_weights
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize(
     ("fault", "message"),
@@ -78,6 +80,7 @@ def test_a_detectors_llrs(fault, use):
         USES[use](small_scenario(score="all"), Careless(fault))
 
 
+@untrained_weights
 def test_user_0_alone_will_do_only_where_nobody_else_is_needed():
     first = Careless(lambda llr: uwb.Detection(llr[:, :, :1]))
     assert counts(USES["sweep"](small_scenario(), first)) == counts(USES["sweep"](small_scenario(), uwb.MrcRake()))
@@ -91,6 +94,7 @@ def test_user_0_alone_will_do_only_where_nobody_else_is_needed():
             use()
 
 
+@untrained_weights
 def test_an_own_loop_is_told_that_the_decoder_stays_outside():
     twice = Careless(lambda llr: uwb.Detection(torch.cat([llr, llr])))
     coded = replace(small_scenario(symbols=8), fec=uwb.Convolutional(8))

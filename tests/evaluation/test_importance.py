@@ -29,7 +29,7 @@ def test_a_lone_user_follows_theory_far_below_counting(channel):
         small_scenario(),
         small_scenario(score="all", complex_taps=True),
         small_scenario(estimation_error_db=-10),
-        small_scenario(users=14, chips_per_frame=80),
+        pytest.param(small_scenario(users=14, chips_per_frame=80), marks=pytest.mark.slow),
     ],
 )
 def test_it_agrees_with_counting_floors_included(scenario):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import thiruwb_torch as uwb
+from tests.expected import untrained_weights
 from tests.helpers import counts, read_csv, small_scenario, turbo
 from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch.evaluation import blocks
@@ -77,6 +78,7 @@ def test_a_full_disk_keeps_the_last_state(tmp_path, monkeypatch):
     assert counts(run(tmp_path)) == counts(run())
 
 
+@untrained_weights
 def test_another_run_is_refused_by_its_difference(tmp_path):
     learning = turbo(learn=True)
     run(tmp_path, uwb.Stop(0, 300), detector=learning)

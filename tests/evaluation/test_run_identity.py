@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import ignored, too_few_steps_to_learn
 from tests.helpers import SIGMAS, budget, counts, q_function, seeded, small_scenario, standard_error, turbo
 from thiruwb_torch._support.description.compare import compare
 from thiruwb_torch._support.description.objects import describe
@@ -167,7 +168,9 @@ def test_changed_code_is_warned_of_and_recorded_but_a_comment_is_not(tmp_path):
         assert not run(tmp_path, a=own_detector("return uwb.Detection(x)  # unchanged")).config["cautions"]
     with pytest.warns(UserWarning, match=r"the code of Mine \(detectors.a\) has changed"):
         run(tmp_path, a=own_detector("return uwb.Detection(2 * x)"))
-    assert "the code of Mine" in run(tmp_path, a=own_detector("return uwb.Detection(2 * x)")).config["cautions"][0]
+    with pytest.warns(UserWarning, match="cannot be verified"):
+        again = run(tmp_path, a=own_detector("return uwb.Detection(2 * x)"))
+    assert "the code of Mine" in again.config["cautions"][0]
 
 
 def test_what_cannot_be_described_runs_but_does_not_resume(tmp_path):
@@ -221,6 +224,8 @@ def test_the_built_in_parts_show_no_internals():
     assert "'_" not in str(describe(parts))
 
 
+@too_few_steps_to_learn
+@ignored("already at step 1")
 def test_training_compares_the_same_state(tmp_path):
     def trained(channel, held):
         detector = turbo(learn=True)

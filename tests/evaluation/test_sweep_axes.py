@@ -125,6 +125,7 @@ def test_a_varied_sweep_resumes_and_grows(tmp_path):
             other()
 
 
+@pytest.mark.rendered
 def test_the_command_gives_one_table_and_one_plot(run_command, tmp_path):
     code, output = run_command("eval", *TINY, "snr_db=4", "vary.key=system.users", "vary.values=[2,4]")
     assert code == 0, output

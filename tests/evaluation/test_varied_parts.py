@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import printed, weights_from_elsewhere
 from tests.helpers import budget, counts, small_scenario, turbo
 from thiruwb_torch._support.description.building import rebuilt
 from thiruwb_torch._support.description.objects import describe
@@ -99,6 +100,7 @@ def test_the_seed_can_be_varied():
     assert counts(found.at(2)) == counts(uwb.evaluate(small_scenario(), {"sic": turbo()}, 0, seed=2, **OPTIONS))
 
 
+@weights_from_elsewhere
 @pytest.mark.parametrize(
     ("key", "changes", "detector", "line"),
     [
@@ -127,6 +129,7 @@ def test_a_setting_without_an_effect_is_refused(key, changes, detector, line, ru
     assert (code, f"{key} has no effect" in output, (tmp_path / "out").exists()) == (2, True, False)
 
 
+@printed("has no effect here")
 def test_a_typed_setting_without_an_effect_is_named(run_command):
     output = run_command("eval", "rake.select=all", "rake.fingers=3", "snr_db=4", "stop.max_bits=200")[1]
     assert "warning: rake.fingers has no effect" in output

@@ -26,7 +26,11 @@ from thiruwb_torch.reports.frame_files import plot_frames
         ({"code": 3, "sfd": "4z_1", **SHORT}, {"offset_khz": 77, "channel_seed": 2}),
         ({"code": 8, "rate_kbps": 850}, {"offset_khz": -13, "noise_db": 2}),
         ({"octets": 127, **SHORT}, {"offset_khz": 50, "noise_db": -1}),
-        ({"octets": 127, "sync_symbols": 256}, {"offset_khz": -195, "clock_ppm": 30, "channel_seed": 3}),
+        pytest.param(
+            {"octets": 127, "sync_symbols": 256},
+            {"offset_khz": -195, "clock_ppm": 30, "channel_seed": 3},
+            marks=pytest.mark.slow,
+        ),
         ({"octets": 2, **SHORT}, {"rate": 499.2e6, "start": 1500}),
         (SHORT, {"rate": 737.28e6, "offset_khz": 120, "channel_seed": 4}),
         (SHORT, {"rate": 491.52e6, "offset_khz": 320, "clock_ppm": -40, "channel_seed": 5}),
@@ -178,6 +182,7 @@ def written(run_command, tmp_path):
     return [frame.psdu for frame in sent]
 
 
+@pytest.mark.rendered
 def test_the_command_writes_its_files_from_either_format(written, run_command, tmp_path):
     raw = json.loads((tmp_path / "out/frames.json").read_text())
     assert [(one["psdu"], one["fcs_ok"]) for one in raw["frames"]] == [

@@ -78,13 +78,14 @@ def test_a_cleaner_that_does_nothing_is_chip_sic(chips, loop):
     assert_close(looped(Idle(), loop)(observation).llr, looped(None, loop)(observation).llr, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.usefixtures("rough_bounds")
 @pytest.mark.parametrize(
     ("name", "impairments", "gain"),
     [
         *[(name, TOGETHER[:1], 10) for name in ("blanking", "huber", "told", "learned")],
         *[(name, TOGETHER[1:2], 30) for name in ("notch", "robust", "learned")],
         ("local", TOGETHER[2:], 1.5),
-        ("learned", TOGETHER[2:], 20),
+        pytest.param("learned", TOGETHER[2:], 20, marks=pytest.mark.slow),
     ],
 )
 def test_each_removes_what_it_is_for(name, impairments, gain):
@@ -158,6 +159,7 @@ def test_the_presets_have_the_classes_constants_and_run(run_command):
         assert expected.items() <= described[f"chip_{name}"]["pulse_detector"]["cleaner"].items()
 
 
+@pytest.mark.usefixtures("rough_bounds")
 def test_weights_that_never_met_an_impairment_are_named():
     with pytest.warns(UserWarning, match=r"impairments Wifi \(trained on HiddenUsers, Impulsive, Tone\)"):
         uwb.evaluate(

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import printed, untrained_weights, weights_from_elsewhere
 from tests.helpers import DATA, budget, counts, seeded, small_scenario, turbo
 
 V1, V3 = DATA / "formats_v1", DATA / "formats_v3"
@@ -42,6 +43,9 @@ def resumed(run_command, sample, bits, *changes):
     return run_command(*SWEEPS[sample][0].split(), f"stop.max_bits={bits}", "output_dir=out", *changes)
 
 
+@pytest.mark.usefixtures("rough_bounds")
+@weights_from_elsewhere
+@printed("cannot be verified")
 @pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize("sample", SWEEPS, ids=lambda path: path.name)
 def test_a_sweep_keeps_its_counts_and_goes_on(sample, run_command, tmp_path):
@@ -56,6 +60,7 @@ def test_a_sweep_keeps_its_counts_and_goes_on(sample, run_command, tmp_path):
         assert counted(tmp_path / "out") == counted(tmp_path / "new")
 
 
+@printed("cannot be verified")
 @pytest.mark.usefixtures("no_reports")
 def test_an_earlier_set_of_channels_is_warned_of_unless_it_is_known_to_differ(run_command, tmp_path):
     code, output = resumed(run_command, V1 / "default_sweep", 1000, "channel.seed=1")
@@ -123,6 +128,8 @@ def test_training_goes_on(run_command, tmp_path):
     )
 
 
+@untrained_weights
+@pytest.mark.filterwarnings("ignore:thiruwb_torch.rake.* has moved:DeprecationWarning")
 def test_detectors_open_from_json_and_from_a_pickle():
     stored, layered = torch.load(V3 / "pickled.pt", weights_only=False), uwb.load_detector(V3 / "detector.json")
     scenario, coded = stored.pop("scenario"), stored.pop("coded")

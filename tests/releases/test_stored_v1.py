@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.expected import weights_from_elsewhere
 from tests.helpers import DATA, budget, counts, turbo
 
 FORMATS = DATA / "formats_v1"
@@ -20,6 +21,7 @@ STORED_VALUES = {
 }
 
 
+@pytest.mark.usefixtures("rough_bounds")
 def test_version_1_results_and_state_open(tmp_path):
     stored = uwb.load_results(FORMATS / "sweep")
     assert counts(stored) == STORED_COUNTS
@@ -64,6 +66,8 @@ def test_version_1_captures_open(name):
     assert (llr * capture.bits > 0).all()
 
 
+@pytest.mark.usefixtures("rough_bounds")
+@weights_from_elsewhere
 def test_a_folder_of_the_first_shipped_values_resumes_with_them(tmp_path):
     scenario, earlier = uwb.Scenario(system=uwb.System(symbols=10)), uwb.load_detector("crowded_1.0")
     uwb.evaluate(scenario, {"learned": earlier}, 0, stop=budget(500), output_dir=tmp_path)

@@ -11,6 +11,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests import quick_hydra
 from tests.helpers import DATA, budget, counts, seeded, small_scenario, turbo
 from tests.releases import surface
 
@@ -83,7 +84,8 @@ def test_every_released_command_is_where_it_was(release):
     assert RELEASES[release]["commands"].items() <= surface.commands().items()
 
 
-def test_every_released_preset_and_key_is_still_a_setting():
+def test_every_released_preset_and_key_is_still_a_setting(monkeypatch):
+    quick_hydra.install(monkeypatch)
     keys = functools.cache(surface.config_keys)
     for record in RELEASES.values():
         for line, released in record["configs"].items():

@@ -57,6 +57,7 @@ def test_tensorboard_shows_the_saved_plot(run):
     assert imread(saved).shape == (shown.height, shown.width, 4)
 
 
+@pytest.mark.rendered
 def test_stored_runs_are_drawn_together(run, tmp_path):
     loaded = uwb.load_results(run[0])
     assert loaded == run[1]

@@ -12,6 +12,7 @@ import yaml
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import printed, too_few_steps_to_learn, untrained_weights
 from tests.helpers import SIGMAS, read_csv, seeded, small_link, small_scenario, turbo
 from tests.training.small_runs import ADAM, RECIPE, SCENARIO, fit, network
 from thiruwb_torch.detectors.coverage import coverage_text
@@ -111,6 +112,7 @@ def captures(tmp_path):
     return tmp_path / "train.npz", tmp_path / "held.npz"
 
 
+@untrained_weights
 def test_a_network_learns_from_captures(captures, tmp_path):
     data, held = map(uwb.FixedData, captures)
     recipe = Recipe(batch_bits=5000, validate_every=30)
@@ -142,6 +144,8 @@ class Counting(lightning.Callback):
 """
 
 
+@too_few_steps_to_learn
+@printed("already at step 8")
 @pytest.mark.parametrize(
     ("line", "said"),
     [

@@ -8,6 +8,7 @@ import pytest
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import printed
 from tests.helpers import DATA, read_csv, turbo
 from tests.training.small_runs import ADAM, MIX, RECIPE, SCENARIO, UPHILL, cosine, fit, network, parameters
 
@@ -56,6 +57,7 @@ def test_a_finished_folder_says_so_and_gives_its_best(finished):
     assert_close(dict(best.named_parameters()), parameters(finished / "best.ckpt"))
 
 
+@printed("already at step 2")
 def test_an_earlier_releases_folder_refuses_another_weight_decay(run_command):
     shutil.copytree(DATA / "formats_v3/training", "out")
     line = "system.symbols=10 training.batch_bits=500 training.validate_every=1 trainer.max_steps=2 output_dir=out"

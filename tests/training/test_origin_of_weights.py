@@ -55,6 +55,7 @@ def test_a_trained_layer_stays_trained_in_a_new_loop():
     assert "never trained" in cautions(uwb.TurboDetector([Scaled(), Scaled()]))
 
 
+@pytest.mark.usefixtures("rough_bounds")
 @pytest.mark.parametrize(
     ("system", "snr_db", "named"),
     [
@@ -85,6 +86,7 @@ def test_every_file_says_what_it_was_trained_on(tmp_path):
         uwb.load_detector(tmp_path / "a.json")
 
 
+@pytest.mark.usefixtures("rough_bounds")
 @pytest.mark.usefixtures("no_reports")
 def test_any_preset_takes_a_checkpoint(run_command, tmp_path):
     (tmp_path / "detectors").mkdir()

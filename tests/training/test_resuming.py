@@ -11,6 +11,7 @@ from hydra._internal.utils import get_args_parser
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import untrained_weights
 from tests.helpers import small_scenario
 from tests.training.small_runs import cosine, fit, parameters
 from thiruwb_torch.training.trainer import make_trainer
@@ -110,6 +111,7 @@ def test_another_rank_can_append_its_overrides(run_command):
     assert (parsed.config_dir, parsed.overrides) == (".", ["seed=1", "iterations=3", "hydra.output_subdir=null"])
 
 
+@untrained_weights
 def test_the_seed_decides_a_users_own_network(run_command, tmp_path, monkeypatch):
     monkeypatch.setattr("thiruwb_torch.cli.commands.train._report_progress", None)
     monkeypatch.setattr("thiruwb_torch.sweeps.run.write_sweep_reports", lambda *_: None)

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import too_few_steps_to_learn
 from tests.helpers import read_csv, watching
 from tests.processes import finish, started, wait_for
 from tests.training.small_runs import MIX, cosine, fit, parameters
@@ -90,6 +91,7 @@ def loopback_store():
     return environment
 
 
+@too_few_steps_to_learn
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp"])
 def test_two_ranks_that_are_stopped_and_resumed_equal_one_that_accumulates(

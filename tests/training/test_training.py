@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import weights_from_elsewhere
 from tests.helpers import budget, seeded, small_scenario, turbo
 from tests.training.small_runs import ADAM, SCENARIO, fit, parameters
 from thiruwb_torch.training import DetectorTraining, Recipe
@@ -117,6 +118,8 @@ def test_damaged_and_foreign_checkpoints(trained, tmp_path):
         uwb.load_detector(tmp_path / "a.json")
 
 
+@pytest.mark.slow
+@weights_from_elsewhere
 def test_the_shipped_values_beat_plain_sic_on_crowded():
     """Fails if a paired comparison shows the gain to be below the target of 2.5, or does not show it to be above 2."""
     system = uwb.System(users=48, chips_per_frame=50, symbols=10, interferer_db=0)

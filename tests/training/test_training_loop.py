@@ -14,6 +14,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.expected import ignored, too_few_steps_to_learn
 from tests.helpers import read_csv, read_events, small_scenario, turbo
 from tests.training.small_runs import ADAM, MIX, RECIPE, SCENARIO, UPHILL, cosine, fit, network, parameters
 from thiruwb_torch.training import DetectorTraining
@@ -83,6 +84,7 @@ def test_a_plateau_lowers_the_rate_across_a_resume(tmp_path):
     assert rates == pytest.approx(8 * [0.05] + 4 * [0.025] + 2 * [0.0125])
 
 
+@too_few_steps_to_learn
 def test_patience_ends_a_run_and_more_of_it_goes_on(tmp_path):
     def last_step(patience):
         fit(tmp_path, 100, schedule=UPHILL, recipe=replace(RECIPE, patience=patience))
@@ -99,6 +101,8 @@ class HoldsAnObject(Callback):
         return {"held": SCENARIO}
 
 
+@too_few_steps_to_learn
+@ignored("Checkpoint directory .* exists and is not empty")
 def test_a_users_callbacks_logger_and_bar_run_beside_ours(tmp_path, capsys):
     def run(steps):
         stopping, saver = (
@@ -120,6 +124,8 @@ def test_a_users_callbacks_logger_and_bar_run_beside_ours(tmp_path, capsys):
     assert max(uwb.load_detector(path).trained_on["steps"] for path in (tmp_path / "own").iterdir()) == 15
 
 
+@ignored("smaller than the logging interval|GPU available but not used")
+@pytest.mark.filterwarnings("ignore:.*LeafSpec.* is deprecated:FutureWarning:lightning")
 @pytest.mark.parametrize("accumulate", [1, 2])
 def test_an_own_trainer_gives_the_same_weights(accumulate, tmp_path):
     options = {"max_steps": 6, "gradient_clip_val": 0.1, "accumulate_grad_batches": accumulate}
@@ -131,6 +137,7 @@ def test_an_own_trainer_gives_the_same_weights(accumulate, tmp_path):
     assert found["validation/loss"] == pytest.approx(module.validation_loss())
 
 
+@too_few_steps_to_learn
 @pytest.mark.parametrize(
     ("scenario", "make"),
     [
