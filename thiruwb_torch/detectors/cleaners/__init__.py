@@ -1,1 +1,1 @@
-"""What cleans the residual of the chips inside the loop of `ChipCancellation`."""
+"""Interference suppressors (`Cleaner`), which run in the loop of `ChipCancellation`."""

@@ -1,4 +1,7 @@
-"""Cleaners with a few constants. The defaults were tuned with 16 users on `crowded`, each for its own impairments."""
+"""Interference suppressors that follow a fixed rule with a few constants.
+
+The defaults were tuned with 16 users on `crowded`, each for its own impairments.
+"""
 
 import math
 
@@ -20,13 +23,17 @@ _ERASED = 1e6
 
 
 class Blanking(Cleaner):
-    """Erase each chip whose residual is too large, as an impulse makes it.
+    """An impulse suppressor that erases each chip whose residual is too large.
 
     Args:
-        threshold: A chip is erased where e² is over this many times its expected variance s.
+        threshold: A chip is erased where its squared residual is over this many times
+            the expected variance.
 
     Examples:
-        >>> Blanking(threshold=9)(torch.tensor([[[1.0], [4.0]]]), torch.ones(1, 2, 1), torch.ones(1, 1, 1))[1].flatten()
+        >>> residual = torch.tensor([[[1.0], [4.0]]])
+        >>> variances = torch.ones(1, 2, 1), torch.ones(1, 1, 1)
+        >>> _, noise_variance = Blanking(threshold=9)(residual, *variances)
+        >>> noise_variance.flatten()
         tensor([1.0000e+00, 1.0000e+06])
     """
 
@@ -34,19 +41,27 @@ class Blanking(Cleaner):
         super().__init__()
         self.threshold = require_number("threshold", threshold, 0, 1e12)
 
-    def forward(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
-        is_outlier = chip_power(residual) > self.threshold * variance.mean(2, keepdim=True)
+    def forward(
+        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        most_power = self.threshold * variance.mean(2, keepdim=True)
+        is_outlier = chip_power(residual) > most_power
         return residual, torch.where(is_outlier, _ERASED * variance, noise_variance)
 
 
 class Huber(Cleaner):
-    """Clip the residual, which is Huber's robust estimate and the usual rival in the literature.
+    """An impulse suppressor that clips the residual.
+
+    This is Huber's robust estimate, and the usual rival in the literature.
 
     Args:
         clip: The residual is kept within this many of its expected standard deviations.
 
     Examples:
-        >>> Huber(clip=2)(torch.tensor([[[1.0], [-4.0]]]), torch.ones(1, 2, 1), torch.ones(1, 1, 1))[0].flatten()
+        >>> residual = torch.tensor([[[1.0], [-4.0]]])
+        >>> variances = torch.ones(1, 2, 1), torch.ones(1, 1, 1)
+        >>> clipped, _ = Huber(clip=2)(residual, *variances)
+        >>> clipped.flatten()
         tensor([ 1., -2.])
     """
 
@@ -54,13 +69,18 @@ class Huber(Cleaner):
         super().__init__()
         self.clip = require_number("clip", clip, 1e-3, 1e6)
 
-    def forward(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
         limit = self.clip * variance.sqrt()
         return residual.clamp(-limit, limit), noise_variance
 
 
 class LocalVariance(Cleaner):
-    """Add to the noise variance whatever the residual has locally beyond what is expected, as under a hidden pulse.
+    """A suppressor that distrusts the chips of a burst, such as a hidden user's pulse.
+
+    It adds to the noise variance σ² whatever local power the residual e has beyond its
+    expected variance s:
 
         σ² + max(0, the mean of e² − margin·s over `width` chips)
 
@@ -70,34 +90,42 @@ class LocalVariance(Cleaner):
 
     Examples:
         >>> residual = torch.tensor([[[0.5], [3.0]]])
-        >>> LocalVariance(1, margin=1)(residual, torch.ones(1, 2, 1), torch.ones(1, 1, 1))[1].flatten()
+        >>> variances = torch.ones(1, 2, 1), torch.ones(1, 1, 1)
+        >>> _, noise_variance = LocalVariance(1, margin=1)(residual, *variances)
+        >>> noise_variance.flatten()
         tensor([1., 9.])
     """
 
     def __init__(self, width: int = 5, margin: float = 1.0) -> None:
         super().__init__()
-        self.width, self.margin = (
-            require_integer("width", width, maximum=10_001),
-            require_number("margin", margin, 0, 1e6),
-        )
+        self.width = require_integer("width", width, maximum=10_001)
+        self.margin = require_number("margin", margin, 0, 1e6)
         if self.width % 2 == 0:
-            raise InputError(f"width must be odd, so that a chip is in the middle of its window, not {width}")
+            raise InputError(
+                "width must be odd, so that a chip is in the middle of its window, "
+                f"not {width}"
+            )
 
-    def forward(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
         excess = (residual**2 - self.margin * variance).mean(2, keepdim=True)
         return residual, noise_variance + local_mean(excess, self.width).relu()
 
 
 class Notch(Cleaner):
-    """Cut down the peaks of the residual's spectrum over the whole packet, as a tone makes them.
+    """A suppressor of narrowband interference, such as a tone.
+
+    It cuts down the peaks of the residual's spectrum over the whole packet.
 
     Args:
         threshold: A bin is cut if its power is over this many times the median bin's.
-        level: The power that it is left with, over that median.
+        level: The power that a cut bin is left with, over that median.
 
     Examples:
         >>> tone = torch.cos(torch.arange(64.0) * math.pi / 4)[None, :, None]
-        >>> bool(Notch()(tone, torch.ones(1, 64, 1), torch.ones(1, 1, 1))[0].abs().max() < 1e-3)
+        >>> left, _ = Notch()(tone, torch.ones(1, 64, 1), torch.ones(1, 1, 1))
+        >>> bool(left.abs().max() < 1e-3)
         True
     """
 
@@ -106,48 +134,67 @@ class Notch(Cleaner):
         self.threshold = require_number("threshold", threshold, 1, 1e12)
         self.level = require_number("level", level, 0, self.threshold)
 
-    def forward(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
-        power = over_the_median(spectrum := spectrum_of(residual))
-        gain = torch.where(power > self.threshold, math.sqrt(self.level) * power.clamp(min=1).rsqrt(), 1)
+    def forward(
+        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        spectrum = spectrum_of(residual)
+        power = over_the_median(spectrum)
+        gain_to_level = math.sqrt(self.level) * power.clamp(min=1).rsqrt()
+        gain = torch.where(power > self.threshold, gain_to_level, 1)
         return chips_of(spectrum * gain, residual), noise_variance
 
 
 class Robust(Cleaner):
-    """`Notch` and then `LocalVariance`, for when it is not known what is present.
+    """A suppressor for interference of an unknown kind: `Notch`, then `LocalVariance`.
 
     Args:
-        threshold: That of the notch.
-        level: That of the notch.
-        width: That of the local variance.
-        margin: That of the local variance.
+        threshold: The notch cuts a bin with over this many times the median power.
+        level: The power that the notch leaves in such a bin, over that median.
+        width: The chips over which the local variance is taken, an odd number.
+        margin: The share of the expected variance that is taken off the local one.
 
     Examples:
         >>> Robust(width=5).local.width
         5
     """
 
-    def __init__(self, threshold: float = 10.0, level: float = 1.0, width: int = 3, margin: float = 0.0) -> None:
+    def __init__(
+        self,
+        threshold: float = 10.0,
+        level: float = 1.0,
+        width: int = 3,
+        margin: float = 0.0,
+    ) -> None:
         super().__init__()
-        self.notch, self.local = Notch(threshold, level), LocalVariance(width, margin)
-        self.threshold, self.level = self.notch.threshold, self.notch.level
-        self.width, self.margin = self.local.width, self.local.margin
+        self.notch = Notch(threshold, level)
+        self.local = LocalVariance(width, margin)
+        self.threshold = self.notch.threshold
+        self.level = self.notch.level
+        self.width = self.local.width
+        self.margin = self.local.margin
 
-    def forward(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
-        return self.local(self.notch(residual, variance, noise_variance)[0], variance, noise_variance)
+    def forward(
+        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        notched, _ = self.notch(residual, variance, noise_variance)
+        return self.local(notched, variance, noise_variance)
 
 
 class KnownImpulses(Cleaner):
-    """The cleaner that is told the law of `Impulsive` noise, and so the mark for the others to aim at.
+    """An impulse suppressor that is told the distribution of `Impulsive` noise.
 
-    Each chip's precision becomes its posterior mean, over whether it has an impulse.
+    It is therefore the mark for the other suppressors to aim at. Each chip's precision
+    becomes its posterior mean, over whether the chip has an impulse.
 
     Args:
         probability: The chance of an impulse on each chip.
-        power_db: Its variance, over σ².
+        power_db: The variance of an impulse, over σ².
 
     Examples:
-        >>> noise = KnownImpulses(0.02, 20)(torch.tensor([[[0.0], [9.0]]]), torch.ones(1, 2, 1), torch.ones(1, 1, 1))[1]
-        >>> noise.flatten().round()
+        >>> residual = torch.tensor([[[0.0], [9.0]]])
+        >>> variances = torch.ones(1, 2, 1), torch.ones(1, 1, 1)
+        >>> _, noise_variance = KnownImpulses(0.02, 20)(residual, *variances)
+        >>> noise_variance.flatten().round()
         tensor([  1., 101.])
     """
 
@@ -156,10 +203,18 @@ class KnownImpulses(Cleaner):
         self.probability = require_number("probability", probability, 0, 1)
         self.power_db = require_number("power_db", power_db, -100, 100)
 
-    def forward(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
         impulse = noise_variance * 10 ** (self.power_db / 10)
+        # The LLR of the variance `variance + impulse` against `variance` alone.
         share = impulse / (variance + impulse)
-        evidence = (residual**2 * share / variance - torch.log1p(impulse / variance)).sum(2, keepdim=True) / 2
-        odds = evidence + torch.tensor(self.probability, dtype=torch.float64).logit(1e-15).item()
-        hit, missed = torch.sigmoid(odds), torch.sigmoid(-odds)
-        return residual, noise_variance + hit * impulse * variance / (variance + missed * impulse)
+        by_part = residual**2 * share / variance - torch.log1p(impulse / variance)
+        llr = by_part.sum(2, keepdim=True) / 2
+
+        probability = torch.tensor(self.probability, dtype=torch.float64)
+        log_odds = llr + probability.logit(eps=1e-15).item()
+        hit = torch.sigmoid(log_odds)
+        missed = torch.sigmoid(-log_odds)
+        added_variance = hit * impulse * variance / (variance + missed * impulse)
+        return residual, noise_variance + added_variance
