@@ -1,5 +1,10 @@
-"""Tilting the choice of channel, and of the user who is scored."""
+"""Tilting the choice of channel, and of the user who is scored, toward deep fades.
 
+Each packet draws a pool of channels from the true model, and picks one user's response
+from it. The pool is the packet's own, so packets stay independent.
+"""
+
+import math
 from dataclasses import dataclass
 
 import torch
@@ -12,51 +17,99 @@ from thiruwb_torch.link.system import user_energies
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario
 
-# A candidate's chance is the mean of its shares of a lone user's errors at these SNRs. At −∞ dB all are alike.
+# A candidate's chance is the mean of its shares of a lone user's errors at these SNRs.
+# At −∞ dB all candidates are alike, which bounds the weight.
 _LADDER_DB = (-torch.inf, -torch.inf, -torch.inf, 9.0, 13.0, 17.0, 21.0, 25.0)
 MAX_WEIGHT = len(_LADDER_DB) / _LADDER_DB.count(-torch.inf)
-# Candidates for each packet. A set's cost nothing to draw.
-_POOLS: dict[type, int] = {FlatChannel: 1, ChannelSet: 256}
+
+# The candidate responses for each packet. Those of a set cost nothing to draw.
 _POOL = 64
-# A deep fade in the pool is picked at least half of the time.
+_POOLS: dict[type, int] = {FlatChannel: 1, ChannelSet: 256}
+# How many responses a packet is worth, since a deep fade in its pool is picked at least
+# half of the time.
 SEEN_IN_A_PACKET = _POOL // 2
 _VALUES_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
 class Choice:
-    """For each packet, the user who is scored, and the weight of that user and its channel."""
+    """What was picked for each packet.
+
+    Attributes:
+        user: The user who is scored, [batch].
+        log_weight: The log weight of that user and of its channel, [batch].
+    """
 
     user: Tensor
     log_weight: Tensor
 
     def packets(self, part: slice) -> "Choice":
+        """Return the choices for some of these packets."""
         return Choice(self.user[part], self.log_weight[part])
 
 
-def choose_channels(scenario: Scenario, batch: int, generator: torch.Generator) -> tuple[Tensor, Choice]:
-    """Each packet picks its taps from a pool of true draws of its own, so packets stay independent."""
-    users, channel = scenario.system.users, scenario.channel
-    # If all users are treated alike, anyone's response may take the seat of user 0.
-    seats = users if channel._treats_alike(users) and not isinstance(channel, FlatChannel) else Plan(scenario).scored_users
-    draws = -(-_POOLS.get(type(channel), _POOL) // seats)
-    step = max(1, _VALUES_AT_ONCE // (draws * users * channel.taps))
-    parts = [_choose(scenario, min(step, batch - done), draws, seats, generator) for done in range(0, batch, step)]
-    taps, user, log_weight = (torch.cat(values) for values in zip(*parts, strict=True))
+def choose_channels(
+    scenario: Scenario, batch: int, generator: torch.Generator
+) -> tuple[Tensor, Choice]:
+    """Return tilted taps [batch, users, taps], and whom to score with which weight."""
+    plan = Plan(scenario)
+    users = scenario.system.users
+    channel = scenario.channel
+    # If the channel treats all users alike, anyone's response may become user 0's.
+    are_alike = channel._treats_alike(users) and not isinstance(channel, FlatChannel)
+    eligible_users = users if are_alike else plan.scored_users
+    draws = math.ceil(_POOLS.get(type(channel), _POOL) / eligible_users)
+    packets_at_once = max(1, _VALUES_AT_ONCE // (draws * users * channel.taps))
+
+    parts = []
+    for done in range(0, batch, packets_at_once):
+        packets = min(packets_at_once, batch - done)
+        parts.append(_choose(scenario, plan, packets, draws, eligible_users, generator))
+    taps, user, log_weight = map(torch.cat, zip(*parts, strict=True))
     return taps, Choice(user, log_weight)
 
 
-def _choose(scenario: Scenario, batch: int, draws: int, seats: int, generator: torch.Generator) -> tuple[Tensor, ...]:
-    users, device = scenario.system.users, generator.device
-    powers = torch.tensor(user_energies(scenario.system), device=device, dtype=torch.float32)
-    pool = checked_draw(scenario.channel, batch * draws, users, generator).unflatten(0, (batch, draws))
-    captured = energy(select_fingers(scenario.rake, pool[:, :, :seats])) * powers[: Plan(scenario).scored_users]
-    snr = 10 ** (torch.tensor(_LADDER_DB, device=device) / 10)
-    chance = (-snr[:, None, None] / 2 * captured.flatten(1)).softmax(2).mean(0)
-    passed = chance.cumsum(1)[:, :-1] <= sampling.uniform(generator, batch, 1)
-    picked = passed.sum(1, keepdim=True)
-    log_weight = -(chance.gather(1, picked)[:, 0] * draws * seats).log()
-    packet, seat = torch.arange(batch, device=device)[:, None], picked % seats
-    moved_by = seat if scenario.score == "first" else torch.zeros_like(seat)
-    taps = pool[packet, picked // seats, (torch.arange(users, device=device) + moved_by) % users]
-    return taps * powers.sqrt()[:, None], (seat - moved_by)[:, 0], log_weight
+def _choose(
+    scenario: Scenario,
+    plan: Plan,
+    batch: int,
+    draws: int,
+    eligible_users: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each packet's taps, scored user and log weight.
+
+    The candidates are the first `eligible_users` responses of each of `draws` channels.
+    """
+    users = scenario.system.users
+    device = generator.device
+    energies = user_energies(scenario.system)
+    powers = torch.tensor(energies, device=device, dtype=torch.float32)
+    pool = checked_draw(scenario.channel, batch * draws, users, generator)
+    pool = pool.unflatten(0, (batch, draws))
+
+    captured = energy(select_fingers(scenario.rake, pool[:, :, :eligible_users]))
+    captured = captured * powers[: plan.scored_users]
+    chances = _chances(captured.flatten(1))
+    is_passed = chances.cumsum(1)[:, :-1] <= sampling.uniform(generator, batch, 1)
+    picked = is_passed.sum(1, keepdim=True)
+    chance = chances.gather(1, picked)[:, 0]
+    log_weight = -(chance * draws * eligible_users).log()
+
+    picked_draw = picked // eligible_users
+    scored_user = picked % eligible_users
+    order = torch.arange(users, device=device)
+    if scenario.score == "first":
+        # Rotate the users, so that the picked response becomes user 0's.
+        order = (order + scored_user) % users
+        scored_user = torch.zeros_like(scored_user)
+    packet = torch.arange(batch, device=device)[:, None]
+    taps = pool[packet, picked_draw, order] * powers.sqrt()[:, None]
+    return taps, scored_user[:, 0], log_weight
+
+
+def _chances(captured: Tensor) -> Tensor:
+    """Return each candidate's chance, from its fingers' energy [batch, candidates]."""
+    snr = 10 ** (torch.tensor(_LADDER_DB, device=captured.device) / 10)
+    log_error_rate = -snr[:, None, None] / 2 * captured
+    return log_error_rate.softmax(2).mean(0)

@@ -1,8 +1,11 @@
-"""Pushing the noise toward an error.
+"""Pushing the noise toward an error, which is a shift of its mean.
 
-Let uⱼ be the scored bit's Rake signature in frame j, times that bit, and u′ that of a partner's whole symbol. A push
-moves the chip noise by −d, with d = Σ aⱼ·uⱼ + a′·u′. Against unshifted noise n its likelihood ratio is
-exp(−(dᵀn + dᵀd/2)/σ²). Each symbol gets one of the pushes in `_pushes`, and is weighted against their mean.
+Let uⱼ be the scored bit's Rake signature in frame j, times that bit. Let u′ be the same
+for the whole symbol of its partner: the user most easily mistaken along with it.
+
+A push moves the chip noise by −d, with d = Σ aⱼ·uⱼ + a′·u′. For the noise n that
+results, its likelihood ratio to unshifted noise is exp(−(dᵀn + dᵀd/2)/σ²). Each symbol
+gets one of the pushes in `_pushes`, and is weighted against the mean of all of them.
 """
 
 import math
@@ -12,6 +15,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch._kernels.windows import spread
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.frontend.collisions import Collisions
@@ -19,31 +23,49 @@ from thiruwb_torch.frontend.sources import Origin, Recorded
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.simulation.packets import Packets
 
-# Pushes with the same aⱼ in every frame. 1 puts a lone user's bit on its boundary. The last also moves the partner.
+# The pushes with the same aⱼ in every frame. 1 puts a lone user's bit on its boundary.
 _EVEN_PUSHES = (0.0, 0.0, 0.5, 1.0, 1.0, 1.0)
+# The last of those is the only push that also moves the partner, with a′ = 1.
+_PUSH_WITH_PARTNER = len(_EVEN_PUSHES) - 1
+# Two more pushes depend on the collisions.
 _PUSHES = len(_EVEN_PUSHES) + 2
 MAX_WEIGHT = _PUSHES / _EVEN_PUSHES.count(0)
 
 
 @dataclass(frozen=True)
 class Directions:
-    """What the pushes need at every SNR. The partner is the user most easily mistaken along with the scored one."""
+    """The parts of the pushes that do not depend on the SNR.
 
-    chosen: Tensor  # [batch, symbols]: which push
-    own: Tensor  # per pulse, its coefficient in uⱼ
-    partner: Tensor  # and in u′
-    own_response: Tensor  # per pulse, what uⱼ puts into its combined sample
+    Attributes:
+        chosen: Which push each symbol gets, [batch, symbols].
+        own: Each pulse's coefficient in uⱼ.
+        partner: Each pulse's coefficient in u′.
+        own_response: What uⱼ puts into each pulse's Rake sample.
+        partner_response: What u′ puts into each pulse's Rake sample.
+        frame_energy: uⱼᵀuⱼ, [frames or 1, batch, symbols or 1].
+        pair_energy: |Σ uⱼ + u′|², [batch, symbols].
+        margin: The product of uⱼ and the noiseless chips, [frames, batch, symbols].
+        interference: The power of the scored pulse's colliders over its captured
+            energy, [frames, batch, symbols].
+    """
+
+    chosen: Tensor
+    own: Tensor
+    partner: Tensor
+    own_response: Tensor
     partner_response: Tensor
-    frame_energy: Tensor  # [frames or 1, batch, symbols or 1]: uⱼᵀuⱼ
-    pair_energy: Tensor  # [batch, symbols]: |Σ uⱼ + u′|²
-    margin: Tensor  # [frames, batch, symbols]: uⱼᵀ(the noiseless chips)
-    interference: Tensor  # the same shape: the colliders' power, in units of the captured energy
+    frame_energy: Tensor
+    pair_energy: Tensor
+    margin: Tensor
+    interference: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class _PushedChips(Origin):
+    """The chips of a source, less each pulse's fingers times its `push`."""
+
     source: Origin
-    push: Tensor  # for each pulse: the noise is moved by this times its fingers
+    push: Tensor
 
     @property
     def chips(self) -> int:
@@ -51,65 +73,112 @@ class _PushedChips(Origin):
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> Recorded:
         recorded = self.source.read(collisions, noise_variance)
-        shift = spread(self.push, recorded.starts(collisions.pulses), collisions.fingers, recorded.received.shape[1])
+        starts = recorded.starts(collisions.pulses)
+        length = recorded.received.shape[1]
+        shift = spread(self.push, starts, collisions.fingers, length)
         return replace(recorded, received=recorded.received - shift)
 
 
 def find_directions(packets: Packets, user: Tensor, keys: Tensor) -> Directions:
-    collisions, pairs = packets.collisions, packets.collisions.pairs
-    users, frames, _, symbols = pairs.shape
-    captured, covariance = per_user(energy(collisions.fingers)), collisions.noise_covariance()
-    signed, everyone = per_bit(packets.bits) * collisions.pulses.spreading, torch.arange(users, device=user.device)
+    """Return the directions in which noise harms the bits of `user` [batch]."""
+    collisions = packets.collisions
+    pulses = collisions.pulses
+    users, frames, _, symbols = pulses.offset.shape
+    captured = per_user(energy(collisions.fingers))
+    covariance = collisions.noise_covariance()
+    sent = per_bit(packets.bits) * pulses.spreading
+    everyone = torch.arange(users, device=user.device)
     is_scored = per_user(everyone == user[:, None])
 
     def response(coefficients: Tensor) -> Tensor:
-        return coefficients * captured + pairs.weighted_total(covariance, coefficients)
+        """Return the Rake's samples of Σ coefficient·fingers over all pulses."""
+        of_colliders = collisions.pairs.weighted_total(covariance, coefficients)
+        return coefficients * captured + of_colliders
 
-    own = is_scored * signed
+    own = is_scored * sent
     own_response = response(own)
-    added_energy = (captured + 2 * (signed * own_response).sum(1, keepdim=True)).masked_fill(is_scored, torch.inf)
-    partner = ((everyone[:, None, None, None] == added_energy.argmin(0)) & ~is_scored) * signed
+
+    # The partner is the user whose symbol adds the least to |Σ uⱼ + u′|².
+    overlap = (sent * own_response).sum(1, keepdim=True)
+    added_energy = (captured + 2 * overlap).masked_fill(is_scored, torch.inf)
+    adds_least = everyone[:, None, None, None] == added_energy.argmin(0)
+    is_partner = adds_least & ~is_scored
+    partner = is_partner * sent
     partner_response = response(partner)
+
     own_energy = (is_scored * captured).sum((0, 1)).clamp(min=1e-20)
+    if pulses.is_even:
+        frame_energy = (own_energy / frames)[None]
+    else:
+        frame_energy = own_energy * own.square().sum(0)
     return Directions(
-        counters.integers(keys, counters.Lane.NOISE_MIXTURE, _PUSHES, symbols).long(),
-        own,
-        partner,
-        own_response,
-        partner_response,
-        (own_energy / frames)[None] if collisions.pulses.is_even else own_energy * own.square().sum(0),
-        ((own + partner) * (own_response + partner_response)).sum((0, 1)),
-        (own * packets.signal).sum(0),
-        (is_scored * collisions.power()).sum(0) / own_energy,
+        chosen=counters.integers(keys, Lane.NOISE_MIXTURE, _PUSHES, symbols).long(),
+        own=own,
+        partner=partner,
+        own_response=own_response,
+        partner_response=partner_response,
+        frame_energy=frame_energy,
+        pair_energy=((own + partner) * (own_response + partner_response)).sum((0, 1)),
+        margin=(own * packets.signal).sum(0),
+        interference=(is_scored * collisions.power()).sum(0) / own_energy,
     )
 
 
-def push_noise(packets: Packets, directions: Directions, noise_variance: Tensor) -> tuple[Packets, Tensor]:
-    """The packets with the push in their signal, and its log weight [batch, symbols]."""
-    variance, with_partner = noise_variance[:, None], len(_EVEN_PUSHES) - 1
+def push_noise(
+    packets: Packets, directions: Directions, noise_variance: Tensor
+) -> tuple[Packets, Tensor]:
+    """Return the pushed packets at σ² [batch], and the log weights [batch, symbols].
+
+    A push must not be scaled by σ, so it becomes part of the packets' signal.
+    """
+    variance = noise_variance[:, None]
     pushes = _pushes(directions, variance)
-    applied = pushes.gather(0, directions.chosen.expand(1, *pushes.shape[1:]))[0]
-    paired = directions.chosen == with_partner
-    shift = applied * directions.own_response + paired * directions.partner_response
-    assert isinstance(packets.source, Origin)
-    source = _PushedChips(packets.source, applied * directions.own + paired * directions.partner)
+    chosen = directions.chosen.expand(1, *pushes.shape[1:])
+    own_push = pushes.gather(0, chosen)[0]
+    partner_push = directions.chosen == _PUSH_WITH_PARTNER
+
+    def pushed(along_own: Tensor, along_partner: Tensor) -> Tensor:
+        return own_push * along_own + partner_push * along_partner
+
+    shift = pushed(directions.own_response, directions.partner_response)
     noise = variance.sqrt() * packets.noise - shift
-    along_own, along_partner = (directions.own * noise).sum(0), (directions.partner * noise).sum((0, 1))
-    exponents = (pushes * (along_own + pushes * directions.frame_energy / 2)).sum(1)
-    exponents[with_partner] = along_own.sum(0) + along_partner + directions.pair_energy / 2
-    return replace(packets, signal=packets.signal - shift, source=source), math.log(_PUSHES) - (
-        -exponents / variance
-    ).logsumexp(0)
+    log_weight = _log_weight(directions, pushes, noise, variance)
+
+    assert isinstance(packets.source, Origin)
+    source = _PushedChips(packets.source, pushed(directions.own, directions.partner))
+    return replace(packets, signal=packets.signal - shift, source=source), log_weight
 
 
 def _pushes(directions: Directions, variance: Tensor) -> Tensor:
-    """aⱼ as [pushes, frames, batch, symbols]. The last two reach the boundaries of the Rake and of iteration 1."""
+    """Return aⱼ for every push, [pushes, frames, batch, symbols].
+
+    The even pushes come first. The last two just reach the decision boundaries of the
+    Rake, and of the first iteration, which weights each frame by its disturbance.
+    """
     margin = directions.margin
 
     def to_boundary(weight: Tensor) -> Tensor:
-        """The shortest push that brings Σ weight·margin to zero."""
-        return weight * (weight * margin).sum(0).clamp(min=0) / (directions.frame_energy * weight.square()).sum(0)
+        """Return the shortest push that brings Σ weight·margin to zero."""
+        distance = (weight * margin).sum(0).clamp(min=0)
+        squared_length = (directions.frame_energy * weight.square()).sum(0)
+        return weight * distance / squared_length
 
-    disturbance = variance + directions.interference
     even = [torch.full_like(margin, size) for size in _EVEN_PUSHES]
-    return torch.stack([*even, to_boundary(torch.ones_like(margin)), to_boundary(disturbance.amin(0) / disturbance)])
+    against_rake = to_boundary(torch.ones_like(margin))
+    disturbance = variance + directions.interference
+    against_first_iteration = to_boundary(disturbance.amin(0) / disturbance)
+    return torch.stack([*even, against_rake, against_first_iteration])
+
+
+def _log_weight(
+    directions: Directions, pushes: Tensor, noise: Tensor, variance: Tensor
+) -> Tensor:
+    """Return each symbol's log weight, from the pushed noise in the Rake's samples."""
+    along_own = (directions.own * noise).sum(0)
+    along_partner = (directions.partner * noise).sum((0, 1))
+    # dᵀn + dᵀd/2 for every push, [pushes, batch, symbols].
+    exponents = (pushes * (along_own + pushes * directions.frame_energy / 2)).sum(1)
+    along_pair = along_own.sum(0) + along_partner
+    exponents[_PUSH_WITH_PARTNER] = along_pair + directions.pair_energy / 2
+    log_ratios = -exponents / variance
+    return math.log(_PUSHES) - log_ratios.logsumexp(0)

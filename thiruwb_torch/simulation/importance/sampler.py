@@ -1,4 +1,8 @@
-"""The tilts together."""
+"""The four tilts of importance sampling, in the order in which a packet meets them.
+
+`draw_tilted_seeds` tilts the channel and its estimate, and `tilted_packets` the hops.
+`Bias.apply` then pushes the noise at each SNR.
+"""
 
 from dataclasses import dataclass
 
@@ -10,63 +14,93 @@ from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import draws_own_links, offset_reach
 from thiruwb_torch.simulation.draw import Seeds, expand_seeds, seeds_for
 from thiruwb_torch.simulation.importance import channels, estimates, hops, noise
+from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.packets import Packets, synthesise
 from thiruwb_torch.simulation.scenario import Scenario
 
-MAX_WEIGHT = channels.MAX_WEIGHT * estimates.MAX_WEIGHT * hops.MAX_WEIGHT * noise.MAX_WEIGHT
+# No bit can weigh more than this.
+MAX_WEIGHT = (
+    channels.MAX_WEIGHT * estimates.MAX_WEIGHT * hops.MAX_WEIGHT * noise.MAX_WEIGHT
+)
 
 
 @dataclass(frozen=True)
 class Bias:
-    """How some packets were tilted, and how their noise is to be pushed."""
+    """How some packets were tilted, and how their noise is to be pushed.
 
-    user: Tensor  # [batch]: whose bits are scored
-    log_weight: Tensor  # of the channel and the hops
+    Attributes:
+        user: The user whose bits are scored, [batch].
+        log_weight: The log weight of the channel, its estimate and the hops, [batch,
+            symbols or 1].
+        directions: The directions in which the noise is pushed.
+    """
+
+    user: Tensor
+    log_weight: Tensor
     directions: noise.Directions
 
     def apply(self, packets: Packets, noise_variance: Tensor) -> tuple[Packets, Tensor]:
-        """The packets at one SNR, and each scored bit's weight [batch, symbols]."""
-        packets, log_weight = noise.push_noise(packets, self.directions, noise_variance)
-        return packets, (log_weight + self.log_weight).exp()
+        """Return the packets pushed for one SNR, and the weights [batch, symbols]."""
+        pushed, log_weight = noise.push_noise(packets, self.directions, noise_variance)
+        return pushed, (log_weight + self.log_weight).exp()
+
+
+def draw_tilted_seeds(
+    scenario: Scenario, batch: int, generator: torch.Generator
+) -> tuple[Seeds, Choice]:
+    """Return seeds with a tilted channel and estimate, and whom to score in each."""
+    taps, choice = channels.choose_channels(scenario, batch, generator)
+    seeds = seeds_for(scenario, taps, generator)
+    seeds, log_weight = estimates.tilt_estimate(scenario, seeds, choice.user)
+    return seeds, Choice(choice.user, choice.log_weight + log_weight)
+
+
+def tilted_packets(
+    scenario: Scenario, seeds: Seeds, choice: Choice
+) -> tuple[Packets, Bias]:
+    """Tilt the hops of tilted seeds too, and return their packets and their bias."""
+    draw = expand_seeds(scenario, seeds)
+    draw, log_weight_of_hops = hops.tilt_hops(scenario, draw, choice.user, seeds.keys)
+    packets = synthesise(draw, scenario.rake)
+    return packets, Bias(
+        user=choice.user,
+        log_weight=log_weight_of_hops + choice.log_weight[:, None],
+        directions=noise.find_directions(packets, choice.user, seeds.keys),
+    )
 
 
 def require_known_laws(scenario: Scenario) -> None:
-    system, taps = scenario.system, scenario.channel.taps
+    """Refuse a scenario in which the weight of a single symbol cannot be worked out."""
+    system = scenario.system
+    taps = scenario.channel.taps
     if scenario.impairments:
         raise InputError(
-            "estimator=importance knows only the law of Gaussian noise; with impairments use estimator=counting"
+            "estimator=importance knows only the law of Gaussian noise; with "
+            "impairments use estimator=counting"
         )
     if scenario.modulation is not None:
         raise InputError(
-            "estimator=importance tilts antipodal symbols only; with this modulation use estimator=counting"
+            "estimator=importance tilts antipodal symbols only; with this modulation "
+            "use estimator=counting"
         )
-    if not frames_are_isolated(offset_reach(system, taps), taps, system.chips_per_frame):
+    reach = offset_reach(system, taps)
+    if not frames_are_isolated(reach, taps, system.chips_per_frame):
         raise InputError(
-            "estimator=importance needs frames that do not interfere; set system.guard=true and system.max_delay=0, "
-            "or use estimator=counting"
+            "estimator=importance needs frames that do not interfere; set "
+            "system.guard=true and system.max_delay=0, or use estimator=counting"
         )
     if scenario.fec is not None:
         raise InputError(
-            "estimator=importance weights each symbol alone, but a code ties a packet's symbols together; use "
-            "estimator=counting"
+            "estimator=importance weights each symbol alone, but a code ties a "
+            "packet's symbols together; use estimator=counting"
         )
     if system.pilots:
         raise InputError(
-            "estimator=importance weights each symbol alone, but pilots tie a packet's symbols together; use "
-            "estimator=counting, or system.pilots=0"
+            "estimator=importance weights each symbol alone, but pilots tie a packet's "
+            "symbols together; use estimator=counting, or system.pilots=0"
         )
     if draws_own_links(system):
-        raise InputError("estimator=importance must know the law of the hops; with your own draw_link use counting")
-
-
-def draw_tilted_seeds(scenario: Scenario, batch: int, generator: torch.Generator) -> tuple[Seeds, channels.Choice]:
-    taps, choice = channels.choose_channels(scenario, batch, generator)
-    seeds, log_weight = estimates.tilt_estimate(scenario, seeds_for(scenario, taps, generator), choice.user)
-    return seeds, channels.Choice(choice.user, choice.log_weight + log_weight)
-
-
-def tilted_packets(scenario: Scenario, seeds: Seeds, choice: channels.Choice) -> tuple[Packets, Bias]:
-    draw, log_weight = hops.tilt_hops(scenario, expand_seeds(scenario, seeds), choice.user, seeds.keys)
-    packets = synthesise(draw, scenario.rake)
-    directions = noise.find_directions(packets, choice.user, seeds.keys)
-    return packets, Bias(choice.user, log_weight + choice.log_weight[:, None], directions)
+        raise InputError(
+            "estimator=importance must know the law of the hops; with your own "
+            "draw_link use counting"
+        )
