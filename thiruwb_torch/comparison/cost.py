@@ -18,7 +18,7 @@ from thiruwb_torch.detectors.mrc import MrcRake
 from thiruwb_torch.evaluation.block_sizes import default_block_packets, packets_at_once
 from thiruwb_torch.simulation.packets import simulate
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import needs_of
+from thiruwb_torch.simulation.receivers import needs_of
 
 _TURNS = 3
 

@@ -46,8 +46,9 @@ from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
 from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.receivers import needs_of
 from thiruwb_torch.simulation.rehearsal import rehearse_in
-from thiruwb_torch.simulation.scenario import Scenario, needs_of
+from thiruwb_torch.simulation.scenario import Scenario
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27

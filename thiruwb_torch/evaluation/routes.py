@@ -27,7 +27,7 @@ from thiruwb_torch.simulation.importance.sampler import (
     tilted_packets,
 )
 from thiruwb_torch.simulation.packets import Packets
-from thiruwb_torch.simulation.scenario import needs_of, with_decoder
+from thiruwb_torch.simulation.receivers import needs_of, with_decoder
 
 
 class Route(ABC):

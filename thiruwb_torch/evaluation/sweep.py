@@ -16,7 +16,8 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.results import METRICS
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario, needs_of
+from thiruwb_torch.simulation.receivers import needs_of
+from thiruwb_torch.simulation.scenario import Scenario
 
 # A detector's label and an SNR in dB.
 Point = tuple[str, float]

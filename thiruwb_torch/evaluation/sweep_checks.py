@@ -24,8 +24,9 @@ from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.simulation.importance.sampler import require_known_laws
 from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.receivers import needs_of, with_decoder
 from thiruwb_torch.simulation.rehearsal import rehearse_in
-from thiruwb_torch.simulation.scenario import Scenario, needs_of, with_decoder
+from thiruwb_torch.simulation.scenario import Scenario
 
 MAX_SNR_POINTS = 1000
 

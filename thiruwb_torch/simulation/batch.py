@@ -1,4 +1,4 @@
-"""Some packets as they are put to a detector, with the answers: what training and inspection work on."""
+"""An observation with its true bits, on which to train or inspect a detector."""
 
 from dataclasses import dataclass
 
@@ -10,45 +10,72 @@ from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario, with_decoder
+from thiruwb_torch.simulation.receivers import with_decoder
+from thiruwb_torch.simulation.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Batch:
+    """An observation, the receiver that is to run on it, and the bits to score it by.
+
+    Attributes:
+        observation: What the receiver is given.
+        receiver: The detector, with any decoder.
+        message: The true bits as ±1, [batch, users, message bits].
+        users: How many users are scored, from user 0 on.
+        symbols: The symbols that were sent, if all of them are known and scored.
+        places: Where the scored bits lie in the flattened message, if they are only
+            some of those users' bits.
+    """
+
     observation: Observation
-    receiver: Detector  # the detector, with any decoder
-    message: Tensor  # ±1, [batch, users, message bits]
-    users: int  # how many are scored
-    symbols: Tensor | None = None  # those that were sent, if all of them are known and scored
-    places: Tensor | None = None  # those of the scored bits in the flattened message, if not all of those users' are
+    receiver: Detector
+    message: Tensor
+    users: int
+    symbols: Tensor | None = None
+    places: Tensor | None = None
 
     def scored(self, values: Tensor) -> Tensor:
-        """Return the scored part of values [..., batch, users, bits], with the same axes."""
+        """Cut values [..., batch, users, bits] to the scored ones. All axes stay."""
         if self.places is None:
             return values[..., : self.users, :]
-        return values.flatten(-3).index_select(-1, self.places)[..., None, None, :]
+        picked = values.flatten(-3).index_select(-1, self.places)
+        return picked[..., None, None, :]
 
     def scored_llr(self) -> Tensor:
-        """Run the receiver, and return its LLRs of the scored bits, [iterations, batch, users, bits]."""
+        """Return the receiver's scored LLRs, [iterations, batch, users, bits]."""
+        # The places count through the bits of all users, so all must then be detected.
         users = self.users if self.places is None else None
-        found = guarded_detect(self.receiver, self.observation, users=users)
-        return self.scored(found.llr_by_iteration)
+        detection = guarded_detect(self.receiver, self.observation, users=users)
+        return self.scored(detection.llr_by_iteration)
 
 
-def simulated_batch(scenario: Scenario, detector: Detector, packets: Packets, snr_db: Tensor | float) -> Batch:
+def simulated_batch(
+    scenario: Scenario, detector: Detector, packets: Packets, snr_db: Tensor | float
+) -> Batch:
+    """Return simulated packets at an SNR as a batch, in the detector's precision."""
     if precision_of(detector) == torch.float64:
         packets = packets.to(torch.float64)
-    receiver = in_precision(with_decoder(scenario, detector, packets.amplitude.device), packets.amplitude.dtype)
-    return Batch(packets.observe(snr_db, receiver), receiver, packets.message, Plan(scenario).scored_users, packets.bits)
+    receiver = with_decoder(scenario, detector, packets.amplitude.device)
+    receiver = in_precision(receiver, packets.amplitude.dtype)
+    return Batch(
+        observation=packets.observe(snr_db, receiver),
+        receiver=receiver,
+        message=packets.message,
+        users=Plan(scenario).scored_users,
+        symbols=packets.bits,
+    )
 
 
 def in_precision(receiver: Detector, dtype: torch.dtype) -> Detector:
+    """Convert a receiver's decoder in place, if it has one, and return the receiver."""
     if receiver._decodes:
         receiver.get_submodule("code").to(dtype)
     return receiver
 
 
 def precision_of(detector: Detector) -> torch.dtype:
-    """Double if the detector's parameters are, and otherwise single."""
-    is_double = any(parameter.dtype in (torch.float64, torch.complex128) for parameter in detector.parameters())
+    """Return float64 if a detector has a parameter in double precision, or float32."""
+    doubles = (torch.float64, torch.complex128)
+    is_double = any(parameter.dtype in doubles for parameter in detector.parameters())
     return torch.float64 if is_double else torch.float32

@@ -1,4 +1,9 @@
-"""The random part of a simulation, in two steps: a few numbers for each packet, and all that follows from them."""
+"""The random part of a simulation, in two steps.
+
+`draw_seeds` takes from a generator each packet's taps and one key. `expand_seeds` then
+makes the packet's hops, bits and noise from that key alone, so they do not depend on
+which other packets are simulated with it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,64 +13,98 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.system import (
-    code_shape,
     coded_pulses,
     draw_own_link,
     draw_taps,
     draws_own_links,
-    hop_positions,
     packet_chips,
 )
+from thiruwb_torch.simulation.hopping import codes_and_delays
 from thiruwb_torch.simulation.impaired import draw_hidden_taps
 from thiruwb_torch.simulation.noise import white_noise
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import (
-    Scenario,
-    code_on,
-)
+from thiruwb_torch.simulation.receivers import code_on
+from thiruwb_torch.simulation.scenario import Scenario
 
-_Batch = TypeVar("_Batch", bound=Any)
+_Batched = TypeVar("_Batched", bound=Any)
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """What a generator decides about some packets. It is small, so a block of any size can be seeded at once."""
+    """What a generator decides about some packets. Each tensor has the batch first.
+
+    Seeds are small, so a block of any size can be seeded at once.
+
+    Attributes:
+        taps: The true responses, [batch, users, taps].
+        estimate: The taps that the receiver is told, if they are not the true ones.
+        keys: For each packet, the key of its counter-based random numbers.
+        codes: The hops and polarities, if the system draws its own links.
+        delays: The users' delays, in that case too.
+        message: The message bits, if they were given or have to be encoded.
+        bits: The symbols that carry that message, after any pilots.
+        hidden_taps: The responses of the impairments' transmitters.
+    """
 
     taps: Tensor
-    estimate: Tensor | None  # the taps that the receiver believes in, if they are not the true ones
-    keys: Tensor  # [batch], for the counter-based numbers
-    codes: Tensor | None = None  # these two, if the system draws its own links
+    estimate: Tensor | None
+    keys: Tensor
+    codes: Tensor | None = None
     delays: Tensor | None = None
-    message: Tensor | None = None  # these two, if the bits are given or coded
+    message: Tensor | None = None
     bits: Tensor | None = None
-    hidden_taps: Tensor | None = None  # those of the impairments' transmitters
+    hidden_taps: Tensor | None = None
 
     def packets(self, part: slice) -> "Seeds":
-        return replace(self, **{name: values[part] for name, values in vars(self).items() if values is not None})
+        """Return the seeds of some of these packets."""
+        chosen = {name: values[part] for name, values in _tensors_of(self).items()}
+        return replace(self, **chosen)
 
 
-def joined(parts: Sequence[_Batch]) -> _Batch:
-    """Dataclasses whose tensors have the batch first, as one."""
+def joined(parts: Sequence[_Batched]) -> _Batched:
+    """Concatenate dataclasses whose tensors have the batch first, such as `Seeds`."""
     if len(parts) == 1:
         return parts[0]
-    given = [name for name, values in vars(parts[0]).items() if values is not None]
-    return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in given})
+    whole = {}
+    for name in _tensors_of(parts[0]):
+        whole[name] = torch.cat([getattr(part, name) for part in parts])
+    return replace(parts[0], **whole)
+
+
+def _tensors_of(batched: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass that are not None, by name."""
+    fields = vars(batched)
+    return {name: values for name, values in fields.items() if values is not None}
 
 
 @dataclass(frozen=True)
 class Draw:
-    """All the random numbers of some packets."""
+    """All the random numbers of some packets.
+
+    Attributes:
+        taps: The true responses, [batch, users, taps].
+        estimate: The taps that the receiver is told, if they are not the true ones.
+        pulses: When each pulse starts, and with which sign.
+        bits: The symbols that are sent, pilots included, [batch, users, symbols].
+        white_noise: The normal numbers behind the Rake's noise, from `white_noise`.
+            It is None under a modulation, whose noise is drawn on the chips.
+        keys: For each packet, the key of its counter-based random numbers.
+        chips: The length of a packet's time axis.
+        message: The bits that a detector has to find, [batch, users, message bits].
+        hidden_taps: The responses of the impairments' transmitters.
+    """
 
     taps: Tensor
     estimate: Tensor | None
     pulses: Pulses
     bits: Tensor
-    white_noise: Tensor | None  # None for an alphabet, whose noise is drawn on the chips
+    white_noise: Tensor | None
     keys: Tensor
     chips: int
     message: Tensor
@@ -73,81 +112,153 @@ class Draw:
 
     @property
     def known_taps(self) -> Tensor:
+        """The taps that the receiver is told."""
         return self.taps if self.estimate is None else self.estimate
 
     def after(self, symbols: int) -> "Draw":
-        """As if the first symbols had not been sent, which is what remains once they are cancelled."""
-        white, chips = self.white_noise, self.chips - symbols * self.pulses.period
+        """Drop the first symbols, which leaves what remains once they are cancelled."""
+        chips = self.chips - symbols * self.pulses.period
+        white = self.white_noise
         if white is not None:
-            white = white[..., symbols:] if white.ndim > 2 else white[:, -chips:]
+            is_per_pulse = white.ndim > 2
+            white = white[..., symbols:] if is_per_pulse else white[:, -chips:]
         return replace(
-            self, pulses=self.pulses.after(symbols), bits=self.bits[..., symbols:], white_noise=white, chips=chips
+            self,
+            pulses=self.pulses.after(symbols),
+            bits=self.bits[..., symbols:],
+            white_noise=white,
+            chips=chips,
         )
 
 
-def draw_packets(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Draw:
+def draw_packets(
+    scenario: Scenario,
+    batch: int,
+    generator: torch.Generator,
+    message: Tensor | None = None,
+) -> Draw:
+    """Draw the seeds of some packets, and expand them."""
     return expand_seeds(scenario, draw_seeds(scenario, batch, generator, message))
 
 
-def draw_seeds(scenario: Scenario, batch: int, generator: torch.Generator, message: Tensor | None = None) -> Seeds:
-    hidden_taps = draw_hidden_taps(scenario, batch, generator)
-    if draws_own_links(scenario.system):
-        taps, codes, delays = draw_own_link(scenario.system, scenario.channel, batch, generator)
-        seeds = replace(seeds_for(scenario, taps, generator), codes=codes, delays=delays)
+def draw_seeds(
+    scenario: Scenario,
+    batch: int,
+    generator: torch.Generator,
+    message: Tensor | None = None,
+) -> Seeds:
+    """Draw the seeds of some packets, which carry `message` if it is given."""
+    plan = Plan(scenario)
+    system = scenario.system
+    channel = scenario.channel
+    hidden_taps = draw_hidden_taps(plan.impairments, channel, batch, generator)
+    codes = delays = None
+    if draws_own_links(system):
+        taps, codes, delays = draw_own_link(system, channel, batch, generator)
     else:
-        seeds = seeds_for(scenario, draw_taps(scenario.system, scenario.channel, batch, generator), generator)
-    seeds = replace(seeds, hidden_taps=hidden_taps)
-    return seeds if message is None and not Plan(scenario).is_decoded else _with_message(scenario, seeds, message)
-
-
-def _with_message(scenario: Scenario, seeds: Seeds, message: Tensor | None) -> Seeds:
-    users, size = scenario.system.users, Plan(scenario).message_bits
-    pilots = scenario.system.pilots
-    drawn = counters.signs(seeds.keys, counters.Lane.BITS, users, pilots + size)
-    if message is None:
-        message = drawn[..., pilots:]
-    else:
-        axes: dict[str, int | None] = {"batch": len(seeds.keys), "users": users, "message bits": size}
-        require_signs("bits", require_tensor("bits", message, axes))
-        message = message.to(seeds.keys.device, torch.float32)
-    code = code_on(scenario, message.device)
-    data = message if code is None else code.encode(message)
-    if scenario.modulation is not None and pilots:
-        drawn = counters.integers(seeds.keys, counters.Lane.PILOTS, scenario.modulation.order, users, pilots).float()
-    return replace(seeds, message=message, bits=torch.cat([drawn[..., :pilots], data], 2))
+        taps = draw_taps(system, channel, batch, generator)
+    seeds = seeds_for(scenario, taps, generator)
+    seeds = replace(seeds, codes=codes, delays=delays, hidden_taps=hidden_taps)
+    if message is None and not plan.is_decoded:
+        # The bits are plain random signs, which can wait for `expand_seeds`.
+        return seeds
+    return _with_message(scenario, plan, seeds, message)
 
 
 def seeds_for(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> Seeds:
-    seeds = Seeds(taps, None, counters.draw_keys(generator, len(taps)))
+    """Return seeds with these taps, by drawing their keys and any estimation error."""
+    keys = counters.draw_keys(generator, len(taps))
     if scenario.estimation_error_db is None:
-        return seeds
-    # Drawn last, so that runs with and without an estimation error share everything else.
-    error = error_variance(scenario, taps).sqrt()[..., None] * sampling.normal(generator, *taps.shape, dtype=taps.dtype)
-    return replace(seeds, estimate=taps + error)
+        return Seeds(taps=taps, estimate=None, keys=keys)
+    # Drawn last, so that runs with and without this error share everything else.
+    unit_error = sampling.normal(generator, *taps.shape, dtype=taps.dtype)
+    deviation = error_variance(scenario, taps).sqrt()[..., None]
+    return Seeds(taps=taps, estimate=taps + deviation * unit_error, keys=keys)
 
 
 def error_variance(scenario: Scenario, taps: Tensor) -> Tensor:
-    """The variance of the error in each real dimension of a response's estimate."""
+    """Return the variance of the estimation error in each real dimension of a tap."""
     assert scenario.estimation_error_db is not None
-    dimensions = taps.shape[-1] * (2 if taps.is_complex() else 1)
+    dimensions_of_a_tap = 2 if taps.is_complex() else 1
+    dimensions = taps.shape[-1] * dimensions_of_a_tap
     return 10 ** (scenario.estimation_error_db / 10) * energy(taps) / dimensions
 
 
-def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
-    """A packet's numbers depend on its own seeds alone."""
-    system, keys, length = scenario.system, seeds.keys, Plan(scenario).occupied_chips
-    codes, delays = seeds.codes, seeds.delays
-    if codes is None or delays is None:
-        codes = counters.integers(keys, counters.Lane.CODES, 2 * hop_positions(system, length), *code_shape(system))
-        delays = counters.integers(keys, counters.Lane.DELAYS, system.max_delay + 1, system.users)
-    pulses = coded_pulses(system, length, codes.permute(1, 2, 0, 3), delays, seeds.codes is not None)
-    bits = counters.signs(keys, counters.Lane.BITS, system.users, system.symbols) if seeds.bits is None else seeds.bits
-    message = bits[..., system.pilots :] if seeds.message is None else seeds.message
-    white: Tensor | None
-    if scenario.modulation is None:
-        white = white_noise(scenario, seeds.taps, keys)
+def _with_message(
+    scenario: Scenario, plan: Plan, seeds: Seeds, message: Tensor | None
+) -> Seeds:
+    """Add a message, given or random, and the pilots and symbols that carry it."""
+    keys = seeds.keys
+    users = scenario.system.users
+    pilots = scenario.system.pilots
+    signs = counters.signs(keys, Lane.BITS, users, pilots + plan.message_bits)
+    if message is None:
+        message = signs[..., pilots:]
     else:
-        pulses, white = scenario.modulation.alphabet(system, seeds.taps.shape[2], pulses, delays), None
+        axes: dict[str, int | None] = {
+            "batch": len(keys),
+            "users": users,
+            "message bits": plan.message_bits,
+        }
+        require_signs("bits", require_tensor("bits", message, axes))
+        message = message.to(keys.device, torch.float32)
+
+    code = code_on(scenario, plan, message.device)
+    data_symbols = message if code is None else code.encode(message)
+    pilot_symbols = signs[..., :pilots]
+    if scenario.modulation is not None and pilots:
+        order = scenario.modulation.order
+        pilot_values = counters.integers(keys, Lane.PILOTS, order, users, pilots)
+        pilot_symbols = pilot_values.float()
+    bits = torch.cat([pilot_symbols, data_symbols], 2)
+    return replace(seeds, message=message, bits=bits)
+
+
+def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
+    """Return all the random numbers of some packets, each from its own seeds alone."""
+    plan = Plan(scenario)
+    system = scenario.system
+    pulses = _pulses_of(scenario, plan, seeds)
+
+    bits = seeds.bits
+    if bits is None:
+        bits = counters.signs(seeds.keys, Lane.BITS, system.users, system.symbols)
+    message = seeds.message
+    if message is None:
+        message = bits[..., system.pilots :]
+
+    white = None
+    if scenario.modulation is None:
+        white = white_noise(scenario.rake, plan, seeds.taps, seeds.keys)
+
     return Draw(
-        seeds.taps, seeds.estimate, pulses, bits, white, keys, packet_chips(system, length), message, seeds.hidden_taps
+        taps=seeds.taps,
+        estimate=seeds.estimate,
+        pulses=pulses,
+        bits=bits,
+        white_noise=white,
+        keys=seeds.keys,
+        chips=packet_chips(system, plan.occupied_chips),
+        message=message,
+        hidden_taps=seeds.hidden_taps,
     )
+
+
+def _pulses_of(scenario: Scenario, plan: Plan, seeds: Seeds) -> Pulses:
+    """Return the packets' pulses. Under a modulation each symbol value has its own."""
+    system = scenario.system
+    codes = seeds.codes
+    delays = seeds.delays
+    if codes is None or delays is None:
+        codes, delays = codes_and_delays(system, plan.occupied_chips, seeds.keys)
+    pulses = coded_pulses(
+        system,
+        plan.occupied_chips,
+        codes.permute(1, 2, 0, 3),
+        delays,
+        drawn_by_subclass=seeds.codes is not None,
+    )
+    if scenario.modulation is None:
+        return pulses
+    tap_count = seeds.taps.shape[2]
+    return scenario.modulation.alphabet(system, tap_count, pulses, delays)

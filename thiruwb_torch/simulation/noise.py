@@ -1,4 +1,13 @@
-"""The noise in the combined samples, with the covariance that shared chips give it."""
+"""The noise in the Rake's samples, with the covariance that shared chips give it.
+
+The noise starts as white numbers, in one of two layouts:
+
+- Under a light load there is one for each pulse, [batch, users, frames, symbols].
+  Pulses whose fingers overlap form a group, and the Cholesky factor of the group's
+  covariance colours its numbers.
+- Under a heavy load there is one for each chip that a finger touches, [batch, chips].
+  The fingers combine these as they would any chips.
+"""
 
 from collections.abc import Callable
 
@@ -19,82 +28,189 @@ from thiruwb_torch.frontend.neighbours import (
     table_cells,
     user_bits,
 )
-from thiruwb_torch.frontend.rake import finger_span
+from thiruwb_torch.frontend.rake import Rake, finger_span
 from thiruwb_torch.link.system import packet_chips
 from thiruwb_torch.simulation.plan import Plan, is_drawn_by_frame
-from thiruwb_torch.simulation.scenario import Scenario
 
-# Added to each variance, in units of the precision. The covariance is singular when two pulses share their fingers.
+# Added to each variance, in units of the precision, because the covariance is singular
+# when two pulses share their fingers.
 _JITTER = 32
-# Longer runs are few, and LAPACK then takes fewer calls. For fewer still, they are padded with unrelated members.
-_LONGEST_UNROLLED, _SIZE_STEP = 6, 4
-# From the factor of some groups' covariances and values [members, columns, …], a value [members, …].
+# Runs that are longer than this are few, and LAPACK factorises them in fewer calls.
+_LONGEST_UNROLLED = 6
+# For fewer calls still, those are padded to a multiple of this power of two.
+_SIZE_STEP = 4
+
+# Takes the Cholesky factor of some groups' covariances, and their values as
+# [members, columns, …]. Returns a value for each member, [members, …].
 GroupStep = Callable[[Cholesky, Tensor], Tensor]
 
 
-def white_noise(scenario: Scenario, taps: Tensor, keys: Tensor) -> Tensor:
-    """One normal number for each pulse, or under a heavy load one for each chip that a finger touches."""
-    system, (_, users, length) = scenario.system, taps.shape
-    if Plan(scenario).noise_is_per_pulse:
+def white_noise(rake: Rake, plan: Plan, taps: Tensor, keys: Tensor) -> Tensor:
+    """Return the packets' standard normal numbers, in the layout that the plan has."""
+    system = plan.system
+    _, users, tap_count = taps.shape
+    if plan.noise_is_per_pulse:
         return counters.normal(keys, users, system.frames_per_symbol, system.symbols)
-    touched = users * system.frames_per_symbol * system.symbols * finger_span(scenario.rake, length)
-    return counters.normal(keys, min(packet_chips(system, length), touched + 1), dtype=taps.dtype)
+    pulse_count = users * system.frames_per_symbol * system.symbols
+    touched_chips = pulse_count * finger_span(rake, tap_count)
+    # The one spare chip shows `starts_in_white_noise` that the gaps were left out.
+    chips = min(packet_chips(system, tap_count), touched_chips + 1)
+    return counters.normal(keys, chips, dtype=taps.dtype)
 
 
 def combined_noise(collisions: Collisions, white: Tensor) -> Tensor:
-    """Each pulse's noise for a chip noise variance of 1, from `white_noise`."""
-    if white.ndim == 2:
-        return combine(white, starts_in_white_noise(collisions, white), collisions.fingers)
+    """Return the noise in each pulse's sample for σ = 1, from `white_noise`."""
+    if is_per_chip(white):
+        starts = starts_in_white_noise(collisions, white)
+        return combine(white, starts, collisions.fingers)
     # User 0 comes first in its group, so its noise needs nobody else's numbers.
-    observed = white.permute(1, 2, 0, 3)[None, : collisions.pairs.shape[0]]
-    return by_groups(collisions, observed, lambda factor, values: factor.times(values[:, 0]))
+    observed_users = collisions.pairs.shape[0]
+    one_column = white.permute(1, 2, 0, 3)[None, :observed_users]
+    return by_groups(collisions, one_column, _coloured)
+
+
+def _coloured(factor: Cholesky, white: Tensor) -> Tensor:
+    return factor.times(white[:, 0])
+
+
+def is_per_chip(white: Tensor) -> bool:
+    """Return whether `white_noise` has a number for each chip, and not each pulse."""
+    return white.ndim == 2
+
+
+def most_touched_chips(collisions: Collisions) -> int:
+    """Return how many chips of a packet the fingers span if no two pulses overlap."""
+    users, frames, _, symbols = collisions.pulses.offset.shape
+    span = collisions.fingers.shape[2]
+    return users * frames * symbols * span
 
 
 def starts_in_white_noise(collisions: Collisions, white: Tensor) -> Tensor:
-    starts, span = collisions.pulses.starts(), collisions.fingers.shape[2]
-    return close_gaps(starts, span) if white.shape[1] > starts[:, :, 0].numel() * span else starts
+    """Return where each pulse's fingers start in white noise that is per chip."""
+    starts = collisions.pulses.starts()
+    if white.shape[1] <= most_touched_chips(collisions):
+        return starts
+    span = collisions.fingers.shape[2]
+    return close_gaps(starts, span)
 
 
 def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor:
-    """Apply a step to per-pulse values [columns, users, …] in each group of pulses that share noise."""
-    pairs, pulses, fingers, variance = collisions.pairs, collisions.pulses, collisions.fingers, collisions.captured()
-    users, span, taps = len(variance), fingers.shape[2], collisions.taps.shape[2]
-    if not is_drawn_by_frame(len(pulses.offset), pulses.reach, pulses.chips_per_frame, span, taps):
-        listed = pairs if isinstance(pairs, SortedPairs) else pair_list(pulses, span, taps)
-        return _by_runs(collisions, listed, variance, values.contiguous(), step)
-    upper = {}
-    if users > 1:
-        grid = pairs if isinstance(pairs, PairGrid) else pair_grid(pulses, span, taps)
-        table = collisions._tables.noise() if grid is pairs else gain_table(fingers, fingers, grid.lags)
-        diagonals = (take(table, grid.cell[other, : users - 1 - other]) for other in range(users - 1))
-        upper = {(i, i + other): entry for other, entries in enumerate(diagonals) for i, entry in enumerate(entries)}
-    return step(Cholesky(variance, upper, _JITTER * torch.finfo(values.dtype).eps), values.transpose(0, 1))
+    """Apply a step in each group of pulses that share noise.
+
+    Args:
+        collisions: The collisions of the pulses.
+        values: Per-pulse tensors, stacked as [columns, users, frames, batch, symbols].
+        step: What to do with each group's values.
+
+    Returns:
+        The step's result for each pulse.
+    """
+    pulses = collisions.pulses
+    users = len(pulses.offset)
+    span = collisions.fingers.shape[2]
+    tap_count = collisions.taps.shape[2]
+    if is_drawn_by_frame(users, pulses.reach, pulses.chips_per_frame, span, tap_count):
+        return _by_frames(collisions, values, step)
+    pairs = collisions.pairs
+    if not isinstance(pairs, SortedPairs):
+        pairs = pair_list(pulses, span, tap_count)
+    return _by_runs(collisions, pairs, values.contiguous(), step)
 
 
-def _by_runs(collisions: Collisions, pairs: SortedPairs, variance: Tensor, values: Tensor, step: GroupStep) -> Tensor:
-    """The groups are runs of pulses whose fingers overlap. Those of one length are factorised together."""
-    span, device, precision = collisions.fingers.shape[2], values.device, torch.finfo(values.dtype).eps
-    # Lags beyond overlap are clamped onto the first that misses, whose table entry is zero.
+def _by_frames(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor:
+    """Apply a step where each group holds all users' pulses in one frame."""
+    variance = collisions.captured()
+    covariances = _covariances_in_frames(collisions, users=len(variance))
+    jitter = _JITTER * torch.finfo(values.dtype).eps
+    return step(Cholesky(variance, covariances, jitter), values.transpose(0, 1))
+
+
+def _covariances_in_frames(
+    collisions: Collisions, users: int
+) -> dict[tuple[int, int], Tensor]:
+    """Return the noise covariance of users i < j in each frame, by (i, j − 1)."""
+    if users == 1:
+        return {}
+    fingers = collisions.fingers
+    grid = collisions.pairs
+    if isinstance(grid, PairGrid):
+        table = collisions._tables.noise()
+    else:
+        grid = pair_grid(collisions.pulses, fingers.shape[2], collisions.taps.shape[2])
+        table = gain_table(fingers, fingers, grid.lags)
+    covariances = {}
+    for diagonal in range(users - 1):
+        cells = grid.cell[diagonal, : users - 1 - diagonal]
+        for user, covariance in enumerate(take(table, cells)):
+            covariances[user, user + diagonal] = covariance
+    return covariances
+
+
+def _by_runs(
+    collisions: Collisions, pairs: SortedPairs, values: Tensor, step: GroupStep
+) -> Tensor:
+    """Apply a step where each group is a run of pulses whose fingers overlap in turn.
+
+    All runs of one size are factorised together.
+    """
+    fingers = collisions.fingers
+    span = fingers.shape[2]
+    users = pairs.shape[0]
+    precision = torch.finfo(values.dtype).eps
+    variance = collisions.captured()
+    # Lags beyond overlap are clamped onto the first that misses, whose entry is zero.
     lags = range(-span, 1)
-    table = gain_table(collisions.fingers, collisions.fingers, lags)
-    # One more entry takes the results of the padding.
-    result = pad(step(Cholesky(variance[None], {}, 0), values[None]).flatten(), (0, 1))
-    joins = pad(is_less(pairs.times.diff(), span), (1, 1))
-    edges = places_of(joins[1:] ^ joins[:-1]).to(pairs.order.dtype)
-    heads, lengths = edges[::2].contiguous(), (edges[1::2] - edges[::2]).int().add_(1)
-    sizes = torch.where(lengths > _LONGEST_UNROLLED, lengths + (-lengths & (_SIZE_STEP - 1)), lengths)
-    users, variance = pairs.shape[0], variance[:, 0, :, 0].T.flatten()
-    for size, runs in places_by_value(sizes).items():
-        member = torch.arange(size, device=device, dtype=heads.dtype)[:, None]
-        padding = member >= take(lengths, runs) if size > _LONGEST_UNROLLED else None
-        place = take(heads, runs) + (member if padding is None else member * ~padding)
-        pulse, time, sender = (take(known, place) for known in (pairs.order, pairs.times, pairs.senders))
-        lag, target = (time[:-1, None] - time[1:]).clamp_(-span, 0), pulse
-        if padding is not None:
-            lag, target = lag.masked_fill_(padding[1:], -span), pulse.masked_fill(padding, len(result) - 1)
-        upper = take(table, table_cells(sender[:-1, None], sender[1:], lag, users, lags))
-        own = take(variance, sender >> user_bits(users))
-        factor = Cholesky(own, upper, (_JITTER + 4 * size) * precision, _LONGEST_UNROLLED)
+    table = gain_table(fingers, fingers, lags)
+
+    # Each pulse starts as a group of its own. The padding writes to a spare entry.
+    alone = Cholesky(variance[None], {}, jitter=0)
+    result = pad(step(alone, values[None]).flatten(), (0, 1))
+    spare_entry = len(result) - 1
+
+    heads, lengths = _find_runs(pairs, span)
+    variance_by_sender = variance[:, 0, :, 0].T.flatten()
+    for size, runs in places_by_value(_padded(lengths)).items():
+        # The places of the members in time order, [members, runs].
+        member = torch.arange(size, device=values.device, dtype=heads.dtype)[:, None]
+        is_padding = None
+        if size > _LONGEST_UNROLLED:
+            is_padding = member >= take(lengths, runs)
+            member = member.where(~is_padding, 0)
+        place = take(heads, runs) + member
+        pulse = take(pairs.order, place)
+        time = take(pairs.times, place)
+        sender = take(pairs.senders, place)
+
+        lag = (time[:-1, None] - time[1:]).clamp_(-span, 0)
+        target = pulse
+        if is_padding is not None:
+            # The padding is unrelated to the true members, so it changes none of them.
+            lag.masked_fill_(is_padding[1:], -span)
+            target = pulse.masked_fill(is_padding, spare_entry)
+
+        cells = table_cells(sender[:-1, None], sender[1:], lag, users, lags)
+        factor = Cholesky(
+            variance=take(variance_by_sender, sender >> user_bits(users)),
+            upper=take(table, cells),
+            jitter=(_JITTER + 4 * size) * precision,
+            unrolled=_LONGEST_UNROLLED,
+        )
         found = step(factor, torch.stack([take(column, pulse) for column in values], 1))
         result = result.scatter_(0, target.flatten().long(), found.flatten())
     return result[:-1].view(pairs.shape)
+
+
+def _find_runs(pairs: SortedPairs, span: int) -> tuple[Tensor, Tensor]:
+    """Return the first place and the length of each run of two pulses or more."""
+    overlaps_previous = pad(is_less(pairs.times.diff(), span), (1, 1))
+    is_first_or_last = overlaps_previous[1:] ^ overlaps_previous[:-1]
+    ends = places_of(is_first_or_last).to(pairs.order.dtype)
+    firsts = ends[::2]
+    lasts = ends[1::2]
+    return firsts.contiguous(), (lasts - firsts).int().add_(1)
+
+
+def _padded(lengths: Tensor) -> Tensor:
+    """Return the size to which each run is padded."""
+    to_next_step = -lengths & (_SIZE_STEP - 1)
+    return torch.where(lengths > _LONGEST_UNROLLED, lengths + to_next_step, lengths)

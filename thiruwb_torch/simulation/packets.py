@@ -114,7 +114,7 @@ class Packets(Tree):
     def as_received(
         self, noise_variance: Tensor, detector: Detector | None
     ) -> Observation:
-        """Return the observation at σ² [batch], with estimated taps if there are any."""
+        """Return the observation at σ² [batch], with estimated taps if it has any."""
         return self.as_told(noise_variance)
 
     def as_told(self, noise_variance: Tensor) -> Observation:

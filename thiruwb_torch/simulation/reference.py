@@ -19,7 +19,7 @@ class ToldObservation(Observation):
 
 
 class Reference(Detector):
-    """The base of the bounds, which are scored like detectors but know what was sent."""
+    """The base of the bounds. They are scored like detectors, but know the bits."""
 
     def observe(self, packets: Packets, noise_variance: Tensor) -> Observation:
         """Return what this reference receives, before it is told the truth."""

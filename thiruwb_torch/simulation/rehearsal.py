@@ -16,39 +16,65 @@ from thiruwb_torch.detectors.promises import has_own_code, require_kept_promises
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario, needs_of
+from thiruwb_torch.simulation.receivers import needs_of
+from thiruwb_torch.simulation.scenario import Scenario
 
-# Enough to show a broken promise, and small beside any sweep.
-_BITS = 2**13
+# Enough to show a shortcut that differs from the plain call, and small beside a sweep.
+_MOST_BITS = 2**13
 _MOST_VALUES = 2**21
-# From a detector and a number of packets to a batch of about that many.
+_FEWEST_PACKETS = 2
+
+# Takes a detector and a number of packets, and returns a batch of about that many.
 BatchMaker = Callable[[Detector, int], Batch]
 
 
 def rehearse_in(
-    scenario: Scenario, detector: Detector, snr_db: float, device: torch.device, first_only: bool = False
+    scenario: Scenario,
+    detector: Detector,
+    snr_db: float,
+    device: torch.device,
+    first_only: bool = False,
 ) -> int:
-    """Call `rehearse` on packets of a scenario, and return what it does."""
-    system = scenario.system
-    planned = max(Plan(scenario).packet_values, Plan(scenario).detector_values(needs_of(detector, scenario)))
-    most_packets = min(_BITS // (system.users * system.symbols), _MOST_VALUES // planned)
+    """Call `rehearse` on the simulated packets of a scenario.
 
-    def make_batch(one: Detector, packets: int) -> Batch:
+    Returns:
+        For one packet, the length of the largest array in the views that the detector
+        asked for. It is 0 if the scenario's plan already allows for that.
+    """
+    plan = Plan(scenario)
+    detector_values = plan.detector_values(needs_of(detector, scenario))
+    planned_values = max(plan.packet_values, detector_values)
+    packet_bits = scenario.system.users * scenario.system.symbols
+    most_packets = min(_MOST_BITS // packet_bits, _MOST_VALUES // planned_values)
+
+    def make_batch(rehearsed: Detector, wanted_packets: int) -> Batch:
+        count = max(1, min(wanted_packets, most_packets))
         generator = sampling.stream(0, "rehearsal", device=device)
-        drawn = simulate(scenario, max(1, min(packets, most_packets)), generator)
-        return simulated_batch(scenario, one, drawn, snr_db)
+        packets = simulate(scenario, count, generator)
+        return simulated_batch(scenario, rehearsed, packets, snr_db)
 
-    largest = rehearse(detector, make_batch, device, first_only)
+    found_values = rehearse(detector, make_batch, device, first_only)
     # A plan is good to about a factor of two.
-    return largest if largest > 2 * planned else 0
+    return found_values if found_values > 2 * planned_values else 0
 
 
 @torch.no_grad()
-def rehearse(detector: Detector, make_batch: BatchMaker, device: torch.device, first_only: bool = False) -> int:
+def rehearse(
+    detector: Detector,
+    make_batch: BatchMaker,
+    device: torch.device,
+    first_only: bool = False,
+) -> int:
     """Give lazy layers their weights, and refuse a detector that would spoil a result.
 
     That is one which edits shared tensors in place, or whose shortcuts differ from its
     plain call. The toolkit's own detectors are tested for that, and are not run here.
+
+    Args:
+        detector: The detector. Only its lazy layers are changed.
+        make_batch: The source of the packets.
+        device: The device that the detector is on.
+        first_only: Whether it will be asked for the LLRs of user 0 alone.
 
     Returns:
         For one packet, the length of the largest array in the views that it asked for.
@@ -59,52 +85,61 @@ def rehearse(detector: Detector, make_batch: BatchMaker, device: torch.device, f
         _initialise_lazy_layers(detector, make_batch)
         # A copy, so that any cache or counter in the detector stays as it was given.
         detector = copied(detector).eval()
-        largest = _watched_call(make_batch(detector, 2))
-        # The engine has its own remedies for a lack of memory.
+        found_values = _watched_call(make_batch(detector, _FEWEST_PACKETS))
+        packets_that_fit = _MOST_VALUES // max(found_values, 1)
         with _unless_memory_runs_out():
-            batch = make_batch(detector, max(2, _MOST_VALUES // max(largest, 1)))
+            batch = make_batch(detector, max(_FEWEST_PACKETS, packets_that_fit))
             require_kept_promises(batch.receiver, batch.observation, first_only)
-    return largest
+    return found_values
 
 
 def _initialise_lazy_layers(detector: Detector, make_batch: BatchMaker) -> None:
+    """Call a detector once if it has lazy layers, so that they learn their sizes."""
     if not any(isinstance(part, LazyModuleMixin) for part in detector.modules()):
         return
     had_no_weights = any(map(nn.parameter.is_lazy, detector.parameters()))
     with evaluating(detector):
-        make_batch(detector, 2).scored_llr()
+        make_batch(detector, _FEWEST_PACKETS).scored_llr()
     for name, parameter in detector.named_parameters():
         if nn.parameter.is_lazy(parameter):
             raise InputError(
-                f"{type(detector).__name__} never calls the lazy layer that holds {name}; remove it, or give its size"
+                f"{type(detector).__name__} never calls the lazy layer that holds "
+                f"{name}; remove it, or give its size"
             )
     if had_no_weights and detector.trained_on is None:
+        # With this record, a sweep warns that the weights were never trained.
         detector.trained_on = {"steps": 0}
 
 
 def _watched_call(batch: Batch) -> int:
-    """Call a receiver under the strictest watch, and return what `rehearse` does."""
+    """Call a receiver, and refuse it if it changes the values of any shared tensor.
+
+    Returns:
+        For one packet, the length of the largest array in the views that it asked for.
+    """
     watch = watch_over(batch.observation, by_value=True)
     with _unless_memory_runs_out(), watch.on():
         detect(batch.receiver, batch.observation, users=batch.users)
     require_no_edits(watch, batch.receiver)
-    return watch.largest() // len(batch.message)
+    packets = len(batch.message)
+    return watch.largest() // packets
 
 
 @contextlib.contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Put a module in evaluation mode for a while, and then each part back in its own."""
-    modes = {part: part.training for part in module.modules()}
+    """Put a module in evaluation mode for a while, then each part back in its own."""
+    was_training = {part: part.training for part in module.modules()}
     module.eval()
     try:
         yield
     finally:
-        for part, mode in modes.items():
+        for part, mode in was_training.items():
             part.training = mode
 
 
 @contextlib.contextmanager
 def _unless_memory_runs_out() -> Iterator[None]:
+    """Give up a check that runs out of memory. The engine has its own remedies."""
     try:
         yield
     except (RuntimeError, MemoryError) as error:

@@ -30,8 +30,9 @@ from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of
 from thiruwb_torch.simulation.batch import Batch
 from thiruwb_torch.simulation.packets import Packets
+from thiruwb_torch.simulation.receivers import needs_of
 from thiruwb_torch.simulation.rehearsal import evaluating
-from thiruwb_torch.simulation.scenario import Scenario, needs_of
+from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.training.batches import (
     SeededBatch,
     coverage_at,

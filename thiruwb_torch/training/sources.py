@@ -24,8 +24,9 @@ from thiruwb_torch.evaluation.fixed_data import (
     is_labelled,
     rehearse_on,
 )
+from thiruwb_torch.simulation.receivers import with_decoder
 from thiruwb_torch.simulation.rehearsal import rehearse_in
-from thiruwb_torch.simulation.scenario import Scenario, with_decoder
+from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.training.mix import Mix
 
 Source = (

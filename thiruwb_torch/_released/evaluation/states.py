@@ -19,7 +19,7 @@ from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.checkpoint import load_detector
 from thiruwb_torch.evaluation.results import RESULTS_FILE
 from thiruwb_torch.evaluation.sweep import Sweep
-from thiruwb_torch.simulation.scenario import power_spread_db
+from thiruwb_torch.simulation.scenario_checks import power_spread_db
 
 # Up to this version, a description held only plain settings and hashes of tensors.
 _LAST_PARTIAL_VERSION = 3
