@@ -170,3 +170,44 @@ def test_an_operator_that_a_user_registered_is_not_known_by_its_name():
     library = torch.library.Library("identity_test", "DEF")
     library.define("scaled(Tensor x) -> Tensor")
     assert any(unknown_values(describe(torch.ops.identity_test.scaled)))
+
+
+def run_on_own_channel(folder, gain, bits=300, **detectors):
+    """Return the errors on a channel whose class has a gain in its code."""
+    space = {"uwb": uwb, "torch": torch}
+    draw = f"def draw(self, batch, users, generator): return {gain} * torch.ones(batch, users, 1)"
+    exec(f"class Own(uwb.Channel):\n taps = 1\n {draw}", space)
+    scenario = uwb.Scenario(system=uwb.System(users=1, symbols=10), channel=space["Own"](), rake=uwb.Rake(1))
+    results = uwb.evaluate(scenario, detectors, 0, stop=budget(bits), output_dir=folder / "run")
+    return {row.detector: row.errors for row in results.rows if row.bits}
+
+
+def test_after_an_edit_of_the_channel_a_new_label_counts_anew(tmp_path):
+    before = run_on_own_channel(tmp_path, 1.0, a=uwb.MrcRake())["a"]
+    after = run_on_own_channel(tmp_path / "fresh", 0.5, b=uwb.MrcRake())["b"]
+    assert before != after
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=r"the code of Own \(channel\)"):
+            run_on_own_channel(tmp_path, 0.5, a=uwb.MrcRake())
+    with pytest.warns(UserWarning, match=r"the code of Own \(channel\)"):
+        assert run_on_own_channel(tmp_path, 0.5, b=uwb.MrcRake()) == {"a": before, "b": after}
+
+
+def test_when_the_first_channel_comes_back_only_what_the_other_counted_is_in_doubt(tmp_path):
+    run_on_own_channel(tmp_path, 1.0, untouched=uwb.MrcRake(), grown=uwb.Lmmse())
+    with pytest.warns(UserWarning, match="the code of Own"):
+        run_on_own_channel(tmp_path, 0.5, 600, grown=uwb.Lmmse(), new=uwb.Amp(1))
+    with warnings.catch_warnings(action="error"):
+        run_on_own_channel(tmp_path, 1.0, untouched=uwb.MrcRake())
+    for label, detector in {"grown": uwb.Lmmse(), "new": uwb.Amp(1)}.items():
+        with pytest.warns(UserWarning, match=f"some counts of detectors.{label} may be those of other code"):
+            run_on_own_channel(tmp_path, 1.0, **{label: detector})
+
+
+def test_a_folder_of_version_4_that_warned_of_its_channel_stays_in_doubt(tmp_path):
+    run_on_own_channel(tmp_path, 1.0, a=uwb.MrcRake())
+    path = tmp_path / "run/state.json"
+    earlier = {"format_version": 4, "cautions": ["the run was resumed although the code of Own (channel) has changed"]}
+    path.write_text(json.dumps(json.loads(path.read_text()) | earlier))
+    with pytest.warns(UserWarning, match="may be those of other code"):
+        run_on_own_channel(tmp_path, 1.0, a=uwb.MrcRake())

@@ -43,7 +43,10 @@ class State:
         stops: The rule under which each point last ran.
         partial: The detectors whose stored descriptions leave some of them out.
         cautions: What could not be verified when the run was resumed.
+        stored_settings: The description of the scenario that began the run, if this
+            run's scenario may differ from it.
         doubted: The detectors that may differ from their descriptions in this run.
+            If the scenario may, that is all of them.
         mixed: The detectors that have had packets counted while they were doubted, so
             that no one detector owns their counts.
     """
@@ -58,6 +61,7 @@ class State:
     stops: dict[Point, Stop] = field(default_factory=dict)
     partial: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    stored_settings: dict[str, Any] | None = None
     doubted: set[str] = field(default_factory=set)
     mixed: set[str] = field(default_factory=set)
 
@@ -67,7 +71,7 @@ class State:
         for label in self.detectors:
             grids[label] = sorted(snr for owner, snr in self.tallies if owner == label)
         return {
-            **sweep.describe(),
+            **(self.stored_settings or sweep.describe()),
             "labels": sorted(self.detectors),
             "detectors": self.detectors,
             "snr_db": grids,

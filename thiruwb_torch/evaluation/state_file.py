@@ -2,6 +2,7 @@
 
 Stored counts are added to only if the stored descriptions match the present ones. A
 *change* is a known difference, and is refused. A *doubt* is a possible one, and warns.
+What is doubted keeps its stored description, which is that of what made the counts.
 """
 
 import warnings
@@ -95,12 +96,20 @@ def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, Stat
         settings = _compare_settings(content, sweep, migrated.is_partial)
         require_same_run(folder, settings.changes)
         state = fresh_state(sweep)
-        labels = _match_labels(content, state.detectors, folder)
+        # Counts move to another label only in what is certainly the same scenario.
+        may_rename = not settings.doubts
+        labels = _match_labels(content, state.detectors, folder, may_rename)
         if not migrated.accept():
             return sweep, state
 
-        doubts = settings.doubts + _restore_detectors(state, content, labels)
         _restore_progress(state, content, labels)
+        _keep_unlisted_detectors(state, content, labels, sweep)
+        if settings.doubts:
+            _doubt_scenario(state, content, migrated.is_partial)
+        doubts = list(settings.doubts)
+        for label in sweep.detectors:
+            if labels.get(label) == label:
+                doubts += _check_detector(state, content, label)
     if doubts:
         _warn_of_doubts(state, doubts, folder)
     return sweep, state
@@ -116,12 +125,14 @@ def _compare(stored: Any, current: Any, name: str, is_partial: bool) -> Comparis
 
 
 def _compare_settings(content: Content, sweep: Sweep, is_partial: bool) -> Comparison:
-    """Compare what all detectors share: the scenario, the seed and the like."""
+    """Compare the stored settings with those of a sweep."""
+    stored = _settings_in(content["sweep"])
+    return _compare(stored, _settings_in(sweep.describe()), "", is_partial)
 
-    def shared(description: dict[str, Any]) -> dict[str, Any]:
-        return {key: item for key, item in description.items() if key not in _MAY_GROW}
 
-    return _compare(shared(content["sweep"]), shared(sweep.describe()), "", is_partial)
+def _settings_in(description: dict[str, Any]) -> dict[str, Any]:
+    """Return what all detectors share: the scenario, the seed and the like."""
+    return {key: item for key, item in description.items() if key not in _MAY_GROW}
 
 
 def _compare_detector(content: Content, label: str, current: Any) -> Comparison:
@@ -132,7 +143,7 @@ def _compare_detector(content: Content, label: str, current: Any) -> Comparison:
 
 
 def _match_labels(
-    content: Content, listed: dict[str, Any], folder: Path
+    content: Content, listed: dict[str, Any], folder: Path, may_rename: bool
 ) -> dict[str, str]:
     """Return the label that each stored detector has in this run, by its stored one.
 
@@ -144,27 +155,34 @@ def _match_labels(
         for label in stored
         if label in listed
     }
-    # An unchanged detector keeps its label.
-    labels = {label: label for label in changes if not changes[label]}
+    unchanged = [label for label in changes if not changes[label]]
+    renames = _find_renames(content, listed, unchanged) if may_rename else {}
 
-    # One that is listed under another label takes its counts there.
-    for old in stored:
-        if old in labels:
-            continue
-        for new, description in listed.items():
-            if new not in labels.values() and _is_a_rename(content, old, description):
-                labels[old] = new
+    # A changed detector may take a label only if the earlier counts have left it.
+    for label in changes:
+        if label not in renames:
+            require_same_run(folder, changes[label], ", or another label")
+    return {label: renames.get(label, label) for label in stored}
+
+
+def _find_renames(
+    content: Content, listed: dict[str, Any], unchanged: list[str]
+) -> dict[str, str]:
+    """Return the new label of each stored detector that is listed under another."""
+    stored = content["sweep"]["detectors"]
+    old_labels = [label for label in stored if label not in unchanged]
+    free_labels = [label for label in listed if label not in unchanged]
+    renames = {}
+    for old in old_labels:
+        for new in free_labels:
+            if _is_certainly_the_same(content, old, listed[new]):
+                renames[old] = new
+                free_labels.remove(new)
                 break
-
-    # Any other is kept as it is, unless a different detector has taken its label.
-    for old in stored:
-        if old not in labels:
-            require_same_run(folder, changes.get(old, ()), ", or another label")
-            labels[old] = old
-    return labels
+    return renames
 
 
-def _is_a_rename(content: Content, label: str, current: Any) -> bool:
+def _is_certainly_the_same(content: Content, label: str, current: Any) -> bool:
     """Return whether a stored detector is certainly the one that `current` describes.
 
     A user's code never is: it may read a file, or anything that no description holds.
@@ -175,42 +193,50 @@ def _is_a_rename(content: Content, label: str, current: Any) -> bool:
     return not changes and not doubts
 
 
-def _restore_detectors(
-    state: State, content: Content, labels: dict[str, str]
-) -> list[str]:
-    """Note the stored detectors in a fresh state, and return the doubts about them."""
-    state.mixed = set(content["mixed"])
-    doubts = []
-    for old, new in labels.items():
-        if new not in state.detectors:
-            # This run does not list the detector, whose results are kept all the same.
-            state.detectors[new] = content["sweep"]["detectors"][old]
-            if old in content["sees_more"]:
-                state.sees_more.append(new)
-            if old in content["partial"]:
-                state.partial.append(new)
-        elif old == new:
-            doubts += _note_doubts(state, content, new)
-    return doubts
+def _keep_unlisted_detectors(
+    state: State, content: Content, labels: dict[str, str], sweep: Sweep
+) -> None:
+    """Add to a state the stored detectors that this run does not list."""
+    for label, description in content["sweep"]["detectors"].items():
+        if labels[label] in sweep.detectors:
+            continue
+        state.detectors[label] = description
+        if label in content["sees_more"]:
+            state.sees_more.append(label)
+        if label in content["partial"]:
+            state.partial.append(label)
 
 
-def _note_doubts(state: State, content: Content, label: str) -> list[str]:
-    """Return why a detector's stored counts may not be its own, and mark it so."""
+def _doubt_scenario(state: State, content: Content, is_partial: bool) -> None:
+    """Mark the counts of all labels as in doubt, since they share the scenario."""
+    state.doubted.update(state.detectors)
+    if is_partial:
+        # The present description is stored, so that later changes can be refused.
+        # But the scenario that it describes may not have made the counts.
+        state.mixed.update(content["sweep"]["detectors"])
+    else:
+        state.stored_settings = _settings_in(content["sweep"])
+
+
+def _check_detector(state: State, content: Content, label: str) -> list[str]:
+    """Return why a label's stored counts may not be its detector's, and mark it so."""
     doubts = _compare_detector(content, label, state.detectors[label]).doubts
     if doubts:
-        state.doubted.add(label)
-        if label in content["partial"]:
-            # The present description is stored, so that later changes can be refused.
-            # But the detector that it describes may not have made the counts.
-            state.mixed.add(label)
-        else:
-            # The counts stay under the description of the detector that made them.
-            state.detectors[label] = content["sweep"]["detectors"][label]
+        _doubt_detector(state, content, label)
         return doubts
-    if label in state.mixed:
+    if label in content["mixed"]:
         state.doubted.add(label)
         return [f"some counts of detectors.{label} may be those of other code"]
     return []
+
+
+def _doubt_detector(state: State, content: Content, label: str) -> None:
+    """Mark the counts of one label as in doubt, as `_doubt_scenario` does for all."""
+    state.doubted.add(label)
+    if label in content["partial"]:
+        state.mixed.add(label)
+    else:
+        state.detectors[label] = content["sweep"]["detectors"][label]
 
 
 def _restore_progress(state: State, content: Content, labels: dict[str, str]) -> None:
@@ -235,6 +261,7 @@ def _restore_progress(state: State, content: Content, labels: dict[str, str]) ->
     state.seconds = float(content["seconds"])
     state.generators = list(content["generators"])
     state.cautions = list(content["cautions"])
+    state.mixed = set(content["mixed"])
 
 
 def _warn_of_doubts(state: State, doubts: list[str], folder: Path) -> None:

@@ -153,14 +153,22 @@ def _saw_more_than_their_fingers(stored: dict[str, Any]) -> list[str]:
 def _as_version_5(content: dict[str, Any]) -> dict[str, Any]:
     """Add the `mixed` detectors to version 4, and drop its stale weights."""
     stored = without_recomputed_weights(content["sweep"])
-    # After a warning, version 4 stored the present code with the earlier code's counts.
-    was_doubted = any("the code of" in caution for caution in content["cautions"])
-    mixed = [
-        label
-        for label, description in stored["detectors"].items()
-        if was_doubted and has_a_users_code(description)
-    ]
+    mixed = _resumed_with_other_code(content)
     return content | {"sweep": stored, "mixed": mixed}
+
+
+def _resumed_with_other_code(content: dict[str, Any]) -> list[str]:
+    """Return the labels whose counts version 4 may have stored under later code.
+
+    After a warning, it stored the present code with the earlier code's counts.
+    """
+    if not any("the code of" in caution for caution in content["cautions"]):
+        return []
+    detectors = content["sweep"]["detectors"]
+    scenario = content["sweep"] | {"detectors": {}}
+    if has_a_users_code(scenario):
+        return list(detectors)
+    return [label for label in detectors if has_a_users_code(detectors[label])]
 
 
 def _detectors_of_release_1(
