@@ -11,19 +11,20 @@ from thiruwb_torch.shapes import PerBit, PerPulse, PulsePriors
 
 
 class Hybrid(Enumerating):
-    """A pulse detector that enumerates the strongest colliders and soft-cancels the others. It is not in the paper.
+    """A pulse detector that enumerates the strongest colliders and cancels the others.
 
-    Priors and LLRs are [users, frames, batch, symbols].
+    It is not in the paper. Priors and LLRs are [users, frames, batch, symbols].
 
     Args:
-        strongest: How many colliders of each pulse to enumerate. 0 is `SoftCancellation(true_variance=True)`, and a
-            large number is `Exact`.
+        strongest: How many colliders of each pulse to enumerate. 0 is
+            `SoftCancellation(true_variance=True)`, and a large number is `Exact`.
         memory_mb: The memory for one chunk of hypotheses. None suits the device.
 
     Examples:
         >>> import torch, thiruwb_torch as uwb
         >>> packets = uwb.simulate(uwb.Scenario(), 2, torch.Generator().manual_seed(0))
-        >>> llr = uwb.TurboDetector(Hybrid(strongest=1))(packets.observe(snr_db=20)).llr
+        >>> detector = uwb.TurboDetector(Hybrid(strongest=1))
+        >>> llr = detector(packets.observe(snr_db=20)).llr
         >>> llr.shape, bool((llr * packets.bits > 0).all())
         (torch.Size([2, 5, 200]), True)
     """
@@ -41,12 +42,16 @@ class Hybrid(Enumerating):
         mean = soft_bits(prior)
         residual = observation.samples - weak.interference(mean)
         variance = observation.noise_variance + weak.true_power(1 - mean**2)
-        return strong.marginalise(residual, observation.amplitude, variance, prior, memory_mb=self._memory_mb)
+        return strong.marginalise(
+            residual, observation.amplitude, variance, prior, memory_mb=self._memory_mb
+        )
 
     def split(self, collisions: Collisions) -> tuple[Collisions, Tensor | float]:
         strong, weak = collisions.strongest(self.strongest)
         return strong, weak.true_power()
 
     def multiplications(self, observation: Observation) -> PerBit:
-        cancelled = observation.collisions.count() - self.split(observation.collisions)[0].count()
-        return super().multiplications(observation) + 3 * cancelled.sum(1).transpose(0, 1)
+        strong, _ = self.split(observation.collisions)
+        cancelled = observation.collisions.count() - strong.count()
+        cancelled_for_each_bit = cancelled.sum(1).transpose(0, 1)
+        return super().multiplications(observation) + 3 * cancelled_for_each_bit

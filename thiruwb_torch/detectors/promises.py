@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,16 +24,18 @@ _Call = Callable[[Observation], Tensor]
 
 
 def has_own_code(detector: nn.Module) -> bool:
-    """Return whether any part of a detector is a user's class, or has a user's function."""
+    """Return whether any part of a detector has a user's class or function."""
     for part in detector.modules():
-        if not all(map(library_of, type(part).__mro__)):
-            return True
-        if any(callable(value) for value in vars(part).values()):
+        has_own_class = not all(map(library_of, type(part).__mro__))
+        has_own_function = any(callable(value) for value in vars(part).values())
+        if has_own_class or has_own_function:
             return True
     return False
 
 
-def require_kept_promises(receiver: Detector, observation: Observation, first_only: bool) -> None:
+def require_kept_promises(
+    receiver: Detector, observation: Observation, first_only: bool
+) -> None:
     """Refuse a receiver whose shortcuts give other LLRs than its plain call does.
 
     Args:
@@ -41,49 +44,70 @@ def require_kept_promises(receiver: Detector, observation: Observation, first_on
         first_only: Whether the shortcuts for user 0 alone will be used.
     """
     loops = [part for part in receiver.modules() if isinstance(part, TurboDetector)]
-    for layer in (layer for loop in loops for layer in loop._distinct()):
-        if has_own_code(layer):
-            _check_pulse_detector(layer, observation, first_only)
+    layers = [layer for loop in loops for layer in loop._distinct()]
+    for layer in filter(has_own_code, layers):
+        if has_shortcut(layer, PulseDetector, "without_prior"):
+            _check_without_prior(layer, observation)
+        if first_only and is_separable(layer):
+            _check_separable(layer, observation)
     if first_only and has_shortcut(receiver, Detector, "llr_of_first_user"):
         _require_same(
             partial(first_user_llr, receiver),
             partial(Detector.llr_of_first_user, receiver),
             observation,
-            f"{name_of(receiver)}.llr_of_first_user differs from user 0's LLRs in forward",
+            f"{name_of(receiver)}.llr_of_first_user differs from user 0's LLRs in "
+            "forward",
             "correct or remove that method, or any use of loop.first_user_only",
         )
 
 
-def _check_pulse_detector(layer: PulseDetector, observation: Observation, first_only: bool) -> None:
+def _check_without_prior(layer: PulseDetector, observation: Observation) -> None:
+    def shortcut(seen: Observation) -> Tensor:
+        return extrinsic_llr(layer, layer.front_end(seen), None)
+
+    def plain(seen: Observation) -> Tensor:
+        view: Any = layer.front_end(seen)
+        return PulseDetector.without_prior(layer, view)
+
     name = type(layer).__name__
-    if has_shortcut(layer, PulseDetector, "without_prior"):
-        _require_same(
-            lambda seen: extrinsic_llr(layer, layer.front_end(seen), None),
-            lambda seen: PulseDetector.without_prior(layer, layer.front_end(seen)),  # type: ignore[arg-type]
-            observation,
-            f"{name}.without_prior differs from forward with priors of zero",
-            "correct it, or set without_prior = PulseDetector.without_prior in the class",
-        )
-    if first_only and is_separable(layer):
-        # Priors of the usual size, which differ from pulse to pulse.
-        prior = (2 * observation.amplitude * observation.samples / observation.noise_variance).asinh()
-        _require_same(
-            lambda seen: extrinsic_llr(layer, seen.of_first_user(), prior.clone()),
-            lambda seen: extrinsic_llr(layer, layer.front_end(seen), prior.clone())[:1],
-            observation,
-            f"{name} is marked separable, but gives user 0 other LLRs when it runs alone",
-            "set separable = False",
-        )
+    fault = f"{name}.without_prior differs from forward with priors of zero"
+    remedy = (
+        "correct it, or set without_prior = PulseDetector.without_prior in the class"
+    )
+    _require_same(shortcut, plain, observation, fault, remedy)
 
 
-def _require_same(shortcut: _Call, plain: _Call, observation: Observation, fault: str, remedy: str) -> None:
+def _check_separable(layer: PulseDetector, observation: Observation) -> None:
+    # Priors of the usual size, which differ from pulse to pulse.
+    gain = 2 * observation.amplitude / observation.noise_variance
+    prior = (gain * observation.samples).asinh()
+
+    def alone(seen: Observation) -> Tensor:
+        return extrinsic_llr(layer, seen.of_first_user(), prior.clone())
+
+    def among_all(seen: Observation) -> Tensor:
+        return extrinsic_llr(layer, layer.front_end(seen), prior.clone())[:1]
+
+    name = type(layer).__name__
+    fault = (
+        f"{name} is marked separable, but gives user 0 other LLRs when it runs alone"
+    )
+    _require_same(alone, among_all, observation, fault, "set separable = False")
+
+
+def _require_same(
+    shortcut: _Call, plain: _Call, observation: Observation, fault: str, remedy: str
+) -> None:
     def called(function: _Call) -> Tensor:
         return function(map_tensors(Tensor.clone, observation))
 
     expected = called(plain)
     share = _share_that_differs(called(shortcut), expected)
+    if share <= _MOST_SHARE_OFF:
+        return
     # A detector that draws random numbers does not even agree with itself.
-    if share > _MOST_SHARE_OFF and _share_that_differs(called(plain), expected) <= _MOST_SHARE_OFF:
+    is_repeatable = _share_that_differs(called(plain), expected) <= _MOST_SHARE_OFF
+    if is_repeatable:
         raise InputError(f"{fault} ({100 * share:.1f} % of the LLRs); {remedy}")
 
 
@@ -92,5 +116,6 @@ def _share_that_differs(found: Tensor, expected: Tensor) -> float:
         return 1.0
     size = expected.abs()
     margin = _TOLERANCE * (size + size.nanmedian())
-    is_off = ((found - expected).abs() > margin) | (torch.isnan(found) != torch.isnan(expected))
+    is_off = (found - expected).abs() > margin
+    is_off |= torch.isnan(found) != torch.isnan(expected)
     return float(is_off.float().mean())

@@ -21,10 +21,12 @@ _LISTENER: ContextVar[_Listener | None] = ContextVar("listener", default=None)
 
 
 def show(name: str, values: Tensor | float) -> None:
-    """Hand a tensor of any shape to `inspect_llrs`, which draws it by iteration. At other times this does nothing.
+    """Hand a tensor of any shape to `inspect_llrs`, which draws it by iteration.
 
-    Call it anywhere inside a detector or one of its layers. In an `IterativeDetector` the values belong to the
-    iteration that is running. Elsewhere the first call with a name is iteration 1, the second iteration 2, and so on.
+    At other times this does nothing. Call it anywhere inside a detector or one of its
+    layers. In an `IterativeDetector` the values belong to the iteration that is
+    running. Elsewhere the first call with a name is iteration 1, the second is
+    iteration 2, and so on.
 
     Args:
         name: What they are called in `Inspection.shown`, and in TensorBoard.
@@ -36,27 +38,37 @@ def show(name: str, values: Tensor | float) -> None:
         ...     def forward(self, observation, prior):
         ...         show("soft bits", torch.tanh(prior / 2))
         ...         return super().forward(observation, prior)
-        >>> list(uwb.inspect_llrs(uwb.Scenario(), uwb.TurboDetector(Watched()), 8, bits=200).shown["soft bits"])
+        >>> detector = uwb.TurboDetector(Watched())
+        >>> inspection = uwb.inspect_llrs(uwb.Scenario(), detector, 8, bits=200)
+        >>> list(inspection.shown["soft bits"])
         [1, 2]
     """
-    if (listener := _listening()) is None:
+    listener = _listening()
+    if listener is None:
         return
     if not isinstance(name, str) or not isinstance(values, Tensor | float | int):
-        raise InputError(f"show takes a name and a tensor, not {name!r:.40} and a {type(values).__name__}")
+        raise InputError(
+            f"show takes a name and a tensor, not {name!r:.40} and a "
+            f"{type(values).__name__}"
+        )
     by_iteration = listener.shown.setdefault(name, {})
     iteration = listener.iteration or len(by_iteration) + 1
-    by_iteration.setdefault(iteration, []).append(torch.as_tensor(values).detach().clone())
+    copy = torch.as_tensor(values).detach().clone()
+    by_iteration.setdefault(iteration, []).append(copy)
 
 
 def mark_iteration(iteration: int | None) -> None:
-    if (listener := _listening()) is not None:
+    """Say which iteration is running, or with None that it has ended."""
+    listener = _listening()
+    if listener is not None:
         listener.iteration = iteration
 
 
 @contextlib.contextmanager
 def listening() -> Iterator[dict[str, dict[int, list[Tensor]]]]:
     """Collect what is shown, by name and iteration."""
-    token = _LISTENER.set(listener := _Listener())
+    listener = _Listener()
+    token = _LISTENER.set(listener)
     try:
         yield listener.shown
     finally:
