@@ -8,39 +8,60 @@ from thiruwb_torch.detectors.setup import Setup
 
 # For each setting, the lowest and the highest number that was met, or all the names.
 Coverage = dict[str, Any]
-_SIZES = ("system.users", "system.frames_per_symbol", "system.chips_per_frame", "channel.taps", "rake.fingers")
-_KINDS = ("fec", "modulation")
-_FAR_FACTOR, _FAR_DB = 1.5, 6.0
+
+_SIZES = (
+    "system.users",
+    "system.frames_per_symbol",
+    "system.chips_per_frame",
+    "channel.taps",
+    "rake.fingers",
+)
+_OPTIONAL_PARTS = ("fec", "modulation")
+# The settings of which a name that training never met is far outside it.
+_KINDS = (*_OPTIONAL_PARTS, "impairments", "signal")
+# What a stored coverage means by leaving a setting out.
+_UNSTATED = {"impairments": [], "signal": ["pulses"]}
+# The values that a summary does not mention.
+_ORDINARY = ([], ["none"], ["known"], ["pulses"])
+_FAR_FACTOR = 1.5
+_FAR_DB = 6.0
 
 
 def coverage_of(scenario: Setup, snr_db: Iterable[float]) -> Coverage:
-    system, channel = scenario.system, scenario.channel
-    settings: dict[str, Any] = {
+    """Return the coverage of one scenario at some SNRs."""
+    system = scenario.system
+    description: dict[str, Any] = {
         "system": {**vars(system), **system._stated()},
-        "channel": {"taps": channel.taps, "name": channel.name},
+        "channel": {"taps": scenario.channel.taps, "name": scenario.channel.name},
         "rake": {"fingers": scenario.rake.fingers},
-        **{key: {"kind": type(part).__name__} for key in _KINDS if (part := getattr(scenario, key)) is not None},
+        "estimation": scenario.estimation,
+        "snr_db": list(snr_db),
     }
-    named = scenario.impairments if isinstance(scenario.impairments, Mapping) else {}
-    settings["impairments"] = {name: {"kind": type(one).__name__, **vars(one)} for name, one in named.items()}
-    return coverage_in(settings | {"snr_db": list(snr_db), "estimation": scenario.estimation})
+    for key in _OPTIONAL_PARTS:
+        part = getattr(scenario, key)
+        if part is not None:
+            description[key] = {"kind": type(part).__name__}
+    if isinstance(scenario.impairments, Mapping):
+        description["impairments"] = {
+            name: {"kind": type(impairment).__name__, **vars(impairment)}
+            for name, impairment in scenario.impairments.items()
+        }
+    return coverage_in(description)
 
 
 def coverage_in(description: Mapping[str, Any]) -> Coverage:
-    """Return the coverage of one described scenario with its SNRs, as a checkpoint of any version holds it."""
+    """Return the coverage of a described scenario with its SNRs."""
     settings = dict(flattened(description))
-    powers = settings.get("system.powers_db") or [0, settings.get("system.interferer_db", 0)]
-    settings["rake.fingers"] = settings.get("rake.fingers") or settings.get("channel.taps")
-    numbers = {key: [settings[key]] for key in _SIZES if settings.get(key)}
-    numbers |= {
-        "system.interferer_db": [power - powers[0] for power in powers[1:]] or [0],
-        "snr_db": settings["snr_db"],
+    by_name = description.get("impairments") or {}
+    impairments = [one for one in by_name.values() if isinstance(one, Mapping)]
+
+    numbers = _numbers_met(settings, impairments)
+    names = {
+        "channel": settings.get("channel.name"),
+        "estimation": settings.get("estimation", "known"),
+        **{key: settings.get(f"{key}.kind") for key in _OPTIONAL_PARTS},
+        "signal": settings.get("signal") or "pulses",
     }
-    names = {"channel": settings.get("channel.name"), "estimation": settings.get("estimation", "known")}
-    names |= {key: settings.get(f"{key}.kind") for key in _KINDS}
-    impairments = [one for one in (description.get("impairments") or {}).values() if isinstance(one, Mapping)]
-    for one in (one for one in impairments if isinstance(one.get("power_db"), float)):
-        numbers.setdefault(f"{one['kind']}.power_db", []).append(one["power_db"])
     return {
         **{key: [min(values), max(values)] for key, values in numbers.items()},
         **{key: [str(name or "none")] for key, name in names.items()},
@@ -49,42 +70,77 @@ def coverage_in(description: Mapping[str, Any]) -> Coverage:
 
 
 def joined(one: Coverage, other: Coverage) -> Coverage:
-    both = {key: sorted({*one.get(key, ()), *other.get(key, ())}) for key in {**one, **other}}
-    return {key: [met[0], met[-1]] if _is_a_range(key) else met for key, met in both.items()}
+    """Return the coverage of two parts of a training together."""
+    both = {}
+    for key in one | other:
+        met = sorted({*one.get(key, ()), *other.get(key, ())})
+        both[key] = [met[0], met[-1]] if _is_a_range(key) else met
+    return both
 
 
-def far_outside(trained: Coverage, asked: Coverage, uses_fingers: bool) -> Iterator[str]:
-    """Name each setting that is over 1.5 times or 6 dB outside what was met in training, or of another kind."""
-    trained = trained and {"impairments": []} | trained
-    for key in (key for key in asked if key in trained and (_is_a_range(key) or key in (*_KINDS, "impairments"))):
-        met, now = trained[key], asked[key]
-        if key in _SIZES:
-            is_far = (now[0] * _FAR_FACTOR < met[0] or now[1] > _FAR_FACTOR * met[1]) and (
-                uses_fingers or key != "rake.fingers"
-            )
-        elif _is_a_range(key):
-            is_far = now[0] < met[0] - _FAR_DB or now[1] > met[1] + _FAR_DB
-        else:
-            is_far = not set(now) <= set(met)
-        if is_far:
-            yield f"{key} {_as_text(now)} (trained on {_as_text(met)})"
+def far_outside(
+    trained: Coverage, asked: Coverage, uses_fingers: bool
+) -> Iterator[str]:
+    """Name each setting that is far outside what was met in training.
+
+    Far is more than a factor of 1.5 or 6 dB, or a part of another kind.
+    """
+    if not trained:
+        return
+    trained = _UNSTATED | trained
+    for key, now in asked.items():
+        is_irrelevant = key == "rake.fingers" and not uses_fingers
+        if key in trained and not is_irrelevant and _is_far(key, now, trained[key]):
+            yield f"{key} {_as_text(now)} (trained on {_as_text(trained[key])})"
 
 
 def coverage_text(coverage: Coverage) -> str:
-    listed = {
-        key: met for key, met in coverage.items() if isinstance(met, list) and met not in ([], ["none"], ["known"])
-    }
-    return "; ".join(f"{key} {_as_text(met)}" for key, met in listed.items())
+    """Return a summary in one line."""
+    return "; ".join(
+        f"{key} {_as_text(met)}"
+        for key, met in coverage.items()
+        if isinstance(met, list) and met not in _ORDINARY
+    )
 
 
 def checked_coverage(stored: Mapping[str, Any]) -> Coverage:
-    """Return a file's coverage, or raise a `ValueError` or a `TypeError` if it is damaged."""
-    for key in filter(_is_a_range, stored):
-        low, high = stored[key]
+    """Return a file's coverage. A damaged one raises `ValueError` or `TypeError`."""
+    coverage = dict(stored)
+    for key in filter(_is_a_range, coverage):
+        low, high = coverage[key]
         if not high - low >= 0:
             raise ValueError(f"{key} is no range")
-    coverage_text(stored := dict(stored))
-    return stored
+    coverage_text(coverage)
+    return coverage
+
+
+def _numbers_met(
+    settings: dict[str, Any], impairments: list[Mapping[str, Any]]
+) -> dict[str, list[float]]:
+    """Return the values of each numerical setting."""
+    # A Rake without a number of fingers has one for each tap.
+    fingers = settings.get("rake.fingers") or settings.get("channel.taps")
+    settings = settings | {"rake.fingers": fingers}
+    numbers = {key: [settings[key]] for key in _SIZES if settings.get(key)}
+
+    two_powers = [0, settings.get("system.interferer_db", 0)]
+    own_power, *other_powers = settings.get("system.powers_db") or two_powers
+    relative_powers = [power - own_power for power in other_powers]
+    numbers["system.interferer_db"] = relative_powers or [0]
+    numbers["snr_db"] = settings["snr_db"]
+    for impairment in impairments:
+        if isinstance(impairment.get("power_db"), float):
+            key = f"{impairment['kind']}.power_db"
+            numbers.setdefault(key, []).append(impairment["power_db"])
+    return numbers
+
+
+def _is_far(key: str, now: list[Any], met: list[Any]) -> bool:
+    if key in _SIZES:
+        return now[0] * _FAR_FACTOR < met[0] or now[1] > _FAR_FACTOR * met[1]
+    if _is_a_range(key):
+        return now[0] < met[0] - _FAR_DB or now[1] > met[1] + _FAR_DB
+    return key in _KINDS and not set(now) <= set(met)
 
 
 def _is_a_range(key: str) -> bool:
@@ -94,4 +150,5 @@ def _is_a_range(key: str) -> bool:
 def _as_text(met: list[Any]) -> str:
     if all(isinstance(value, str) for value in met):
         return ", ".join(met) or "none"
-    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in met))
+    distinct_ends = dict.fromkeys(f"{value:.4g}" for value in met)
+    return " to ".join(distinct_ends)
