@@ -89,14 +89,14 @@ class Collisions(CachingTree):
 
     @property
     def pairs(self) -> Pairs:
-        """The pairs of pulses that may collide, in a layout that suits the load."""
+        # The pairs of pulses that may collide, in a layout that suits the load.
         if self._pairs is None:
             raise InputError(NO_ALPHABETS.format("this detector"))
         return self._pairs
 
     @property
     def gain(self) -> Tensor:
-        """Each pair's gain g, in the layout of `pairs`."""
+        # Each pair's gain g, in the layout of `pairs`.
         if self._gain is None:
             raise InputError(NO_ALPHABETS.format("this detector"))
         return self._gain
@@ -201,11 +201,11 @@ class Collisions(CachingTree):
 
     @cached
     def captured(self) -> Tensor:
-        """Return the energy on each user's fingers, [users, 1, batch, 1]."""
+        # Return the energy on each user's fingers, [users, 1, batch, 1].
         return self.pulses._per_user(energy(self.fingers))[: self._observed_users]
 
     def noise_covariance(self) -> Tensor:
-        """Return for each pair the covariance of the two samples' noise, for σ = 1."""
+        # Return for each pair the covariance of the two samples' noise, for σ = 1.
         return look_up(self.pairs, self.pulses, self._tables.noise())
 
     @property

@@ -72,7 +72,7 @@ class Alphabet(Pulses):
         return self.spreading * mean_weights.permute(1, 2, 0, 3)
 
     def matched(self, combined: Tensor) -> Tensor:
-        """Return each value's correlation, as [users, 1, batch, values * symbols]."""
+        # Return each value's correlation, as [users, 1, batch, values * symbols].
         despread = (self.spreading * combined).transpose(1, 2)
         correlations = matmul(self.weights.to(combined.dtype), despread)
         return correlations.flatten(2)[:, None]

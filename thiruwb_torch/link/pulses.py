@@ -87,7 +87,7 @@ class Pulses(Tree):
 
     @property
     def amplitudes(self) -> Tensor:
-        """Each pulse's amplitude when its bit is +1, with its carrier phase."""
+        # Each pulse's amplitude when its bit is +1, with its carrier phase.
         if self.carrier is None:
             return self.spreading
         return self.spreading * self.carrier
@@ -108,7 +108,7 @@ class Pulses(Tree):
 
     @property
     def mean_power(self) -> Tensor:
-        """Each pulse's squared amplitude, averaged over the values of its symbol."""
+        # Each pulse's squared amplitude, averaged over the values of its symbol.
         return self.spreading**2
 
     def starts(self) -> Tensor:
@@ -119,30 +119,30 @@ class Pulses(Tree):
         return self.offset + self.chips_per_frame * frame_number.contiguous()
 
     def width(self, taps: int) -> int:
-        """Return the most chips that one symbol's pulses cover, with that many taps."""
+        # Return the most chips that one symbol's pulses cover, with that many taps.
         frames = self.offset.shape[1]
         return frames * taps
 
     def sent(self, symbols: Tensor) -> Tensor:
-        """Return each pulse's amplitude, for symbols [batch, users, symbols]."""
+        # Return each pulse's amplitude, for symbols [batch, users, symbols].
         return self.spreading * per_bit(symbols)
 
     def expected(self, llr: Tensor) -> Tensor:
-        """Return each pulse's mean amplitude, given a detector's LLRs."""
+        # Return each pulse's mean amplitude, given a detector's LLRs.
         soft_bits = torch.tanh(llr / 2)
         return self.spreading * per_bit(soft_bits)
 
     def matched(self, combined: Tensor) -> Tensor:
-        """Return an observation's samples, from the Rake's output for each pulse."""
+        # Return an observation's samples, from the Rake's output for each pulse.
         return combined
 
     def own_amplitude(self, captured: Tensor) -> Tensor:
-        """Return an observation's amplitude, from the energy on the Rake's fingers."""
+        # Return an observation's amplitude, from the energy on the Rake's fingers.
         observed_users = len(captured)
         return self.spreading[:observed_users] * captured
 
     def after(self, symbols: int) -> Self:
-        """Drop the first symbols, and start the time axis where they end."""
+        # Drop the first symbols, and start the time axis where they end.
         return replace(
             self,
             offset=self.offset[..., symbols:].contiguous(),

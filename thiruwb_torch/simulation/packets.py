@@ -114,11 +114,11 @@ class Packets(Tree):
     def as_received(
         self, noise_variance: Tensor, detector: Detector | None
     ) -> Observation:
-        """Return the observation at σ² [batch], with estimated taps if it has any."""
+        # Return the observation at σ² [batch], with estimated taps if it has any.
         return self.as_told(noise_variance)
 
     def as_told(self, noise_variance: Tensor) -> Observation:
-        """Return the observation at σ² [batch] of a receiver that is told the taps."""
+        # Return the observation at σ² [batch] of a receiver that is told the taps.
         if self._impaired is not None:
             chips = self._impaired.read(noise_variance)
             return observe(chips, self.collisions, noise_variance)
