@@ -51,6 +51,7 @@ nav:
   - Guides:
       - Build a detector:
           - detectors.md
+          - matrices.md
           - training.md
           - inspecting.md
           - comparing.md

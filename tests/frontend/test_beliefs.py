@@ -115,3 +115,16 @@ def test_a_noise_factor_for_each_packet_serves_all_views_and_one_for_each_pulse_
     for view in (by_pulse.bit_graph, by_pulse.chips, by_pulse.joint_model):
         with pytest.raises(uwb.InputError, match="differ by pulse"):
             view()
+
+
+@pytest.mark.parametrize(
+    ("belief", "message"),
+    [
+        ({"noise": -1.0}, "positive noise"),
+        ({"interference": 0}, "positive interference"),
+        ({"noise": torch.ones(2)}, r"noise of shape \[2\]; .* \[batch, 1\]"),
+    ],
+)
+def test_a_senseless_belief_is_refused(belief, message):
+    with pytest.raises(uwb.InputError, match=message):
+        uwb.simulate(small_scenario(), 2, seeded()).observe(3).believing(**belief)

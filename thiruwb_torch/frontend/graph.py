@@ -18,7 +18,7 @@ MAX_DENSE_BITS = 4096
 
 @dataclass(frozen=True, eq=False)
 class BitGraph(LinearModel):
-    """The `LinearModel` of the bits over all their taps, from `observation.bit_graph()`.
+    """The `LinearModel` of the bits over all taps, from `observation.bit_graph()`.
 
     G holds the correlations of the bits' signatures, and `matched` is all that the
     chips say of the bits. The products and `cost` take time and memory that are linear

@@ -1,6 +1,5 @@
 """A plain linear model, received = matrix·bits + noise, and its two linear views."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -47,34 +46,45 @@ class SharedBand(Band):
 
 @dataclass(frozen=True, eq=False)
 class MatrixChannel(Tree):
-    """What was received through a matrix, with that matrix. Both have one dtype."""
+    """What was received through a matrix, with that matrix.
 
-    received: Tensor  # [batch, samples, symbols]
-    matrix: Tensor  # [batch, samples, users]
+    A complex sample is kept as two real ones: all real parts, and then all imaginary.
+    """
+
+    received: Tensor  # [batch, real samples, symbols]
+    matrix: Tensor  # [batch, real samples, users]
+    is_complex: bool
 
     def bit_graph(self, interference: Tensor | float | None) -> BitGraph:
         """Return the graph of bits, with any factor on the interference."""
-        precision = self.matrix.real.dtype
-        band, matched = self._normal_equations(precision, interference)
+        band, matched = self._normal_equations(self.matrix.dtype, interference)
         return BitGraph(matched, band)
 
     def joint_model(self, interference: Tensor | float | None) -> JointModel:
         """Return the joint model, with any factor on the interference."""
         # Under overload G is singular, and single precision would make it indefinite.
-        precision = widest(self.matrix.real.dtype, self.matrix.device)
+        precision = widest(self.matrix.dtype, self.matrix.device)
         band, matched = self._normal_equations(precision, interference)
         one_sample_a_bit = matched.transpose(0, 1)[:, None]
-        solver = functools.partial(MatrixSolver, band.entries[:, 0])
-        return JointModel(one_sample_a_bit, solver)
+        return JointModel(MatrixSolver(band.entries[:, 0]), one_sample_a_bit)
+
+    def as_given(self) -> Tensor:
+        """Return a copy of what was received, complex if it was given so."""
+        if self.is_complex:
+            return torch.complex(*self.received.chunk(2, dim=1))
+        return self.received.clone()
 
     def with_received(self, received: Tensor) -> Self:
         """Return the same matrix with other received samples, of the same shape."""
-        names = ("batch", "samples", "symbols")
-        axes = dict(zip(names, self.received.shape, strict=True))
+        batch, real_samples, symbols = self.received.shape
+        samples = real_samples // 2 if self.is_complex else real_samples
+        axes = {"batch": batch, "samples": samples, "symbols": symbols}
         require_tensor("received", received, axes, self.matrix.device)
-        _require_both_parts(received, self.matrix)
-        channel = _in_one_dtype(received, self.matrix, self.matrix.real.dtype)
-        return replace(self, received=channel.received, matrix=channel.matrix)
+        if received.is_complex() != self.is_complex:
+            kind = "complex" if self.is_complex else "real"
+            raise InputError(f"received must be {kind}, as observation.received() is")
+        real = _as_real_samples(received).to(self.matrix.dtype, copy=True)
+        return replace(self, received=real)
 
     def without(self, soft_bits: Tensor) -> Self:
         """Return what remains when these bits [batch, users, symbols] are cancelled."""
@@ -84,9 +94,9 @@ class MatrixChannel(Tree):
     def _normal_equations(
         self, precision: torch.dtype, interference: Tensor | float | None
     ) -> tuple[Band, Tensor]:
-        """Return G = Re(HᴴH) and z = Re(Hᴴy), in this precision."""
-        matrix = as_real_samples(self.matrix).to(precision)
-        received = as_real_samples(self.received).to(precision)
+        """Return G = HᵀH and z = Hᵀy, in this precision."""
+        matrix = self.matrix.to(precision)
+        received = self.received.to(precision)
         band = SharedBand(matmul(matrix.mT, matrix)[:, None], slots=None)
         if interference is not None:
             band = band.with_interference(interference)
@@ -108,17 +118,17 @@ def checked_matrix(
             f"matrix is on {matrix.device} but received is on {received.device}; "
             "move both to one device"
         )
-    _require_both_parts(received, matrix)
-
-    # Integers and half precision become single precision.
-    given = torch.promote_types(received.real.dtype, matrix.real.dtype)
-    precision = torch.promote_types(given, torch.float32)
-    channel = _in_one_dtype(received, matrix, precision)
-    variance = _variance_of_each_packet(noise_variance, channel.matrix.real)
+    if matrix.is_complex() and not received.is_complex():
+        raise InputError(
+            "matrix is complex but received is real; pass both parts of received, or "
+            "only matrix.real"
+        )
+    channel = _channel_of_copies(received, matrix)
+    variance = _variance_of_each_packet(noise_variance, like=channel.matrix)
     # A compiled or exported graph cannot branch on its values.
     if not torch.compiler.is_compiling():
-        require_finite("received", channel.received)
-        require_finite("matrix", channel.matrix)
+        require_finite("received", received)
+        require_finite("matrix", matrix)
         if not bool(((variance > 0) & variance.isfinite()).all()):
             raise InputError("noise_variance must be positive and finite")
     return channel, variance
@@ -130,20 +140,19 @@ def _from_numpy(values: Any) -> Any:
     return torch.from_numpy(values.copy()) if is_numeric else values
 
 
-def _require_both_parts(received: Tensor, matrix: Tensor) -> None:
-    if matrix.is_complex() and not received.is_complex():
-        raise InputError(
-            "matrix is complex but received is real; pass both parts of received, or "
-            "only matrix.real"
-        )
-
-
-def _in_one_dtype(
-    received: Tensor, matrix: Tensor, precision: torch.dtype
-) -> MatrixChannel:
+def _channel_of_copies(received: Tensor, matrix: Tensor) -> MatrixChannel:
     """Return a channel of copies, so that the caller may reuse its tensors."""
-    dtype = precision.to_complex() if received.is_complex() else precision
-    return MatrixChannel(received.to(dtype, copy=True), matrix.to(dtype, copy=True))
+    is_complex = received.is_complex()
+    if is_complex and not matrix.is_complex():
+        matrix = torch.cat([matrix, torch.zeros_like(matrix)], 1)
+    received = _as_real_samples(received)
+    matrix = _as_real_samples(matrix)
+    # Integers and half precision become single precision.
+    given = torch.promote_types(received.dtype, matrix.dtype)
+    dtype = torch.promote_types(given, torch.float32)
+    return MatrixChannel(
+        received.to(dtype, copy=True), matrix.to(dtype, copy=True), is_complex
+    )
 
 
 def _variance_of_each_packet(noise_variance: Any, like: Tensor) -> Tensor:
@@ -159,6 +168,6 @@ def _variance_of_each_packet(noise_variance: Any, like: Tensor) -> Tensor:
     return variance.to(like).expand(batch).clone()
 
 
-def as_real_samples(values: Tensor) -> Tensor:
+def _as_real_samples(values: Tensor) -> Tensor:
     """Return values [batch, samples, …] with each complex sample as two real ones."""
     return torch.cat([values.real, values.imag], 1) if values.is_complex() else values

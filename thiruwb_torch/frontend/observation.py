@@ -1,5 +1,6 @@
 """What a detector sees."""
 
+import operator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -19,11 +20,10 @@ from thiruwb_torch.frontend.band import find_band
 from thiruwb_torch.frontend.chips import Chips, observe_chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.graph import BitGraph
-from thiruwb_torch.frontend.joint.model import JointModel, joint_model_of
+from thiruwb_torch.frontend.joint.model import JointModel
 from thiruwb_torch.frontend.matrix import (
     MatrixChannel,
     NeedsPulses,
-    as_real_samples,
     checked_matrix,
 )
 from thiruwb_torch.frontend.sources import ChipSource, Origin, Recorded, SealedSource
@@ -101,11 +101,11 @@ class Observation(Tree, ReleasedObservation):
                 complex noise of total variance N₀, that is N₀/2.
 
         Examples:
+            >>> import torch, thiruwb_torch as uwb
             >>> matrix = torch.tensor([[[1.0, 0.5], [0.0, 1.0], [0.5, 0.5]]])
             >>> bits = torch.tensor([[[1.0, -1.0], [-1.0, -1.0]]])
             >>> observation = Observation.from_matrix(matrix @ bits, matrix, 0.01)
-            >>> estimate, _ = observation.joint_model().solve(torch.tensor(0.01))
-            >>> torch.equal(estimate.sign().float(), bits)
+            >>> torch.equal(uwb.Lmmse()(observation).llr.sign(), bits)
             True
         """
         channel, variance = checked_matrix(received, matrix, noise_variance)
@@ -172,9 +172,9 @@ class Observation(Tree, ReleasedObservation):
         """Return the linear model of the Rake's samples, with their coloured noise."""
         factor = self._believed_interference()
         if factor is None:
-            return joint_model_of(self.collisions, self.samples)
+            return JointModel(self.collisions, self.samples)
         believed = self.collisions._with_gain(self.collisions.gain * factor)
-        return joint_model_of(believed, self.samples * factor)
+        return JointModel(believed, self.samples * factor)
 
     def with_received(self, received: Tensor) -> "Observation":
         """Return the observation of other chips [batch, chips] on the same link.
@@ -213,12 +213,14 @@ class Observation(Tree, ReleasedObservation):
             noise: A factor on σ²: one number, or one for each packet as [batch, 1].
             interference: A factor on all that the other pulses or bits add.
         """
+        beliefs = self._beliefs_of_other_views(noise, interference)
+        samples = deferred.stand_in_for(self, "samples")
         return replace(
             self,
-            samples=self.samples / interference,
+            samples=later(operator.truediv, samples, interference, shape=self.shape),
             amplitude=self.amplitude / interference,
             noise_variance=self.noise_variance * (noise / interference**2),
-            **self._beliefs_of_other_views(noise, interference),
+            **beliefs,
         )
 
     def of_first_user(self) -> "Observation":
@@ -249,6 +251,8 @@ class Observation(Tree, ReleasedObservation):
         self, noise: Tensor | float, interference: Tensor | float
     ) -> dict[str, Any]:
         """Return the fields through which `believing` reaches all but the samples."""
+        _require_factor("noise", noise, self.shape)
+        _require_factor("interference", interference, self.shape)
         is_by_packet = _is_one_number(noise) or _is_one_for_each_packet(noise)
         suits_all_views = is_by_packet and _is_one_number(interference)
         if self._interference is None or not suits_all_views:
@@ -317,7 +321,7 @@ class MatrixObservation(Observation):
         return users, 1, batch, symbols
 
     def received(self) -> Tensor:
-        return self._channel.received.clone()
+        return self._channel.as_given()
 
     def bit_graph(self) -> BitGraph:
         return self._channel.bit_graph(self._believed_interference())
@@ -345,7 +349,7 @@ class MatrixObservation(Observation):
 
     def _fingerprint(self) -> Tensor:
         parts = (self._channel.received, self._channel.matrix, self.chip_noise_variance)
-        return torch.cat([as_real_samples(part).flatten() for part in parts])
+        return torch.cat([part.flatten() for part in parts])
 
 
 def observe(
@@ -395,6 +399,20 @@ def sample_variance(collisions: Collisions, chip_noise_variance: Tensor) -> Tens
     # A silent user has no signal and no noise. Any positive variance gives its LLRs
     # their right value of zero.
     return torch.where(captured > 0, captured, 1) * chip_noise_variance[:, None]
+
+
+def _require_factor(name: str, factor: Tensor | float, shape: tuple[int, ...]) -> None:
+    """Check a factor for `believing`. A tensor's values would take a wait to read."""
+    if not isinstance(factor, Tensor):
+        if not factor > 0:
+            raise InputError(f"believing needs a positive {name}, not {factor!r}")
+        return
+    from_the_last = zip(reversed(factor.shape), reversed(shape), strict=False)
+    if not all(given in (1, wanted) for given, wanted in from_the_last):
+        raise InputError(
+            f"believing was given a {name} of shape {list(factor.shape)}; give it one "
+            "number, or a noise for each packet as [batch, 1]"
+        )
 
 
 def _is_one_number(factor: Tensor | float) -> bool:

@@ -1,8 +1,5 @@
 """The view of the Rake's samples as one linear model."""
 
-import functools
-from collections.abc import Callable
-
 from torch import Tensor
 
 from thiruwb_torch.frontend.collisions import Collisions
@@ -36,16 +33,10 @@ class JointModel(LinearModel):
         True
     """
 
-    def __init__(
-        self,
-        _samples: Tensor,
-        _solver: Callable[[], Solver],
-        _whole_packet_solver: Callable[[], Solver] | None = None,
-    ) -> None:
+    def __init__(self, _collisions: Collisions | Solver, _samples: Tensor) -> None:
+        # A model of a plain matrix has no collisions, and is given its solver instead.
+        self._collisions = _collisions
         self._samples = _samples  # [users, frames, batch, symbols]
-        self._solver = _solver
-        # Only a model whose symbols are coupled has this.
-        self._whole_packet_solver = _whole_packet_solver
         self._observed: Tensor | None = None
         self._dense: tuple[Tensor, Tensor] | None = None
 
@@ -92,8 +83,7 @@ class JointModel(LinearModel):
 
     def dense(self) -> tuple[Tensor, Tensor]:
         """Return G [batch * groups, n, n] and z [batch * groups, n]."""
-        solver = self._whole_packet_solver or self._solver
-        return solver().dense(self._samples)
+        return self._solver(whole_packet=True).dense(self._samples)
 
     def to_groups(self, values: PerBit) -> Tensor:
         return values.mT if self._symbols_separate else whole_packet_as_group(values)
@@ -105,7 +95,19 @@ class JointModel(LinearModel):
 
     @property
     def _symbols_separate(self) -> bool:
-        return self._whole_packet_solver is None
+        if isinstance(self._collisions, Solver):
+            return True
+        pulses = self._collisions.pulses
+        tap_count = self._collisions.taps.shape[2]
+        return frames_are_isolated(pulses.reach, tap_count, pulses.chips_per_frame)
+
+    def _solver(self, whole_packet: bool = False) -> Solver:
+        """Return the solver, which all detectors and SNRs share."""
+        if isinstance(self._collisions, Solver):
+            return self._collisions
+        if self._symbols_separate:
+            return self._collisions.once(SymbolSolver)
+        return self._collisions.once(BandedSolver, whole_packet)
 
     def _in_groups(self) -> tuple[Tensor, Tensor]:
         """Return G [batch, groups, n, n] and z [batch, groups, n], found only once."""
@@ -114,16 +116,3 @@ class JointModel(LinearModel):
             by_packet = (self._samples.shape[2], -1)
             self._dense = gram.unflatten(0, by_packet), matched.unflatten(0, by_packet)
         return self._dense
-
-
-def joint_model_of(collisions: Collisions, samples: Tensor) -> JointModel:
-    """Return the joint model of the Rake's samples. All SNRs share its solvers."""
-    pulses = collisions.pulses
-    tap_count = collisions.taps.shape[2]
-    if frames_are_isolated(pulses.reach, tap_count, pulses.chips_per_frame):
-        return JointModel(samples, functools.partial(collisions.once, SymbolSolver))
-    return JointModel(
-        samples,
-        functools.partial(collisions.once, BandedSolver, False),
-        functools.partial(collisions.once, BandedSolver, True),
-    )
