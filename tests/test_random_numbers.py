@@ -9,6 +9,7 @@ from tests.helpers import SIGMAS, q_function, seeded, small_scenario
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch.simulation.draw import draw_seeds, expand_seeds
+from thiruwb_torch.simulation.plan import Plan
 
 KEYS = counters.draw_keys(seeded(), 100)
 
@@ -62,8 +63,8 @@ def test_integers_are_even_and_lanes_are_independent():
 
 def test_a_packet_is_the_same_in_any_part_of_its_block():
     scenario = small_scenario("delays")
-    seeds = draw_seeds(scenario, 9, seeded())
-    whole, part = expand_seeds(scenario, seeds), expand_seeds(scenario, seeds.packets(slice(4, 7)))
+    seeds = draw_seeds(Plan(scenario), 9, seeded())
+    whole, part = expand_seeds(Plan(scenario), seeds), expand_seeds(Plan(scenario), seeds.packets(slice(4, 7)))
     assert torch.equal(whole.pulses.offset[:, :, 4:7], part.pulses.offset)
     assert torch.equal(whole.bits[4:7], part.bits)
     torch.testing.assert_close(whole.white_noise[4:7], part.white_noise)

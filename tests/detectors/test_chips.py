@@ -26,6 +26,7 @@ from tests.simulation.scenarios import SCENARIOS, known_link
 from thiruwb_torch._kernels.windows import combine
 from thiruwb_torch.simulation.draw import draw_packets
 from thiruwb_torch.simulation.packets import synthesise
+from thiruwb_torch.simulation.plan import Plan
 
 VARIANCE = 0.2
 
@@ -109,7 +110,7 @@ def test_on_a_flat_channel_it_is_the_papers_detector_with_learned_values_too():
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_simulated_chips_are_those_that_the_rake_saw(name):
     scenario = SCENARIOS[name]
-    draw = draw_packets(scenario, 3, seeded())
+    draw = draw_packets(Plan(scenario), 3, seeded())
     packets = synthesise(draw, scenario.rake)
     observation = packets.observe(3)
     seen = combine(observation.received(), observation.collisions.pulses.starts(), observation.collisions.fingers)

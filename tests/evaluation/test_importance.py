@@ -80,7 +80,7 @@ def test_the_bad_channels_of_few_fingers_are_found():
 def test_each_tilt_is_undone_by_its_weight(scenario):
     """Weighted, the tilted draws have the true means: of 1, of the scored user's energy and of its interference."""
     packets = 600 if isinstance(scenario.channel, uwb.Ieee3a) else 20_000
-    tilted, bias = tilted_packets(scenario, *draw_tilted_seeds(scenario, packets, seeded()))
+    tilted, bias = tilted_packets(Plan(scenario), *draw_tilted_seeds(Plan(scenario), packets, seeded()))
     weights = bias.apply(tilted, torch.full((packets,), 0.2))[1]
     plain, scored = uwb.simulate(scenario, packets, seeded(1)), Plan(scenario).scored_users
 

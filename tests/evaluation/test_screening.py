@@ -24,6 +24,7 @@ from thiruwb_torch.evaluation.routes import EverySymbol
 from thiruwb_torch.evaluation.sweep_checks import checked_sweep
 from thiruwb_torch.simulation.draw import draw_seeds, expand_seeds
 from thiruwb_torch.simulation.packets import packets_from
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.sweeps.routing import choose_route
 from thiruwb_torch.sweeps.screening import bounds as screening, route as doubtful
 
@@ -86,11 +87,11 @@ def test_every_packet_has_the_errors_of_detecting_all_symbols(name, at_any_load)
 @pytest.mark.parametrize("pulse_detector", PULSE_DETECTORS)
 def test_no_priors_push_an_llr_below_its_bound(name, pulse_detector):
     scenario, detector, generator = SCENARIOS[name], turbo(pulse_detector), seeded(1)
-    seeds, variance = draw_seeds(scenario, 100, generator), torch.full((1,), 0.2)
-    first = screening.simulate_first_user(scenario, seeds)[1]
+    seeds, variance = draw_seeds(Plan(scenario), 100, generator), torch.full((1,), 0.2)
+    first = screening.simulate_first_user(Plan(scenario), seeds)[1]
     energy = first.collisions.captured().expand(-1, -1, -1, 3).flatten()
     bound = 2 * screening.least_margin(screening.worst_case(detector, first), variance) / energy
-    packets = packets_from(scenario, expand_seeds(scenario, seeds))
+    packets = packets_from(Plan(scenario), expand_seeds(Plan(scenario), seeds))
     seen, least = packets.as_told(variance.expand(100)), torch.full_like(bound, math.inf)
     for size in [0, *10 * [1], *100 * [100]]:
         llr = detector.pulse_detector(seen, size * torch.randn(seen.shape, generator=generator))
@@ -102,9 +103,9 @@ def test_no_priors_push_an_llr_below_its_bound(name, pulse_detector):
 
 def test_picked_symbols_keep_their_samples():
     scenario = SCENARIOS["wrong taps"]
-    seeds, places = draw_seeds(scenario, 7, seeded()), torch.tensor([20, 3, 3, 0, 11])
-    draw, first = screening.simulate_first_user(scenario, seeds)
-    whole = packets_from(scenario, expand_seeds(scenario, seeds))
+    seeds, places = draw_seeds(Plan(scenario), 7, seeded()), torch.tensor([20, 3, 3, 0, 11])
+    draw, first = screening.simulate_first_user(Plan(scenario), seeds)
+    whole = packets_from(Plan(scenario), expand_seeds(Plan(scenario), seeds))
     picked = doubtful.simulate_picked(draw, first.collisions._tables, places)
     for part in ("signal", "noise", "amplitude"):
         torch.testing.assert_close(getattr(first, part), getattr(whole, part)[:1])
@@ -114,7 +115,7 @@ def test_picked_symbols_keep_their_samples():
 @pytest.mark.parametrize("name", PULSE_DETECTORS)
 def test_a_symbol_rounds_alike_whichever_others_are_picked(name):
     scenario, detector, generator = SCENARIOS["the paper's"], turbo(name), seeded()
-    draw, first = screening.simulate_first_user(scenario, draw_seeds(scenario, 20, generator))
+    draw, first = screening.simulate_first_user(Plan(scenario), draw_seeds(Plan(scenario), 20, generator))
 
     def llrs(places):
         packets = doubtful.simulate_picked(draw, first.collisions._tables, places)
@@ -140,7 +141,7 @@ def test_a_tie_is_left_to_the_detector(frames):
     """On one chip the interferers often cancel user 0 and each other, and rounding then outweighs the noise."""
     timing = {"frames_per_symbol": frames, "chips_per_frame": 1, "guard": False}
     scenario, detector = flat_scenario(users=4, powers_db=[0, 0, 43, 43], **timing), uwb.MrcRake()
-    first = screening.simulate_first_user(scenario, draw_seeds(scenario, 1000, seeded()))[1]
+    first = screening.simulate_first_user(Plan(scenario), draw_seeds(Plan(scenario), 1000, seeded()))[1]
     is_tied = ((first.amplitude * first.signal).sum(1).abs() < 0.01).flatten()
     margin = screening.least_margin(screening.worst_case(detector, first), torch.full((1,), 1e-12))
     is_rounded = is_tied & (first.signal.abs().amax(1).flatten() > 10)

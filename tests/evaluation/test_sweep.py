@@ -9,6 +9,7 @@ from tests.helpers import SIGMAS, budget, counts, q_function, seeded, small_scen
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.simulation import draw
 from thiruwb_torch.simulation.importance import sampler
+from thiruwb_torch.simulation.plan import Plan
 
 LONE_USER = uwb.Scenario(system=uwb.System(users=1), channel=uwb.FlatChannel(), rake=uwb.Rake())
 
@@ -105,10 +106,10 @@ def test_running_out_of_memory_splits_the_block(timing, estimator, failure, monk
         options = {"stop": budget(1200), "block_packets": 100, "estimator": estimator}
         return counts(uwb.evaluate(small_scenario(timing), {"sic": turbo()}, [3], **options))
 
-    def cramped(scenario, seeds):
+    def cramped(plan, seeds):
         if len(seeds.keys) > limit:
             raise failure
-        return draw.expand_seeds(scenario, seeds)
+        return draw.expand_seeds(plan, seeds)
 
     whole, limit = run(), 30
     for module in (scoring, sampler):
@@ -127,3 +128,27 @@ def test_channels_that_do_not_fit_are_blamed_on_the_block():
 
     with pytest.raises(uwb.InputError, match=r"block of 800 packets .* set block_packets=100"):
         uwb.evaluate(replace(LONE_USER, channel=Huge()), {"rake": uwb.MrcRake()}, 3, block_packets=800)
+
+
+@pytest.mark.parametrize(
+    ("settings", "estimator"),
+    [({}, "counting"), ({}, "importance"), ({"impairments": [uwb.HiddenUsers()]}, "counting")],
+)
+def test_more_blocks_derive_no_more_plans(settings, estimator, monkeypatch):
+    scenario = uwb.Scenario(system=uwb.System(symbols=10), **settings)
+    derived = []
+    derive = Plan.__init__
+
+    def counted(plan, scenario):
+        derived.append(plan)
+        derive(plan, scenario)
+
+    def plans_in(blocks):
+        derived.clear()
+        options = {"stop": budget(40 * blocks), "block_packets": 4, "estimator": estimator}
+        results = uwb.evaluate(scenario, {"rake": uwb.MrcRake()}, [3], **options)
+        assert results.curve("rake")[0].bits == 40 * blocks
+        return len(derived)
+
+    monkeypatch.setattr(Plan, "__init__", counted)
+    assert plans_in(blocks=20) == plans_in(blocks=2) > 0

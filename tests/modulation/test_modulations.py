@@ -14,6 +14,7 @@ from tests.helpers import SIGMAS, budget, counts, random_channel, seeded, standa
 from thiruwb_torch.modulation.bursts import BurstCode
 from thiruwb_torch.simulation.draw import draw_packets
 from thiruwb_torch.simulation.packets import synthesise
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.training import DetectorTraining, Recipe
 
 BURSTS = {"frames_per_symbol": 4, "chips_per_frame": 8, "guard": False, "symbols": 40}
@@ -58,7 +59,7 @@ def test_overlapping_positions_have_the_error_rate_of_their_distance():
     ],
 )
 def test_chip_cancellation_follows_its_equations(scenario):
-    draw = draw_packets(scenario, 2, seeded())
+    draw = draw_packets(Plan(scenario), 2, seeded())
     observation, pulses = synthesise(draw, scenario.rake).observe(6), draw.pulses
     received, starts, (users, count, _, symbols) = observation.received(), pulses.starts(), pulses.offset.shape
     waves = torch.zeros(users, pulses.values, symbols, received.shape[1], dtype=received.dtype)
@@ -93,7 +94,7 @@ def test_the_burst_code_is_the_standards_and_decodes_as_brute_force_does():
 
 
 def test_bursts_keep_to_their_quarters():
-    draw = draw_packets(modulated(uwb.BpmBpsk(), chips_per_frame=16), 20, seeded())
+    draw = draw_packets(Plan(modulated(uwb.BpmBpsk(), chips_per_frame=16)), 20, seeded())
     first = draw.pulses.offset[:, 0]
     assert first.unique().tolist() == [0, 4, 8, 12]
     assert (draw.pulses.offset - first[:, None])[0, :, 0, 0].tolist() == [0, 1, 2, 3, 32, 33, 34, 35]

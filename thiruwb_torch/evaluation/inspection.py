@@ -219,13 +219,13 @@ def _simulated_batches(
     require_integer("bits", bits, maximum=most_bits)
     packets = math.ceil(bits / packet_bits)
 
-    rehearsed = Needs(values=rehearse_in(scenario, detector, snr_db, device))
+    rehearsed = Needs(values=rehearse_in(plan, detector, snr_db, device))
     needs = [needs_of(detector, scenario), rehearsed]
     block = default_block_packets(plan, device)
     at_once = packets_at_once(scenario, plan, needs, device, block)
     for done in range(0, packets, at_once):
         drawn = simulate(scenario, min(at_once, packets - done), generator)
-        yield simulated_batch(scenario, detector, drawn, snr_db)
+        yield simulated_batch(plan, detector, drawn, snr_db)
 
 
 def _inspect_batches(

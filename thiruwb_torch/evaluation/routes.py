@@ -46,7 +46,7 @@ class Route(ABC):
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
         self.receivers = {
-            label: with_decoder(sweep.scenario, detector, sweep.device)
+            label: with_decoder(sweep.plan, detector, sweep.device)
             for label, detector in sweep.detectors.items()
         }
         self.needs = {
@@ -56,7 +56,7 @@ class Route(ABC):
 
     def draw_seeds(self, packets: int, generator: torch.Generator) -> Seeds:
         """Draw the seeds of that many packets."""
-        return draw_seeds(self.sweep.scenario, packets, generator)
+        return draw_seeds(self.sweep.plan, packets, generator)
 
     @abstractmethod
     def errors(
@@ -88,7 +88,7 @@ class EverySymbol(Route):
     ) -> list[Tensor]:
         is_static = self.sweep.plan.has_static_shapes
         simulate = compiler.step(scoring.simulate_seeds, when=is_static)
-        packets = simulate(self.sweep.scenario, seeds)
+        packets = simulate(self.sweep.plan, seeds)
         return self._score_points(packets, points, compiler, cancelled, scoring.score)
 
     def _score_points(
@@ -157,7 +157,7 @@ class ImportanceSampled(EverySymbol):
     most_blocks_together = 1
 
     def draw_seeds(self, packets: int, generator: torch.Generator) -> TiltedSeeds:
-        seeds, choice = draw_tilted_seeds(self.sweep.scenario, packets, generator)
+        seeds, choice = draw_tilted_seeds(self.sweep.plan, packets, generator)
         return TiltedSeeds(
             **vars(seeds), scored_user=choice.user, log_weight=choice.log_weight
         )
@@ -171,7 +171,7 @@ class ImportanceSampled(EverySymbol):
     ) -> list[Tensor]:
         assert isinstance(seeds, TiltedSeeds)
         choice = Choice(seeds.scored_user, seeds.log_weight)
-        packets, bias = tilted_packets(self.sweep.scenario, seeds, choice)
+        packets, bias = tilted_packets(self.sweep.plan, seeds, choice)
         return self._score_points(
             packets, points, compiler, cancelled, scoring.weighted_score, bias
         )

@@ -16,13 +16,13 @@ from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.draw import Seeds, expand_seeds
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, packets_from
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.reference import observation_for
-from thiruwb_torch.simulation.scenario import Scenario
 
 
-def simulate_seeds(scenario: Scenario, seeds: Seeds) -> Packets:
+def simulate_seeds(plan: Plan, seeds: Seeds) -> Packets:
     """Return the packets that follow from these seeds."""
-    return packets_from(scenario, expand_seeds(scenario, seeds))
+    return packets_from(plan, expand_seeds(plan, seeds))
 
 
 def score(

@@ -56,7 +56,7 @@ def checked_sweep(
         _require_importance_to_work(scenario, detectors)
     for detector in detectors.values():
         # This refuses a detector that cannot work with the scenario's code.
-        with_decoder(scenario, detector, torch.device("cpu"))
+        with_decoder(plan, detector, torch.device("cpu"))
     if block_packets is None:
         block_packets = default_block_packets(plan, device)
     block_packets = require_integer("block_packets", block_packets, maximum=10**6)
@@ -74,7 +74,7 @@ def checked_sweep(
     found_values = {}
     for label, copy in copies.items():
         middle_db = statistics.median(grids[label])
-        found_values[label] = rehearse_in(scenario, copy, middle_db, device, first_only)
+        found_values[label] = rehearse_in(plan, copy, middle_db, device, first_only)
 
     sweep = Sweep(
         scenario=scenario,

@@ -11,7 +11,6 @@ from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.receivers import with_decoder
-from thiruwb_torch.simulation.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -51,18 +50,18 @@ class Batch:
 
 
 def simulated_batch(
-    scenario: Scenario, detector: Detector, packets: Packets, snr_db: Tensor | float
+    plan: Plan, detector: Detector, packets: Packets, snr_db: Tensor | float
 ) -> Batch:
     """Return simulated packets at an SNR as a batch, in the detector's precision."""
     if precision_of(detector) == torch.float64:
         packets = packets.to(torch.float64)
-    receiver = with_decoder(scenario, detector, packets.amplitude.device)
+    receiver = with_decoder(plan, detector, packets.amplitude.device)
     receiver = in_precision(receiver, packets.amplitude.dtype)
     return Batch(
         observation=packets.observe(snr_db, receiver),
         receiver=receiver,
         message=packets.message,
-        users=Plan(scenario).scored_users,
+        users=plan.scored_users,
         symbols=packets.bits,
     )
 

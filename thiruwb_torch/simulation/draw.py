@@ -17,6 +17,7 @@ from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.link.system import (
     coded_pulses,
@@ -30,7 +31,6 @@ from thiruwb_torch.simulation.impaired import draw_hidden_taps
 from thiruwb_torch.simulation.noise import white_noise
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.receivers import code_on
-from thiruwb_torch.simulation.scenario import Scenario
 
 _Batched = TypeVar("_Batched", bound=Any)
 
@@ -132,40 +132,39 @@ class Draw:
 
 
 def draw_packets(
-    scenario: Scenario,
+    plan: Plan,
     batch: int,
     generator: torch.Generator,
     message: Tensor | None = None,
 ) -> Draw:
     """Draw the seeds of some packets, and expand them."""
-    return expand_seeds(scenario, draw_seeds(scenario, batch, generator, message))
+    return expand_seeds(plan, draw_seeds(plan, batch, generator, message))
 
 
 def draw_seeds(
-    scenario: Scenario,
+    plan: Plan,
     batch: int,
     generator: torch.Generator,
     message: Tensor | None = None,
 ) -> Seeds:
     """Draw the seeds of some packets, which carry `message` if it is given."""
-    plan = Plan(scenario)
-    system = scenario.system
-    channel = scenario.channel
+    system = plan.system
+    channel = plan.scenario.channel
     hidden_taps = draw_hidden_taps(plan.impairments, channel, batch, generator)
     codes = delays = None
     if draws_own_links(system):
         taps, codes, delays = draw_own_link(system, channel, batch, generator)
     else:
         taps = draw_taps(system, channel, batch, generator)
-    seeds = seeds_for(scenario, taps, generator)
+    seeds = seeds_for(plan.scenario, taps, generator)
     seeds = replace(seeds, codes=codes, delays=delays, hidden_taps=hidden_taps)
     if message is None and not plan.is_decoded:
         # The bits are plain random signs, which can wait for `expand_seeds`.
         return seeds
-    return _with_message(scenario, plan, seeds, message)
+    return _with_message(plan, seeds, message)
 
 
-def seeds_for(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> Seeds:
+def seeds_for(scenario: Setup, taps: Tensor, generator: torch.Generator) -> Seeds:
     """Return seeds with these taps, by drawing their keys and any estimation error."""
     keys = counters.draw_keys(generator, len(taps))
     if scenario.estimation_error_db is None:
@@ -176,7 +175,7 @@ def seeds_for(scenario: Scenario, taps: Tensor, generator: torch.Generator) -> S
     return Seeds(taps=taps, estimate=taps + deviation * unit_error, keys=keys)
 
 
-def error_variance(scenario: Scenario, taps: Tensor) -> Tensor:
+def error_variance(scenario: Setup, taps: Tensor) -> Tensor:
     """Return the variance of the estimation error in each real dimension of a tap."""
     assert scenario.estimation_error_db is not None
     dimensions_of_a_tap = 2 if taps.is_complex() else 1
@@ -184,13 +183,12 @@ def error_variance(scenario: Scenario, taps: Tensor) -> Tensor:
     return 10 ** (scenario.estimation_error_db / 10) * energy(taps) / dimensions
 
 
-def _with_message(
-    scenario: Scenario, plan: Plan, seeds: Seeds, message: Tensor | None
-) -> Seeds:
+def _with_message(plan: Plan, seeds: Seeds, message: Tensor | None) -> Seeds:
     """Add a message, given or random, and the pilots and symbols that carry it."""
     keys = seeds.keys
-    users = scenario.system.users
-    pilots = scenario.system.pilots
+    users = plan.system.users
+    pilots = plan.system.pilots
+    modulation = plan.scenario.modulation
     signs = counters.signs(keys, Lane.BITS, users, pilots + plan.message_bits)
     if message is None:
         message = signs[..., pilots:]
@@ -203,22 +201,21 @@ def _with_message(
         require_signs("bits", require_tensor("bits", message, axes))
         message = message.to(keys.device, torch.float32)
 
-    code = code_on(scenario, plan, message.device)
+    code = code_on(plan, message.device)
     data_symbols = message if code is None else code.encode(message)
     pilot_symbols = signs[..., :pilots]
-    if scenario.modulation is not None and pilots:
-        order = scenario.modulation.order
+    if modulation is not None and pilots:
+        order = modulation.order
         pilot_values = counters.integers(keys, Lane.PILOTS, order, users, pilots)
         pilot_symbols = pilot_values.float()
     bits = torch.cat([pilot_symbols, data_symbols], 2)
     return replace(seeds, message=message, bits=bits)
 
 
-def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
+def expand_seeds(plan: Plan, seeds: Seeds) -> Draw:
     """Return all the random numbers of some packets, each from its own seeds alone."""
-    plan = Plan(scenario)
-    system = scenario.system
-    pulses = _pulses_of(scenario, plan, seeds)
+    system = plan.system
+    pulses = _pulses_of(plan, seeds)
 
     bits = seeds.bits
     if bits is None:
@@ -228,8 +225,8 @@ def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
         message = bits[..., system.pilots :]
 
     white = None
-    if scenario.modulation is None:
-        white = white_noise(scenario.rake, plan, seeds.taps, seeds.keys)
+    if plan.scenario.modulation is None:
+        white = white_noise(plan, seeds.taps, seeds.keys)
 
     return Draw(
         taps=seeds.taps,
@@ -244,9 +241,10 @@ def expand_seeds(scenario: Scenario, seeds: Seeds) -> Draw:
     )
 
 
-def _pulses_of(scenario: Scenario, plan: Plan, seeds: Seeds) -> Pulses:
+def _pulses_of(plan: Plan, seeds: Seeds) -> Pulses:
     """Return the packets' pulses. Under a modulation each symbol value has its own."""
-    system = scenario.system
+    system = plan.system
+    modulation = plan.scenario.modulation
     codes = seeds.codes
     delays = seeds.delays
     if codes is None or delays is None:
@@ -258,7 +256,7 @@ def _pulses_of(scenario: Scenario, plan: Plan, seeds: Seeds) -> Pulses:
         delays,
         drawn_by_subclass=seeds.codes is not None,
     )
-    if scenario.modulation is None:
+    if modulation is None:
         return pulses
     tap_count = seeds.taps.shape[2]
-    return scenario.modulation.alphabet(system, tap_count, pulses, delays)
+    return modulation.alphabet(system, tap_count, pulses, delays)

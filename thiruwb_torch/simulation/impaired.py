@@ -20,7 +20,6 @@ from thiruwb_torch.impairments.base import Air, Impairment, salts
 from thiruwb_torch.link.system import System, coded_pulses
 from thiruwb_torch.simulation.hopping import codes_and_delays
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +92,7 @@ def draw_hidden_taps(
 
 
 def impaired_chips(
-    scenario: Scenario,
+    plan: Plan,
     keys: Tensor,
     hidden_taps: Tensor | None,
     symbols: int,
@@ -103,14 +102,14 @@ def impaired_chips(
     """Let each of a scenario's impairments make its draws for some packets.
 
     Args:
-        scenario: A scenario with at least one impairment.
+        plan: The plan of a scenario with at least one impairment.
         keys: For each packet, the key of its counter-based random numbers.
         hidden_taps: The packets' responses from `draw_hidden_taps`.
         symbols: How many symbols the time axis holds.
         signal: The users' signal on the true time axis, [batch, chips].
         noise: The Gaussian noise on that axis, for σ = 1.
     """
-    plan = Plan(scenario)
+    chip_ns = plan.scenario.channel.chip_ns
     impairments = plan.impairments
     stage = None
     transmitters_used = 0
@@ -120,10 +119,10 @@ def impaired_chips(
             taps = hidden_taps.narrow(1, transmitters_used, impairment.transmitters)
             transmitters_used += impairment.transmitters
         chips_of_hidden_users = functools.partial(
-            _chips_of_hidden_users, scenario, plan, taps, symbols, signal
+            _chips_of_hidden_users, plan, taps, symbols, signal
         )
         own_keys = counters.splitmix64(keys + salt)
-        air = Air(own_keys, signal, scenario.channel.chip_ns, chips_of_hidden_users)
+        air = Air(own_keys, signal, chip_ns, chips_of_hidden_users)
         stage = Stage(impairment, _drawn_by(impairment, air), before=stage)
     assert stage is not None
     return ImpairedChips(signal, noise, last=stage)
@@ -143,7 +142,6 @@ def _drawn_by(impairment: Impairment, air: Air) -> Tensor | None:
 
 
 def _chips_of_hidden_users(
-    scenario: Scenario,
     plan: Plan,
     taps: Tensor | None,
     symbols: int,
@@ -154,12 +152,12 @@ def _chips_of_hidden_users(
     if taps is None:
         return torch.zeros_like(like)
     _, users, tap_count = taps.shape
-    system = _with_same_timing(scenario.system, users, symbols)
+    system = _with_same_timing(plan.system, users, symbols)
     codes, delays = codes_and_delays(system, plan.occupied_chips, keys)
     codes = codes.permute(1, 2, 0, 3)
     pulses = coded_pulses(system, plan.occupied_chips, codes, delays)
 
-    modulation = scenario.modulation
+    modulation = plan.scenario.modulation
     if modulation is None:
         sent = counters.signs(keys, Lane.BITS, users, symbols)
     else:

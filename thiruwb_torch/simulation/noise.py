@@ -28,7 +28,7 @@ from thiruwb_torch.frontend.neighbours import (
     table_cells,
     user_bits,
 )
-from thiruwb_torch.frontend.rake import Rake, finger_span
+from thiruwb_torch.frontend.rake import finger_span
 from thiruwb_torch.link.system import packet_chips
 from thiruwb_torch.simulation.plan import Plan, is_drawn_by_frame
 
@@ -45,14 +45,14 @@ _SIZE_STEP = 4
 GroupStep = Callable[[Cholesky, Tensor], Tensor]
 
 
-def white_noise(rake: Rake, plan: Plan, taps: Tensor, keys: Tensor) -> Tensor:
+def white_noise(plan: Plan, taps: Tensor, keys: Tensor) -> Tensor:
     """Return the packets' standard normal numbers, in the layout that the plan has."""
     system = plan.system
     _, users, tap_count = taps.shape
     if plan.noise_is_per_pulse:
         return counters.normal(keys, users, system.frames_per_symbol, system.symbols)
     pulse_count = users * system.frames_per_symbol * system.symbols
-    touched_chips = pulse_count * finger_span(rake, tap_count)
+    touched_chips = pulse_count * finger_span(plan.scenario.rake, tap_count)
     # The one spare chip shows `starts_in_white_noise` that the gaps were left out.
     chips = min(packet_chips(system, tap_count), touched_chips + 1)
     return counters.normal(keys, chips, dtype=taps.dtype)

@@ -34,6 +34,7 @@ from thiruwb_torch.simulation.chips import SimulatedChips
 from thiruwb_torch.simulation.draw import Draw, draw_packets
 from thiruwb_torch.simulation.impaired import ImpairedChips, impaired_chips
 from thiruwb_torch.simulation.noise import combined_noise
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario, estimator_of
 
 
@@ -203,13 +204,15 @@ def simulate(
         >>> packets.bits.shape, packets.observe(snr_db=10).samples.shape
         (torch.Size([3, 5, 200]), torch.Size([5, 5, 3, 200]))
     """
-    draw = draw_packets(scenario, require_integer("batch", batch), generator, bits)
-    return packets_from(scenario, draw)
+    batch = require_integer("batch", batch)
+    plan = Plan(scenario)
+    return packets_from(plan, draw_packets(plan, batch, generator, bits))
 
 
-def packets_from(scenario: Scenario, draw: Draw) -> Packets:
+def packets_from(plan: Plan, draw: Draw) -> Packets:
     """Return the packets of a draw, with the scenario's pilots and impairments."""
-    pilots = scenario.system.pilots
+    scenario = plan.scenario
+    pilots = plan.system.pilots
     estimator = estimator_of(scenario)
     if estimator is not None:
         packets = _with_pilots(draw, scenario.rake, pilots, estimator)
@@ -220,9 +223,7 @@ def packets_from(scenario: Scenario, draw: Draw) -> Packets:
     assert isinstance(packets.source, SimulatedChips)
     symbols = packets.collisions.pulses.offset.shape[3]
     signal, noise = packets.source.on_the_true_axis(packets.collisions)
-    impaired = impaired_chips(
-        scenario, draw.keys, draw.hidden_taps, symbols, signal, noise
-    )
+    impaired = impaired_chips(plan, draw.keys, draw.hidden_taps, symbols, signal, noise)
     return deferred.changed(packets, _impaired=impaired)
 
 

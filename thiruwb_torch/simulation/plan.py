@@ -32,11 +32,15 @@ class Geometry(NamedTuple):
 
 
 class Plan:
-    """The numbers that follow from a scenario, worked out once for a sweep or a draw.
+    """A scenario with the numbers that follow from it.
 
-    Memory is planned in values: the length of the largest array for one packet.
+    A sweep derives its plan once, and passes it to the steps of every block. Memory is
+    planned in values: the length of the largest array for one packet.
 
     Attributes:
+        scenario: The scenario that the plan was derived from.
+        system: That scenario's system.
+        geometry: The numbers that decide which pulses can collide.
         data_symbols: The symbols of a packet that follow its pilots.
         message_bits: The message bits of each user in a packet.
         code_rate: The message bits for each symbol that is sent, pilots included.
@@ -56,6 +60,7 @@ class Plan:
         system = scenario.system
         modulation = scenario.modulation
         taps = scenario.channel.taps
+        self.scenario = scenario
         self.system = system
         self.geometry = Geometry(
             users=system.users,

@@ -14,19 +14,19 @@ from thiruwb_torch.frontend.collisions import NO_ALPHABETS
 from thiruwb_torch.simulation.plan import Plan
 
 
-def with_decoder(scenario: Setup, detector: Detector, device: torch.device) -> Detector:
+def with_decoder(plan: Plan, detector: Detector, device: torch.device) -> Detector:
     """Return the receiver: a detector, with any decoder that the message bits need.
 
     A detector that cannot work in the scenario is refused.
     """
-    plan = Plan(scenario)
+    scenario = plan.scenario
     needs = needs_of(detector, scenario)
     name = type(getattr(detector, "pulse_detector", detector)).__name__
     plan.require_room(plan.detector_values(needs), name)
     if scenario.modulation is not None and not needs.takes_alphabets:
         raise InputError(NO_ALPHABETS.format(name))
 
-    code = code_on(scenario, plan, device)
+    code = code_on(plan, device)
     if code is not None:
         return CodedDetector(detector, code, scenario.decoder_in_loop)
     if detector._decodes:
@@ -48,11 +48,12 @@ def needs_of(detector: Detector, scenario: Setup) -> Needs:
     return needs
 
 
-def code_on(scenario: Setup, plan: Plan, device: torch.device) -> SymbolCode | None:
+def code_on(plan: Plan, device: torch.device) -> SymbolCode | None:
     """Return the map from message bits to symbols, or None if they are the same.
 
     It holds a frozen copy of the channel code, and then the modulation's labels.
     """
+    scenario = plan.scenario
     channel_code = None
     if scenario.fec is not None:
         fec = copy.deepcopy(scenario.fec)

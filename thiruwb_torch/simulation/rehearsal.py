@@ -14,10 +14,10 @@ from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.detectors.promises import has_own_code, require_kept_promises
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
-from thiruwb_torch.simulation.packets import simulate
+from thiruwb_torch.simulation.draw import draw_packets
+from thiruwb_torch.simulation.packets import packets_from
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.receivers import needs_of
-from thiruwb_torch.simulation.scenario import Scenario
 
 # Enough to show a shortcut that differs from the plain call, and small beside a sweep.
 _MOST_BITS = 2**13
@@ -29,7 +29,7 @@ BatchMaker = Callable[[Detector, int], Batch]
 
 
 def rehearse_in(
-    scenario: Scenario,
+    plan: Plan,
     detector: Detector,
     snr_db: float,
     device: torch.device,
@@ -41,17 +41,16 @@ def rehearse_in(
         For one packet, the length of the largest array in the views that the detector
         asked for. It is 0 if the scenario's plan already allows for that.
     """
-    plan = Plan(scenario)
-    detector_values = plan.detector_values(needs_of(detector, scenario))
+    detector_values = plan.detector_values(needs_of(detector, plan.scenario))
     planned_values = max(plan.packet_values, detector_values)
-    packet_bits = scenario.system.users * scenario.system.symbols
+    packet_bits = plan.system.users * plan.system.symbols
     most_packets = min(_MOST_BITS // packet_bits, _MOST_VALUES // planned_values)
 
     def make_batch(rehearsed: Detector, wanted_packets: int) -> Batch:
         count = max(1, min(wanted_packets, most_packets))
         generator = sampling.stream(0, "rehearsal", device=device)
-        packets = simulate(scenario, count, generator)
-        return simulated_batch(scenario, rehearsed, packets, snr_db)
+        packets = packets_from(plan, draw_packets(plan, count, generator))
+        return simulated_batch(plan, rehearsed, packets, snr_db)
 
     found_values = rehearse(detector, make_batch, device, first_only)
     # A plan is good to about a factor of two.

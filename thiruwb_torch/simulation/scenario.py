@@ -18,6 +18,7 @@ from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.detectors.base import Detector, require_detector
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.estimation.estimator import (
     MAX_ROUNDS,
     ChannelEstimator,
@@ -98,7 +99,7 @@ class Scenario(Part):
         plan.require_room(plan.packet_values)
         if self.estimation != "known":
             plan.require_room(plan.chip_values, "the estimator")
-        scenario_checks.require_fitting_impairments(self, plan)
+        scenario_checks.require_fitting_impairments(plan)
         object.__setattr__(self, "_estimator", _build_estimator(self))
 
     def _stated(self) -> dict[str, Any]:
@@ -115,10 +116,11 @@ class Scenario(Part):
             detector: The detector of the symbols.
             device: Where the decoder is put.
         """
-        return with_decoder(self, require_detector(detector), torch.device(device))
+        require_detector(detector)
+        return with_decoder(Plan(self), detector, torch.device(device))
 
 
-def estimator_of(scenario: Scenario) -> ChannelEstimator | None:
+def estimator_of(scenario: Setup) -> ChannelEstimator | None:
     """Return a scenario's channel estimator, or None if the taps are known."""
     return getattr(scenario, "_estimator", None)
 

@@ -85,14 +85,14 @@ def require_fitting_code(scenario: Setup) -> None:
         raise misfit(symbols, f"whose words have {word_bits} bits", fitting_symbols)
 
 
-def require_fitting_impairments(scenario: Setup, plan: Plan) -> None:
+def require_fitting_impairments(plan: Plan) -> None:
     """Refuse impairments that need too much memory, or do not suit the channel."""
     if not plan.impairments:
         return
     plan.require_room(plan.impaired_values, "the impairments")
-    channel = scenario.channel
+    channel = plan.scenario.channel
     generator = sampling.stream(0, "checking")
-    is_complex = checked_draw(channel, 1, scenario.system.users, generator).is_complex()
+    is_complex = checked_draw(channel, 1, plan.system.users, generator).is_complex()
     for name, impairment in plan.impairments.items():
         key = f"impairments.{name}"
         require_integer(f"{key}.transmitters", impairment.transmitters, 0, 1024)

@@ -84,7 +84,7 @@ class SeededBatch(NamedTuple):
                     batch_of(origin, piece, detector, self.device) for piece in pieces
                 ]
         packets, snr_db = self.packets(origin)
-        return [simulated_batch(origin.scenario, detector, packets, snr_db)]
+        return [simulated_batch(Plan(origin.scenario), detector, packets, snr_db)]
 
     def _gradient_mode(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext() if self.with_gradients else torch.no_grad()

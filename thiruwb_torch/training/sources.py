@@ -24,6 +24,7 @@ from thiruwb_torch.evaluation.fixed_data import (
     is_labelled,
     rehearse_on,
 )
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.receivers import with_decoder
 from thiruwb_torch.simulation.rehearsal import rehearse_in
 from thiruwb_torch.simulation.scenario import Scenario
@@ -151,7 +152,7 @@ def require_to_work(
         if isinstance(example, FixedData):
             batch_of(example, 0, detector, cpu)
         else:
-            with_decoder(example, detector, cpu)
+            with_decoder(Plan(example), detector, cpu)
 
 
 def rehearse_with(source: Any, snr_range: SnrRange | None, detector: Detector) -> int:
@@ -168,7 +169,7 @@ def rehearse_with(source: Any, snr_range: SnrRange | None, detector: Detector) -
         rehearse_on(origin, detector, device)
         return 0
     middle_snr_db = statistics.mean(as_numbers(origin.snr_range))
-    return rehearse_in(origin.scenario, detector, middle_snr_db, device)
+    return rehearse_in(Plan(origin.scenario), detector, middle_snr_db, device)
 
 
 def validation_sets(

@@ -15,7 +15,6 @@ from thiruwb_torch.channels.base import ChannelSet, FlatChannel, checked_draw, e
 from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.link.system import user_energies
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.scenario import Scenario
 
 # A candidate's chance is the mean of its shares of a lone user's errors at these SNRs.
 # At −∞ dB all candidates are alike, which bounds the weight.
@@ -49,12 +48,11 @@ class Choice:
 
 
 def choose_channels(
-    scenario: Scenario, batch: int, generator: torch.Generator
+    plan: Plan, batch: int, generator: torch.Generator
 ) -> tuple[Tensor, Choice]:
     """Return tilted taps [batch, users, taps], and whom to score with which weight."""
-    plan = Plan(scenario)
-    users = scenario.system.users
-    channel = scenario.channel
+    users = plan.system.users
+    channel = plan.scenario.channel
     # If the channel treats all users alike, anyone's response may become user 0's.
     are_alike = channel._treats_alike(users) and not isinstance(channel, FlatChannel)
     eligible_users = users if are_alike else plan.scored_users
@@ -64,13 +62,12 @@ def choose_channels(
     parts = []
     for done in range(0, batch, packets_at_once):
         packets = min(packets_at_once, batch - done)
-        parts.append(_choose(scenario, plan, packets, draws, eligible_users, generator))
+        parts.append(_choose(plan, packets, draws, eligible_users, generator))
     taps, user, log_weight = map(torch.cat, zip(*parts, strict=True))
     return taps, Choice(user, log_weight)
 
 
 def _choose(
-    scenario: Scenario,
     plan: Plan,
     batch: int,
     draws: int,
@@ -81,7 +78,8 @@ def _choose(
 
     The candidates are the first `eligible_users` responses of each of `draws` channels.
     """
-    users = scenario.system.users
+    scenario = plan.scenario
+    users = plan.system.users
     device = generator.device
     energies = user_energies(scenario.system)
     powers = torch.tensor(energies, device=device, dtype=torch.float32)

@@ -15,18 +15,16 @@ from torch.nn.functional import pad
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.rake import select_fingers
 from thiruwb_torch.simulation.draw import Seeds, error_variance
-from thiruwb_torch.simulation.scenario import Scenario
 
 # The values of α, of which each packet picks one.
 _SHIFTS = (0.0, 0.0, 0.0, 0.0, 0.25, 0.5, 0.75, 1.0)
 MAX_WEIGHT = len(_SHIFTS) / _SHIFTS.count(0)
 
 
-def tilt_estimate(
-    scenario: Scenario, seeds: Seeds, user: Tensor
-) -> tuple[Seeds, Tensor]:
+def tilt_estimate(scenario: Setup, seeds: Seeds, user: Tensor) -> tuple[Seeds, Tensor]:
     """Return the seeds with that user's estimate tilted, and its log weight [batch]."""
     batch = len(user)
     if seeds.estimate is None:

@@ -19,11 +19,11 @@ from torch.nn.functional import pad
 from thiruwb_torch._kernels import counters
 from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch._kernels.tables import gain_table
+from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.rake import Rake, select_fingers
 from thiruwb_torch.link.pulses import per_bit, per_user
 from thiruwb_torch.link.system import code_shape, given_code, hop_positions
 from thiruwb_torch.simulation.draw import Draw
-from thiruwb_torch.simulation.scenario import Scenario
 
 _MAX_RHO = 0.9
 
@@ -88,7 +88,7 @@ class _LagDistribution:
 
 
 def tilt_hops(
-    scenario: Scenario, draw: Draw, user: Tensor, keys: Tensor
+    scenario: Setup, draw: Draw, user: Tensor, keys: Tensor
 ) -> tuple[Draw, Tensor]:
     """Aim a draw's interferers at `user` [batch], and return it with the log weights.
 

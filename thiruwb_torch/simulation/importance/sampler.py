@@ -16,6 +16,7 @@ from thiruwb_torch.simulation.draw import Seeds, expand_seeds, seeds_for
 from thiruwb_torch.simulation.importance import channels, estimates, hops, noise
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.packets import Packets, synthesise
+from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario
 
 # No bit can weigh more than this.
@@ -46,20 +47,19 @@ class Bias:
 
 
 def draw_tilted_seeds(
-    scenario: Scenario, batch: int, generator: torch.Generator
+    plan: Plan, batch: int, generator: torch.Generator
 ) -> tuple[Seeds, Choice]:
     """Return seeds with a tilted channel and estimate, and whom to score in each."""
-    taps, choice = channels.choose_channels(scenario, batch, generator)
-    seeds = seeds_for(scenario, taps, generator)
-    seeds, log_weight = estimates.tilt_estimate(scenario, seeds, choice.user)
+    taps, choice = channels.choose_channels(plan, batch, generator)
+    seeds = seeds_for(plan.scenario, taps, generator)
+    seeds, log_weight = estimates.tilt_estimate(plan.scenario, seeds, choice.user)
     return seeds, Choice(choice.user, choice.log_weight + log_weight)
 
 
-def tilted_packets(
-    scenario: Scenario, seeds: Seeds, choice: Choice
-) -> tuple[Packets, Bias]:
+def tilted_packets(plan: Plan, seeds: Seeds, choice: Choice) -> tuple[Packets, Bias]:
     """Tilt the hops of tilted seeds too, and return their packets and their bias."""
-    draw = expand_seeds(scenario, seeds)
+    scenario = plan.scenario
+    draw = expand_seeds(plan, seeds)
     draw, log_weight_of_hops = hops.tilt_hops(scenario, draw, choice.user, seeds.keys)
     packets = synthesise(draw, scenario.rake)
     return packets, Bias(

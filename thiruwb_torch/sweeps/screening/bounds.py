@@ -34,7 +34,7 @@ from thiruwb_torch.frontend.tables import Tables
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.draw import Draw, Seeds, expand_seeds
 from thiruwb_torch.simulation.packets import Packets, sampled
-from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.simulation.plan import Plan
 
 # The modules for which the bound holds. A subclass could decide in any way, so only
 # these very classes count.
@@ -112,18 +112,18 @@ def pays(sweep: Sweep, seeds: Seeds) -> bool:
     It is judged for SIC at one SNR, so that it does not depend on the listed points.
     """
     trial_seeds = seeds.packets(slice(default_block_packets(sweep.plan, sweep.device)))
-    _, first_user = simulate_first_user(sweep.scenario, trial_seeds)
+    _, first_user = simulate_first_user(sweep.plan, trial_seeds)
     worst = worst_case(TurboDetector(SoftCancellation()), first_user)
     variance = first_user.taps.real.new_full((1,), noise_variance_at(_TRIAL_SNR_DB))
     is_doubtful = least_margin(worst, variance) <= 0
     return bool(is_doubtful.float().mean() <= _MOST_DOUBTFUL_SHARE)
 
 
-def simulate_first_user(scenario: Scenario, seeds: Seeds) -> tuple[Draw, Packets]:
+def simulate_first_user(plan: Plan, seeds: Seeds) -> tuple[Draw, Packets]:
     """Return all users' random numbers, and packets with only user 0's samples."""
-    draw = expand_seeds(scenario, seeds)
+    draw = expand_seeds(plan, seeds)
     taps = draw.known_taps
-    fingers = select_fingers(scenario.rake, taps)
+    fingers = select_fingers(plan.scenario.rake, taps)
     pairs = pair_grid(draw.pulses, fingers.shape[2], taps.shape[2], observed_users=1)
     tables = Tables(fingers, taps, pairs.lags, False, fingers is taps)
     # Cache the table of the noise, which every batch of doubtful symbols needs too.

@@ -78,7 +78,7 @@ class _ScreenedBlock:
         self._compiler = compiler
 
         simulate = compiler.step(bounds.simulate_first_user)
-        self._draw, first_user = simulate(route.sweep.scenario, seeds)
+        self._draw, first_user = simulate(route.sweep.plan, seeds)
         self._tables = first_user.collisions._tables
         # With caches of its own, a detector's graphs stay valid as the others finish.
         self._first_user_for = {
