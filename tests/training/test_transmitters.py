@@ -146,3 +146,20 @@ def test_a_released_run_goes_on_without_training_its_powers(tmp_path):
         with pytest.warns(UserWarning, match="began without training the scenario's tensors"):
             assert runs_v4.training_with_a_transmitter(folder, steps).tolist() == [0, 1, 2]
     assert uwb.load_detector(folder / "last.ckpt").trained_on["steps"] == 4
+
+
+@pytest.mark.filterwarnings("error:.*computed once")
+@pytest.mark.parametrize("is_paired", [False, True])
+@pytest.mark.parametrize("values", [3.0, [2.0, 4.0]])
+def test_a_tensor_of_snrs_is_trained_and_its_run_resumes(values, is_paired, tmp_path):
+    def after(steps, folder, snr_db):
+        if is_paired:
+            trained((with_powers(None), snr_db), folder, steps, snr_db=None)
+        else:
+            trained(with_powers(None), folder, steps, snr_db=snr_db)
+        return snr_db
+
+    unbroken = after(4, tmp_path / "unbroken", torch.tensor(values).requires_grad_())
+    assert (unbroken > torch.tensor(values)).all()
+    halfway = after(2, tmp_path / "broken", torch.tensor(values).requires_grad_())
+    assert_close(after(4, tmp_path / "broken", halfway), unbroken)

@@ -26,6 +26,7 @@ from thiruwb_torch.training.sources import (
     Source,
     as_numbers,
     choose_origin,
+    ends_of,
 )
 
 # Even the lightest step holds four arrays of the largest size, in single precision.
@@ -67,10 +68,10 @@ class SeededBatch(NamedTuple):
         generator = sampling.stream(
             self.seed, self.purpose, *self.place, device=self.device
         )
-        low, high = origin.snr_range
         count = _packets_for(self.bits, origin.scenario)
         with self._gradient_mode(), _single_precision_by_default():
             packets = simulate(origin.scenario, count, generator)
+            low, high = ends_of(origin.snr_range)
             snr_db = low + (high - low) * sampling.uniform(generator, count)
         return packets, snr_db
 

@@ -410,7 +410,7 @@ class DetectorTraining(LightningModule):
         optimizer = build_optimizer(self, self._optimizer)
         run = {
             **self._described,
-            "snr_db": None if self.snr_range is None else as_numbers(self.snr_range),
+            "snr_db": self._describe_snr(),
             "seed": self.seed,
             "optimizer": {
                 "kind": type(optimizer).__name__,
@@ -418,6 +418,15 @@ class DetectorTraining(LightningModule):
             },
         }
         return {**checkpoint_header(self.detector, VERSION), "trained_on": run}
+
+    def _describe_snr(self) -> list[float] | str | None:
+        """Describe the range of SNRs, without its values if training changes them."""
+        if self.snr_range is None:
+            return None
+        low, _ = self.snr_range
+        if self._transmitters.are_trained and low in set(self.parameters()):
+            return "trained"
+        return as_numbers(self.snr_range)
 
     def _describe_data(
         self, has_own_validation: bool, trained: Collection[object] = ()

@@ -37,7 +37,8 @@ Source = (
     | tuple[Any, Any]
     | Sequence[Any]
 )
-# The lowest and the highest SNR in dB. A tensor passes gradients on to a transmitter.
+# The lowest and the highest SNR in dB. A tensor that needs gradients stands whole for
+# both, as its values change in training: `ends_of` reads them.
 SnrRange = tuple[float | Tensor, float | Tensor]
 
 
@@ -55,13 +56,23 @@ def as_snr_range(snr_db: Any) -> SnrRange:
     """Return the lowest and the highest of a user's SNRs."""
     points = require_numbers("snr_db", snr_db, *SNR_RANGE_DB)
     if isinstance(snr_db, Tensor) and snr_db.requires_grad:
-        return snr_db.min(), snr_db.max()
+        return snr_db, snr_db
     return min(points), max(points)
+
+
+def ends_of(snr_range: SnrRange) -> tuple[float | Tensor, float | Tensor]:
+    """Return the present lowest and highest SNR of a range, with any gradients."""
+    low, high = snr_range
+    if isinstance(low, Tensor) and isinstance(high, Tensor):
+        return low.min(), high.max()
+    return low, high
 
 
 def as_numbers(snr_range: SnrRange) -> list[float]:
     """Return the ends of a range of SNRs as plain numbers."""
-    return [end.item() if isinstance(end, Tensor) else end for end in snr_range]
+    return [
+        end.item() if isinstance(end, Tensor) else end for end in ends_of(snr_range)
+    ]
 
 
 def choose_origin(
