@@ -163,3 +163,14 @@ def test_a_tensor_of_snrs_is_trained_and_its_run_resumes(values, is_paired, tmp_
     assert (unbroken > torch.tensor(values)).all()
     halfway = after(2, tmp_path / "broken", torch.tensor(values).requires_grad_())
     assert_close(after(4, tmp_path / "broken", halfway), unbroken)
+
+
+def test_a_transmitter_is_trained_for_a_detector_without_parameters(tmp_path):
+    powers = start()
+    trained(with_powers(powers), tmp_path, 1, turbo())
+    assert_close(powers.detach(), after_one_plain_step())
+    trained(with_powers(powers), tmp_path, 2, turbo())
+    last = uwb.load_detector(tmp_path / "last.ckpt")
+    assert last.trained_on["transmitter"] == {"0": powers.tolist()}
+    with pytest.raises(uwb.InputError, match="nothing to learn"):
+        trained(with_powers(None), tmp_path / "other", 1, turbo())

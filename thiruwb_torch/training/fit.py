@@ -90,7 +90,8 @@ def train(
             scenario and its own SNRs; a list of any of those, of which each batch takes
             one; or a function of a CPU generator that returns one, or returns an
             observation with its bits.
-        detector: A detector with parameters. It may be wrapped in `torch.compile`.
+        detector: A detector. It needs parameters, unless a transmitter is trained. It
+            may be wrapped in `torch.compile`.
         snr_db: Each packet's SNR is uniform from the lowest of these to the highest.
             Fixed data takes None.
         output_dir: The folder for the checkpoints, `config.yaml`, `metrics.csv` and

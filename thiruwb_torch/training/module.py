@@ -83,7 +83,7 @@ class DetectorTraining(LightningModule):
 
     Args:
         scenario: What to train on, as in `train`.
-        detector: A detector with parameters.
+        detector: A detector. It needs parameters, unless a transmitter is trained.
         snr_db: Each packet's SNR is uniform from the lowest of these to the highest.
         recipe: The batches, the validation and the loss.
         optimizer: A function of the parameters that returns an optimizer.
@@ -121,11 +121,6 @@ class DetectorTraining(LightningModule):
         super().__init__()
         self.scenario = scenario
         self.detector = require_detector(detector)
-        if not any(parameter.requires_grad for parameter in self.detector.parameters()):
-            raise InputError(
-                "detector has nothing to learn; give it parameters, or an iterative "
-                "one learn=true"
-            )
         if not isinstance(recipe, Recipe):
             raise InputError(f"recipe must be a Recipe, not {recipe!r:.60}")
         self.recipe = recipe
@@ -153,6 +148,11 @@ class DetectorTraining(LightningModule):
             self.transmitter = as_module(self._transmitters.outside)
             trained = (self.detector, *self.parameters())
             self._described = self._describe_data(has_own_validation, trained)
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise InputError(
+                "detector has nothing to learn; give it parameters, or an iterative "
+                "one learn=true"
+            )
 
         self._described["detector"] = describe(self.detector, learned=False)
         self._described["training"] = {

@@ -173,7 +173,9 @@ def rehearse_with(source: Any, snr_range: SnrRange | None, detector: Detector) -
         For one packet, the length of the largest array in the views that it asked for.
         It is 0 for fixed data, and for the toolkit's own detectors.
     """
-    device = next(detector.parameters()).device
+    # A detector may have no parameters, if only a transmitter is trained.
+    tensors = [*detector.parameters(), *detector.buffers()]
+    device = tensors[0].device if tensors else torch.device("cpu")
     with sampling.seeded_globally(0, "checking"):
         origin = choose_origin(source, snr_range, sampling.stream(0, "checking"))
     if isinstance(origin, FixedData):
