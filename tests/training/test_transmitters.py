@@ -107,7 +107,8 @@ def test_the_responses_of_a_set_are_trained(tmp_path):
             rake=uwb.Rake(),
         )
 
-    trained(scenario, tmp_path, 1)
+    with pytest.warns(UserWarning, match="the channel will grow easier"):
+        trained(scenario, tmp_path, 1)
     assert (responses != before).all()
 
 
@@ -174,3 +175,33 @@ def test_a_transmitter_is_trained_for_a_detector_without_parameters(tmp_path):
     assert last.trained_on["transmitter"] == {"0": powers.tolist()}
     with pytest.raises(uwb.InputError, match="nothing to learn"):
         trained(with_powers(None), tmp_path / "other", 1, turbo())
+
+
+def test_a_run_says_once_which_outside_tensors_it_trains(tmp_path, capsys):
+    trained(with_powers(start()), tmp_path, 4)
+    printed = capsys.readouterr().out
+    assert printed.count("1 tensor outside the detector, shaped [3]; to hold") == 1
+
+
+def test_a_network_behind_the_responses_is_named_and_can_be_held(tmp_path, recwarn):
+    network = torch.nn.Linear(4, 2)
+
+    def scenario(generator):
+        responses = network(torch.randn(8, 4, generator=generator))
+        system = uwb.System(users=4, symbols=10, chips_per_frame=4)
+        channel = uwb.ChannelSet(responses)
+        return uwb.Scenario(system=system, channel=channel, rake=uwb.Rake())
+
+    def notices():
+        return [str(one.message) for one in recwarn if "outside" in str(one.message)]
+
+    trained(scenario, tmp_path / "trained", 2)
+    (notice,) = notices()
+    assert "2 tensors outside the detector, shaped [2], [2, 4]" in notice
+    assert "requires_grad_(False)" in notice
+
+    recwarn.clear()
+    before = network.requires_grad_(False).weight.clone()
+    trained(scenario, tmp_path / "held", 2)
+    assert_close(network.weight, before)
+    assert not notices()

@@ -67,6 +67,7 @@ from thiruwb_torch.training.sources import (
 )
 from thiruwb_torch.training.transmitters import (
     Transmitters,
+    announce,
     as_module,
     find_transmitters,
     require_known_transmitters,
@@ -190,6 +191,10 @@ class DetectorTraining(LightningModule):
                     stated_needs = needs_of(self.detector, example)
                     needs = needs_of_all([stated_needs, found_needs])
                     require_room_for_a_batch(bits, example, needs, device)
+
+    def on_fit_start(self) -> None:
+        if self.trainer.is_global_zero:
+            announce(self._transmitters, show=print)
 
     def configure_optimizers(self) -> Any:
         optimizer = build_optimizer(self, self._optimizer)

@@ -5,7 +5,7 @@ been computed from others. Those *leaves* of autograd's graph are what is traine
 """
 
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +30,8 @@ class Transmitters(NamedTuple):
     are_trained: bool = False
     # Whether they do, but the user has been warned that none can be trained.
     are_held_fixed: bool = False
+    # Whether any of the outside tensors is behind the responses of a `ChannelSet`.
+    change_the_channel: bool = False
 
 
 @torch.enable_grad()
@@ -38,6 +40,7 @@ def find_transmitters(
 ) -> Transmitters:
     """Return the tensors that a source's batches depend on, and that need gradients."""
     stated_leaves: list[Tensor] = []
+    response_leaves: set[Tensor] = set()
     channel_leaves: set[Tensor] = set()
     for part, part_snr in parts_of(source, snr_range):
         with sampling.seeded_globally(0, "checking"):
@@ -54,6 +57,7 @@ def find_transmitters(
             )
             return Transmitters(are_held_fixed=True)
         stated_leaves += _leaves([*_stated(first), *_stated(second)])
+        response_leaves.update(_leaves([*_responses(first), *_responses(second)]))
 
     of_the_detector = set(detector.parameters())
     if channel_leaves - set(stated_leaves) - of_the_detector:
@@ -64,7 +68,30 @@ def find_transmitters(
     distinct_leaves = dict.fromkeys(stated_leaves)
     outside = tuple(leaf for leaf in distinct_leaves if leaf not in of_the_detector)
     shares_a_parameter = bool(channel_leaves & of_the_detector)
-    return Transmitters(outside, are_trained=bool(stated_leaves) or shares_a_parameter)
+    return Transmitters(
+        outside,
+        are_trained=bool(stated_leaves) or shares_a_parameter,
+        change_the_channel=bool(response_leaves - of_the_detector),
+    )
+
+
+def announce(transmitters: Transmitters, show: Callable[[str], None]) -> None:
+    """Say which tensors outside the detector are trained, and how to hold them fixed.
+
+    For a channel's responses it is a warning, as their training is seldom meant.
+    """
+    if not transmitters.outside:
+        return
+    count = len(transmitters.outside)
+    noun = "tensor" if count == 1 else "tensors"
+    shapes = ", ".join(str(list(tensor.shape)) for tensor in transmitters.outside)
+    fact = f"training also changes {count} {noun} outside the detector, shaped {shapes}"
+    remedy = "to hold a tensor or a network fixed, call its requires_grad_(False)"
+    if transmitters.change_the_channel:
+        danger = "the channel's responses are trained, so the channel will grow easier"
+        warnings.warn(f"{fact}: {danger}; {remedy}", stacklevel=1)
+    else:
+        show(f"{fact}; {remedy}")
 
 
 def as_module(tensors: Iterable[Tensor]) -> torch.nn.Module:
@@ -92,11 +119,20 @@ def _stated(origin: Origin) -> list[Tensor]:
     if isinstance(origin, FixedData):
         values = tree_leaves(origin._pieces[0].observation)
     else:
-        channel = origin.scenario.channel
-        responses = channel._learned if isinstance(channel, ChannelSet) else None
-        values = [origin.scenario.system.powers_db, responses, *origin.snr_range]
+        powers_db = origin.scenario.system.powers_db
+        values = [powers_db, *_responses(origin), *origin.snr_range]
     tensors = [value for value in values if isinstance(value, Tensor)]
     return [tensor for tensor in tensors if tensor.requires_grad]
+
+
+def _responses(origin: Origin) -> list[Tensor]:
+    """Return the responses of an origin's `ChannelSet`, if they need gradients."""
+    if isinstance(origin, FixedData):
+        return []
+    channel = origin.scenario.channel
+    if isinstance(channel, ChannelSet) and channel._learned is not None:
+        return [channel._learned]
+    return []
 
 
 def _leaves_in_own_classes(origin: Origin) -> list[Tensor]:
