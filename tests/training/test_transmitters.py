@@ -205,3 +205,9 @@ def test_a_network_behind_the_responses_is_named_and_can_be_held(tmp_path, recwa
     trained(scenario, tmp_path / "held", 2)
     assert_close(network.weight, before)
     assert not notices()
+
+
+@pytest.mark.parametrize("powers", [{"powers_db": list(start())}, {"interferer_db": start()[1]}])
+def test_tensors_of_single_powers_are_to_be_stacked(powers):
+    with pytest.raises(uwb.InputError, match=r"powers_db=torch\.stack"):
+        uwb.System(users=3, **powers)

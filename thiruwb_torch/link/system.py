@@ -100,6 +100,7 @@ class System(Part):
                 chips_per_frame=self.chips_per_frame,
             )
             object.__setattr__(self, "_code", code)
+        _require_no_scattered_tensors(self)
         require_number("interferer_db", self.interferer_db, -MAX_POWER_DB, MAX_POWER_DB)
         if self.powers_db is not None:
             object.__setattr__(self, "powers_db", _checked_powers(self))
@@ -128,6 +129,21 @@ class System(Part):
             "powers_db": listed_powers(self),
             "draw_link": type(self).__name__ if draws_own_links(self) else None,
         }
+
+
+def _require_no_scattered_tensors(system: System) -> None:
+    """Refuse tensors of single powers: gradients pass only to one tensor of all."""
+    if isinstance(system.interferer_db, Tensor):
+        raise InputError(
+            "interferer_db must be a number, not a tensor; to pass gradients, stack "
+            "all users' powers into one tensor, as in powers_db=torch.stack([...])"
+        )
+    listed = system.powers_db if isinstance(system.powers_db, Sequence) else ()
+    if any(isinstance(power, Tensor) for power in listed):
+        raise InputError(
+            "powers_db must be numbers or one tensor, not a list of tensors; stack "
+            "them, as in powers_db=torch.stack([...])"
+        )
 
 
 def _checked_powers(system: System) -> Sequence[float] | Tensor:
