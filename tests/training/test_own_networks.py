@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, counts, small_scenario
-from tests.training.small_runs import NETWORK, network
+from tests.training.small_runs import NETWORK, fit, network
 from thiruwb_torch.training import DetectorTraining, Recipe, train
 
 
@@ -40,3 +40,10 @@ def test_the_same_from_the_command_line(run_command, tmp_path):
         code, output = run_command(*command)
         assert code == 0, output
     assert (tmp_path / "c/learned_6dB/by_iteration.csv").exists()
+
+
+def test_a_loss_that_no_parameter_reaches_is_explained(tmp_path):
+    detector = uwb.MrcRake()
+    detector.unused = torch.nn.Parameter(torch.ones(1))
+    with pytest.raises(uwb.InputError, match=r"no parameter reaches the loss.*detach"):
+        fit(tmp_path, detector=detector)

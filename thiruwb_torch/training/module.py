@@ -229,6 +229,12 @@ class DetectorTraining(LightningModule):
         place_in_rank = index % batches_per_step
         place = self.global_rank * batches_per_step + place_in_rank
         loss, ber, _ = self._step("training", self.global_step, place)
+        if not loss.requires_grad:
+            raise InputError(
+                f"no parameter reaches the loss at step {self.global_step}; use one "
+                "in the detector's forward, and look there and in the loss for what "
+                "cuts the gradient: .detach(), .item(), NumPy or torch.no_grad()"
+            )
         self._log_training(loss, ber, place_in_rank)
 
         loss = self._with_calibration_penalty(loss)
