@@ -60,3 +60,27 @@ def test_a_lazy_layer_is_saved_only_once_it_has_weights(tmp_path):
         saved(lazy(), tmp_path)
     trained = Net(2)
     assert_close(uwb.load_detector(saved(trained, tmp_path), detector=lazy()).state_dict(), trained.state_dict())
+
+
+def test_a_list_of_one_network_keeps_its_depth(tmp_path):
+    layer = uwb.SoftCancellation()
+    layer.weight = torch.nn.Parameter(torch.ones(1))
+    path = saved(uwb.TurboDetector(layer, 3), tmp_path)
+    assert uwb.load_detector(path, detector=uwb.TurboDetector(layer, 5)).iterations == 5
+
+    path = saved(uwb.TurboDetector([layer] * 3), tmp_path)
+    with pytest.raises(uwb.InputError, match="its iterations was 3 and is now 5"):
+        uwb.load_detector(path, detector=uwb.TurboDetector([layer] * 5))
+
+
+def test_an_attribute_that_holds_the_depth_must_be_adjustable(tmp_path):
+    class Deep(Net):
+        def __init__(self, iterations):
+            super().__init__(iterations)
+            self.depth = iterations
+
+    path = saved(Deep(3), tmp_path)
+    with pytest.raises(uwb.InputError, match="its depth was 3 and is now 5"):
+        uwb.load_detector(path, detector=Deep(5))
+    Deep.adjustable = ("tolerance", "depth")
+    assert uwb.load_detector(path, detector=Deep(5)).depth == 5
