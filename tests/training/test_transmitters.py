@@ -153,17 +153,18 @@ def test_a_released_run_goes_on_without_training_its_powers(tmp_path):
 @pytest.mark.parametrize("is_paired", [False, True])
 @pytest.mark.parametrize("values", [3.0, [2.0, 4.0]])
 def test_a_tensor_of_snrs_is_trained_and_its_run_resumes(values, is_paired, tmp_path):
-    def after(steps, folder, snr_db):
+    def after(steps, folder, snr_db, detector=None):
         if is_paired:
-            trained((with_powers(None), snr_db), folder, steps, snr_db=None)
+            trained((with_powers(None), snr_db), folder, steps, detector, snr_db=None)
         else:
-            trained(with_powers(None), folder, steps, snr_db=snr_db)
+            trained(with_powers(None), folder, steps, detector, snr_db=snr_db)
         return snr_db
 
     unbroken = after(4, tmp_path / "unbroken", torch.tensor(values).requires_grad_())
     assert (unbroken > torch.tensor(values)).all()
-    halfway = after(2, tmp_path / "broken", torch.tensor(values).requires_grad_())
-    assert_close(after(4, tmp_path / "broken", halfway), unbroken)
+    detector = turbo(learn=["scale"])
+    halfway = after(2, tmp_path / "broken", torch.tensor(values).requires_grad_(), detector)
+    assert_close(after(4, tmp_path / "broken", halfway, detector), unbroken)
 
 
 def test_a_transmitter_is_trained_for_a_detector_without_parameters(tmp_path):
