@@ -1,7 +1,9 @@
 """What release 989d14c wrote opens whole, and goes on."""
 
+import json
 import shutil
 import sys
+import warnings
 
 import pytest
 import torch
@@ -51,3 +53,65 @@ def test_pickled_parts_work():
     assert counts(found) == counts(uwb.evaluate(runs_v4.SCENARIO, fresh, 4, stop=budget(400)))
     assert 3 <= stored["mix"](seeded()).system.users <= 5
     assert stored["link"].transmit(stored["link"].random_bits(seeded())).shape == (1, 10 * 5 * 50 + 39)
+
+
+class OwnCleaner(uwb.Huber):
+    pass
+
+
+class Doubting(uwb.MrcRake):
+    def forward(self, observation):
+        return super().forward(observation.believing(0.5, 1.0))
+
+
+class Holding(uwb.Detector):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+        self.iterations = inner.iterations
+
+    def forward(self, observation):
+        return self.inner(observation)
+
+
+def believers():
+    own = runs_v4.Trusting
+    return {
+        "noise": uwb.TurboDetector(own(), learn="noise"),
+        "listed": uwb.LayeredDetector([uwb.SoftCancellation(), own()], learn="interference"),
+        "held": Holding(uwb.TurboDetector(own(), learn=True)),
+        "calling": Doubting(),
+    }
+
+
+def unaffected():
+    return {
+        "built_in": uwb.TurboDetector(uwb.SoftCancellation(), learn=True),
+        "damped": uwb.TurboDetector(runs_v4.Trusting(), learn=["damping", "scale", "weight"]),
+        "cleaner": uwb.TurboDetector(uwb.ChipCancellation(cleaner=OwnCleaner()), learn=True),
+        "held_built_in": Holding(uwb.TurboDetector(uwb.SoftCancellation(), learn=True)),
+    }
+
+
+@pytest.mark.usefixtures("no_reports")
+@pytest.mark.filterwarnings("ignore:.*trained")
+def test_counts_from_before_believing_reached_all_views_are_doubted_for_good(tmp_path):
+    def run(detectors):
+        uwb.evaluate(runs_v4.SCENARIO, detectors, 4, stop=budget(40), output_dir=tmp_path)
+
+    run(believers() | unaffected())
+    path = tmp_path / "state.json"
+    content = json.loads(path.read_text())
+    del content["mixed"]
+    path.write_text(json.dumps(content | {"format_version": 4}))
+
+    with pytest.warns(UserWarning, match="before release 1.3|be verified") as caught:
+        run(unaffected() | {"calling": Doubting()})
+    texts = [str(one.message) for one in caught]
+    assert {text.split()[0] for text in texts if "before release 1.3" in text} == set(believers())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(be verified|before release)")
+        run(unaffected())
+    for label, detector in believers().items():
+        with pytest.warns(UserWarning, match=f"some counts of detectors.{label} may be"):
+            run({label: detector})

@@ -4,6 +4,7 @@ import contextlib
 import json
 import shutil
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,10 @@ from typing import Any
 from thiruwb_torch._released.descriptions import (
     with_later_settings,
     without_recomputed_weights,
+)
+from thiruwb_torch._released.evaluation.beliefs import (
+    calls_believing,
+    learns_beliefs_for_a_users_code,
 )
 from thiruwb_torch._support.description.compare import compare
 from thiruwb_torch._support.description.objects import describe, has_a_users_code
@@ -36,6 +41,7 @@ class MigratedState:
     path: Path
     version: int  # that of the file
     reverted: tuple[str, ...]  # the detectors that were given release 1.0's values
+    believers: tuple[str, ...]  # those whose counts may have changed with `believing`
 
     @property
     def is_partial(self) -> bool:
@@ -52,6 +58,13 @@ class MigratedState:
             warnings.warn(
                 f"{label} goes on with the values of release 1.0 (crowded_1.0), which "
                 "began this run",
+                stacklevel=2,
+            )
+        for label in self.believers:
+            warnings.warn(
+                f"{label} was counted before release 1.3, when believing acted only on "
+                "the Rake's samples. If its code reads another view, its counts would "
+                "now differ; a new label counts it afresh",
                 stacklevel=2,
             )
         if not self.is_partial:
@@ -84,14 +97,18 @@ def migrate_state(content: dict[str, Any], path: Path, sweep: Sweep) -> Migrated
     content = content | {"sweep": with_later_settings(content["sweep"])}
     if version <= _LAST_PARTIAL_VERSION:
         content = _as_version_4(content, path.parent, sweep)
+    believers = []
     if version <= 4:
-        content = _as_version_5(content)
+        believers = _believers(content, sweep.detectors)
+        content = as_version_5(content, sweep.detectors)
 
     # A run that began in release 1.0 keeps its values through all later versions.
     reverted = _detectors_of_release_1(sweep, content["sweep"]["detectors"])
     if reverted:
         sweep = sweep.with_detectors(reverted)
-    return MigratedState(content, sweep, path, version, tuple(reverted))
+    return MigratedState(
+        content, sweep, path, version, tuple(reverted), tuple(believers)
+    )
 
 
 def _as_version_4(
@@ -150,11 +167,26 @@ def _saw_more_than_their_fingers(stored: dict[str, Any]) -> list[str]:
     ]
 
 
-def _as_version_5(content: dict[str, Any]) -> dict[str, Any]:
-    """Add the `mixed` detectors to version 4, and drop its stale weights."""
+def as_version_5(
+    content: dict[str, Any], present: Mapping[str, Detector]
+) -> dict[str, Any]:
+    """Add the `mixed` detectors to version 4, and drop its stale weights.
+
+    `present` has those of the stored detectors that are at hand, by label.
+    """
     stored = without_recomputed_weights(content["sweep"])
-    mixed = _resumed_with_other_code(content)
-    return content | {"sweep": stored, "mixed": mixed}
+    mixed = {*_resumed_with_other_code(content), *_believers(content, present)}
+    return content | {"sweep": stored, "mixed": sorted(mixed)}
+
+
+def _believers(content: dict[str, Any], present: Mapping[str, Detector]) -> list[str]:
+    """Return the labels whose code may now see a belief in more views than it did."""
+    return [
+        label
+        for label, description in content["sweep"]["detectors"].items()
+        if learns_beliefs_for_a_users_code(description)
+        or (label in present and calls_believing(present[label]))
+    ]
 
 
 def _resumed_with_other_code(content: dict[str, Any]) -> list[str]:

@@ -80,7 +80,7 @@ def imported_values(function: FunctionType) -> dict[str, Any]:
     The modules are those that it is given from outside, and those that it imports
     itself. One that it uses whole, as in `helper(settings)`, is itself among the values.
     """
-    names = set(_names_in(function.__code__))
+    names = set(names_in(function.__code__))
     used_whole = set(_names_used_whole(function.__code__))
     imported = [(module.__name__, module) for module in _imported_by(function)]
     waiting = [*outside_values(function).items(), *imported]
@@ -157,7 +157,7 @@ def _is_a_users(module: str) -> bool:
     return not _INSTALLED & set(Path(origin or "").parts)
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     """Yield the names of attributes that code may read. A text may be given to getattr."""
     for inner in _nested(code):
         texts = (one for one in inner.co_consts if isinstance(one, str))
