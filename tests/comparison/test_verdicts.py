@@ -129,7 +129,8 @@ def test_finished_rows_outlast_an_interruption_and_a_run_of_other_detectors(tmp_
     assert all("counted at quick quality" in row["note"] for row in kept.values())
     board = uwb.compare({"b": uwb.Lmmse()}, scenarios="near_far", output_dir=tmp_path)
     assert list(yours_in(tmp_path)) == [("near_far", "b"), ("near_far", "a"), ("paper", "a")]
-    assert first.items() <= yours_in(tmp_path).items()
+    for key, row in first.items():
+        assert yours_in(tmp_path)[key] | {"note": row["note"]} == row
     assert board.row("paper", "a").errors == int(first["paper", "a"]["errors"])
 
 
@@ -146,15 +147,54 @@ def test_a_released_folder_keeps_its_rows_when_a_new_detector_joins(has_its_tabl
 
 
 def test_counts_that_may_be_those_of_other_code_are_noted_in_their_own_row_alone(tmp_path):
-    def defined(factor):
-        space = {"uwb": uwb}
-        exec(f"class Mine(uwb.Amp):\n def helper(self): return {factor}", space)
-        return space["Mine"](1)
-
-    uwb.compare({"a": defined(1)}, scenarios="paper", output_dir=tmp_path)
+    uwb.compare({"a": own_amp(1)}, scenarios="paper", output_dir=tmp_path)
     with pytest.warns(UserWarning, match="cannot be verified"):
-        board = uwb.compare({"a": defined(2), "b": uwb.MrcRake()}, scenarios="paper", output_dir=tmp_path)
+        board = uwb.compare({"a": own_amp(2), "b": uwb.MrcRake()}, scenarios="paper", output_dir=tmp_path)
     assert ["those of other code" in board.row("paper", label).note for label in "ab"] == [True, False]
+
+
+def own_amp(version):
+    """A user's detector, whose code differs from version to version."""
+    space = {"uwb": uwb}
+    exec(f"class Mine(uwb.Amp):\n def helper(self): return {version}", space)
+    return space["Mine"](3)
+
+
+@pytest.fixture
+def weak_rival(monkeypatch):
+    standing = replace(stored_board()["paper"], best="rake")
+    monkeypatch.setattr(run, "stored_board", lambda: stored_board() | {"paper": standing})
+
+
+@pytest.mark.usefixtures("weak_rival")
+def test_a_kept_row_says_what_is_known_of_its_code(tmp_path):
+    def kept_row(**detectors):
+        row = uwb.compare(detectors, scenarios="near_far", output_dir=tmp_path).row("paper", "a")
+        # The next call finds the row in `paper` alone.
+        shutil.rmtree(tmp_path / "suite_1/near_far", ignore_errors=True)
+        return row.verdict, [words for words in ("not checked", "another version") if words in row.note]
+
+    assert uwb.compare({"a": own_amp(1)}, scenarios="paper", output_dir=tmp_path).rows[0].verdict == "better"
+    unchecked, same, outdated = ("better", ["not checked"]), ("better", []), ("not shown", ["another version"])
+    assert kept_row() == unchecked
+    assert kept_row(a=lambda case: own_amp(1) if case.name == "near_far" else 1 / 0) == unchecked
+    assert kept_row(b=own_amp(1)) == unchecked
+    for changed in ({"a": own_amp(2)}, {"a": uwb.MrcRake()}, {"b": own_amp(2)}):
+        assert kept_row(a=own_amp(1)) == same
+        assert kept_row(**changed) == outdated
+        assert kept_row() == outdated
+
+
+@pytest.mark.usefixtures("weak_rival")
+def test_a_row_that_an_interrupted_run_did_not_reach_is_not_better_for_edited_code(tmp_path):
+    def fail(*_):
+        raise RuntimeError("stop")
+
+    uwb.compare({"a": own_amp(1)}, scenarios="paper", output_dir=tmp_path)
+    with pytest.warns(UserWarning, match="cannot be verified"), pytest.raises(RuntimeError, match="stop"):
+        uwb.compare({"a": own_amp(2)}, scenarios=["near_far", "paper"], output_dir=tmp_path, progress=fail)
+    row = yours_in(tmp_path)["paper", "a"]
+    assert (row["verdict"], "another version" in row["note"]) == ("not shown", True)
 
 
 NETWORK = """

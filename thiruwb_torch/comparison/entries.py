@@ -29,6 +29,9 @@ class Entry:
     note: str = ""
     sees_more: bool = True  # than its own fingers, so that only the all-taps bound holds
     is_fair: bool = True  # if not, `note` says why, and it is never called better
+    description: dict[str, Any] | None = None  # of the detector that made the counts
+    is_checked: bool = True  # whether this run made it, or compared its description
+    is_outdated: bool = False  # whether the detector is known to have changed since
 
 
 # Your entries, by the name of their case and then by label.

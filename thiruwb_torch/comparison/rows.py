@@ -11,6 +11,8 @@ from thiruwb_torch.evaluation.results import ALL_TAPS_BOUND, BOUND, Row
 from thiruwb_torch.evaluation.standings import ComparisonRow
 
 _FEW_PACKETS = "its ratio rests on few packets, and a rare burst of errors could move it"
+_UNCHECKED = "it is kept from an earlier run, and was not checked against your present code"
+_OUTDATED = "an earlier run counted it with another version of the detector"
 _UNDER_ANY_BOUND = "its BER is under the bound of a lone user, which no receiver can be"
 _UNDER_ITS_BOUND = "its BER is under the bound for its own fingers; if it sees more than those, say so in its needs"
 
@@ -32,6 +34,10 @@ def _row_of(case: Case, entry: Entry, standing: Standing, quality: str) -> Compa
         settings=settings,
         note=entry.note,
     )
+    if entry.is_outdated:
+        row = _with_note(row, _OUTDATED)
+    elif not entry.is_checked:
+        row = _with_note(row, _UNCHECKED)
     if not entry.counts:
         return replace(row, verdict="refused")
     if quality not in entry.counts:
@@ -78,7 +84,8 @@ def _judged(row: ComparisonRow, entry: Entry, ratio: Ratio, standing: Standing, 
         row = replace(_with_note(row, _UNDER_ANY_BOUND), trusted=False)
     elif not counted.trusted or (not entry.sees_more and is_under(BOUND)):
         row = replace(_with_note(row, _UNDER_ITS_BOUND), trusted=False)
-    if row.verdict == "better" and not (row.trusted and entry.is_fair):
+    may_be_better = row.trusted and entry.is_fair and not entry.is_outdated
+    if row.verdict == "better" and not may_be_better:
         row = replace(_with_note(row, '"better" is withheld'), verdict="not shown")
     return _with_note(row, _FEW_PACKETS) if ratio.rests_on_few else row
 

@@ -13,6 +13,7 @@ from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.comparison.cases import QUALITIES, SUITE_VERSION, Case, suite
 from thiruwb_torch.comparison.entries import Entries, stored_board
 from thiruwb_torch.comparison.folder import SWEEPS, open_folder, save_entries
+from thiruwb_torch.comparison.kept import checked_entries
 from thiruwb_torch.comparison.rows import rows_of
 from thiruwb_torch.comparison.trial import Trial
 from thiruwb_torch.detectors.base import Detector, require_detector
@@ -63,13 +64,14 @@ def compare(
     builders = _builders(detectors)
     folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
     with contextlib.ExitStack() as stack:
-        entries = ranks.on_first_rank(lambda: open_folder(folder, stack) if folder else {})
+        stored = ranks.on_first_rank(lambda: open_folder(folder, stack) if folder else {})
         trials = [
             Trial(case, label, build, quality, place, folder and folder / SWEEPS)
             for case in cases
             for label, build in builders.items()
         ]
         _raise_faults_that_are_everywhere(trials)
+        entries = ranks.on_first_rank(lambda: checked_entries(stored, trials, builders, place))
         try:
             _run_trials(trials, entries, folder, progress)
         finally:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -28,6 +29,7 @@ class Trial:
     Attributes:
         fault: What it raised on this rank before the sweep, if anything.
         was_built: Whether there is a detector for this case.
+        description: That of the detector, if its sweep could be planned.
     """
 
     def __init__(
@@ -43,13 +45,15 @@ class Trial:
         self.label = label
         self.fault: Exception | None = None
         self.was_built = False
+        self.description: dict[str, Any] | None = None
         self._quality = quality
         self._device = device
         self._folder = folder and folder / case.name
         try:
             detector = require_detector(build(case), f"detectors[{label!r}]")
             self.was_built = True
-            self._run = self._planned(detector)
+            self._run = planned_run(case, label, detector, quality, device)
+            self.description = self._run.sweep.described["detectors"][label]
             seconds_per_bit([self._detector], case, device, turns=1)
         # A network that was built for other sizes fails with whatever torch raises.
         except Exception as error:
@@ -62,15 +66,6 @@ class Trial:
     def _detector(self) -> Detector:
         """The sweep's own copy, in which any lazy layers have their weights."""
         return self._run.sweep.detectors[self.label]
-
-    def _planned(self, detector: Detector) -> Run:
-        case = self.case
-        with warnings.catch_warnings():
-            # They become the row's note.
-            warnings.filterwarnings("ignore", ".*(far outside what it was|was never) trained")
-            return plain_run(
-                case.scenario, {self.label: detector}, case.snr_db, budget(case, self._quality), SEED, self._device
-            )
 
     def run(self, progress: Callable[[float], object], earlier: Entry | None) -> Entry:
         """Count the detector's errors, and measure its costs. A failure becomes the entry's note.
@@ -104,6 +99,7 @@ class Trial:
             note="; ".join(filter(None, [*self._cautions(), costs.note, *unfair])),
             sees_more=self.label in state.sees_more,
             is_fair=not unfair,
+            description=state.detectors[self.label],
         )
 
     def _failed(self, reason: str, earlier: Entry | None, when: str) -> Entry:
@@ -146,6 +142,15 @@ def reference_sic(settings: Mapping[str, float]) -> Detector:
     """Return the `sic` with these tuned settings, whose time is the unit."""
     layer = SoftCancellation(true_variance=bool(settings["true_variance"]))
     return TurboDetector(layer, int(settings["iterations"]), damping=settings["damping"])
+
+
+def planned_run(case: Case, label: str, detector: Detector, quality: str, device: torch.device) -> Run:
+    """Return the sweep of one detector in a case."""
+    stop = budget(case, quality)
+    with warnings.catch_warnings():
+        # They become the row's note.
+        warnings.filterwarnings("ignore", ".*(far outside what it was|was never) trained")
+        return plain_run(case.scenario, {label: detector}, case.snr_db, stop, SEED, device)
 
 
 def plain_run(
