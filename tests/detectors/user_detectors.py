@@ -1,6 +1,9 @@
 """Detectors as users write them. Each once gave a wrong number or a raw error."""
 
 import dataclasses
+import functools
+import math
+import types
 
 import torch
 from torch import nn
@@ -89,6 +92,69 @@ class Network(Matched):
         return found
 
 
+class Keeping(Matched):
+    """It keeps results that have gradients, and a Python module."""
+
+    def __init__(self):
+        super().__init__()
+        self.constants = math
+
+    def forward(self, observation):
+        llr = self.constants.pi * self.factor * self.llr(observation)
+        self.detection = found = uwb.Detection(llr[None])
+        self.history = [llr, {"sum": llr.sum()}]
+        return found
+
+
+class Normalising(Matched):
+    def __init__(self):
+        super().__init__()
+        self.norm = nn.LazyBatchNorm1d()
+
+    def llr(self, observation):
+        matched = observation.bit_graph().matched
+        return self.norm(matched.reshape(-1, 1)).view_as(matched)
+
+
+def with_dropout(attach):
+    """`attach` adds a function that reaches the detector other than through `self`."""
+
+    def make():
+        detector = Matched()
+        detector.dropout = nn.Dropout(0.9)
+        attach(detector)
+        return detector
+
+    return make
+
+
+def dropped(detector, found):
+    return uwb.Detection(detector.dropout(found.llr_by_iteration) - 1)
+
+
+def through_nested_closures(detector):
+    plain = detector.forward
+
+    def inner(observation):
+        return dropped(detector, plain(observation))
+
+    detector.forward = lambda observation: inner(observation)
+
+
+def through_a_hook(detector):
+    detector.register_forward_hook(lambda module, given, found: dropped(detector, found))
+
+
+def through_a_partial(detector):
+    finish = functools.partial(dropped, detector)
+    detector.forward = functools.partial(lambda plain, observation: finish(plain(observation)), detector.forward)
+
+
+def through_a_new_method(detector):
+    plain = detector.forward
+    detector.forward = types.MethodType(lambda self, observation: dropped(detector, plain(observation)), detector)
+
+
 def editing(edit):
     class Editing(Matched):
         def llr(self, observation):
@@ -132,6 +198,12 @@ WORKING = {
     "parametrised spectral_norm": network(nn.utils.parametrizations.spectral_norm),
     "lazy": lambda: Network(nn.LazyLinear(3)),
     "dropout": network(lambda layer: nn.Sequential(layer, nn.Dropout(0.9))),
+    "dropout through nested closures": with_dropout(through_nested_closures),
+    "dropout through a hook": with_dropout(through_a_hook),
+    "dropout through a partial": with_dropout(through_a_partial),
+    "dropout through a new method": with_dropout(through_a_new_method),
+    "keeps its results": Keeping,
+    "lazy batch norm": Normalising,
 }
 # Each with the words that its refusal must hold.
 REFUSED = {
