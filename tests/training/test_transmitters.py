@@ -76,8 +76,33 @@ def test_a_parameter_of_the_detector_is_trained_through_the_scenario(copy, tmp_p
     last = uwb.load_detector(tmp_path / "last.ckpt", detector=detector)
     assert_close(last.powers.detach(), after_one_plain_step())
     assert_close(detector.powers.detach(), start().detach() if copy else last.powers.detach())
+
+
+@pytest.mark.parametrize("name", ["a scenario", "a list", "a function"])
+def test_a_copy_is_trained_and_validated_with_its_own_powers(name, tmp_path):
+    def run(folder, copy):
+        detector = turbo(learn=["scale"])
+        detector.powers = torch.nn.Parameter(start())
+        source = SOURCES[name](detector.powers)
+        trained(source, folder, 2, detector, copy=copy, validation={"same": source})
+        return detector, uwb.load_detector(folder / "last.ckpt", detector=detector)
+
+    changed, expected = run(tmp_path / "in_place", copy=False)
+    unchanged, last = run(tmp_path / "copy", copy=True)
+    assert_close(unchanged.powers, start())
+    assert_close(last.powers, changed.powers)
+    assert last.trained_on["validation"] == expected.trained_on["validation"]
+
+
+def test_a_parameter_that_cannot_be_exchanged_for_the_copys_is_refused(tmp_path):
+    detector = turbo(learn=["scale"])
+    detector.powers = torch.nn.Parameter(start())
+
+    class Settings:
+        powers = detector.powers
+
     with pytest.raises(uwb.InputError, match="set copy=False"):
-        trained(with_powers(detector.powers), tmp_path / "other", 1, detector, copy=True)
+        trained(lambda _: with_powers(Settings.powers), tmp_path, 1, detector, copy=True)
 
 
 @pytest.mark.parametrize("name", ["a scenario", "a function"])

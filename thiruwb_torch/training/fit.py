@@ -7,7 +7,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
@@ -134,7 +133,11 @@ def train(
     folder = Path(output_dir)
     original = require_detector(detector)
     if require_flag("copy", copy):
-        scenario, detector = _with_a_copy(scenario, detector)
+        copies: Copies = {}
+        detector = copied(detector, copies)
+        # Any of the sources may use a parameter of the detector.
+        sources = (scenario, snr_db, validation)
+        scenario, snr_db, validation = redirected(sources, copies)
     if start_from is not None:
         load_into(require_detector(detector), start_from)
     are_fixed = released.began_with_fixed_transmitters([folder / LAST, folder / BEST])
@@ -181,15 +184,6 @@ def train(
             # Each rank may have named its own folder, but only rank 0 wrote to one.
             folder = Path(fitter.strategy.broadcast(str(folder)))
         return cast(_Trained, _outcome(folder, module))
-
-
-def _with_a_copy(scenario: Source, detector: _Trained) -> tuple[Source, _Trained]:
-    """Copy a detector, and make a scenario function use the copy's parameters."""
-    copies: Copies = {}
-    detector = copied(detector, copies)
-    if isinstance(scenario, FunctionType):
-        scenario = redirected(scenario, copies)
-    return scenario, detector
 
 
 def _config(
