@@ -47,7 +47,7 @@ class GraphNet(uwb.IterativeDetector):
             yield iteration
             mean = uwb.soft_bits(iteration.llr)
 
-    def needs(self, scenario: uwb.Scenario) -> uwb.Needs:
+    def needs(self, scenario: uwb.Setup) -> uwb.Needs:
         return uwb.Needs(view="graph")
 
 

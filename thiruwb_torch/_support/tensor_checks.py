@@ -1,5 +1,6 @@
 """The argument checks that need torch."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from thiruwb_torch._support.checks import InputError
 
 
-def require_tensor(name: str, value: Any, axes: dict[str, int | None], device: torch.device | None = None) -> Tensor:
+def require_tensor(name: str, value: Any, axes: Mapping[str, int | None], device: torch.device | None = None) -> Tensor:
     """Check a tensor against named axes, where None admits any non-zero length."""
     layout = ", ".join(axis if size is None else f"{axis}={size}" for axis, size in axes.items())
     if not isinstance(value, Tensor):

@@ -338,7 +338,7 @@ def require_llrs(
     A wrong shape would broadcast against the sent bits, and give a wrong count.
     """
     all_users, _, batch, symbols = observation.shape
-    shape = getattr(llr, "shape", ())
+    shape: tuple[int, ...] = getattr(llr, "shape", ())
     is_narrowed = users is not None and len(shape) > 2 and shape[2] == users
     axes = {
         "iterations": None,

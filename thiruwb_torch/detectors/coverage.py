@@ -22,7 +22,7 @@ _KINDS = (*_OPTIONAL_PARTS, "impairments", "signal")
 # What a stored coverage means by leaving a setting out.
 _UNSTATED = {"impairments": [], "signal": ["pulses"]}
 # The values that a summary does not mention.
-_ORDINARY = ([], ["none"], ["known"], ["pulses"])
+_ORDINARY: tuple[list[str], ...] = ([], ["none"], ["known"], ["pulses"])
 _FAR_FACTOR = 1.5
 _FAR_DB = 6.0
 

@@ -109,7 +109,8 @@ class Observation(Tree, ReleasedObservation):
             True
         """
         channel, variance = checked_matrix(received, matrix, noise_variance)
-        return MatrixObservation(chip_noise_variance=variance, _channel=channel)
+        # mypy does not see that the subclass has dropped the fields of pulses.
+        return MatrixObservation(chip_noise_variance=variance, _channel=channel)  # type: ignore[call-arg]
 
     @property
     def shape(self) -> tuple[int, ...]:
