@@ -2,11 +2,16 @@
 
 import contextlib
 import csv
+import io
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from thiruwb_torch._released.evaluation.states import as_version_5
+from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch._support.files.encoding import read_text
 from thiruwb_torch._support.files.storage import read_json, reading
 from thiruwb_torch.comparison.cases import QUALITIES, SEED, Case, budget, suite
 from thiruwb_torch.comparison.entries import TOLD_MORE, UNVERIFIED, Entries, Entry
@@ -15,16 +20,23 @@ from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.state_file import STATE_FILE, STATE_VERSION
 from thiruwb_torch.evaluation.sweep import Sweep
-from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.evaluation.tally import Tally
 from thiruwb_torch.reports.tables import as_text
+from thiruwb_torch.simulation.plan import Plan
 
-_LOST = "its costs and notes were not kept; run it again in this folder for a verdict"
+_REMEDY = "run it again in this folder for a verdict"
+_LOST = f"its costs and notes were not kept; {_REMEDY}"
+_NEEDS_UNKNOWN = f"what it was told of the truth was not recorded; {_REMEDY}"
+
+Line = dict[str, str]  # of a table, by the name of each column
 
 
 def entries_without_their_file(sweeps: Path) -> Entries:
-    """Return a folder's finished entries: their counts from its states, the rest from its table."""
-    described = _described_in(sweeps.parent / "comparison.csv")
+    """Return a folder's finished entries.
+
+    Their counts come from its states, and their costs and notes from its table.
+    """
+    lines = _lines_of_yours(sweeps.parent / "comparison.csv")
     entries: Entries = {}
     for name, case in suite().items():
         path = sweeps / name / STATE_FILE
@@ -32,24 +44,45 @@ def entries_without_their_file(sweeps: Path) -> Entries:
             continue
         content = read_json(path, "state", STATE_VERSION)
         with reading(path, "the state of a sweep"):
-            for row in _last_iterations(case, content):
-                reached = [quality for quality in QUALITIES if row.bits >= budget(case, quality).max_bits]
-                if reached:
-                    rest = described.get((name, as_text(row.detector)), {"note": _LOST, "is_fair": False})
-                    sees_more = row.detector in content["sees_more"]
-                    entry = Entry(row.detector, "yours", {reached[-1]: row}, sees_more=sees_more, **rest)
-                    entries.setdefault(name, {})[row.detector] = entry
+            if content["format_version"] == 4:
+                content = as_version_5(content, {})
+            for entry in _finished_entries(case, content):
+                line = lines.get((name, as_text(entry.label)), {})
+                is_mixed = entry.label in content["mixed"]
+                judged = _judged(_with_line(entry, line), case, is_mixed)
+                entries.setdefault(name, {})[entry.label] = judged
+    return entries
+
+
+def _finished_entries(case: Case, content: dict[str, Any]) -> list[Entry]:
+    """Return an entry for each detector in a state that has reached a quality."""
+    entries = []
+    for row in _last_iterations(case, content):
+        reached = [one for one in QUALITIES if row.bits >= budget(case, one).max_bits]
+        if reached:
+            entry = Entry(
+                label=row.detector,
+                role="yours",
+                counts={reached[-1]: row},
+                sees_more=row.detector in content["sees_more"],
+                description=content["sweep"]["detectors"][row.detector],
+            )
+            entries.append(entry)
     return entries
 
 
 def _last_iterations(case: Case, content: dict[str, Any]) -> list[Row]:
     """Return the row of each detector in a stored state, after its last iteration."""
-    stored = content["sweep"]
-    tallies, lost = (
-        {(one["detector"], one["snr_db"]): Tally.from_json(one) for one in content[name]}
-        for name in ("tallies", "lost")
-    )
-    state = State(tallies, stored["detectors"], content["sees_more"], lost=lost)
+
+    def tallies(name: str) -> dict[tuple[str, float], Tally]:
+        return {
+            (one["detector"], one["snr_db"]): Tally.from_json(one)
+            for one in content[name]
+        }
+
+    detectors = content["sweep"]["detectors"]
+    sees_more = content["sees_more"]
+    state = State(tallies("tallies"), detectors, sees_more, lost=tallies("lost"))
     sweep = Sweep(
         scenario=case.scenario,
         plan=Plan(case.scenario),
@@ -58,31 +91,57 @@ def _last_iterations(case: Case, content: dict[str, Any]) -> list[Row]:
         seed=SEED,
         estimator="counting",
         device=torch.device("cpu"),
-        block_packets=stored["block_packets"],
+        block_packets=content["sweep"]["block_packets"],
         described={},
         found_values={},
     )
     last = {row.detector: row for row in state.rows(sweep, budget(case, "quick"))}
-    return [row for label, row in last.items() if stored["detectors"][label]["kind"] != LoneUser.__name__]
+    bounds = [label for label in last if detectors[label]["kind"] == LoneUser.__name__]
+    return [row for label, row in last.items() if label not in bounds]
 
 
-def _described_in(table: Path) -> dict[tuple[str, str], dict[str, Any]]:
-    """Return the costs and notes in a table, by scenario and label.
+def _lines_of_yours(table: Path) -> dict[tuple[str, str], Line]:
+    """Return the lines of a user's counted detectors, by scenario and label.
 
     A table that a spreadsheet has saved in another form gives none.
     """
-    described = {}
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, csv.Error):
-        lines = table.read_text(encoding="utf-8-sig").splitlines(keepends=True)
-        for row in csv.DictReader(lines):
-            if row["role"] != "yours" or not row["errors"]:
-                continue
-            was_doubted = "resumed although" in row["note"]
-            described[row["scenario"], row["detector"]] = {
-                "parameters": int(row["parameters"]),
-                "multiplications": float(row["multiplications"]) if row["multiplications"] else None,
-                "time": float(row["time"]),
-                "note": UNVERIFIED if was_doubted else row["note"].removeprefix("'"),
-                "is_fair": TOLD_MORE not in row["note"] and not was_doubted,
-            }
-    return described
+    try:
+        lines = csv.DictReader(io.StringIO(read_text(table)))
+        return {
+            (line["scenario"], line["detector"]): line
+            for line in lines
+            if line["role"] == "yours" and line["errors"]
+        }
+    except (OSError, ValueError, KeyError, csv.Error):
+        return {}
+
+
+def _with_line(entry: Entry, line: Line) -> Entry:
+    """Return an entry with the costs and note in its line, if they can all be read."""
+    with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
+        return replace(
+            entry,
+            parameters=require_integer("parameters", int(line["parameters"]), 0),
+            multiplications=_cost(line["multiplications"]),
+            time=_cost(line["time"]),
+            note=line["note"].removeprefix("'"),
+        )
+    return replace(entry, note=_LOST, is_fair=False)
+
+
+def _cost(cell: str) -> float | None:
+    return require_number("cost", float(cell), 0) if cell != "" else None
+
+
+def _judged(entry: Entry, case: Case, is_mixed: bool) -> Entry:
+    """Mark an entry as unfair if it is, or if only an editable note would tell."""
+    if is_mixed or "resumed although" in entry.note:
+        return replace(entry, note=UNVERIFIED, is_fair=False)
+    if TOLD_MORE in entry.note:
+        return replace(entry, is_fair=False)
+    scenario = case.scenario
+    has_a_truth_to_tell = scenario.estimation != "known" or scenario.impairments
+    if entry.is_fair and has_a_truth_to_tell:
+        note = "; ".join(filter(None, [entry.note, _NEEDS_UNKNOWN]))
+        return replace(entry, note=note, is_fair=False)
+    return entry
