@@ -96,7 +96,7 @@ def _held_by(value: Any) -> list[Any]:
 
 
 def _held_by_function(function: FunctionType) -> list[Any]:
-    held = [function.__defaults__, function.__kwdefaults__, vars(function)]
+    held: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function)]
     held += function.__closure__ or ()
     if library_of(function) is None:
         held += globals_of(function).values()

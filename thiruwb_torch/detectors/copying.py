@@ -89,7 +89,8 @@ def _replacements(graph: Graph) -> Copies:
         if isinstance(value, ModuleType):
             copies[key] = value
         elif isinstance(value, UninitializedBuffer):
-            copies[key] = UninitializedBuffer(device=value.device, dtype=value.dtype)
+            placement: dict[str, Any] = {"device": value.device, "dtype": value.dtype}
+            copies[key] = UninitializedBuffer(**placement)
         elif isinstance(value, Tensor) and not is_lazy(value) and not value.is_leaf:
             # The result of a calculation, such as weight_norm's weight.
             copies[key] = value.detach().clone()
@@ -147,10 +148,10 @@ def _empty_function(
 
 def _fill_function(function: FunctionType, to_copy: set[int], copies: Copies) -> None:
     """Give the copy of a function its defaults, attributes and global variables."""
-    duplicate = copies[id(function)]
+    duplicate: FunctionType = copies[id(function)]
     duplicate.__defaults__ = _deep_copy(function.__defaults__, copies)
     duplicate.__kwdefaults__ = _deep_copy(function.__kwdefaults__, copies)
-    vars(duplicate).update(_deep_copy(vars(function), copies))
+    duplicate.__dict__.update(_deep_copy(vars(function), copies))
     for name, value in _globals_to_copy(function, to_copy).items():
         duplicate.__globals__[name] = _deep_copy(value, copies)
 
