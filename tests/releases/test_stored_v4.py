@@ -115,3 +115,12 @@ def test_counts_from_before_believing_reached_all_views_are_doubted_for_good(tmp
     for label, detector in believers().items():
         with pytest.warns(UserWarning, match=f"some counts of detectors.{label} may be"):
             run({label: detector})
+
+
+def test_a_pickled_observation_gives_its_chips_and_hides_its_bits():
+    stored = torch.load(DATA / "observations/989d14c.pt", weights_only=False)
+    observation, chips = stored["observation"], stored["received"]
+    torch.testing.assert_close(observation.received(), chips)
+    torch.testing.assert_close(observation.bit_graph().matched, stored["matched"])
+    torch.testing.assert_close(observation.with_received(chips).samples, stored["samples"])
+    assert not hasattr(observation.source, "bits")
