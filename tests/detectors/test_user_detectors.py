@@ -14,7 +14,7 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch.comparison.cases import SEED
 from thiruwb_torch.evaluation.block_sizes import default_block_packets
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.training import Recipe, train
+from thiruwb_torch.training import DetectorTraining, Recipe, train
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(never trained|no validation beat|weight_norm` is deprecated|far outside)"
@@ -112,3 +112,23 @@ def test_a_lazy_network_runs_untrained_and_says_so():
         first, second = (uwb.evaluate(SCENARIO, {"a": lazy}, 10, stop=budget(500)) for _ in range(2))
     assert first.rows == second.rows
     assert lazy.layer.has_uninitialized_params()
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_lazy_layers_start_from_the_seed_of_the_training(is_fixed):
+    packets = uwb.simulate(SCENARIO, 2, seeded())
+    data = uwb.FixedData((packets.observe(10), packets.message))
+    source, snr_db = (data, None) if is_fixed else (SCENARIO, 10)
+
+    def start(seed):
+        module = DetectorTraining(source, WORKING["lazy"](), snr_db, RECIPE, torch.optim.Adam, seed=seed)
+        return module.detector.layer.weight.tolist()
+
+    assert start(1) == start(1) != start(2)
+
+
+def test_a_lazy_layer_of_buffers_that_is_never_called_is_named():
+    detector = WORKING["believes"]()
+    detector.unused = torch.nn.LazyBatchNorm1d(affine=False)
+    with pytest.raises(uwb.InputError, match=r"never calls the lazy layer that holds unused\.running_mean"):
+        uwb.evaluate(SCENARIO, {"mine": detector}, 10, stop=budget(500))

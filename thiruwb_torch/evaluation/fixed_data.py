@@ -247,9 +247,11 @@ def batch_of(
     return Batch(observation, receiver, message, users, symbols)
 
 
-def rehearse_on(data: FixedData, detector: Detector, device: torch.device) -> None:
+def rehearse_on(
+    data: FixedData, detector: Detector, device: torch.device, seed: int = 0
+) -> None:
     """Try a user's detector on the first piece of some data, as `rehearse` does."""
-    rehearse(detector, lambda one, _: batch_of(data, 0, one, device), device)
+    rehearse(detector, lambda one, _: batch_of(data, 0, one, device), device, seed=seed)
 
 
 def pieces_with(

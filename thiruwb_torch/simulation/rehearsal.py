@@ -34,6 +34,7 @@ def rehearse_in(
     snr_db: float,
     device: torch.device,
     first_only: bool = False,
+    seed: int = 0,
 ) -> int:
     """Call `rehearse` on the simulated packets of a scenario.
 
@@ -52,7 +53,7 @@ def rehearse_in(
         packets = packets_from(plan, draw_packets(plan, count, generator))
         return simulated_batch(plan, rehearsed, packets, snr_db)
 
-    found_values = rehearse(detector, make_batch, device, first_only)
+    found_values = rehearse(detector, make_batch, device, first_only, seed)
     # A plan is good to about a factor of two.
     return found_values if found_values > 2 * planned_values else 0
 
@@ -63,6 +64,7 @@ def rehearse(
     make_batch: BatchMaker,
     device: torch.device,
     first_only: bool = False,
+    seed: int = 0,
 ) -> int:
     """Give lazy layers their weights, and refuse a detector that would spoil a result.
 
@@ -74,13 +76,14 @@ def rehearse(
         make_batch: The source of the packets.
         device: The device that the detector is on.
         first_only: Whether it will be asked for the LLRs of user 0 alone.
+        seed: The seed of the lazy layers' weights.
 
     Returns:
         For one packet, the length of the largest array in the views that it asked for.
     """
     if not has_own_code(detector):
         return 0
-    with sampling.seeded_globally(0, "rehearsal", device=device):
+    with sampling.seeded_globally(seed, "rehearsal", device=device):
         _initialise_lazy_layers(detector, make_batch)
         # A copy, so that any cache or counter in the detector stays as it was given.
         detector = copied(detector).eval()
@@ -99,8 +102,8 @@ def _initialise_lazy_layers(detector: Detector, make_batch: BatchMaker) -> None:
     had_no_weights = any(map(nn.parameter.is_lazy, detector.parameters()))
     with evaluating(detector):
         make_batch(detector, _FEWEST_PACKETS).scored_llr()
-    for name, parameter in detector.named_parameters():
-        if nn.parameter.is_lazy(parameter):
+    for name, tensor in [*detector.named_parameters(), *detector.named_buffers()]:
+        if nn.parameter.is_lazy(tensor):
             raise InputError(
                 f"{type(detector).__name__} never calls the lazy layer that holds "
                 f"{name}; remove it, or give its size"

@@ -102,7 +102,7 @@ def train(
         trainer: Arguments for Lightning's Trainer. Its `callbacks` and `logger` are
             added to the toolkit's, and a progress bar among them replaces the
             toolkit's.
-        seed: The seed of the training's packets.
+        seed: The seed of the training's packets, and of any lazy layer's first weights.
         device: Where to compute. "auto" takes CUDA if it is present.
         after_validation: A function of the `DetectorTraining`, which runs on rank 0.
         validation: What to validate on, by name, in any form that `scenario` takes.

@@ -138,7 +138,9 @@ class DetectorTraining(LightningModule):
         self._described = self._describe_data(has_own_validation)
         for source in self._sources():
             require_to_work(source, self.snr_range, self.detector)
-        self._found_values = rehearse_with(scenario, self.snr_range, self.detector)
+        self._found_values = rehearse_with(
+            scenario, self.snr_range, self.detector, self.seed
+        )
 
         self._transmitters = find_transmitters(scenario, self.snr_range, self.detector)
         if _keeps_transmitters_fixed and self._transmitters.are_trained:

@@ -166,8 +166,10 @@ def require_to_work(
             with_decoder(Plan(example), detector, cpu)
 
 
-def rehearse_with(source: Any, snr_range: SnrRange | None, detector: Detector) -> int:
-    """Try a user's detector on one batch of a source.
+def rehearse_with(
+    source: Any, snr_range: SnrRange | None, detector: Detector, seed: int
+) -> int:
+    """Try a user's detector on one batch of a source, and seed its lazy layers.
 
     Returns:
         For one packet, the length of the largest array in the views that it asked for.
@@ -179,10 +181,12 @@ def rehearse_with(source: Any, snr_range: SnrRange | None, detector: Detector) -
     with sampling.seeded_globally(0, "checking"):
         origin = choose_origin(source, snr_range, sampling.stream(0, "checking"))
     if isinstance(origin, FixedData):
-        rehearse_on(origin, detector, device)
+        rehearse_on(origin, detector, device, seed)
         return 0
     middle_snr_db = statistics.mean(as_numbers(origin.snr_range))
-    return rehearse_in(Plan(origin.scenario), detector, middle_snr_db, device)
+    return rehearse_in(
+        Plan(origin.scenario), detector, middle_snr_db, device, seed=seed
+    )
 
 
 def validation_sets(
