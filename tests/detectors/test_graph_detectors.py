@@ -265,7 +265,8 @@ def test_each_is_written_on_public_names(name):
     of_others = [
         node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"
     ]
-    assert {node.attr for node in of_others if node.attr[0] == "_"} == {"__init__"}
+    # A named tuple's `_fields` is public, in spite of its underscore.
+    assert {node.attr for node in of_others if node.attr[0] == "_"} - {"_fields"} == {"__init__"}
 
 
 @pytest.mark.slow

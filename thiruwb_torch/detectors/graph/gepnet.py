@@ -156,14 +156,15 @@ class GepNet(IterativeDetector):
         size = graph.to_groups(graph.matched).shape[2]
         each = size**2 // 3 + 2 * size + 6
         if not self.bypass:
-            edges = self._heard_in(size) * _weights(self.message)
+            edges = _heard(self.neighbours, size) * _weights(self.message)
             node = _weights(self.memory) + _weights(self.to_features)
             each += self.rounds * (edges + node) + _weights(self.readout) + size
         return torch.full_like(graph.matched, each)
 
-    def _heard_in(self, size: int) -> int:
-        """Return how many neighbours a bit hears in a group of this size."""
-        return min(self.neighbours or size, size - 1)
+
+def _heard(neighbours: int | None, size: int) -> int:
+    """Return how many neighbours a bit hears in a group of this size."""
+    return min(neighbours or size, size - 1)
 
 
 class _Corrector:
@@ -189,7 +190,7 @@ class _Corrector:
         strength = coupling.detach().abs() - 2 * torch.diag_embed(
             torch.ones_like(energy)
         )
-        nearest = strength.topk(detector._heard_in(size)).indices
+        nearest = strength.topk(_heard(detector.neighbours, size)).indices
         self._coupling = coupling.gather(3, nearest).flatten(0, 2)
         group = torch.arange(batch * groups, device=gram.device)
         self._neighbours = (nearest + size * group.view(batch, groups, 1, 1)).flatten(
