@@ -1,5 +1,9 @@
 """The view of the Rake's samples as one linear model."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from thiruwb_torch.frontend.collisions import Collisions
@@ -33,12 +37,13 @@ class JointModel(LinearModel):
         True
     """
 
+    # What `_once` has worked out. A model replaces this, and never edits it.
+    _found: Mapping[tuple[str, bool], Any] = {}
+
     def __init__(self, _collisions: Collisions | Solver, _samples: Tensor) -> None:
         # A model of a plain matrix has no collisions, and is given its solver instead.
         self._collisions = _collisions
         self._samples = _samples  # [users, frames, batch, symbols]
-        self._observed: Tensor | None = None
-        self._dense: tuple[Tensor, Tensor] | None = None
 
     @property
     def matched(self) -> PerBit:  # type: ignore[override]
@@ -63,7 +68,7 @@ class JointModel(LinearModel):
         return self._solver().multiplications
 
     def solve(
-        self, ridge: Tensor, shift: Tensor | None = None
+        self, ridge: Tensor | float, shift: Tensor | None = None
     ) -> tuple[PerBit, PerBit]:
         solver = self._solver()
         users, _, batch, symbols = self._samples.shape
@@ -71,10 +76,11 @@ class JointModel(LinearModel):
         def by_user(values: Tensor) -> Tensor:
             return values.to(solver.dtype).expand(batch, users, symbols).transpose(0, 1)
 
-        if self._observed is None:
-            self._observed = solver.observe(self._samples)
+        if not isinstance(ridge, Tensor):
+            ridge = self._samples.new_full((), ridge, dtype=solver.dtype)
+        observed = self._once("observed", lambda: solver.observe(self._samples))
         added = 0 if shift is None else by_user(shift)
-        solution, diagonal = solver.solve(self._observed, by_user(ridge), added)
+        solution, diagonal = solver.solve(observed, by_user(ridge), added)
         return solution.transpose(0, 1), diagonal.transpose(0, 1)
 
     def gram(self) -> Tensor:
@@ -111,8 +117,13 @@ class JointModel(LinearModel):
 
     def _in_groups(self) -> tuple[Tensor, Tensor]:
         """Return G [batch, groups, n, n] and z [batch, groups, n], found only once."""
-        if self._dense is None:
-            gram, matched = self.dense()
-            by_packet = (self._samples.shape[2], -1)
-            self._dense = gram.unflatten(0, by_packet), matched.unflatten(0, by_packet)
-        return self._dense
+        gram, matched = self._once("dense", self.dense)
+        by_packet = (self._samples.shape[2], -1)
+        return gram.unflatten(0, by_packet), matched.unflatten(0, by_packet)
+
+    def _once(self, name: str, find: Callable[[], Any]) -> Any:
+        """Return find(), which is run once with gradients and once without."""
+        key = (name, torch.is_grad_enabled())
+        if key not in self._found:
+            self._found = {**self._found, key: find()}
+        return self._found[key]
