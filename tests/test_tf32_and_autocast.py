@@ -14,6 +14,13 @@ from thiruwb_torch.channels.base import unit_energy
 CHANNEL = uwb.Ieee3a().fixed(100)
 
 
+class Unchanged(TorchDispatchMode):
+    """Under any dispatch mode views are made at once, which changes the order in which gradients are summed."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        return function(*args, **kwargs or {})
+
+
 class Tf32(TorchDispatchMode):
     """Rounds the inputs of single-precision matrix products to 10 bits, unless the CPU's switch forbids it."""
 
@@ -62,7 +69,7 @@ def test_samples_llrs_and_gradients_are_the_same(mode, channel, fingers, timing)
             llrs = [detector(observation).llr for detector in detectors]
             return [packets.observe(10).samples, *llrs, *torch.autograd.grad(sum(llrs[:-2]).sum(), link.taps)]
 
-    assert all(map(torch.equal, run(MODES[mode]()), run(contextlib.nullcontext())))
+    assert all(map(torch.equal, run(MODES[mode]()), run(Unchanged() if mode == "tf32" else contextlib.nullcontext())))
 
 
 @pytest.mark.parametrize("fingers", [1, 5])

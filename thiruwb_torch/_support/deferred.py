@@ -1,16 +1,23 @@
 """Fields of a frozen dataclass that are worked out when they are first read.
 
-A class names such fields with `on_demand`, and calls `set_aside` after its constructor.
-That constructor may then be given `later(function, *arguments)` in place of a value.
+A class names such fields with `on_demand`. Its constructor may then be given a
+stand-in, `later(function, *arguments)`, in place of a value.
+
+The value is the one that an immediate call would have given, whoever reads it and
+whenever. If an edit in place has made that impossible, reading it is refused.
 """
 
 import dataclasses
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
-from thiruwb_torch._support.edits import note_made
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.edits import a_watch_saw_an_edit, note_made
+from thiruwb_torch._support.interception import is_intercepted, unintercepted
 
 _T = TypeVar("_T")
 _Class = TypeVar("_Class", bound=type)
@@ -19,8 +26,8 @@ _Class = TypeVar("_Class", bound=type)
 class _OutsideCompiledCode:
     """A property that `torch.compile` reads as an input of its graph, and never traces.
 
-    The compiler traces only a `__get__` that is a plain function. Tracing this one would
-    pull the simulation, some of which cannot be compiled, into a detector's graph.
+    The compiler traces only a `__get__` that is a plain function. Tracing this one
+    would pull the simulation, some of which cannot be compiled, into a detector's graph.
     """
 
     def __init__(self, getter: Callable[[Any], Any]) -> None:
@@ -36,59 +43,101 @@ class _OutsideCompiledCode:
 
 
 class Deferred:
-    """A call that is made once, when its `value` is first read."""
+    """A call that is made once, when its `value` or that of a dependant is first read.
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        shape: tuple[int, ...],
-    ) -> None:
+    Attributes:
+        was_read: Whether `value` has been handed out, and so may have been edited.
+        has_dependants: Whether it is an argument of another deferred call.
+    """
+
+    def __init__(self, call: Callable[[], Any], shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self._call: Callable[[], Any] | None = lambda: function(
-            *map(_value_of, arguments)
-        )
-        # Whoever reads the value first must not decide whether it has gradients.
+        self.was_read = False
+        self.has_dependants = False
+        self._call: Callable[[], Any] | None = call
         self._has_gradients = torch.is_grad_enabled()
-        self._is_inference = torch.is_inference_mode_enabled()
+        self._lock = threading.RLock()
+        self._value: Any = None
+        self._edits_when_read = 0
 
-    def _make(self) -> Any:
-        call = self._call
-        if call is not None:
-            with (
-                torch.inference_mode(self._is_inference),
-                torch.set_grad_enabled(self._has_gradients),
-            ):
-                self._made = call()
-            # This frees the call's arguments, which may be large.
-            self._call = None
-            note_made(self, self._made)
-        return self._made
+    def original(self) -> Any:
+        """Return the call's result for a dependant, without any edits of `value`."""
+        with self._lock:
+            if self._call is not None:
+                self._original = self._run(self._call)
+                # This frees the call's arguments, which may be large.
+                self._call = None
+            return self._original
 
-    value: Any = _OutsideCompiledCode(_make)
+    def edits(self) -> int:
+        """Return how often `value` has been edited in place."""
+        if not isinstance(self._value, Tensor):
+            return 0
+        return self._value._version - self._edits_when_read
+
+    def _read(self) -> Any:
+        with self._lock:
+            if not self.was_read:
+                value = self.original()
+                if isinstance(value, Tensor):
+                    value = self._run(value.clone) if self.has_dependants else value
+                    self._edits_when_read = value._version
+                self._value = value
+                self.was_read = True
+                note_made(self, value)
+        return self._value
+
+    value: Any = _OutsideCompiledCode(_read)
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        """Make a call apart from its reader's modes, into tensors that count edits."""
+        with (
+            unintercepted(),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(self._has_gradients),
+        ):
+            return call()
 
 
-def later(
-    function: Callable[..., _T], *arguments: Any, shape: tuple[int, ...] = ()
-) -> _T:
+def later(function: Callable[..., _T], *arguments: Any, shape: tuple[int, ...] = ()) -> _T:
     """Return a stand-in for function(*arguments), for a field that is made on demand.
 
-    Compiled code calls the function at once.
+    The function is called at once inside a trace or a transform, which must see it. So
+    it is if all its arguments are tensors or numbers, as copying those would cost more.
 
     Args:
         function: What makes the value.
-        arguments: Its arguments, which may be stand-ins themselves.
+        arguments: Its arguments. Tensors are copied, and the tensors inside dataclasses
+            are checked for edits. Stand-ins come from `later` or `stand_in_for`.
         shape: The shape of the value, if `shape_of` will be asked for it.
     """
-    if torch.compiler.is_compiling():
-        return function(*arguments)
-    return cast(_T, Deferred(function, arguments, shape))
+    are_plain = all(isinstance(one, Tensor | float | int) for one in arguments)
+    if are_plain or is_intercepted():
+        return function(*map(_value_of, arguments))
+
+    kept = [_kept(argument) for argument in arguments]
+    inputs = [(name, one, _edits_of(one)) for name, one in _inputs_inside(arguments)]
+
+    def call() -> _T:
+        edited = {name for name, one, edits in inputs if _edits_of(one) != edits}
+        # A detector's guard will refuse the edit too, and can name who made it.
+        if edited and not a_watch_saw_an_edit():
+            raise InputError(
+                f"an observation's {' and '.join(sorted(edited))} changed in place "
+                "before its views were made; edit a .clone(), or read "
+                "observation.samples before the edit"
+            )
+        values = [one.original() if isinstance(one, Deferred) else one for one in kept]
+        return function(*values)
+
+    return cast(_T, Deferred(call, shape))
 
 
 def on_demand(*names: str) -> Callable[[_Class], _Class]:
     """Return a decorator that lets these fields of a dataclass be deferred."""
 
     def decorate(kind: _Class) -> _Class:
+        kind._made = _OutsideCompiledCode(all_fields)  # type: ignore[attr-defined]
         for name in names:
             setattr(kind, name, _DeferredField(name))
         return kind
@@ -96,57 +145,77 @@ def on_demand(*names: str) -> Callable[[_Class], _Class]:
     return decorate
 
 
-def set_aside(instance: Any) -> None:
-    """Move the stand-ins among a new instance's fields to where `on_demand` looks."""
-    if torch.compiler.is_compiling():
-        return
-    fields = vars(instance)
-    names = [name for name, value in fields.items() if isinstance(value, Deferred)]
-    if names:
-        fields["_deferred"] = {name: fields.pop(name) for name in names}
-
-
 def shape_of(instance: Any, name: str) -> tuple[int, ...]:
     """Return the shape of a field, without making it."""
-    deferred = getattr(instance, "_deferred", {})
-    if name in deferred:
-        return deferred[name].shape
-    return tuple(getattr(instance, name).shape)
+    return tuple(instance.__dict__[name].shape)
 
 
 def stand_in_for(instance: Any, name: str) -> Any:
     """Return a field without making it, to be passed on to `later` or a constructor."""
-    deferred = getattr(instance, "_deferred", {})
-    if name in deferred and not torch.compiler.is_compiling():
-        return deferred[name]
-    return getattr(instance, name)
+    if torch.compiler.is_compiling():
+        return getattr(instance, name)
+    held = instance.__dict__[name]
+    is_waiting = isinstance(held, Deferred) and not held.was_read
+    return held if is_waiting else _value_of(held)
 
 
 def changed(instance: _T, **changes: Any) -> _T:
     """Return `dataclasses.replace(instance, **changes)`, without making any field."""
-    kept = {
-        name: stand_in_for(instance, name)
-        for name in getattr(instance, "_deferred", {})
-    }
-    return dataclasses.replace(instance, **kept | changes)  # type: ignore[type-var]
+    dataclass: Any = instance
+    fields = [field.name for field in dataclasses.fields(dataclass) if field.init]
+    values = {name: stand_in_for(instance, name) for name in fields}
+    values.update(changes)
+    return type(instance)(**values)
 
 
 def all_fields(instance: Any) -> dict[str, Any]:
     """Return an instance's attributes, having made those that were deferred."""
-    fields = dict(vars(instance))
-    deferred = fields.pop("_deferred", {})
-    return fields | {name: one.value for name, one in deferred.items()}
+    return {name: _value_of(held) for name, held in vars(instance).items()}
 
 
 class _DeferredField:
-    """Reads a deferred field. Python asks it only if the instance holds no value."""
+    """A field whose instances hold either its value or a stand-in."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        return self if instance is None else instance._deferred[self._name].value
+        if instance is None:
+            return self
+        held = instance.__dict__[self._name]
+        if isinstance(held, Deferred) and torch.compiler.is_dynamo_compiling():
+            # The compiler checks inputs with short names first. So the fields are made
+            # before it looks at the caches that they fill, and no call recompiles.
+            return instance._made[self._name]
+        return _value_of(held)
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        instance.__dict__[self._name] = value
 
 
-def _value_of(argument: Any) -> Any:
-    return argument.value if isinstance(argument, Deferred) else argument
+def _value_of(held: Any) -> Any:
+    return held.value if isinstance(held, Deferred) else held
+
+
+def _kept(argument: Any) -> Any:
+    """Return an argument in a form that later edits of a tensor do not reach."""
+    if isinstance(argument, Deferred):
+        argument.has_dependants = True
+    return argument.clone() if isinstance(argument, Tensor) else argument
+
+
+def _inputs_inside(holders: Iterable[Any]) -> Iterator[tuple[str, Tensor | Deferred]]:
+    """Yield the tensors and stand-ins inside any dataclasses, each with its name."""
+    for holder in holders:
+        if hasattr(holder, "__dataclass_fields__"):
+            parts = vars(holder)
+            for name, part in parts.items():
+                if isinstance(part, Tensor | Deferred):
+                    yield name.lstrip("_"), part
+            yield from _inputs_inside(parts.values())
+
+
+def _edits_of(one: Tensor | Deferred) -> int:
+    if isinstance(one, Deferred):
+        return one.edits()
+    return 0 if one.is_inference() else one._version

@@ -61,9 +61,7 @@ class EditWatch:
             if isinstance(before, int):
                 is_same = values._version == before
             else:
-                is_same = torch.allclose(
-                    values.detach().cpu(), before, 0, 0, equal_nan=True
-                )
+                is_same = torch.allclose(values.detach().cpu(), before, 0, 0, equal_nan=True)
             if not is_same:
                 return path
         return None
@@ -94,6 +92,20 @@ def note_made(deferred: object, value: Any) -> None:
         watch.add_inside(deferred, value)
 
 
+def a_watch_saw_an_edit() -> bool:
+    """Return whether a watch is on, and one of its tensors has been edited."""
+    watch = _WATCH.get()
+    return watch is not None and watch.first_edited() is not None
+
+
+def counting_edits(values: Tensor) -> Tensor:
+    """Return a tensor whose edits torch counts, which in inference mode is a copy."""
+    if not values.is_inference():
+        return values
+    with torch.inference_mode(False):
+        return values.clone()
+
+
 def _parts_of(value: Any) -> list[tuple[str, Any]]:
     """Return what a container or one of our objects holds, each with its name."""
     if isinstance(value, tuple | list):
@@ -101,9 +113,7 @@ def _parts_of(value: Any) -> list[tuple[str, Any]]:
     if isinstance(value, dict):
         return [(_name_of(key), part) for key, part in value.items()]
     is_ours = type(value).__module__.startswith("thiruwb_torch")
-    if (is_ours or dataclasses.is_dataclass(value)) and not isinstance(
-        value, nn.Module
-    ):
+    if (is_ours or dataclasses.is_dataclass(value)) and not isinstance(value, nn.Module):
         return list(getattr(value, "__dict__", {}).items())
     return []
 
@@ -112,7 +122,5 @@ def _name_of(key: Any) -> str:
     """Return the name of a key. A cache's key is a method, with perhaps a function to call."""
     if not isinstance(key, tuple):
         return str(key)
-    names = (
-        one if isinstance(one, str) else getattr(one, "__name__", "") for one in key
-    )
+    names = (one if isinstance(one, str) else getattr(one, "__name__", "") for one in key)
     return ".".join(filter(None, names))

@@ -12,7 +12,7 @@ from torch.utils import _pytree as pytree
 from thiruwb_torch._support.deferred import all_fields
 from thiruwb_torch._support.edits import note_shared
 
-_Tree = TypeVar("_Tree", bound="Tree")
+_Tree = TypeVar("_Tree")
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -37,21 +37,13 @@ class Tree:
 
         The arguments are those of `torch.Tensor.to`. Integers keep their type, and complex values stay complex.
         """
-        target = (
-            pytree.tree_leaves(self)[0]
-            .new_empty(0, dtype=torch.int8)
-            .to(*args, **kwargs)
-        )
+        target = pytree.tree_leaves(self)[0].new_empty(0, dtype=torch.int8).to(*args, **kwargs)
 
         def move(values: Tensor) -> Tensor:
-            if target.dtype == torch.int8 or not (
-                values.is_floating_point() or values.is_complex()
-            ):
+            if target.dtype == torch.int8 or not (values.is_floating_point() or values.is_complex()):
                 return values.to(target.device)
             real = target.dtype.to_real()
-            return values.to(
-                target.device, real.to_complex() if values.is_complex() else real
-            )
+            return values.to(target.device, real.to_complex() if values.is_complex() else real)
 
         return map_tensors(move, self)
 
@@ -67,28 +59,15 @@ def map_tensors(function: Callable[[Tensor], Tensor], tree: _Tree) -> _Tree:
 def assembled(kind: type[Any], **attributes: Any) -> Any:
     """Return an instance with these attributes, without running its constructor."""
     tree = object.__new__(kind)
-    vars(tree).update(
-        attributes,
-        **(
-            {"_cache": {}}
-            if "_cache" in getattr(kind, "__dataclass_fields__", ())
-            else {}
-        ),
-    )
+    vars(tree).update(attributes)
+    if issubclass(kind, CachingTree):
+        vars(tree)["_cache"] = {}
     return tree
 
 
 def _flatten(tree: Tree) -> tuple[list[Any], Any]:
-    values = {
-        name: value
-        for name, value in sorted(all_fields(tree).items())
-        if name != "_cache"
-    }
-    children = {
-        name: values.pop(name)
-        for name in list(values)
-        if isinstance(values[name], Tensor | Tree)
-    }
+    values = {name: value for name, value in sorted(all_fields(tree).items()) if name != "_cache"}
+    children = {name: values.pop(name) for name in list(values) if isinstance(values[name], Tensor | Tree)}
     return list(children.values()), (tuple(children), tuple(values.items()))
 
 
@@ -98,9 +77,7 @@ def _flatten_with_keys(tree: Tree) -> tuple[list[tuple[Any, Any]], Any]:
 
 
 def _unflatten(kind: type[Tree], children: Iterable[Any], context: Any) -> Any:
-    return assembled(
-        kind, **dict(zip(context[0], children, strict=True)), **dict(context[1])
-    )
+    return assembled(kind, **dict(zip(context[0], children, strict=True)), **dict(context[1]))
 
 
 @dataclass(frozen=True, eq=False)

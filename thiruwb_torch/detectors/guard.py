@@ -24,7 +24,7 @@ _PUBLIC_NAMES = {
     "_of_first_user": "collisions.gain",
 }
 # The parts of an internal path that mean nothing to a detector's author.
-_INTERNAL_PARTS = ("._tables", "._deferred", "._made")
+_INTERNAL_PARTS = ("._tables", "._original", "._value")
 
 
 def watch_over(packets: Tree, by_value: bool = False) -> EditWatch:

@@ -90,7 +90,7 @@ def transfer_curves(
 
     `receiver` is the detector with any decoder, and `bits` broadcasts to the pulses.
     """
-    noise = sampling.normal(generator, *observation.samples.shape)
+    noise = sampling.normal(generator, *observation.shape)
     code = None
     if isinstance(receiver, CodedDetector) and receiver.in_loop:
         code = receiver.code

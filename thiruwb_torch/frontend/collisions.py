@@ -10,8 +10,9 @@ from torch import Tensor
 from thiruwb_torch._kernels import enumeration
 from thiruwb_torch._kernels.indexing import places_by_value
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.deferred import later, on_demand, set_aside, shape_of
-from thiruwb_torch._support.trees import CachingTree, cached
+from thiruwb_torch._support.deferred import later, on_demand, shape_of
+from thiruwb_torch._support.edits import counting_edits
+from thiruwb_torch._support.trees import CachingTree, cached, map_tensors
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.frontend.edges import Edges, list_edges
 from thiruwb_torch.frontend.grid import FEW_USERS, grid_lags, pair_grid
@@ -67,9 +68,6 @@ class Collisions(CachingTree):
     _rounding: float
     # False if the gains are a detector's own, or a part of the true ones.
     _has_table_gains: bool = True
-
-    def __post_init__(self) -> None:
-        set_aside(self)
 
     @property
     def taps(self) -> Tensor:
@@ -307,6 +305,8 @@ def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
 
 def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions:
     """Return the collisions among some pulses. The search waits until it is needed."""
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        pulses, fingers, taps = map_tensors(counting_edits, (pulses, fingers, taps))
     span = fingers.shape[2]
     tap_count = taps.shape[2]
 

@@ -22,6 +22,8 @@ class LinearModel(ABC):
 
     Attributes:
         matched: z, the output of each bit's matched filter.
+        energy: In a `BitGraph`, the diagonal of G. In a `JointModel`, the energy on
+            each user's fingers, [batch, users, 1].
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -65,7 +67,7 @@ class LinearModel(ABC):
         return self._times(squares, values)
 
     def solve(
-        self, ridge: Tensor, shift: Tensor | None = None
+        self, ridge: Tensor | float, shift: Tensor | None = None
     ) -> tuple[PerBit, PerBit]:
         """With M = (G + diag ridge)⁻¹, return M·(z + shift) and the diagonal of M.
 
@@ -74,10 +76,12 @@ class LinearModel(ABC):
         """
         gram = self.gram()
         gram = gram.to(widest(gram.dtype, gram.device))
+        if not isinstance(ridge, Tensor):
+            ridge = gram.new_full((), ridge)
         right = self.matched if shift is None else self.matched + shift
-        # A place of a group that no bit takes gets a ridge of 1, and stands alone.
-        is_unused = self._grouped(gram.new_ones(()), gram.dtype) == 0
-        ridge = self._grouped(ridge, gram.dtype).masked_fill(is_unused, 1)
+        # `to_groups` puts zeros where a group has no bit. There the ridge is 1.
+        has_a_bit = self.to_groups(torch.ones_like(self.matched)).bool()
+        ridge = self._grouped(ridge, gram.dtype).where(has_a_bit, 1)
         # The solver wants the bits of a group on the first axes.
         solution, diagonal = solve_with_diagonal(
             gram.movedim((2, 3), (0, 1)),
@@ -106,6 +110,11 @@ class LinearModel(ABC):
     def _grouped(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         """Return `to_groups` of values that may broadcast."""
         return self.to_groups(values.to(dtype).expand_as(self.matched))
+
+
+def is_neutral(factor: Tensor | float) -> bool:
+    """Return whether a factor is the number 1. A tensor may need its gradient."""
+    return not isinstance(factor, Tensor) and factor == 1
 
 
 def whole_packet_as_group(values: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from thiruwb_torch.frontend.band import Band
 from thiruwb_torch.frontend.graph import BitGraph
 from thiruwb_torch.frontend.joint.model import JointModel
 from thiruwb_torch.frontend.joint.solver import MatrixSolver
+from thiruwb_torch.frontend.linear import is_neutral
 
 
 class NeedsPulses:
@@ -55,12 +56,12 @@ class MatrixChannel(Tree):
     matrix: Tensor  # [batch, real samples, users]
     is_complex: bool
 
-    def bit_graph(self, interference: Tensor | float | None) -> BitGraph:
+    def bit_graph(self, interference: Tensor | float) -> BitGraph:
         """Return the graph of bits, with any factor on the interference."""
         band, matched = self._normal_equations(self.matrix.dtype, interference)
         return BitGraph(matched, band)
 
-    def joint_model(self, interference: Tensor | float | None) -> JointModel:
+    def joint_model(self, interference: Tensor | float) -> JointModel:
         """Return the joint model, with any factor on the interference."""
         # Under overload G is singular, and single precision would make it indefinite.
         precision = widest(self.matrix.dtype, self.matrix.device)
@@ -92,13 +93,13 @@ class MatrixChannel(Tree):
         return replace(self, received=self.received - signal)
 
     def _normal_equations(
-        self, precision: torch.dtype, interference: Tensor | float | None
+        self, precision: torch.dtype, interference: Tensor | float
     ) -> tuple[Band, Tensor]:
         """Return G = HᵀH and z = Hᵀy, in this precision."""
         matrix = self.matrix.to(precision)
         received = self.received.to(precision)
         band = SharedBand(matmul(matrix.mT, matrix)[:, None], slots=None)
-        if interference is not None:
+        if not is_neutral(interference):
             band = band.with_interference(interference)
         return band, matmul(matrix.mT, received)
 

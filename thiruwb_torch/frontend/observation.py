@@ -21,6 +21,7 @@ from thiruwb_torch.frontend.chips import Chips, observe_chips
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.graph import BitGraph
 from thiruwb_torch.frontend.joint.model import JointModel
+from thiruwb_torch.frontend.linear import is_neutral
 from thiruwb_torch.frontend.matrix import (
     MatrixChannel,
     NeedsPulses,
@@ -73,11 +74,10 @@ class Observation(Tree, ReleasedObservation):
     collisions: Collisions
     source: ChipSource | None = field(default=None, repr=False)
     # The factor that `believing` has put on the interference, or None if its factors
-    # differ from pulse to pulse.
+    # differ from pulse to pulse. Views read it through `_believed_interference`.
     _interference: Tensor | float | None = field(default=1.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        deferred.set_aside(self)
         if isinstance(self.source, Origin):
             true_variance = self.chip_noise_variance.clone()
             sealed = SealedSource(self.source, self.collisions, true_variance)
@@ -149,18 +149,18 @@ class Observation(Tree, ReleasedObservation):
         recorded = self._own_copy_of_the_chips(idle)
         chips = observe_chips(recorded, self.collisions, self.chip_noise_variance, taps)
         factor = self._believed_interference()
-        return chips if factor is None else chips.believing(1.0, factor)
+        return chips if is_neutral(factor) else chips.believing(1.0, factor)
 
     def bit_graph(self) -> BitGraph:
         """Return the linear model of the bits' matched filters over all their taps."""
         collisions = self.collisions
         band = collisions.once(find_band)
         factor = self._believed_interference()
-        if factor is not None:
+        if not is_neutral(factor):
             band = band.with_interference(factor)
         if not collisions._tables.has_all_taps:
             samples = combined(self._recorded(), collisions.pulses, collisions.taps)
-        elif factor is None:
+        elif is_neutral(factor):
             samples = self.samples
         else:
             samples = self.samples * factor
@@ -172,7 +172,7 @@ class Observation(Tree, ReleasedObservation):
     def joint_model(self) -> JointModel:
         """Return the linear model of the Rake's samples, with their coloured noise."""
         factor = self._believed_interference()
-        if factor is None:
+        if is_neutral(factor):
             return JointModel(self.collisions, self.samples)
         believed = self.collisions._with_gain(self.collisions.gain * factor)
         return JointModel(believed, self.samples * factor)
@@ -206,9 +206,10 @@ class Observation(Tree, ReleasedObservation):
     ) -> "Observation":
         """Return this observation as it looks under another belief, in every view.
 
-        What was received stays the same. The Rake's samples and the chips are divided
-        by `interference`, with their amplitudes and noise, which is the cheaper way to
-        the same LLRs. Factors that differ by pulse serve only the Rake's samples.
+        What was received stays the same. `samples`, `amplitude` and `chips().samples`
+        are divided by `interference`, and their noise variances by its square, which is
+        the cheaper way to the same LLRs. Factors that differ by pulse serve only the
+        Rake's samples.
 
         Args:
             noise: A factor on σ²: one number, or one for each packet as [batch, 1].
@@ -267,8 +268,8 @@ class Observation(Tree, ReleasedObservation):
             "_interference": self._interference * interference,
         }
 
-    def _believed_interference(self) -> Tensor | float | None:
-        """Return the factor that `believing` put on the interference, or None for 1."""
+    def _believed_interference(self) -> Tensor | float:
+        """Return the one factor that `believing` has put on the interference."""
         factor = self._interference
         if factor is None:
             raise InputError(
@@ -276,13 +277,13 @@ class Observation(Tree, ReleasedObservation):
                 "Rake's samples can take; give it numbers, or a noise for each packet "
                 "as [batch, 1]"
             )
-        return factor if isinstance(factor, Tensor) or factor != 1 else None
+        return factor
 
     def _of_other_chips(self, recorded: Recorded) -> "Observation":
         """Return the observation of other chips, with the same link and beliefs."""
         observation = observe(recorded, self.collisions, self.chip_noise_variance)
         factor = self._believed_interference()
-        return observation if factor is None else observation.believing(1.0, factor)
+        return observation if is_neutral(factor) else observation.believing(1.0, factor)
 
     def _own_copy_of_the_chips(self, idle: bool) -> Recorded:
         """Return chips that a detector may edit, with or without the idle ones."""
@@ -422,4 +423,7 @@ def _is_one_number(factor: Tensor | float) -> bool:
 
 def _is_one_for_each_packet(factor: Tensor | float) -> bool:
     """Return whether a factor on per-pulse tensors varies along their batch alone."""
-    return isinstance(factor, Tensor) and factor.shape[-2:] == (factor.numel(), 1)
+    if not isinstance(factor, Tensor) or factor.ndim < 2:
+        return False
+    # The batch is the last axis but one, so it must hold all of the values.
+    return factor.shape[-2] == factor.numel()

@@ -219,7 +219,8 @@ def pulses_of(link: Link, dtype: torch.dtype) -> Pulses:
         chips_per_frame=link.chips_per_frame,
         reach=int(offset.max() - offset.min()),
         is_even=is_even(link),
-        delays=link.delays,
+        # A copy, since the caller may reuse its link.
+        delays=None if link.delays is None else link.delays.clone(),
     )
 
 

@@ -1,6 +1,7 @@
 """Drawing packets once, and observing them at any SNR: samples = signal + σ·noise."""
 
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -80,7 +81,6 @@ class Packets(Tree):
     are_estimated: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        deferred.set_aside(self)
         if self.message is None:
             object.__setattr__(self, "message", self.bits)
         if self.taps is None:
@@ -123,6 +123,7 @@ class Packets(Tree):
         if self._impaired is not None:
             chips = self._impaired.read(noise_variance)
             return observe(chips, self.collisions, noise_variance)
+        # samples = signal + σ·noise
         samples = later(
             torch.addcmul,
             stand_in_for(self, "signal"),
@@ -229,10 +230,12 @@ def packets_from(plan: Plan, draw: Draw) -> Packets:
 
 def synthesise(draw: Draw, rake: Rake) -> Packets:
     """Return the packets of a draw, as this Rake sees them."""
-    fingers = select_fingers(rake, draw.known_taps)
-    collisions = find_collisions(draw.pulses, fingers, draw.known_taps)
+    # The views are made later, and the caller may edit `packets.bits` or `.taps`.
+    kept = replace(draw, bits=draw.bits.clone(), taps=draw.taps.clone())
+    fingers = select_fingers(rake, kept.known_taps)
+    collisions = find_collisions(draw.pulses, fingers, kept.known_taps)
     source = SimulatedChips(
-        draw.taps, draw.bits, draw.keys, draw.white_noise, draw.chips
+        kept.taps, kept.bits, draw.keys, draw.white_noise, draw.chips
     )
     if draw.white_noise is not None:
         return sampled(draw, collisions, source)
@@ -257,10 +260,13 @@ def sampled(
     amplitude = draw.pulses.own_amplitude(collisions.captured())
     # The collisions may be those of user 0 alone.
     shape = (len(amplitude), *draw.pulses.offset.shape[1:])
+    true_taps = None if draw.estimate is None else draw.taps
+    # The white noise is large and nobody else edits it, so `later` need not copy it.
+    noise_of = functools.partial(combined_noise, white=draw.white_noise)
     return Packets(
         bits=draw.bits,
-        signal=later(_signal_from_pairs, draw, collisions, amplitude, shape=shape),
-        noise=later(combined_noise, collisions, draw.white_noise),
+        signal=later(_signal_from_pairs, collisions, draw.bits, true_taps, shape=shape),
+        noise=later(noise_of, collisions),
         amplitude=amplitude,
         collisions=collisions,
         source=source,
@@ -269,19 +275,28 @@ def sampled(
     )
 
 
-def _signal_from_pairs(draw: Draw, collisions: Collisions, amplitude: Tensor) -> Tensor:
-    """Return each pulse's own bit times its amplitude, plus what its colliders add."""
+def _signal_from_pairs(
+    collisions: Collisions, bits: Tensor, true_taps: Tensor | None
+) -> Tensor:
+    """Return each pulse's own bit times its amplitude, plus what its colliders add.
+
+    `true_taps` is None if they are the taps that the receiver is told.
+    """
     pairs = collisions.pairs
-    users = len(amplitude)
-    if draw.estimate is None:
+    pulses = collisions.pulses
+    users = pairs.shape[0]
+    if true_taps is None:
+        amplitude = pulses.own_amplitude(collisions.captured())
         gain = collisions.gain
     else:
         # The receiver's fingers are wrong, and it is the true taps that land on them.
-        table = gain_table(collisions.fingers, draw.taps, pairs.lags)
-        own_gain = table[..., -pairs.lags.start].diagonal(dim1=1, dim2=2)
-        amplitude = (draw.pulses.spreading * draw.pulses._per_user(own_gain))[:users]
-        gain = pair_gains(pairs, draw.pulses, table)
-    bits = per_bit(draw.bits).contiguous()
+        table = gain_table(collisions.fingers, true_taps, pairs.lags)
+        # A pulse meets its own user's fingers, at a lag of zero.
+        zero_lag = abs(pairs.lags.start)  # the lags run upwards from a negative one
+        own_gain = table[..., zero_lag].diagonal(dim1=1, dim2=2)
+        amplitude = (pulses.spreading * pulses._per_user(own_gain))[:users]
+        gain = pair_gains(pairs, pulses, table)
+    bits = per_bit(bits).contiguous()
     interference = pairs.weighted_total(gain, bits)
     return torch.addcmul(interference, amplitude, bits[:users])
 

@@ -1,0 +1,42 @@
+"""Stepping outside whatever records or transforms torch's operations on this thread.
+
+torch has no public calls for this, so the private ones are all kept here.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.utils._python_dispatch import _disable_current_modes
+
+
+def is_intercepted() -> bool:
+    """Return whether a trace, a `torch.func` transform or a dispatch mode is on."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+    )
+
+
+@contextlib.contextmanager
+def unintercepted() -> Iterator[None]:
+    """Suspend all of those, and the hooks by which `checkpoint` saves tensors."""
+    with contextlib.ExitStack() as stack:
+        if is_intercepted():
+            stack.enter_context(_disable_current_modes())
+            stack.enter_context(temporarily_clear_interpreter_stack())
+            stack.callback(torch._C._set_tracing_state, torch._C._get_tracing_state())
+            torch._C._set_tracing_state(None)
+        if torch.compiler.is_exporting():
+            # Kernels have other spellings for the compiler, which round differently.
+            flag = "_is_compiling_flag"
+            stack.callback(setattr, torch.compiler, flag, getattr(torch.compiler, flag))
+            setattr(torch.compiler, flag, False)
+        autograd = torch._C._autograd
+        while hooks := autograd._top_saved_tensors_default_hooks(True):
+            autograd._pop_saved_tensors_default_hooks()
+            stack.callback(autograd._push_saved_tensors_default_hooks, *hooks)
+        yield
