@@ -102,6 +102,8 @@ def test_damaged_and_foreign_checkpoints(trained, tmp_path):
         ({"state_dict": {}}, "not a thiruwb checkpoint"),
         ({**content, "extra": RunsCode(tmp_path / "ran")}, "Python objects"),
         ({**content, "format_version": 4}, "upgrade"),
+        ({**content, "format_version": "1"}, "not an integer"),
+        ({**content, "format_version": 1.0}, "not an integer"),
         ({**content, "state_dict": {}}, "not a whole checkpoint"),
         ({**content, "detector": foreign_class}, "pass an instance"),
     ]

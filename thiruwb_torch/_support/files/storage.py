@@ -62,7 +62,11 @@ def require_format(content: Any, path: Path, kind: str, version: int) -> dict[st
     if not isinstance(content, dict) or content.get("format") != f"thiruwb-{kind}":
         raise InputError(f"{path} is not a thiruwb {kind} file; name one that this toolkit wrote")
     found = content.get("format_version")
-    if not isinstance(found, int) or not 1 <= found <= version:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(
+            f"{path} is damaged: its format_version is {found!r}, not an integer from 1; restore it from a copy"
+        )
+    if found > version:
         raise InputError(
             f"{path} has {kind} format {found!r}, and this release reads up to {version}; upgrade thiruwb-torch"
         )
