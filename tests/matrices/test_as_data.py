@@ -1,5 +1,6 @@
 """Observations of a matrix in fixed data, training and the inspection."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -22,8 +23,8 @@ def test_evaluate_data_counts_the_errors_of_a_plain_call(score):
     users = 6 if score == "all" else 1
     wrong = uwb.ExpectationPropagation()(observation).llr * bits < 0
     assert (row.bits, row.errors) == (400 * users, wrong[:, :users].sum())
-    # The mean of 10·log₁₀ of a unit-mean χ² with 6 degrees of freedom is −0.76 dB, with a deviation of 2.7 dB.
-    assert row.snr_db == pytest.approx(2 + 3.01 - 0.76, abs=4.5 * 2.7 / 200**0.5)
+    # The energy is a unit-mean χ² with 6 degrees of freedom, whose deviation of 1/√3 is 2.5 dB.
+    assert row.snr_db == pytest.approx(2 + 3.01, abs=4.5 * 2.5 / 200**0.5)
 
 
 def test_a_code_is_decoded_in_the_loop():
@@ -87,3 +88,30 @@ def test_the_inspection_names_the_bits_that_a_wrong_one_is_coupled_with(tmp_path
         assert colliders == pytest.approx({(other, symbol): float(shares[other]) for other in strongest}, abs=1e-5)
     uwb.write_inspection(inspection, tmp_path)
     assert list(tmp_path.rglob("events.*"))
+
+
+@pytest.mark.parametrize("fec", [None, uwb.Convolutional(40)], ids=["uncoded", "coded"])
+def test_a_rows_ebn0_is_that_of_the_mean_energy_of_a_message_bit(fec):
+    bits = 40 if fec is None else fec.message_bits
+    matrix = torch.tensor([0.1, 1.9]).sqrt().repeat(16)[:, None, None]
+    observation = uwb.Observation.from_matrix(matrix.expand(32, 1, 40), matrix, 0.1)
+    data = uwb.FixedData((observation, np.ones((32, 1, bits))), fec=fec)
+    row = uwb.evaluate_data(data, {"lmmse": uwb.Lmmse()}).rows[0]
+    energy_of_a_bit, n0 = 40 / bits, 0.2
+    assert (row.snr_db, row.ebn0_db) == pytest.approx((10, 10 * np.log10(energy_of_a_bit / n0)))
+
+
+def test_mistakes_with_fixed_data_name_their_remedies():
+    observation, bits = qpsk_pair(2, 6, 3, seeded(), symbols=4)
+    with pytest.raises(uwb.InputError, match="fec="):
+        uwb.FixedData((observation, bits[..., :2]))
+    with pytest.raises(uwb.InputError, match="evaluate_data"):
+        uwb.evaluate(uwb.FixedData((observation, bits)), {"lmmse": uwb.Lmmse()}, 8)
+
+
+def test_an_snr_that_a_function_cannot_use_is_warned_of(tmp_path):
+    def fresh(generator):
+        return qpsk_pair(2, 6, 3, generator)
+
+    with pytest.warns(UserWarning, match="snr_db is not used"):
+        train(fresh, GraphNetwork(), 8, tmp_path, recipe=Recipe(batch_bits=12), trainer={"max_steps": 1})

@@ -151,7 +151,7 @@ def test_arrays_integers_and_half_precision_are_taken_and_copied():
     tensors[0].zero_()
     seen.received().zero_()
     assert_close(seen.bit_graph().matched, expected)
-    assert_close(uwb.Observation.from_matrix(received, matrix, np.array([0.5])).bit_graph().matched, expected)
+    assert_close(uwb.Observation.from_matrix(received, matrix, np.array([0.5])).bit_graph().matched, expected.float())
     halved = uwb.Observation.from_matrix(torch.tensor(received).half(), matrix, np.float32(0.5))
     assert_close(halved.bit_graph().matched, expected.float())
 
@@ -195,3 +195,31 @@ def test_the_manuals_example_gives_the_llrs_of_sionnas_own_detector():
     detector = mimo.MaximumLikelihoodDetector("bit", "app", 4, "qam", 2)
     covariance = names["no"] * torch.eye(4, dtype=torch.complex64).expand(1000, 4, 4)
     assert_close(names["llr"], detector(names["y"], names["h"], covariance), rtol=1e-3, atol=1e-3)
+
+
+def test_double_precision_arrays_suit_a_network():
+    (received, matrix, variance), _ = qpsk_packets(2, 6, 3, seeded())
+    network = GraphNetwork()
+    of_tensors = uwb.Observation.from_matrix(received, matrix, variance)
+    arrays = [one.numpy().astype(">c16") for one in (received, matrix)]
+    of_arrays = uwb.Observation.from_matrix(*arrays, variance)
+    assert_close(network(of_arrays).llr, network(of_tensors).llr)
+    assert_close(of_tensors.with_received(-arrays[0]).received(), -received)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (1, 3, 4)])
+def test_packets_may_share_one_matrix(shape):
+    matrix, received = torch.randn(shape, generator=seeded()), torch.randn(2, 3, 5, generator=seeded(1))
+    assert_close(uwb.Observation.from_matrix(received, matrix, 0.1).bit_graph().matched, matrix.mT @ received)
+
+
+def test_what_a_matrix_lacks_is_a_missing_attribute_with_a_remedy():
+    class Reading(torch.nn.Module):
+        def forward(self, observation):
+            return observation.noise_variance
+
+    observation, _ = qpsk_pair(2, 6, 3, seeded())
+    assert not hasattr(observation, "samples")
+    assert getattr(observation, "link", None) is None
+    with pytest.raises(uwb.InputError, match=r"observation\.chip_noise_variance"):
+        Reading()(observation)

@@ -71,6 +71,7 @@ def own_batches(generator):
         own_batches,
     ],
 )
+@pytest.mark.filterwarnings("ignore:snr_db is not used")
 def test_every_kind_of_distribution_is_trained_on_and_resumes(source, tmp_path):
     for steps in (5, 16):
         fit(tmp_path / "parts", steps, scenario=source)

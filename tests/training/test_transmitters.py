@@ -56,6 +56,7 @@ def after_one_plain_step(snr_of=lambda _: 6):
 
 
 @pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.filterwarnings("ignore:snr_db is not used")
 def test_a_step_moves_the_powers_as_a_plain_loop_does(name, tmp_path):
     powers = start()
     trained(SOURCES[name](powers), tmp_path, 1)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,19 @@ def require_tensor(name: str, value: Any, axes: Mapping[str, int | None], device
     if device is not None and value.device != device:
         raise InputError(f"{name} is on {value.device} but the taps are on {device}; move it with .to('{device}')")
     return value
+
+
+def from_numpy(values: Any, precision: torch.dtype | None = None, device: torch.device | None = None) -> Any:
+    """Return a NumPy array of numbers as a tensor, and anything else as it is.
+
+    The precision defaults to torch's, since NumPy's double would not suit a network's weights.
+    """
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iufc":
+        return values
+    # A copy in native byte order, since torch takes no other.
+    tensor = torch.from_numpy(values.astype(values.dtype.newbyteorder("=")))
+    real = precision or torch.get_default_dtype()
+    return tensor.to(device, real.to_complex() if tensor.is_complex() else real)
 
 
 def require_signs(name: str, value: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,12 @@ from torch import Tensor
 from thiruwb_torch._support.checks import InputError, require_choice, require_flag
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.description.parts import Part
-from thiruwb_torch._support.tensor_checks import require_signs, require_tensor
+from thiruwb_torch._support.snr import ebn0_at
+from thiruwb_torch._support.tensor_checks import (
+    from_numpy,
+    require_signs,
+    require_tensor,
+)
 from thiruwb_torch._support.trees import map_tensors
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.coding.base import Fec
@@ -137,7 +143,14 @@ class FixedData(Part):
             )
         users, _, batch, symbols = observation.shape
         bits = symbols if self._fec is None else self._fec.message_bits
-        require_tensor("bits", message, {"batch": batch, "users": users, "bits": bits})
+        message = from_numpy(message)
+        require_tensor("bits", message, {"batch": batch, "users": users, "bits": None})
+        if message.shape[2] != bits:
+            raise InputError(
+                f"bits must have shape [batch={batch}, users={users}, bits={bits}], "
+                f"not {list(message.shape)}; for coded symbols, give FixedData the "
+                "message bits and the code as fec="
+            )
         require_signs("bits", message)
         if not self._keeps_gradients:
             observation = map_tensors(Tensor.detach, observation)
@@ -279,9 +292,21 @@ def snr_of(piece: Piece) -> Tensor:
 
 
 def mean_snr_db(data: FixedData) -> float:
-    """Return the mean over all packets of the first user's SNR in dB."""
+    """Return the first user's mean SNR in dB. For pulses, the dB are averaged."""
     snr_db = torch.cat([snr_of(piece) for piece in data._pieces])
-    return round(float(snr_db.mean()), 1)
+    if data._has_pulses:
+        return round(float(snr_db.mean()), 1)
+    # Curves over a fading matrix are drawn against the mean energy. A mean of dB values
+    # would lie below that.
+    mean_snr = (10 ** (snr_db.double() / 10)).mean()
+    return round(10 * math.log10(mean_snr), 1)
+
+
+def mean_ebn0_db(data: FixedData) -> float:
+    """Return the mean SNR as Eb/N0, which on a matrix counts the rate of any code."""
+    fec = None if data._has_pulses else data._fec
+    rate = 1.0 if fec is None else fec.message_bits / fec.length
+    return ebn0_at(mean_snr_db(data), rate)
 
 
 def _in_one_row(parts: Sequence[Tensor]) -> Tensor:

@@ -18,6 +18,7 @@ from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.evaluation.block_sizes import default_block_packets
+from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import BOUND, all_taps_label
 from thiruwb_torch.evaluation.sweep import Sweep
@@ -95,7 +96,9 @@ def checked_sweep(
 
 def require_scenario(scenario: Any) -> Scenario:
     if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a Scenario, not {scenario!r}")
+        is_data = isinstance(scenario, FixedData)
+        remedy = "; call evaluate_data(data, detectors) instead" if is_data else ""
+        raise InputError(f"scenario must be a Scenario, not {scenario!r}{remedy}")
     return scenario
 
 

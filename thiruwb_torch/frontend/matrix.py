@@ -3,19 +3,26 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import matmul, widest
 from thiruwb_torch._support.checks import InputError, require_number
-from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
+from thiruwb_torch._support.tensor_checks import (
+    from_numpy,
+    require_finite,
+    require_tensor,
+)
 from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.frontend.band import Band
 from thiruwb_torch.frontend.graph import BitGraph
 from thiruwb_torch.frontend.joint.model import JointModel
 from thiruwb_torch.frontend.joint.solver import MatrixSolver
 from thiruwb_torch.frontend.linear import is_neutral
+
+
+class NoPulsesError(InputError, AttributeError):
+    """A refusal that `hasattr` takes for a missing attribute."""
 
 
 class NeedsPulses:
@@ -27,10 +34,15 @@ class NeedsPulses:
     def __get__(self, observation: object, owner: type) -> Any:
         if observation is None:
             return self
-        raise InputError(
+        remedy = (
+            "use a detector on bit_graph() or joint_model(), such as Amp, "
+            "ExpectationPropagation or Lmmse"
+        )
+        if self._name == "noise_variance":
+            remedy = f"read σ² from observation.chip_noise_variance, or {remedy}"
+        raise NoPulsesError(
             f"this detector needs pulses: it reads observation.{self._name}, which an "
-            "observation from a matrix lacks; use a detector on bit_graph() or "
-            "joint_model(), such as Amp, ExpectationPropagation or Lmmse"
+            f"observation from a matrix lacks; {remedy}"
         )
 
 
@@ -80,6 +92,7 @@ class MatrixChannel(Tree):
         batch, real_samples, symbols = self.received.shape
         samples = real_samples // 2 if self.is_complex else real_samples
         axes = {"batch": batch, "samples": samples, "symbols": symbols}
+        received = from_numpy(received, self.matrix.dtype, self.matrix.device)
         require_tensor("received", received, axes, self.matrix.device)
         if received.is_complex() != self.is_complex:
             kind = "complex" if self.is_complex else "real"
@@ -108,10 +121,12 @@ def checked_matrix(
     received: Any, matrix: Any, noise_variance: Any
 ) -> tuple[MatrixChannel, Tensor]:
     """Check the arguments of `Observation.from_matrix`, and return copies of them."""
-    received = _from_numpy(received)
-    matrix = _from_numpy(matrix)
+    received = from_numpy(received)
+    matrix = from_numpy(matrix)
     require_tensor("received", received, dict.fromkeys(("batch", "samples", "symbols")))
     batch, samples, _ = received.shape
+    if isinstance(matrix, Tensor) and _is_one_matrix(matrix):
+        matrix = matrix.expand(batch, -1, -1)
     axes = {"batch": batch, "samples": samples, "users": None}
     require_tensor("matrix", matrix, axes)
     if matrix.device != received.device:
@@ -135,10 +150,9 @@ def checked_matrix(
     return channel, variance
 
 
-def _from_numpy(values: Any) -> Any:
-    """Return a NumPy array of numbers as a tensor, and anything else as it is."""
-    is_numeric = isinstance(values, np.ndarray) and values.dtype.kind in "iufc"
-    return torch.from_numpy(values.copy()) if is_numeric else values
+def _is_one_matrix(matrix: Tensor) -> bool:
+    """Return whether all packets share a matrix: [samples, users], or a batch of 1."""
+    return matrix.ndim == 2 or (matrix.ndim == 3 and matrix.shape[0] == 1)
 
 
 def _channel_of_copies(received: Tensor, matrix: Tensor) -> MatrixChannel:
@@ -159,7 +173,7 @@ def _channel_of_copies(received: Tensor, matrix: Tensor) -> MatrixChannel:
 def _variance_of_each_packet(noise_variance: Any, like: Tensor) -> Tensor:
     """Return the noise variance as [batch], with the device and dtype of `like`."""
     batch = like.shape[0]
-    variance = _from_numpy(noise_variance)
+    variance = from_numpy(noise_variance, like.dtype)
     if not isinstance(variance, Tensor):
         return like.new_full((batch,), require_number("noise_variance", variance))
     if variance.is_complex():

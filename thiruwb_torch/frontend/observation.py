@@ -13,7 +13,7 @@ from thiruwb_torch._released.frontend import ReleasedObservation
 from thiruwb_torch._support import deferred
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.deferred import later, on_demand
-from thiruwb_torch._support.tensor_checks import require_tensor
+from thiruwb_torch._support.tensor_checks import from_numpy, require_tensor
 from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.frontend.band import find_band
@@ -91,12 +91,12 @@ class Observation(Tree, ReleasedObservation):
 
         The bits are ±1. The detectors on `bit_graph` and `joint_model` work on it, and
         those that need pulses or chips refuse it. Gradients reach all three arguments.
-        NumPy arrays may stand for the tensors.
+        NumPy arrays may stand for the tensors, and get torch's default dtype.
 
         Args:
             received: y, real or complex, [batch, samples, symbols].
             matrix: H, real or complex, [batch, samples, users]. All symbols of a packet
-                share it.
+                share it. All packets do if it has no batch axis, or a batch of 1.
             noise_variance: σ² for each real dimension, as a number or [batch]. For
                 complex noise of total variance N₀, that is N₀/2.
 
@@ -183,6 +183,7 @@ class Observation(Tree, ReleasedObservation):
         They may be `received()` with some interference taken out, for example.
         """
         axes = {"batch": self.shape[2], "chips": None}
+        received = from_numpy(received, self.amplitude.dtype, self.amplitude.device)
         require_tensor("received", received, axes, self.amplitude.device)
         # A copy, since the views are made later and the caller may reuse its tensor.
         chips = Recorded(received.to(self.collisions.taps.dtype, copy=True))

@@ -18,6 +18,7 @@ from thiruwb_torch.evaluation.cautions import training_cautions
 from thiruwb_torch.evaluation.fixed_data import (
     FixedData,
     batch_of,
+    mean_ebn0_db,
     mean_snr_db,
     packet_count,
     rehearse_on,
@@ -144,6 +145,7 @@ def _count(
 def _rows(data: FixedData, label: str, counts: _Counts) -> list[Row]:
     """Return a detector's row for each iteration."""
     snr_db = mean_snr_db(data)
+    ebn0_db = mean_ebn0_db(data)
     rows = []
     for index, (errors, bits, lost, blocks) in enumerate(zip(*counts, strict=True)):
         ber = rate_of(errors, bits)
@@ -151,6 +153,7 @@ def _rows(data: FixedData, label: str, counts: _Counts) -> list[Row]:
             label,
             index + 1,
             snr_db,
+            ebn0_db=ebn0_db,
             bits=data.bits,
             errors=round(errors.sum()),
             ber=ber.ber,

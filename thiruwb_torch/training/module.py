@@ -136,8 +136,7 @@ class DetectorTraining(LightningModule):
         # The data is described before any draw can change a cache or a counter in it.
         has_own_validation = validation is not None
         self._described = self._describe_data(has_own_validation)
-        for source in self._sources():
-            require_to_work(source, self.snr_range, self.detector)
+        require_to_work(self._sources(), self.snr_range, self.detector)
         self._found_values = rehearse_with(
             scenario, self.snr_range, self.detector, self.seed
         )

@@ -7,6 +7,7 @@ is made from, once those choices are made: a scenario with its SNRs, or fixed da
 
 import re
 import statistics
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -155,15 +156,22 @@ def examples_of(source: Any, snr_range: SnrRange | None) -> list[Scenario | Fixe
 
 
 def require_to_work(
-    source: Any, snr_range: SnrRange | None, detector: Detector
+    sources: Sequence[Any], snr_range: SnrRange | None, detector: Detector
 ) -> None:
-    """Refuse a detector that cannot work on one of a source's examples."""
+    """Refuse a detector that fails on the sources' examples. Warn of unused SNRs."""
     cpu = torch.device("cpu")
-    for example in examples_of(source, snr_range):
+    examples = [one for source in sources for one in examples_of(source, snr_range)]
+    for example in examples:
         if isinstance(example, FixedData):
             batch_of(example, 0, detector, cpu)
         else:
             with_decoder(Plan(example), detector, cpu)
+    if snr_range is not None and all(isinstance(one, FreshData) for one in examples):
+        warnings.warn(
+            "snr_db is not used, since the function returns observations that hold "
+            "their noise; pass None, and set the SNR inside the function",
+            stacklevel=2,
+        )
 
 
 def rehearse_with(

@@ -47,8 +47,9 @@ class Optimal(OnTheJointModel):
         if bits > MAX_COUPLED_BITS:
             raise InputError(
                 f"Optimal would enumerate {bits} coupled bits, past the limit of "
-                f"{MAX_COUPLED_BITS}. Lower system.users (and system.symbols, with "
-                "delays or without a guard), or use ep, chip_sic or sic"
+                f"{MAX_COUPLED_BITS}. Use ep (ExpectationPropagation), or fewer users. "
+                "In a scenario lower system.users (and system.symbols, with delays or "
+                "without a guard), or use chip_sic or sic"
             )
         noise = observation.chip_noise_variance[:, None, None]
         gram = model.gram() / noise[..., None]
