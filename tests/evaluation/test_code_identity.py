@@ -10,7 +10,7 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, small_scenario
-from thiruwb_torch._support.description.compare import compare, unknown_values
+from thiruwb_torch._support.description.compare import compare_descriptions, unknown_values
 from thiruwb_torch._support.description.objects import describe
 
 pytestmark = pytest.mark.usefixtures("no_reports")
@@ -99,7 +99,7 @@ def test_a_member_that_is_not_read_may_change_unless_the_module_is_used_whole(wr
         detector = written(WAYS[way], 1)
         before = describe(detector)
         sys.modules["own.settings"].MAX_BITS = 1000
-        return [len(found) for found in compare(before, describe(detector))]
+        return [len(found) for found in compare_descriptions(before, describe(detector))]
 
     assert findings("a module's value") == findings("a package's module's value") == [0, 0]
     assert findings("a module that is passed") == findings("a module on the class") == [0, 1]
@@ -108,7 +108,10 @@ def test_a_member_that_is_not_read_may_change_unless_the_module_is_used_whole(wr
 def test_a_module_that_was_stored_by_name_alone_is_a_doubt_and_no_change(written):
     current = describe(written(WAYS["a module on the class"], 1))
     stored = current | {"held": "module own.settings"}
-    assert compare(stored, current) == ([], ["the members of module own.settings (held) were not recorded"])
+    assert compare_descriptions(stored, current) == (
+        [],
+        ["the members of module own.settings (held) were not recorded"],
+    )
 
 
 def test_a_run_that_warned_does_not_hand_the_old_counts_to_the_new_code(written, tmp_path):

@@ -15,7 +15,7 @@ import torch
 import thiruwb_torch as uwb
 from tests.expected import ignored, too_few_steps_to_learn
 from tests.helpers import SIGMAS, budget, counts, q_function, seeded, small_scenario, standard_error, turbo
-from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.compare import compare_descriptions
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.training import Recipe, train
 
@@ -208,7 +208,7 @@ def test_given_values_that_differ_by_rounding_resume_with_a_warning(tmp_path):
 def test_a_function_under_another_python_is_only_in_doubt():
     current = describe(scaling(2))
     stored = current | {"__bytecode__": "cpython-399 0123456789abcdef"}
-    assert compare(stored, current, "f") == ([], ["f may be another function"])
+    assert compare_descriptions(stored, current, "f") == ([], ["f may be another function"])
 
 
 def test_the_built_in_parts_show_no_internals():

@@ -71,8 +71,11 @@ def _turbo_takes_alphabets(self: Any) -> bool:
 
 def _turbo_own_fingers_only(self: Any) -> bool:
     layer = self._distinct()[0]
-    bases = {_built_in_name(base): base for base in type(layer).__mro__}
-    return not overrides(layer, bases["PulseDetector"], "front_end")
+    # PulseDetector's module imports this one, so the class is found by its name.
+    pulse_detector = next(
+        base for base in type(layer).__mro__ if _built_in_name(base) == "PulseDetector"
+    )
+    return not overrides(layer, pulse_detector, "front_end")
 
 
 # The classes whose `needs` follow the flags, each with the flags that it was released

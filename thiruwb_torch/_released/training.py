@@ -9,7 +9,7 @@ from thiruwb_torch._released.descriptions import (
     with_later_settings,
     without_recomputed_weights,
 )
-from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.compare import compare_descriptions
 from thiruwb_torch._support.description.objects import CLASS_CODE
 from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.detectors.checkpoint import read_checkpoint
@@ -80,7 +80,7 @@ def compare_with_version_1(
         keys = (key for key, _ in flattened(current["detector"]))
         has_own_code = any(key.endswith(CLASS_CODE) for key in keys)
         described["detector"] = {} if has_own_code else current["detector"]
-    return compare(described, current, partial=True)
+    return compare_descriptions(described, current, partial=True)
 
 
 def began_with_fixed_transmitters(checkpoints: Iterable[Path]) -> bool:

@@ -28,8 +28,9 @@ def unintercepted() -> Iterator[None]:
         if is_intercepted():
             stack.enter_context(_disable_current_modes())
             stack.enter_context(temporarily_clear_interpreter_stack())
-            stack.callback(torch._C._set_tracing_state, torch._C._get_tracing_state())
-            torch._C._set_tracing_state(None)
+            set_trace = torch._C._set_tracing_state  # type: ignore[attr-defined]
+            stack.callback(set_trace, torch._C._get_tracing_state())
+            set_trace(None)
         if torch.compiler.is_exporting():
             # Kernels have other spellings for the compiler, which round differently.
             flag = "_is_compiling_flag"

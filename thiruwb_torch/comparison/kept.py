@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.compare import compare_descriptions
 from thiruwb_torch._support.description.objects import CLASS_CODE, items_within
 from thiruwb_torch.comparison.cases import Case, suite
 from thiruwb_torch.comparison.entries import Entries, Entry
@@ -66,7 +66,7 @@ def _description(case: Case, label: str, build: Builder, device: torch.device) -
 def _checked(entry: Entry, present: Any, present_classes: dict[str, set[str]]) -> Entry:
     """Mark an entry, given the present description of its detector or None."""
     if present is not None and entry.description is not None:
-        changes, doubts = compare(entry.description, present)
+        changes, doubts = compare_descriptions(entry.description, present)
         return replace(entry, is_checked=True, is_outdated=bool(changes or doubts))
 
     # Its class may have been edited, and then listed under a new label.

@@ -69,7 +69,7 @@ def coverage_in(description: Mapping[str, Any]) -> Coverage:
     }
 
 
-def joined(one: Coverage, other: Coverage) -> Coverage:
+def joined_coverage(one: Coverage, other: Coverage) -> Coverage:
     """Return the coverage of two parts of a training together."""
     both = {}
     for key in one | other:

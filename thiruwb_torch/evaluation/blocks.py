@@ -23,7 +23,7 @@ from thiruwb_torch.evaluation.block_sizes import (
 from thiruwb_torch.evaluation.compiler import Compiler
 from thiruwb_torch.evaluation.routes import Route
 from thiruwb_torch.evaluation.sweep import Point
-from thiruwb_torch.simulation.draw import Seeds, joined
+from thiruwb_torch.simulation.draw import Seeds, concatenated
 
 # For each point, [rows, iterations, packets], with the rows of `scoring.score`.
 BlockErrors = dict[Point, np.ndarray]
@@ -65,13 +65,13 @@ class BlockRunner:
         if self.cancelled.is_set():
             return None
         wanted = self._packets_in_a_call if packets is None else packets
-        packets = self._rounded_up(wanted) if self.compiler.is_on else wanted
+        padded = self._rounded_up(wanted) if self.compiler.is_on else wanted
         with _without_gradients_or_autocast(self.sweep.device):
-            seeds = self._seed_blocks(index, wanted, packets)
+            seeds = self._seed_blocks(index, wanted, padded)
             while True:
-                at_once = min(self._packets_at_once, packets)
+                at_once = min(self._packets_at_once, padded)
                 try:
-                    return self._run_in_parts(seeds, points, packets, at_once)
+                    return self._run_in_parts(seeds, points, padded, at_once)
                 except (RuntimeError, MemoryError) as error:
                     self._recover(error, at_once)
 
@@ -80,17 +80,17 @@ class BlockRunner:
         parts = math.ceil(packets / self._packets_at_once)
         return min(parts * self._packets_at_once, self._packets_in_a_call)
 
-    def _seed_blocks(self, index: int, wanted: int, packets: int) -> Seeds:
-        """Return the seeds of `packets`. Those past `wanted` only fill a shape."""
+    def _seed_blocks(self, index: int, wanted: int, padded: int) -> Seeds:
+        """Return the seeds of `padded` packets. Those past `wanted` fill a shape."""
         size = self.sweep.block_packets
-        first = seed_block(self.route, index, packets)
+        first = seed_block(self.route, index, padded)
         later = [
             seed_block(self.route, index + offset, size)
             for offset in range(1, math.ceil(wanted / size))
         ]
         # The first block stands in for any that was not asked for.
-        stand_ins = math.ceil(packets / size) - 1 - len(later)
-        return joined([first, *later] + [first] * stand_ins)
+        stand_ins = math.ceil(padded / size) - 1 - len(later)
+        return concatenated([first, *later] + [first] * stand_ins)
 
     def _run_in_parts(
         self, seeds: Seeds, points: Sequence[Point], packets: int, at_once: int
@@ -148,7 +148,7 @@ def seed_block(route: Route, index: int, packets: int) -> Seeds:
                 sweep.seed, "packets", *place, device=sweep.device
             )
             parts.append(route.draw_seeds(min(per_generator, size - start), generator))
-        return joined(parts)
+        return concatenated(parts)
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise

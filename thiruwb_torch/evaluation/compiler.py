@@ -8,7 +8,7 @@ import torch
 
 from thiruwb_torch._kernels import compiling
 
-Step = Callable[..., Any]
+Function = Callable[..., Any]
 
 
 class Compiler:
@@ -22,7 +22,9 @@ class Compiler:
         self.is_on = is_on
         self._graph = functools.cache(lambda step, _: compiling.compiled(step, device))
 
-    def step(self, step: Step, label: str | None = None, *, when: bool = True) -> Step:
+    def step(
+        self, step: Function, label: str | None = None, *, when: bool = True
+    ) -> Function:
         """Return a step in compiled form, or as it is if it is not to be compiled.
 
         Args:

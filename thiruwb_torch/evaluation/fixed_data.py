@@ -25,7 +25,7 @@ from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.coding.interleaved import InterleavedCode, require_fec
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
-from thiruwb_torch.detectors.coverage import Coverage, coverage_in, joined
+from thiruwb_torch.detectors.coverage import Coverage, coverage_in, joined_coverage
 from thiruwb_torch.frontend.observation import MatrixObservation, Observation
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.recordings.captures.capture import Capture, load_capture
@@ -107,7 +107,9 @@ class FixedData(Part):
             )
         self._sizes = [int(self._is_scored(piece).sum()) for piece in self._pieces]
         self.bits = sum(self._sizes)
-        self._coverage = functools.reduce(joined, map(self._coverage_of, self._pieces))
+        self._coverage = functools.reduce(
+            joined_coverage, map(self._coverage_of, self._pieces)
+        )
 
     def __repr__(self) -> str:
         return f"FixedData({self.bits:,} bits in {len(self._pieces)} pieces)"

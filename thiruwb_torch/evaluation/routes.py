@@ -2,14 +2,15 @@
 
 `EverySymbol` is the plain one: it simulates whole packets, and runs each detector on
 them at each SNR. `ImportanceSampled` does the same on tilted packets, and weights the
-errors. The steps that both take are in `scoring`.
+errors. The steps that both take are in `scoring`. The default scenario with built-in
+detectors takes a third route, `Screened` in `sweeps/screening`, to the same counts.
 """
 
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,12 +18,13 @@ from torch import Tensor
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.evaluation import scoring
-from thiruwb_torch.evaluation.compiler import Compiler, Step
+from thiruwb_torch.evaluation.compiler import Compiler
 from thiruwb_torch.evaluation.sweep import Point, Sweep
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import (
+    Bias,
     draw_tilted_seeds,
     tilted_packets,
 )
@@ -89,7 +91,7 @@ class EverySymbol(Route):
         is_static = self.sweep.plan.has_static_shapes
         simulate = compiler.step(scoring.simulate_seeds, when=is_static)
         packets = simulate(self.sweep.plan, seeds)
-        return self._score_points(packets, points, compiler, cancelled, scoring.score)
+        return self._score_points(packets, points, compiler, cancelled)
 
     def _score_points(
         self,
@@ -97,13 +99,12 @@ class EverySymbol(Route):
         points: Sequence[Point],
         compiler: Compiler,
         cancelled: threading.Event,
-        score: Step,
-        *more_arguments: Any,
+        bias: Bias | None = None,
     ) -> list[Tensor]:
-        """Call `score` for each point, and refuse a detector that edits the packets.
+        """Score each point, and refuse a detector that edits the packets.
 
         Each point runs alone on tensors of one shape, so its counts cannot depend on
-        which other points are listed.
+        which other points are listed. Tilted packets come with their `bias`.
         """
         first_only = self.sweep.scores_first_user_only
         watch = watch_over(packets)
@@ -117,13 +118,20 @@ class EverySymbol(Route):
             if is_compiled and label not in prepared:
                 self._prepare(label, packets.collisions, compiler)
                 prepared.add(label)
-            step = compiler.step(score, label, when=is_compiled)
+            needs = self.needs[label]
             variance = packets.taps.real.new_full(
                 (len(packets.bits),), noise_variance_at(snr_db)
             )
-            arguments = (receiver, self.needs[label], packets, variance, first_only)
             with watch.on():
-                errors.append(step(*arguments, *more_arguments))
+                if bias is None:
+                    score = compiler.step(scoring.score, label, when=is_compiled)
+                    found = score(receiver, needs, packets, variance, first_only)
+                else:
+                    score = compiler.step(
+                        scoring.weighted_score, label, when=is_compiled
+                    )
+                    found = score(receiver, needs, packets, variance, first_only, bias)
+            errors.append(found)
             require_no_edits(watch, receiver)
         return errors
 
@@ -172,6 +180,4 @@ class ImportanceSampled(EverySymbol):
         assert isinstance(seeds, TiltedSeeds)
         choice = Choice(seeds.scored_user, seeds.log_weight)
         packets, bias = tilted_packets(self.sweep.plan, seeds, choice)
-        return self._score_points(
-            packets, points, compiler, cancelled, scoring.weighted_score, bias
-        )
+        return self._score_points(packets, points, compiler, cancelled, bias)

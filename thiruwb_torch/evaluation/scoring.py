@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.deferred import changed
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.detectors.base import Detector, detect, first_user_llr
 from thiruwb_torch.detectors.needs import Needs
@@ -17,7 +18,7 @@ from thiruwb_torch.simulation.draw import Seeds, expand_seeds
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, packets_from
 from thiruwb_torch.simulation.plan import Plan
-from thiruwb_torch.simulation.reference import observation_for
+from thiruwb_torch.simulation.reference import Reference, told_observation
 
 
 def simulate_seeds(plan: Plan, seeds: Seeds) -> Packets:
@@ -78,6 +79,20 @@ def weighted_score(
     weighted_errors = (wrong * weights).sum(2)
     block_errors = wrong.new_zeros((iterations, batch))
     return torch.stack([errors, weighted_errors, block_errors])
+
+
+def observation_for(
+    receiver: Detector, needs: Needs, packets: Packets, noise_variance: Tensor
+) -> Observation:
+    """Return what a sweep hands to a receiver: what its needs ask for, and no more."""
+    detector = receiver.get_submodule("detector") if receiver._decodes else receiver
+    if needs.unimpaired:
+        packets = changed(packets, _impaired=None)
+    if isinstance(detector, Reference):
+        return told_observation(detector, packets, noise_variance)
+    if needs.true_taps:
+        return packets.as_told(noise_variance)
+    return packets.as_received(noise_variance, receiver)
 
 
 def wrong_bits(

@@ -13,8 +13,8 @@ from typing import Any
 from thiruwb_torch._released.evaluation.states import migrate_state
 from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch._support.description.compare import (
-    Comparison,
-    compare,
+    Differences,
+    compare_descriptions,
     unknown_values,
     unseen_values,
 )
@@ -115,16 +115,16 @@ def load_state(folder: Path, sweep: Sweep, any_block: bool) -> tuple[Sweep, Stat
     return sweep, state
 
 
-def _compare(stored: Any, current: Any, name: str, is_partial: bool) -> Comparison:
+def _compare(stored: Any, current: Any, name: str, is_partial: bool) -> Differences:
     """Compare two descriptions, allowing for what a description cannot hold."""
-    changes, doubts = compare(stored, current, name, partial=is_partial)
+    changes, doubts = compare_descriptions(stored, current, name, partial=is_partial)
     # A run with a partial description never required that everything has one.
     if not is_partial:
         changes = [*unknown_values(current, name), *changes]
-    return Comparison(changes, [*doubts, *unseen_values(current, name)])
+    return Differences(changes, [*doubts, *unseen_values(current, name)])
 
 
-def _compare_settings(content: Content, sweep: Sweep, is_partial: bool) -> Comparison:
+def _compare_settings(content: Content, sweep: Sweep, is_partial: bool) -> Differences:
     """Compare the stored settings with those of a sweep."""
     stored = _settings_in(content["sweep"])
     return _compare(stored, _settings_in(sweep.describe()), "", is_partial)
@@ -135,7 +135,7 @@ def _settings_in(description: dict[str, Any]) -> dict[str, Any]:
     return {key: item for key, item in description.items() if key not in _MAY_GROW}
 
 
-def _compare_detector(content: Content, label: str, current: Any) -> Comparison:
+def _compare_detector(content: Content, label: str, current: Any) -> Differences:
     """Compare the detector that is stored under a label with a present description."""
     stored = content["sweep"]["detectors"][label]
     is_partial = label in content["partial"]

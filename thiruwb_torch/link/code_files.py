@@ -15,7 +15,7 @@ from thiruwb_torch._support.files.arrays import (
     read_variables,
 )
 from thiruwb_torch._support.files.encoding import read_text
-from thiruwb_torch._support.files.text import Table, parse_matrix
+from thiruwb_torch._support.files.text import TextTable, parse_matrix
 
 ARRAY_NAMES = ("hops", "polarity", "signatures")
 # A line that holds only an array's name, perhaps quoted or as a comment.
@@ -46,7 +46,7 @@ def read_code(file: Any, widths: tuple[int, int]) -> Mapping[str, Any]:
     return _without_numbering(_tables_in(text, path), widths, path)
 
 
-def _tables_in(text: str, path: Path) -> dict[str, Table]:
+def _tables_in(text: str, path: Path) -> dict[str, TextTable]:
     """Split a text file at its headings, and parse the table under each."""
     headings = list(_HEADING.finditer(text))
     if not headings:
@@ -65,7 +65,7 @@ def _tables_in(text: str, path: Path) -> dict[str, Table]:
 
 
 def _without_numbering(
-    tables: dict[str, Table], widths: tuple[int, int], path: Path
+    tables: dict[str, TextTable], widths: tuple[int, int], path: Path
 ) -> dict[str, np.ndarray]:
     """Drop the index column and the header row of numbers that pandas writes."""
     arrays = {
@@ -90,7 +90,7 @@ def _without_index_column(values: np.ndarray, widths: tuple[int, int]) -> np.nda
     return values
 
 
-def _has_header_row(signs: np.ndarray, source: Table, path: Path) -> bool:
+def _has_header_row(signs: np.ndarray, source: TextTable, path: Path) -> bool:
     """Return whether the first row of polarities or signatures numbers the columns."""
     if len(signs) < 2 or not _counts_up(signs[0]):
         return False

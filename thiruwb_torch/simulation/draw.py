@@ -67,7 +67,7 @@ class Seeds:
         return replace(self, **chosen)
 
 
-def joined(parts: Sequence[_Batched]) -> _Batched:
+def concatenated(parts: Sequence[_Batched]) -> _Batched:
     """Concatenate dataclasses whose tensors have the batch first, such as `Seeds`."""
     if len(parts) == 1:
         return parts[0]

@@ -261,6 +261,7 @@ def sampled(
     # The collisions may be those of user 0 alone.
     shape = (len(amplitude), *draw.pulses.offset.shape[1:])
     true_taps = None if draw.estimate is None else draw.taps
+    assert draw.white_noise is not None
     # The white noise is large and nobody else edits it, so `later` need not copy it.
     noise_of = functools.partial(combined_noise, white=draw.white_noise)
     return Packets(

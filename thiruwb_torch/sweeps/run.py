@@ -25,7 +25,9 @@ from typing import Any, NamedTuple
 import torch
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.description.compare import compare as compare_descriptions
+from thiruwb_torch._support.description.compare import (
+    compare_descriptions as compare_descriptions,
+)
 from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import ranks

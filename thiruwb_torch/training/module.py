@@ -24,7 +24,7 @@ from thiruwb_torch.detectors.checkpoint import (
     checkpoint_header,
     stored_coverage,
 )
-from thiruwb_torch.detectors.coverage import Coverage, joined
+from thiruwb_torch.detectors.coverage import Coverage, joined_coverage
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of
@@ -400,7 +400,7 @@ class DetectorTraining(LightningModule):
         with batch.seeded_globally():
             origin = batch.origin()
             if purpose == "training":
-                self._coverage = joined(self._coverage, coverage_at(origin))
+                self._coverage = joined_coverage(self._coverage, coverage_at(origin))
                 if not self._transmitters.are_held_fixed:
                     require_known_transmitters(origin, list(self.parameters()))
             parts = batch.parts(origin, self.detector)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from thiruwb_torch._released import training as released
 from thiruwb_torch._support.description.compare import (
-    compare,
+    compare_descriptions,
     unknown_values,
     unseen_values,
 )
@@ -147,7 +147,9 @@ def _compare_descriptions(
     if released.is_version_1(stored):
         changes, doubts = released.compare_with_version_1(stored, described)
     else:
-        changes, doubts = compare(released.stored_description(stored), described)
+        changes, doubts = compare_descriptions(
+            released.stored_description(stored), described
+        )
         changes = [*unknown_values(described), *changes]
     changes += differences(stored.get("detector"), current["detector"], "detector")
     doubts += unseen_values(described, "the run")
@@ -156,7 +158,7 @@ def _compare_descriptions(
 
 def _adjustments(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     """Return the changes in those adjustable conditions that a run has recorded."""
-    return compare(before, {key: now[key] for key in before}).changes
+    return compare_descriptions(before, {key: now[key] for key in before}).changes
 
 
 def _are_weights_of_the_run(
@@ -168,7 +170,9 @@ def _are_weights_of_the_run(
     may come back to go on.
     """
     stored = [_fingerprint(checkpoint["state_dict"]) for checkpoint in checkpoints]
-    return any(not compare(known, given).changes for known in (start, *stored))
+    return any(
+        not compare_descriptions(known, given).changes for known in (start, *stored)
+    )
 
 
 def _fingerprint(state: Mapping[str, Any]) -> Any:

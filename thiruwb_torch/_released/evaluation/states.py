@@ -17,7 +17,7 @@ from thiruwb_torch._released.evaluation.beliefs import (
     calls_believing,
     learns_beliefs_for_a_users_code,
 )
-from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.compare import compare_descriptions
 from thiruwb_torch._support.description.objects import describe, has_a_users_code
 from thiruwb_torch.channels.base import ChannelSet
 from thiruwb_torch.detectors.base import Detector
@@ -223,7 +223,7 @@ def _detectors_of_release_1(
 
 
 def _matches(stored: Any, current: Any) -> bool:
-    return not compare(stored, current, partial=True).changes
+    return not compare_descriptions(stored, current, partial=True).changes
 
 
 def _fault_in_counts(version: int, sweep: Sweep) -> str | None:

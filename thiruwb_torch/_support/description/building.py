@@ -11,7 +11,7 @@ from torch import nn
 
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, is_number, unknown_key
-from thiruwb_torch._support.description.compare import compare
+from thiruwb_torch._support.description.compare import compare_descriptions
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.description.parts import Call, Part, derived_names, is_plain
 
@@ -58,7 +58,7 @@ def rebuilt(part: _T, path: str, value: Any, section: str = "") -> _T:
             return build(section, make, arguments | changes)
 
     as_built = None
-    # One that an earlier release pickled has no record of its arguments, and its class's defaults may not do.
+    # A part may have no record of its arguments, and its class's defaults may not do. Its attributes then give them.
     with contextlib.suppress(InputError):
         as_built = made()
     arguments |= _reassigned(part, as_built, arguments)
@@ -146,4 +146,4 @@ def _namespaces(holder: Any) -> list[dict[str, Any]]:
 
 
 def _same(one: Any, other: Any) -> bool:
-    return one is other or not any(compare(describe(one), describe(other)))
+    return one is other or not any(compare_descriptions(describe(one), describe(other)))

@@ -17,7 +17,7 @@ from thiruwb_torch._support.description.objects import (
 from thiruwb_torch._support.description.parts import is_plain
 
 
-class Comparison(NamedTuple):
+class Differences(NamedTuple):
     changes: list[str]  # what is known to differ, or can never be compared
     doubts: list[str]  # what may differ
 
@@ -35,14 +35,14 @@ class _Absent:
 _ABSENT = _Absent()
 
 
-def compare(stored: Any, current: Any, name: str = "", *, partial: bool = False) -> Comparison:
+def compare_descriptions(stored: Any, current: Any, name: str = "", *, partial: bool = False) -> Differences:
     """Compare a stored description with a present one.
 
     A `partial` one, as formats up to state 3 and checkpoint 1 hold, has only plain settings and the hashes of modules'
     tensors. A plain setting that it lacks came with a later release.
     """
     found = list(_findings(stored, current, name, partial))
-    return Comparison(*([one.text for one in found if one.is_certain is certain] for certain in (True, False)))
+    return Differences(*([one.text for one in found if one.is_certain is certain] for certain in (True, False)))
 
 
 def unknown_values(description: Any, name: str = "") -> Iterator[str]:

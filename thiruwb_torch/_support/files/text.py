@@ -22,7 +22,7 @@ class NoNumbers(InputError):
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     values: np.ndarray  # [rows, columns], real or complex
     header: list[str]  # a name for each column, or none
     lines: list[int]  # the line that each row came from
@@ -31,7 +31,7 @@ class Table:
     lower_header: list[str] = field(default_factory=list)  # of a header in two lines, the second
 
 
-def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
+def parse_table(text: str, path: Path, decimal: str = "auto") -> TextTable:
     """The numbers in a text, without columns of labels or notes. `decimal` is "auto", "point" or "comma"."""
     numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
     numbered = [(number, line) for number, line in numbered if line.strip(" \t;,|\"'\xa0")]
@@ -53,7 +53,7 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
         raise InputError(f"{path} names {names[0]}, so its header must name every column; complete it")
     names_kept = [header[at] for at in kept] if header else []
     labels = {name: [cells[at] for _, cells in rows] for at, name in enumerate(header) if name and at not in kept}
-    return Table(
+    return TextTable(
         values,
         names_kept,
         [number for number, _ in rows],
@@ -63,7 +63,7 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> Table:
     )
 
 
-def parse_matrix(text: str, path: Path) -> Table:
+def parse_matrix(text: str, path: Path) -> TextTable:
     """A text in which every line with a number is a row, below any titles and a header, and after any labels.
 
     A header or a first column of numbers is kept, since only the caller can tell it from data.
@@ -82,7 +82,7 @@ def parse_matrix(text: str, path: Path) -> Table:
     kept = [at for at in kept if at or not is_indexed]
     values = np.array([_parse_row(cells, width, kept, f"{path}, line {number}") for number, cells in rows])
     _require_one_decimal_mark([(number, [cells[at] for at in kept]) for number, cells in rows], path, "auto")
-    return Table(values, [], [number for number, _ in rows], [at + 1 for at in kept])
+    return TextTable(values, [], [number for number, _ in rows], [at + 1 for at in kept])
 
 
 def _is_title(cells: list[str], width: int) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.files.text import Table
+from thiruwb_torch._support.files.text import TextTable
 from thiruwb_torch.channels.measured.fields import AXES, Field, best_form
 from thiruwb_torch.channels.measured.names import Meaning, meanings, of_forward_transmission, says_phase
 from thiruwb_torch.channels.measured.response import Reading, listed
@@ -33,7 +33,7 @@ class Choice:
 class Columns:
     """A table's columns with their meanings. `open` are those that may hold responses."""
 
-    def __init__(self, table: Table, path: Path, reading: Reading) -> None:
+    def __init__(self, table: TextTable, path: Path, reading: Reading) -> None:
         self.table, self._is_picked, self._path, self._reading = table, bool(reading.columns), path, reading
         # Letters in their order are labels: this f is no frequency.
         lettered = ",a,b,c," in f",{','.join(table.header).lower()},"

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.files.text import Table
+from thiruwb_torch._support.files.text import TextTable
 from thiruwb_torch.channels.measured.columns import Choice, Columns
 from thiruwb_torch.channels.measured.fields import AXES, Field, Source, to_responses
 from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, meanings, says_delay
@@ -19,7 +19,7 @@ from thiruwb_torch.channels.measured.shape import could_hold_responses, decays, 
 _EWINE_PERIOD_NS = 1.0
 
 
-def read_table(table: Table, path: Path, reading: Reading) -> list[Response]:
+def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]:
     columns = Columns(table, path, reading)
     if not columns.are_named or reading.layout == "rays" or _names_ray_pairs(columns):
         return _by_shape(columns, path, reading)
@@ -72,7 +72,7 @@ def read_table(table: Table, path: Path, reading: Reading) -> list[Response]:
     return to_responses(parts, along, source, replace(reading, layout="columns", delay_axis=0), padding)
 
 
-def _refuse_parts_in_rows(table: Table, path: Path) -> None:
+def _refuse_parts_in_rows(table: TextTable, path: Path) -> None:
     for name, cells in table.labels.items():
         if len(kinds := list(set(cells))) == 2 and {one.role for one in meanings(kinds)} == {"real", "imag"}:
             raise InputError(
@@ -228,7 +228,7 @@ def _holds_ray_pairs(values: np.ndarray) -> bool:
     return max(map(len, columns)) >= 3 and all((np.diff(times, prepend=0) >= 0).all() for times in columns)
 
 
-def _source(table: Table, columns: list[int], path: Path) -> Source:
+def _source(table: TextTable, columns: list[int], path: Path) -> Source:
     def name(axis: str, index: int) -> str:
         return f"line {table.lines[index]}" if axis == "row" else f"column {table.columns[columns[index]]}"
 

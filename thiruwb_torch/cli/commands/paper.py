@@ -109,7 +109,7 @@ def _require_same_settings(folder: Path, configs: dict[str, Config]) -> dict[str
         }
     )
     earlier = {key: value for key, value in flattened(stored) if key.partition(".")[0] in current}
-    # A budget of memory changes no count, and its default is not that of release 1.0.
+    # A budget of memory changes no count, so it may differ from run to run.
     earlier = {key: value for key, value in earlier.items() if not key.endswith(".memory_mb")}
     require_same_run(folder, differences(earlier, dict(flattened(current))))
     return {**header("paper", 1), "figures": stored | current}
