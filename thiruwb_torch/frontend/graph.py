@@ -11,6 +11,7 @@ from thiruwb_torch.frontend.linear import (
     group_as_whole_packet,
     whole_packet_as_group,
 )
+from thiruwb_torch.frontend.windows import windows_of
 from thiruwb_torch.shapes import PerBit
 
 MAX_DENSE_BITS = 4096
@@ -83,6 +84,11 @@ class BitGraph(LinearModel):
         if self._symbols_separate:
             return self._band.of_bits(values)
         return group_as_whole_packet(values, users=self.matched.shape[1])
+
+    def windows(self) -> list[LinearModel]:
+        if self._symbols_separate:
+            return [self]
+        return windows_of(self.matched, self._band)
 
     @property
     def _symbols_separate(self) -> bool:

@@ -102,6 +102,16 @@ class LinearModel(ABC):
         terms = bits * (self.multiply(bits) - 2 * self.matched)
         return self.to_groups(terms).sum(2)
 
+    def windows(self) -> list["LinearModel"]:
+        """Return models of parts of the bits, whose groups are small.
+
+        If symbols do not overlap in time, that is this model alone. Otherwise the graph
+        gives three, whose groups are stretches of a few symbol periods. Every two
+        coupled bits share a group in one of them. A window's G leaves out the bits
+        outside it, for which its `from_groups` gives 0.
+        """
+        return [self]
+
     def _times(self, matrices: Tensor, values: Tensor) -> Tensor:
         """Return the product of values and matrices in the layout of `gram`."""
         columns = self._grouped(values, matrices.dtype)[..., None]
