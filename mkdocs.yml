@@ -63,6 +63,7 @@ nav:
           - choosing.md
           - learned.md
           - graph.md
+          - search.md
       - Change the link:
           - coding.md
           - estimation.md

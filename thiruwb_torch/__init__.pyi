@@ -50,6 +50,8 @@ from .detectors.layered import LayeredDetector as LayeredDetector
 from .detectors.mrc import MrcRake as MrcRake, single_user_ber as single_user_ber
 from .detectors.needs import Needs as Needs
 from .detectors.schedule import Step as Step
+from .detectors.search.k_best import KBest as KBest
+from .detectors.search.search import Search as Search
 from .detectors.serial import SerialDetector as SerialDetector
 from .detectors.setup import Setup as Setup
 from .detectors.showing import show as show

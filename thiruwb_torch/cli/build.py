@@ -148,6 +148,10 @@ def _with_checkpoint(section: str, settings: Section, iterations: int) -> Detect
 
 def _build_detector(section: str, settings: Section, iterations: int) -> Detector:
     target = locate(section, settings.get("_target_"))
+    if isinstance(settings.get("first"), dict):
+        # It may be another preset's whole section, as in first=${detectors.learned}.
+        first = {key: value for key, value in settings["first"].items() if key not in ("label", "max_snr_db")}
+        settings["first"] = _with_checkpoint(f"{section}.first", first, iterations)
     takes_them = isinstance(target, type) and issubclass(target, Detector)
     own = inspect.signature(target).parameters if takes_them else ()
     turbo = {key: settings.pop(key) for key in _TURBO_KEYS if key in settings and key not in own}

@@ -4,7 +4,7 @@ A `Detector` turns an observation into LLRs of bits. A `PulseDetector` turns it 
 LLRs of pulses, and is the part that `TurboDetector` iterates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,6 +52,8 @@ class Detection:
             packet ran, [batch].
         symbol_llr: With a decoder, its final LLRs of the symbols that were sent,
             [batch, users, symbols].
+        shares: For each of the detector's `share_names`, the share of each packet's
+            symbols to which that applies, [batch].
 
     Examples:
         >>> import torch
@@ -64,6 +66,7 @@ class Detection:
     feedback_by_iteration: PulsesByIteration | None = None
     iterations_used: PerPacket | None = None
     symbol_llr: SymbolLlrs | None = None
+    shares: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def llr(self) -> PerBit:
@@ -99,6 +102,8 @@ class Detector(Layer):
             nothing is known.
         adjustable: The settings that may differ from those of a checkpoint which is
             loaded into it.
+        share_names: The names in the `shares` of its `Detection`, of which a sweep
+            reports the means.
 
     Examples:
         >>> class Correlator(Detector):
@@ -114,6 +119,8 @@ class Detector(Layer):
     iterations = 1
     trained_on: dict[str, Any] | None = None
     adjustable: tuple[str, ...] = ("tolerance",)
+    share_names: tuple[str, ...] = ()
+    _has_gradient = True
     # Whether it holds a decoder, and so returns LLRs of the message bits.
     _decodes = False
     _derived = ("trained_on",)

@@ -55,6 +55,7 @@ from thiruwb_torch.detectors.joint.gaussian_beliefs import (
     MmsePic,
 )
 from thiruwb_torch.detectors.layered import LayeredDetector
+from thiruwb_torch.detectors.search.search import Search
 from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
 from thiruwb_torch.detectors.turbo import TurboDetector
 
@@ -114,6 +115,7 @@ def load_detector(
             default is "crowded".
         pulse_detector: An instance of your own pulse detector, or a list of them.
         detector: An instance of your own detector. A copy of it gets the stored values.
+            In a `Search`, they go to the first detector.
 
     Returns:
         The detector, whose `trained_on` says what it was trained on.
@@ -137,6 +139,9 @@ def load_detector(
 
 def load_into(detector: Detector, checkpoint: str | os.PathLike[str]) -> Detector:
     """Give a detector a checkpoint's values, in place, and return it."""
+    if isinstance(detector, Search):
+        load_into(detector.first, checkpoint)
+        return detector
     path, content = _open(checkpoint)
     with reading(path, "a whole checkpoint"):
         _match_settings(detector, content["detector"], path)
@@ -159,6 +164,8 @@ def save_detector(detector: Detector, path: str | os.PathLike[str]) -> None:
         3
     """
     detector = require_detector(detector)
+    if isinstance(detector, Search):
+        raise InputError("a Search has no weights of its own; save its `first`")
     path = Path(path)
     if path.suffix.lower() != ".json":
         raise InputError(f"path must end in .json, not {path.suffix!r}")

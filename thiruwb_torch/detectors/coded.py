@@ -69,7 +69,7 @@ class CodedDetector(Detector):
         self.detector = detector
         self.code = code
         self.iterations = detector.iterations
-        self.in_loop = require_flag("in_loop", in_loop) and _can_enter_loop(detector)
+        self.in_loop = require_flag("in_loop", in_loop) and can_enter_loop(detector)
 
     def forward(
         self,
@@ -114,7 +114,7 @@ class CodedDetector(Detector):
         return message.unflatten(0, leading), extrinsic.unflatten(0, leading)
 
 
-def _can_enter_loop(detector: Detector) -> bool:
+def can_enter_loop(detector: Detector) -> bool:
     """Return whether a detector has a loop that takes a decoder.
 
     It warns of a loop that does not, and refuses one behind another `forward`.

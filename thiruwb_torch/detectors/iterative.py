@@ -4,7 +4,7 @@ It handles priors, the decoder, learned values, traces, and stopping on converge
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -59,6 +59,7 @@ class Loop:
         code: The decoder that is in the loop, or None. `decide` calls it.
         first_user_only: Whether only user 0 is wanted, so that the last iteration may
             leave out the others.
+        shares: Where `iterate` may put the `shares` of its `Detection`.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -72,6 +73,7 @@ class Loop:
     code: SymbolCode | None = None
     first_user_only: bool = False
     _symbol_detector: SymbolDetector | None = None
+    shares: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
 
     def decide(self, extrinsic: Tensor, users: slice = EVERYONE) -> Iteration:
         """Sum each bit's extrinsic LLRs, and add its prior and what the decoder says.
@@ -269,6 +271,7 @@ class IterativeDetector(Detector, ReleasedIterativeDetector):
             feedback_by_iteration=_stacked([output.feedback for output in outputs]),
             iterations_used=iterations_used,
             symbol_llr=None if code is None else outputs[-1].symbol_llr,
+            shares=loop.shares,
         )
 
     def _checked_iterations(

@@ -27,6 +27,7 @@ from thiruwb_torch.detectors.checkpoint import (
 from thiruwb_torch.detectors.coverage import Coverage, joined_coverage
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
+from thiruwb_torch.detectors.search.no_gradient import no_gradient_error
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of
 from thiruwb_torch.simulation.batch import Batch
 from thiruwb_torch.simulation.packets import Packets
@@ -122,6 +123,8 @@ class DetectorTraining(LightningModule):
         super().__init__()
         self.scenario = scenario
         self.detector = require_detector(detector)
+        if not self.detector._has_gradient:
+            raise no_gradient_error(type(self.detector).__name__)
         if not isinstance(recipe, Recipe):
             raise InputError(f"recipe must be a Recipe, not {recipe!r:.60}")
         self.recipe = recipe

@@ -1,0 +1,1 @@
+"""Searches for the likeliest bits of a linear model."""
