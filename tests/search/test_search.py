@@ -64,7 +64,7 @@ def test_known_bits_stay_known_and_help_the_others(kind):
 def test_it_repairs_nearly_all_of_amps_errors_with_144_users():
     observation, bits = crowded(144, 3, 14)
     detection = uwb.Search()(observation)
-    assert errors(uwb.Amp(12)(observation).llr, bits) > 100
+    assert errors(uwb.Amp(16)(observation).llr, bits) > 100
     assert errors(detection.llr, bits) <= 2
     shares = [float(detection.shares[name].mean()) for name in ("width 32", "width 256", "width 2048", "unsettled")]
     assert 1 > shares[0] > shares[1] > shares[2] >= shares[3]
@@ -103,8 +103,8 @@ LINKS = {
 
 @pytest.mark.parametrize("link", LINKS)
 def test_it_is_not_clearly_worse_than_its_first_detector(link):
-    observation, bits = crowded(first=uwb.Amp(12), **LINKS[link])
-    first = uwb.Amp(12)(observation).llr
+    observation, bits = crowded(first=uwb.Amp(16), **LINKS[link])
+    first = uwb.Amp(16)(observation).llr
     llr = uwb.Search()(observation).llr
     assert llr.isfinite().all()
     assert errors(first, bits) > 5
@@ -124,7 +124,7 @@ def test_a_packet_that_the_model_does_not_fit_gets_only_the_first_stage():
     detection = uwb.Search()(observation)
     assert detection.shares["misfit"].tolist() == [1, 1]
     assert detection.shares["width 256"].tolist() == [0, 0]
-    assert torch.equal(detection.llr, uwb.Amp(12)(observation).llr)
+    assert torch.equal(detection.llr, uwb.Amp(16)(observation).llr)
 
 
 def test_it_repairs_errors_where_frames_interfere():

@@ -305,8 +305,8 @@ def mean_snr_db(data: FixedData) -> float:
 
 
 def mean_ebn0_db(data: FixedData) -> float:
-    """Return the mean SNR as Eb/N0, which on a matrix counts the rate of any code."""
-    fec = None if data._has_pulses else data._fec
+    """Return the mean SNR as Eb/N0, which counts the rate of any code."""
+    fec = data._fec
     rate = 1.0 if fec is None else fec.message_bits / fec.length
     return ebn0_at(mean_snr_db(data), rate)
 

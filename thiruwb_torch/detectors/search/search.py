@@ -23,7 +23,7 @@ from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.frontend.observation import Observation
 
 DEFAULT_WIDTH = 2048
-AMP_ITERATIONS = 12
+AMP_ITERATIONS = 16
 _UNDOES_CLEANING = (
     "Search takes all interference for white noise, so it would undo what a first "
     "detector on the chips does against impairments; use that detector alone, or give "
@@ -51,7 +51,7 @@ class Search(IterativeDetector):
 
     Args:
         first: Any detector without a decoder or a `Cleaner`.
-            The default is `Amp(12)`.
+            The default is `Amp(16)`.
         width: The widest beam. It trades time against errors, and the time and memory
             of the worst symbol are proportional to it.
 
