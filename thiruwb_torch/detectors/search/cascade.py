@@ -53,6 +53,11 @@ class Findings:
     is_abandoned: Tensor  # whether its packet does not fit the model
 
     @property
+    def is_plausible(self) -> Tensor:
+        """Whether noise alone could explain the residual of each group's word."""
+        return self.misfit <= _PLAUSIBLE
+
+    @property
     def expected_errors(self) -> Tensor:
         """The wrong bits that the LLRs expect in each group's word."""
         return torch.sigmoid(-self.word * self.llr).sum(1)
@@ -83,7 +88,7 @@ def search_doubtful(
         for part in groups.in_parts(indices, words=beam_width):
             _run_stage(groups.problem(part), findings, part, beam_width, temperature)
 
-        is_plausible = findings.misfit <= _PLAUSIBLE
+        is_plausible = findings.is_plausible
         is_settled = findings.times_found >= torch.where(is_plausible, 1, 2)
         is_exhaustive = beam_width >= 2 ** llr.shape[1]
         findings.is_open &= ~(is_settled | is_exhaustive)

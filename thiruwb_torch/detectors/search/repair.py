@@ -54,8 +54,10 @@ def repaired(
 def _trust(findings: Findings) -> Tensor:
     """Return the weight of each group's list against the first detector's LLRs.
 
-    At a low SNR the probability is spread over more words than a list holds, and an
-    unsettled list may lack the likeliest word. Either way it is too sure of itself.
+    At a low SNR the probability is spread over more words than a list holds. An
+    unsettled list whose best word is implausible probably lacks the likeliest one.
+    Either list is too sure of itself.
     """
     trust = 1 / (1 + (findings.expected_errors / VAGUE_BITS) ** 2)
-    return torch.where(findings.is_open, trust / 2, trust)
+    has_failed = findings.is_open & ~findings.is_plausible
+    return torch.where(has_failed, trust / 2, trust)
