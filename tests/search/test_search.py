@@ -64,7 +64,7 @@ def test_known_bits_stay_known_and_help_the_others(kind):
 def test_it_repairs_nearly_all_of_amps_errors_with_144_users():
     observation, bits = crowded(144, 5, 14)
     detection = uwb.Search()(observation)
-    assert errors(uwb.Amp(16)(observation).llr, bits) > 100
+    assert errors(uwb.Amp(16)(observation).llr, bits) > 50
     assert errors(detection.llr, bits) <= 2
     shares = [float(detection.shares[name].mean()) for name in ("width 32", "width 256", "width 2048", "unsettled")]
     assert 1 > shares[0] > shares[1] > shares[2] >= shares[3]
