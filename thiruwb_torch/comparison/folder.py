@@ -49,7 +49,8 @@ def _read_case(case: str, stored_entries: list[dict[str, Any]]) -> dict[str, Ent
         for quality, row in stored["counts"].items():
             if quality not in QUALITIES:
                 raise ValueError(f"{quality!r} is no quality")
-            _require_fields(row, Row)
+            # No verdict rests on the shares.
+            _require_fields({"shares": None} | row, Row)
         entries[label] = entry_from_json(stored)
     return entries
 

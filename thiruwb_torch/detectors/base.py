@@ -325,7 +325,35 @@ def detect(
             "Detection(llr_by_iteration)"
         )
     require_llrs(detector, detection.llr_by_iteration, observation, users)
+    if detection.shares or detector.share_names:
+        _require_shares(detector, detection.shares, batch=observation.shape[2])
     return detection
+
+
+def _require_shares(detector: Detector, shares: Any, batch: int) -> None:
+    """Check that a detection has a share of each packet for each announced name."""
+    author = detector.get_submodule("detector") if detector._decodes else detector
+    kind = type(author).__name__
+    names = detector.share_names
+    are_texts = isinstance(names, tuple | list) and all(
+        isinstance(name, str) for name in names
+    )
+    if not are_texts or len(set(names)) < len(names):
+        raise InputError(
+            f"{kind}.share_names must be a tuple of distinct names, such as "
+            f"('doubtful',), not {names!r:.60}"
+        )
+    if not isinstance(shares, dict):
+        raise InputError(
+            f"the shares of {kind} must be a dict by name, not {type(shares).__name__}"
+        )
+    if set(shares) != set(names):
+        raise InputError(
+            f"{kind} returned the shares {list(shares)}, but its share_names are "
+            f"{list(names)}; give both the same names"
+        )
+    for name, share in shares.items():
+        require_tensor(f"the share {name!r} of {kind}", share, {"batch": batch})
 
 
 def first_user_llr(detector: Detector, observation: Observation) -> Tensor:

@@ -71,6 +71,10 @@ class CodedDetector(Detector):
         self.iterations = detector.iterations
         self.in_loop = require_flag("in_loop", in_loop) and can_enter_loop(detector)
 
+    @property
+    def share_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.detector.share_names
+
     def forward(
         self,
         observation: Observation,

@@ -101,13 +101,19 @@ class BlockRunner:
             by_point = self.route.errors(part, points, self.compiler, self.cancelled)
             if self.cancelled.is_set():
                 return None
-            parts.append(torch.cat(by_point, dim=1))
+            # Points differ in their rows and in their iterations.
+            parts.append(torch.cat([rows.flatten(0, 1) for rows in by_point]))
 
+        shapes = [rows.shape for rows in by_point]
         # The one place where a block's results come to the host.
-        errors = torch.cat(parts, dim=2).cpu().numpy().astype(np.float64)
-        iterations = [self.sweep.detectors[label].iterations for label, _ in points]
-        boundaries = np.cumsum(iterations)[:-1]
-        return dict(zip(points, np.split(errors, boundaries, axis=1), strict=True))
+        joined = torch.cat(parts, dim=1).cpu().numpy().astype(np.float64)
+        errors = {}
+        first = 0
+        for point, (rows, iterations, _) in zip(points, shapes, strict=True):
+            end = first + rows * iterations
+            errors[point] = joined[first:end].reshape(rows, iterations, -1)
+            first = end
+        return errors
 
     def _recover(self, error: Exception, at_once: int) -> None:
         """Make another attempt likely to succeed, or raise if nothing can."""

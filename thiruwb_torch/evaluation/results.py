@@ -27,7 +27,7 @@ ANALYTIC = "analytic"
 BOUND = "single_user"
 ALL_TAPS_BOUND = "matched_filter"
 
-_VERSION = 3
+_VERSION = 4
 _AXIS_TITLES = {"snr_db": "SNR dB", "ebn0_db": "Eb/N0 dB"}
 _NUMERIC_FIELDS = (
     "iteration",
@@ -76,6 +76,9 @@ class Row:
             in them. User 0's taps have energy 1.
         tap_mse_low: The lower end of that mean's interval.
         tap_mse_high: The upper end of that interval.
+        shares: If the detector has `share_names`, the mean of each by its name. All
+            iterations have the same. Under importance sampling they are those of the
+            biased draws.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -109,6 +112,7 @@ class Row:
     tap_mse: float | None = None
     tap_mse_low: float | None = None
     tap_mse_high: float | None = None
+    shares: dict[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         # A row that is given no Eb/N0 has one message bit in each symbol.
@@ -304,7 +308,30 @@ class Results(ShownAsTable):
         if self.varied:
             titles.insert(0, self.varied)
         caption = "BER after the last iteration, with its 95 % margin"
-        return Table(caption, titles, lines)
+        return Table(caption, titles, lines, notes_on(self))
+
+
+def notes_on(results: Results) -> list[str]:
+    """Return the lines that stand under a table: the shares of each point."""
+    notes = []
+    for label in dict.fromkeys(row.detector for row in results.rows):
+        for row in results.curve(label):
+            if row.shares:
+                shares = [f"{name} {percent(one)}" for name, one in row.shares.items()]
+                notes.append(f"{_place(row, results)}: {', '.join(shares)} of symbols")
+    return notes
+
+
+def percent(share: float) -> str:
+    """Return a share in per cent, with two significant digits."""
+    return f"{float(f'{100 * share:.2g}'):g} %"
+
+
+def _place(row: Row, results: Results) -> str:
+    """Return a row's detector and point in words."""
+    level = getattr(row, results.config.get("axis", "snr_db"))
+    value = "" if row.value is None else f", {results.varied}={row.value:g}"
+    return f"{row.detector} at {level:g} dB{value}"
 
 
 def _last_rows(curves: list[list[Row]]) -> list[Row]:
@@ -433,6 +460,8 @@ def _read_row(stored: dict[str, Any], file: Path, index: int) -> Row:
     row = Row(**stored)
     for name in _NUMERIC_FIELDS:
         require_number(f"{file}: {name} in row {index}", getattr(row, name))
+    for name, share in (row.shares or {}).items():
+        require_number(f"{file}: the share {name!r} in row {index}", share)
     return replace(row, replicates=tuple(row.replicates))
 
 

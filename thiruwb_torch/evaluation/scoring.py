@@ -41,9 +41,12 @@ def score(
     1. The weighted bit errors, from which the BER is estimated. Here each weighs 1.
     2. The block errors: how many scored users have an error in the packet.
     3. Only where the taps are estimated: the energy of a scored user's error in them.
+
+    A row for each of the detector's `share_names` comes after those.
     """
     observation = observation_for(detector, needs, packets, noise_variance)
-    wrong = wrong_bits(detector, packets, observation, first_only)
+    llr, shares = scored_llr(detector, observation, first_only)
+    wrong = wrong_bits(llr, packets)
     errors_by_user = wrong.sum(3)
     errors = errors_by_user.sum(2)
     block_errors = errors_by_user.sign().sum(2)
@@ -52,7 +55,7 @@ def score(
         scored_users = wrong.shape[2]
         tap_errors = energy(observation.collisions.taps - packets.taps)
         rows.append(tap_errors[:, :scored_users].mean(1))
-    return torch.stack(torch.broadcast_tensors(*rows))
+    return torch.stack(torch.broadcast_tensors(*rows, *shares))
 
 
 def weighted_score(
@@ -66,11 +69,12 @@ def weighted_score(
     """Return the rows of `score` for importance-sampled packets.
 
     One user is scored in each packet. Bits have weights but blocks have none, so the
-    block errors are 0.
+    block errors are 0. The shares are those of the tilted packets.
     """
     packets, weights = bias.apply(packets, noise_variance)
     observation = observation_for(detector, needs, packets, noise_variance)
-    wrong = wrong_bits(detector, packets, observation, first_only)
+    llr, shares = scored_llr(detector, observation, first_only)
+    wrong = wrong_bits(llr, packets)
 
     iterations, batch, _, bits = wrong.shape
     scored_user = bias.user[:, None, None].expand(iterations, -1, 1, bits)
@@ -78,7 +82,8 @@ def weighted_score(
     errors = wrong.sum(2)
     weighted_errors = (wrong * weights).sum(2)
     block_errors = wrong.new_zeros((iterations, batch))
-    return torch.stack([errors, weighted_errors, block_errors])
+    rows = [errors, weighted_errors, block_errors]
+    return torch.stack(torch.broadcast_tensors(*rows, *shares))
 
 
 def observation_for(
@@ -95,25 +100,40 @@ def observation_for(
     return packets.as_received(noise_variance, receiver)
 
 
-def wrong_bits(
-    detector: Detector, packets: Packets, observation: Observation, first_only: bool
-) -> Tensor:
-    """Run a detector, and return 1 for each wrong bit and 0 for each right one.
+def scored_llr(
+    detector: Detector, observation: Observation, first_only: bool
+) -> tuple[Tensor, list[Tensor]]:
+    """Run a detector, and return its LLRs and its shares.
 
-    The result is [iterations, batch, scored users, bits], and NaN where an LLR is.
+    The LLRs are [iterations, batch, scored users, bits]. The shares are each [batch],
+    in the order of `share_names`.
     """
-    if first_only:
+    shares = []
+    # The shortcut for user 0 gives no shares.
+    if first_only and not detector.share_names:
         llr = first_user_llr(detector, observation)
-        sent = packets.message[:, :1]
     else:
-        llr = detect(detector, observation).llr_by_iteration
-        sent = packets.message
+        users = 1 if first_only else None
+        detection = detect(detector, observation, users=users)
+        llr = detection.llr_by_iteration[:, :, :users]
+        like = observation.chip_noise_variance
+        shares = [detection.shares[name].to(like) for name in detector.share_names]
     if len(llr) != detector.iterations:
         name = type(getattr(detector, "detector", detector)).__name__
         raise InputError(
             f"{name} returned {len(llr)} iterations; set its `iterations` attribute to "
             "that"
         )
+    return llr, shares
+
+
+def wrong_bits(llr: Tensor, packets: Packets) -> Tensor:
+    """Return 1 for each wrong bit of the scored users, and 0 for each right one.
+
+    The result has the shape of the LLRs, and is NaN where an LLR is.
+    """
+    scored_users = llr.shape[2]
+    sent = packets.message[:, :scored_users]
     # An LLR of 0 decides +1. The bits are random, so that is a fair coin toss, and
     # counts stay whole numbers.
     decided = llr.sign().add(0.5).sign()

@@ -147,7 +147,16 @@ def _mean_row(rows: list[Row], share_packets: bool) -> Row:
         changes["stop_reason"] = "interrupted"
     changes["trusted"] = all(row.trusted for row in rows)
     changes["replicates"] = _replicates(rows, share_packets)
+    changes["shares"] = _mean_shares(rows)
     return replace(rows[0], **changes)
+
+
+def _mean_shares(rows: list[Row]) -> dict[str, float] | None:
+    """Return the mean of each share that all the runs have."""
+    by_run = [row.shares or {} for row in rows]
+    names = [name for name in by_run[0] if all(name in one for one in by_run)]
+    means = {name: float(np.mean([one[name] for one in by_run])) for name in names}
+    return means or None
 
 
 def _mean_columns(

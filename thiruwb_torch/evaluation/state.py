@@ -9,6 +9,7 @@ from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.snr import ebn0_at
 from thiruwb_torch.evaluation.blocks import BlockErrors
 from thiruwb_torch.evaluation.results import Row
+from thiruwb_torch.evaluation.shares import ShareSums
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import (
     Estimate,
@@ -40,6 +41,7 @@ class State:
         lost: The sums of the block errors, where a block is one user's packet. In a
             migrated state they may cover fewer packets than `tallies`.
         tap_errors: The sums of the squared error in the taps, if those are estimated.
+        shares: The sums of the shares, for the detectors that have any.
         stops: The rule under which each point last ran.
         partial: The detectors whose stored descriptions leave some of them out.
         cautions: What could not be verified when the run was resumed.
@@ -58,6 +60,7 @@ class State:
     generators: list[str] = field(default_factory=lambda: [GENERATOR])
     lost: dict[Point, Tally] = field(default_factory=dict)
     tap_errors: dict[Point, Tally] = field(default_factory=dict)
+    shares: dict[Point, ShareSums] = field(default_factory=dict)
     stops: dict[Point, Stop] = field(default_factory=dict)
     partial: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
@@ -86,14 +89,20 @@ class State:
         block_start = index * sweep.block_packets
         first = tally.packets - block_start
         end = sweep.budget_packets(stop) - block_start
+        rows = block[point][:, :, first:end]
+        share_names = sweep.detectors[label].share_names
+        first_share = len(rows) - len(share_names)
         # Each is [iterations, packets]. Only estimated taps have a fourth.
-        errors, scores, lost, *tap_errors = block[point][:, :, first:end]
+        errors, scores, lost, *tap_errors = rows[:first_share]
         if math.isnan(errors.sum()):
             raise InputError(
                 f"detector {label!r} gave NaN LLRs at {snr_db:g} dB, which is a fault "
                 "in that detector"
             )
 
+        # All iterations have the same shares.
+        for name, shares in zip(share_names, rows[first_share:, 0], strict=True):
+            self.shares.setdefault(point, ShareSums()).add(label, name, shares)
         tally.add(errors, scores)
         if sweep.estimator == "counting":
             self.lost.setdefault(point, Tally.empty(len(lost))).add(lost, lost)
@@ -198,6 +207,7 @@ class State:
                 trusted=estimate.trusted,
                 replicates=tuple(replicates[index].tolist()),
                 ebn0_db=ebn0_at(snr_db, sweep.plan.code_rate),
+                shares=self.shares[point].means() if point in self.shares else None,
                 **self._block_columns(point, sweep, index),
                 **self._tap_columns(point),
             )

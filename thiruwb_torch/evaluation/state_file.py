@@ -28,6 +28,7 @@ from thiruwb_torch._support.files.storage import (
     write_json,
 )
 from thiruwb_torch._support.settings import as_json
+from thiruwb_torch.evaluation.shares import ShareSums
 from thiruwb_torch.evaluation.state import State, fresh_state
 from thiruwb_torch.evaluation.sweep import Point, Stop, Sweep
 from thiruwb_torch.evaluation.tally import Tally
@@ -46,6 +47,7 @@ def save_state(folder: Path, sweep: Sweep, state: State) -> None:
     stops = [
         _entry(point, as_json(asdict(stop))) for point, stop in state.stops.items()
     ]
+    shares = [_entry(point, asdict(sums)) for point, sums in state.shares.items()]
     content = {
         **header("state", STATE_VERSION),
         "sweep": state.describe(sweep),
@@ -58,6 +60,7 @@ def save_state(folder: Path, sweep: Sweep, state: State) -> None:
         "tallies": _tally_entries(state.tallies),
         "lost": _tally_entries(state.lost),
         "tap_errors": _tally_entries(state.tap_errors),
+        "shares": shares,
         "stops": stops,
     }
     write_json(folder / STATE_FILE, content)
@@ -257,6 +260,8 @@ def _restore_progress(state: State, content: Content, labels: dict[str, str]) ->
     state.tallies.update(tallies("tallies"))
     state.lost = tallies("lost")
     state.tap_errors = tallies("tap_errors")
+    for point, sums in by_point("shares").items():
+        state.shares[point] = ShareSums.from_json(sums)
     state.stops = {point: Stop(**rule) for point, rule in by_point("stops").items()}
     state.seconds = float(content["seconds"])
     state.generators = list(content["generators"])

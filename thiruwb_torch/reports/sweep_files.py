@@ -27,12 +27,17 @@ def write_sweep_reports(results: Results, folder: Path, target_ber: float) -> No
 
 
 def result_rows(results: Results) -> list[dict[str, Any]]:
-    """A varied setting comes last, under its own key."""
-    names = {name.name: name.name for name in fields(Row) if name.name not in ("replicates", "value")}
+    """Each share has a column. A varied setting comes last, under its own key."""
+    names = [name.name for name in fields(Row) if name.name not in ("replicates", "value", "shares")]
     if all(row.tap_mse is None for row in results.rows):
-        names = {name: name for name in names if not name.startswith("tap_mse")}
-    names |= {results.varied: "value"} if results.varied else {}
-    return [{column: getattr(row, name) for column, name in names.items()} for row in results.rows]
+        names = [name for name in names if not name.startswith("tap_mse")]
+    share_names = dict.fromkeys(name for row in results.rows for name in row.shares or ())
+    lines = []
+    for row in results.rows:
+        line = {name: getattr(row, name) for name in names}
+        line |= {f"share_{name}": (row.shares or {}).get(name) for name in share_names}
+        lines.append(line | ({results.varied: row.value} if results.varied else {}))
+    return lines
 
 
 def loss_rows(results: Results, target_ber: float) -> list[dict[str, Any]]:

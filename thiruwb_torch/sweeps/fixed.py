@@ -24,6 +24,7 @@ from thiruwb_torch.evaluation.fixed_data import (
     rehearse_on,
 )
 from thiruwb_torch.evaluation.results import Results, Row
+from thiruwb_torch.evaluation.shares import ShareSums
 from thiruwb_torch.evaluation.stretches import Units, rate_of, replicates_of
 from thiruwb_torch.evaluation.sweep_checks import require_detectors
 from thiruwb_torch.recordings.captures.detect import require_no_nan
@@ -95,8 +96,8 @@ def evaluate_data(
 
     rows = []
     for label, detector in copies.items():
-        counts = _count(data, units, label, detector, device)
-        rows += _rows(data, label, counts)
+        counts, shares = _count(data, units, label, detector, device)
+        rows += _rows(data, label, counts, shares)
 
     config = {
         "resolved": {
@@ -122,14 +123,21 @@ def evaluate_data(
 
 def _count(
     data: FixedData, units: Units, label: str, detector: Detector, device: torch.device
-) -> _Counts:
-    """Run a detector on each piece of the data, and sum its errors by unit."""
+) -> tuple[_Counts, ShareSums]:
+    """Run a detector on each piece of the data. Sum its errors by unit, and shares."""
     shape = (detector.iterations, units.packets * units.in_a_packet)
     counts = _Counts(*(np.zeros(shape) for _ in _Counts._fields))
+    shares = ShareSums()
     for index, piece in enumerate(data._pieces):
         batch = batch_of(data, index, detector, device)
-        llr = guarded_detect(batch.receiver, batch.observation).llr_by_iteration.cpu()
+        detection = guarded_detect(batch.receiver, batch.observation)
+        llr = detection.llr_by_iteration.cpu()
         require_no_nan(llr, label, int(piece.packets[0]))
+        # Pieces differ in length, so a packet's share counts once for each symbol.
+        symbols = batch.observation.shape[3]
+        for name in detector.share_names:
+            by_packet = detection.shares[name].cpu().double().numpy()
+            shares.add(label, name, by_packet.repeat(symbols))
         is_scored = data._is_scored(piece)
         wrong = error_share(llr * piece.message) * is_scored
         is_lost = wrong.any(-1, keepdim=True)
@@ -139,10 +147,10 @@ def _count(
             over_users = values.sum(-2)
             progress = piece.progress[: values.shape[-1]]
             total += units.sums(over_users, piece.packets, progress)
-    return counts
+    return counts, shares
 
 
-def _rows(data: FixedData, label: str, counts: _Counts) -> list[Row]:
+def _rows(data: FixedData, label: str, counts: _Counts, shares: ShareSums) -> list[Row]:
     """Return a detector's row for each iteration."""
     snr_db = mean_snr_db(data)
     ebn0_db = mean_ebn0_db(data)
@@ -164,6 +172,7 @@ def _rows(data: FixedData, label: str, counts: _Counts) -> list[Row]:
             estimator="counting",
             trusted=True,
             replicates=replicates_of(errors, bits),
+            shares=shares.means() or None,
         )
         if data._fec is not None:
             bler = rate_of(lost, blocks)

@@ -14,7 +14,7 @@ from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids,
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.cli.torchrun import joined_ranks
-from thiruwb_torch.evaluation.results import BOUND, Results, Row
+from thiruwb_torch.evaluation.results import BOUND, Results, Row, notes_on
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
 from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS
@@ -110,6 +110,8 @@ def _report(results: Results, folder: Path) -> None:
         columns.append((("tap MSE",), lambda row: ("" if row.tap_mse is None else f"{row.tap_mse:.2e}",)))
     rows = ([cell for _, cells in columns for cell in cells(row)] for row in results.rows)
     print_table([name for names, _ in columns for name in names], rows)
+    for note in notes_on(results):
+        say(note)
     target_ber = results.config["target_ber"]
     losses = [
         (

@@ -172,7 +172,8 @@ class _ScreenedBlock:
 def wrong_bits(detector: Detector, picked: Packets, noise_variance: Tensor) -> Tensor:
     """Return 1 for each picked symbol that user 0 gets wrong: [iterations, symbols]."""
     observation = picked.as_told(noise_variance)
-    return scoring.wrong_bits(detector, picked, observation, first_only=True)[:, 0, 0]
+    llr, _ = scoring.scored_llr(detector, observation, first_only=True)
+    return scoring.wrong_bits(llr, picked)[:, 0, 0]
 
 
 def _batches(
