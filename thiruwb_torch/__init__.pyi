@@ -97,6 +97,7 @@ from .recordings.hrp.frame import HrpFrame as HrpFrame
 from .reports.ber_plot import plot_ber as plot_ber
 from .reports.llr_plots import plot_llrs as plot_llrs
 from .reports.llr_views import write_inspection as write_inspection
+from .simulation.optimum import EstimatedOptimum as EstimatedOptimum
 from .simulation.packets import Packets as Packets, simulate as simulate
 from .simulation.scenario import Scenario as Scenario
 from .sweeps.fixed import evaluate_data as evaluate_data

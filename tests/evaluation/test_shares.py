@@ -105,7 +105,7 @@ def test_varied_and_averaged_results_keep_the_shares():
     first, second, mean = (shares_of(one.at(3))[0]["small"] for one in (*runs, uwb.average(runs)))
     assert first != second
     assert mean == pytest.approx((first + second) / 2)
-    assert f"own at 0 dB, system.users=3: small {100 * first:.0f} %, noise 25 % of symbols" in repr(runs[0])
+    assert f"own at 0 dB, system.users=3, shares of symbols: small {100 * first:.0f} %, noise 25 %" in repr(runs[0])
 
 
 def test_fixed_data_weighs_each_piece_by_its_symbols():
@@ -141,4 +141,4 @@ def test_the_command_prints_the_shares(run_command):
     line = "detectors=[search] detectors.search.width=16 system.symbols=10 stop.max_bits=200 snr_db=0 output_dir=out"
     code, output = run_command("eval", *line.split())
     assert code == 0
-    assert "search at 0 dB: width 16 " in output
+    assert "search at 0 dB, shares of symbols: width 16 " in output

@@ -121,6 +121,8 @@ class Detector(Layer):
     adjustable: tuple[str, ...] = ("tolerance",)
     share_names: tuple[str, ...] = ()
     _has_gradient = True
+    # Whether it is the estimated optimum, which only a sweep can give what it needs.
+    _needs_sent_bits = False
     # Whether it holds a decoder, and so returns LLRs of the message bits.
     _decodes = False
     _derived = ("trained_on",)
@@ -280,8 +282,13 @@ def multiplications(detector: Detector, observation: Observation) -> PerBit:
     return torch.as_tensor(counts, device=device).expand(batch, users, symbols)
 
 
-def require_detector(detector: Any, name: str = "detector") -> Detector:
-    """Check that an argument is a detector, and return it without a compile wrapper."""
+def require_detector(
+    detector: Any, name: str = "detector", *, may_be_told: bool = False
+) -> Detector:
+    """Check that an argument is a detector, and return it without a compile wrapper.
+
+    Only a caller that can tell it the sent bits takes one that needs them.
+    """
     inner = without_compiled_wrapper(detector)
     if isinstance(inner, PulseDetector):
         raise InputError(
@@ -293,6 +300,14 @@ def require_detector(detector: Any, name: str = "detector") -> Detector:
             f"{name} must be a Detector, not {detector!r:.80}; pass an instance of a "
             "subclass of that"
         )
+    for part in inner.modules():
+        is_told = may_be_told and part is inner
+        if getattr(part, "_needs_sent_bits", False) and not is_told:
+            raise InputError(
+                f"{name} cannot be or hold {type(part).__name__} (ml), a reference "
+                "that is told the sent bits; list that by itself in thiruwb-eval or "
+                "evaluate, and use Search (search) here"
+            )
     return inner
 
 

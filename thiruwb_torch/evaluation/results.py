@@ -17,6 +17,7 @@ from thiruwb_torch._support.checks import InputError, require_number
 from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.files.storage import header, read_json, reading, write_json
 from thiruwb_torch._support.snr import ebn0_at, snr_points
+from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, crossing
 
 RESULTS_FILE = "results.json"
@@ -163,6 +164,11 @@ class Results(ShownAsTable):
         return sorted({row.value for row in self.rows if row.value is not None})
 
     @property
+    def optima(self) -> list[str]:
+        """The labels of the curves that an `EstimatedOptimum` made."""
+        return list(self.config.get("optima", ()))
+
+    @property
     def counts_blocks(self) -> bool:
         """Whether block errors matter: the sweep has a code, or stops on their rate."""
         has_a_code = bool(self.config["resolved"].get("fec"))
@@ -272,7 +278,7 @@ class Results(ShownAsTable):
     ) -> Measured:
         """Return how much more SNR a detector needs for a BER than its bound does.
 
-        `bound` names another bound, or another detector, to measure it against.
+        `bound` names another curve to measure it against, such as `"ml"`.
         """
         needed = self.snr_at(target_ber, detector, iteration)
         needed_by_bound = self.snr_at(target_ber, bound or self.bound_of(detector))
@@ -297,41 +303,19 @@ class Results(ShownAsTable):
             for row in self.curve(label):
                 snr = getattr(row, axis)
                 point = (snr,) if row.value is None else (row.value, snr)
-                cells_by_point.setdefault(point, {})[label] = _ber_cell(row)
+                cell = _ber_cell(row) + budget_mark(row, self)
+                cells_by_point.setdefault(point, {})[label] = cell
 
         lines = []
         for coordinates, cells in sorted(cells_by_point.items()):
             numbers = [f"{number:g}" for number in coordinates]
             lines.append(numbers + [cells.get(label, "") for label in labels])
 
-        titles = [_AXIS_TITLES[axis], *labels]
+        titles = [_AXIS_TITLES[axis], *(title_of(label, self) for label in labels)]
         if self.varied:
             titles.insert(0, self.varied)
         caption = "BER after the last iteration, with its 95 % margin"
         return Table(caption, titles, lines, notes_on(self))
-
-
-def notes_on(results: Results) -> list[str]:
-    """Return the lines that stand under a table: the shares of each point."""
-    notes = []
-    for label in dict.fromkeys(row.detector for row in results.rows):
-        for row in results.curve(label):
-            if row.shares:
-                shares = [f"{name} {percent(one)}" for name, one in row.shares.items()]
-                notes.append(f"{_place(row, results)}: {', '.join(shares)} of symbols")
-    return notes
-
-
-def percent(share: float) -> str:
-    """Return a share in per cent, with two significant digits."""
-    return f"{float(f'{100 * share:.2g}'):g} %"
-
-
-def _place(row: Row, results: Results) -> str:
-    """Return a row's detector and point in words."""
-    level = getattr(row, results.config.get("axis", "snr_db"))
-    value = "" if row.value is None else f", {results.varied}={row.value:g}"
-    return f"{row.detector} at {level:g} dB{value}"
 
 
 def _last_rows(curves: list[list[Row]]) -> list[Row]:
@@ -390,11 +374,13 @@ def join_values(key: str, runs: dict[float, Results]) -> Results:
 
     first = runs[values[0]]
     configs = [runs[value].config for value in values]
+    optima = [label for value in values for label in runs[value].optima]
     config = {
         **first.config,
         "varied": key,
         "by_value": configs,
         "bounds": _bounds_at_every_value(configs),
+        "optima": list(dict.fromkeys(optima)),
     }
 
     timings = [run.timing for run in runs.values()]

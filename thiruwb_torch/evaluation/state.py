@@ -18,6 +18,7 @@ from thiruwb_torch.evaluation.tally import (
     student_mean,
 )
 from thiruwb_torch.link.system import System, packet_chips
+from thiruwb_torch.simulation.optimum import optima_among
 
 # Fewer packets than this say too little about their own spread to stop on.
 _MIN_PACKETS = 50
@@ -36,6 +37,7 @@ class State:
         tallies: The sums of the bit errors.
         detectors: The description of each detector.
         sees_more: The detectors for which only the all-taps bound holds.
+        optima: The labels of the estimated optima.
         seconds: The time spent in all runs.
         generators: The random generators that drew the packets, in order.
         lost: The sums of the block errors, where a block is one user's packet. In a
@@ -56,6 +58,7 @@ class State:
     tallies: dict[Point, Tally]
     detectors: dict[str, dict[str, Any]]
     sees_more: list[str]
+    optima: list[str]
     seconds: float = 0.0
     generators: list[str] = field(default_factory=lambda: [GENERATOR])
     lost: dict[Point, Tally] = field(default_factory=dict)
@@ -259,7 +262,8 @@ def fresh_state(sweep: Sweep) -> State:
     sees_more = [
         label for label in sweep.detectors if sweep.sees_more_than_its_fingers(label)
     ]
-    return State(tallies, dict(sweep.described["detectors"]), sees_more)
+    descriptions = dict(sweep.described["detectors"])
+    return State(tallies, descriptions, sees_more, optima_among(sweep.detectors))
 
 
 def _packets_can_fail_whole(system: System) -> bool:

@@ -53,6 +53,7 @@ def save_state(folder: Path, sweep: Sweep, state: State) -> None:
         "sweep": state.describe(sweep),
         "generators": state.generators,
         "sees_more": state.sees_more,
+        "optima": state.optima,
         "seconds": state.seconds,
         "cautions": state.cautions,
         "partial": state.partial,
@@ -206,6 +207,8 @@ def _keep_unlisted_detectors(
         state.detectors[label] = description
         if label in content["sees_more"]:
             state.sees_more.append(label)
+        if label in content["optima"]:
+            state.optima.append(label)
         if label in content["partial"]:
             state.partial.append(label)
 

@@ -106,7 +106,7 @@ def require_detectors(detectors: Any) -> dict[str, Detector]:
     """Refuse anything but a mapping of labels to detectors, and return it as a dict."""
     require_labels(detectors)
     return {
-        label: require_detector(detector, f"detectors[{label!r}]")
+        label: require_detector(detector, f"detectors[{label!r}]", may_be_told=True)
         for label, detector in detectors.items()
     }
 

@@ -1,5 +1,6 @@
 """BER against SNR, or against any other setting."""
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_numbers
+from thiruwb_torch.evaluation.notes import percent, unsettled_share
 from thiruwb_torch.evaluation.results import BOUND, METRICS, Results
 from thiruwb_torch.reports.curves import SNR_AXES, Curve, Runs, as_block_rates, choose_curves, named_runs
 from thiruwb_torch.reports.exports import write_mat, write_pgfplots
@@ -19,6 +21,9 @@ if TYPE_CHECKING:
 _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ROWS_INSIDE = 10
 _ARROW = r"$\downarrow$"
+_OUT_OF_BUDGET = {"marker": "*", "linestyle": ""}
+# For the estimated optima of a plot, in turn. No detector has these.
+_OPTIMUM_COLOURS = ("#1A1A40", "#7A5C00", "#006060")
 _AXIS_LABELS = {
     "snr_db": SNR_LABEL,
     "ebn0_db": "$E_b/N_0$ (dB)",
@@ -187,9 +192,19 @@ def _draw(axes: "Axes", curves: list[Curve], is_small: bool, may_widen: bool) ->
     for curve, style in zip(measured, styles, strict=True):
         style["linestyle"] = _DASHES[min(curve.before_last, 3)]
         style["marker"] = MARKERS[curve.family % len(MARKERS)] if families > 1 else style["marker"]
-    lines = {id(curve): _draw_curve(axes, curve, style, shrink) for curve, style in zip(measured, styles, strict=True)}
+    optima = [curve for curve in measured if curve.is_optimum]
+    colours = itertools.cycle(_OPTIMUM_COLOURS)
+    lines = {}
+    for curve, style in zip(measured, styles, strict=True):
+        if curve.is_optimum:
+            style["color"] = next(colours)
+            lines[id(curve)] = _draw_optimum(axes, curve, style["color"], shrink)
+        else:
+            lines[id(curve)] = _draw_curve(axes, curve, style, shrink)
     entries = [(lines.get(id(curve)) or _draw_bound(axes, curve), curve.text) for curve in curves]
     entries += _mark_doubtful_points(axes, measured, styles, shrink)
+    if any(unsettled_share(row) for curve in optima for row in curve.rows):
+        entries.append((axes.plot([], [], "k", **_OUT_OF_BUDGET)[0], "out of budget in this share: raise width"))
     _set_range(axes, curves)
     if len(entries) > _MOST_LEGEND_ROWS_INSIDE and may_widen and not is_small:
         axes.figure.set_figwidth(9.4)  # type: ignore[union-attr]
@@ -204,6 +219,27 @@ def _draw_curve(axes: "Axes", curve: Curve, style: dict[str, Any], shrink: float
     spread = [[max(row.ber - row.ber_low, 0) for row in rows], [max(row.ber_high - row.ber, 0) for row in rows]]
     widths = {"capsize": 2 * shrink, "linewidth": 1.1 * shrink, "elinewidth": 0.8 * shrink, "markeredgewidth": shrink}
     return axes.errorbar(curve.x, ber, spread, markerfacecolor="none", **widths, **style).lines[0]  # type: ignore[arg-type]
+
+
+def _draw_optimum(axes: "Axes", curve: Curve, colour: str, shrink: float) -> Any:
+    """Draw a dotted line in the band of its interval, and star the points where the search ran out of budget."""
+    points = [(row.ber, row.ber_low, row.ber_high) if row.trusted and row.ber else [math.nan] * 3 for row in curve.rows]
+    ber, low, high = zip(*points, strict=True)
+    (line,) = axes.plot(curve.x, ber, color=colour, linewidth=2.2 * shrink, linestyle=(0, (1, 1)), zorder=2.5)
+    band = axes.fill_between(curve.x, low, high, color=colour, alpha=0.15, linewidth=0)
+    # A point without a neighbour has neither a line nor a band.
+    has_ber = [False, *(not math.isnan(one) for one in ber), False]
+    for at, x in enumerate(curve.x):
+        if has_ber[at + 1] and not (has_ber[at] or has_ber[at + 2]):
+            axes.plot([x, x], [low[at], high[at]], color=colour, alpha=0.15, linewidth=10, solid_capstyle="butt")
+            axes.plot(x, ber[at], color=colour, marker=".")
+    for x, row in zip(curve.x, curve.rows, strict=True):
+        if share := unsettled_share(row):
+            place = (x, row.ber or row.ber_high)
+            axes.plot(*place, color=colour, markersize=9 * shrink, zorder=4, gid="unsettled", **_OUT_OF_BUDGET)
+            below = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
+            axes.annotate(percent(share), place, color=colour, fontsize=7, **below)
+    return band, line
 
 
 def _draw_bound(axes: "Axes", curve: Curve) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.settings import flattened
+from thiruwb_torch.evaluation.notes import advantages_of_optima
 from thiruwb_torch.evaluation.results import (
     BOUND,
     Results,
@@ -32,6 +33,7 @@ class Curve:
     family: int  # numbers the runs, and the SNRs of a varied sweep
     before_last: int  # how many of the detector's drawn iterations follow this one
     is_bound: bool
+    is_optimum: bool
 
 
 def named_runs(runs: Runs, x: str | None) -> dict[str, Results]:
@@ -93,15 +95,14 @@ def choose_curves(
             for position, iteration in enumerate(shown):
                 chosen = [row for row in run.curve(detector, None if iteration == last else iteration) if row in own]
                 is_one = len({row.iteration for row in chosen}) == 1
-                text = _bound_text(detector, run) if run.is_bound(detector) else detector
+                text = _text_of(detector, run)
                 text += f", iteration {iteration}" if last > 1 and is_one and detector not in labels else ""
                 text = labels.get(detector, text) + f", iteration {iteration}" * (detector in labels and len(shown) > 1)
                 chosen = chosen if axis in SNR_AXES else sorted(chosen, key=lambda row: row.value or 0)
                 x = [getattr(row, axis if axis in SNR_AXES else "value") for row in chosen]
                 text = prefix + labels.get(f"{detector}:{iteration}", text)
-                curves.append(
-                    Curve(detector, text, x, chosen, family, len(shown) - 1 - position, run.is_bound(detector))
-                )
+                kinds = {"is_bound": run.is_bound(detector), "is_optimum": detector in run.optima}
+                curves.append(Curve(detector, text, x, chosen, family, len(shown) - 1 - position, **kinds))
     if not curves:
         raise InputError("curves names none; leave it out to draw them all")
     return curves
@@ -125,6 +126,12 @@ def _families(runs: Mapping[str, Results], axis: str) -> Iterator[tuple[str, Res
             parts = [name, f"{point:g} dB" if len(points) > 1 else ""]
             rows = [row for row in run.rows if point in (None, getattr(row, given))]
             yield ", ".join(filter(None, parts)) + ": " * any(parts), run, rows
+
+
+def _text_of(label: str, run: Results) -> str:
+    if label in run.optima:
+        return f"{label} ({', '.join(['estimated optimum', *advantages_of_optima(run)])})"
+    return _bound_text(label, run) if run.is_bound(label) else label
 
 
 def _bound_text(label: str, run: Results) -> str:

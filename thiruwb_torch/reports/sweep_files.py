@@ -41,16 +41,33 @@ def result_rows(results: Results) -> list[dict[str, Any]]:
 
 
 def loss_rows(results: Results, target_ber: float) -> list[dict[str, Any]]:
-    """For each detector and iteration, the SNR at the target BER and the dB lost to its bound, with intervals."""
-    if results.varied:
-        return [row | {results.varied: v} for v in results.values for row in loss_rows(results.at(v), target_ber)]
+    """For each detector and iteration, the SNR at the target BER and the dB lost to its bound, with intervals.
+
+    If the sweep has any estimated optima, the dB lost to the first of them follow.
+    """
+    optimum = next(iter(results.optima), None)
+    if not results.varied:
+        return _losses(results, target_ber, optimum)
+    return [row | {results.varied: v} for v in results.values for row in _losses(results.at(v), target_ber, optimum)]
+
+
+def _losses(results: Results, target_ber: float, optimum: str | None) -> list[dict[str, Any]]:
+    curves = results.curves()
     rows = []
-    for (label, iteration), curve in results.curves().items():
-        if not results.is_bound(label):
-            snr, loss = results.snr_at(target_ber, label, iteration), results.loss_db(target_ber, label, iteration)
-            row: dict[str, Any] = {"detector": label, "iteration": iteration, "target_ber": target_ber}
-            row |= snr.columns("snr_db") | loss.columns("loss_db") | {"bound": results.bound_of(label)}
-            rows.append(row | {"ebn0_db": snr.value + curve[0].ebn0_db - curve[0].snr_db})
+    for (label, iteration), curve in curves.items():
+        if results.is_bound(label):
+            continue
+        snr, loss = results.snr_at(target_ber, label, iteration), results.loss_db(target_ber, label, iteration)
+        row: dict[str, Any] = {"detector": label, "iteration": iteration, "target_ber": target_ber}
+        row |= snr.columns("snr_db") | loss.columns("loss_db") | {"bound": results.bound_of(label)}
+        row["ebn0_db"] = snr.value + curve[0].ebn0_db - curve[0].snr_db
+        if optimum is not None:
+            columns = dict.fromkeys(loss.columns("loss_to_optimum_db"), math.nan)
+            # An interrupted or a grown sweep may lack the optimum at some of its values.
+            if label != optimum and (optimum, 1) in curves:
+                columns = results.loss_db(target_ber, label, iteration, bound=optimum).columns("loss_to_optimum_db")
+            row |= columns | {"optimum": optimum}
+        rows.append(row)
     return rows
 
 

@@ -1,4 +1,4 @@
-"""The simulated bounds, which alone among a sweep's curves are told what was sent."""
+"""The references, which alone among a sweep's curves are told what was sent."""
 
 from dataclasses import dataclass, fields
 
@@ -18,10 +18,13 @@ class ToldObservation(Observation):
 
 
 class Reference(Detector):
-    """The base of the bounds. They are scored like detectors, but know the bits."""
+    """The base of the simulated bounds and of the estimated optimum.
+
+    They are scored like detectors, but know the bits.
+    """
 
     def observe(self, packets: Packets, noise_variance: Tensor) -> Observation:
-        """Return what this reference receives, before it is told the truth."""
+        # Return what this reference receives, before it is told the truth.
         raise NotImplementedError
 
 

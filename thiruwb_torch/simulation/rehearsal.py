@@ -81,7 +81,7 @@ def rehearse(
     Returns:
         For one packet, the length of the largest array in the views that it asked for.
     """
-    if not has_own_code(detector):
+    if detector._needs_sent_bits or not has_own_code(detector):
         return 0
     with sampling.seeded_globally(seed, "rehearsal", device=device):
         _initialise_lazy_layers(detector, make_batch)

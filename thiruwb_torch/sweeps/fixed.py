@@ -28,6 +28,7 @@ from thiruwb_torch.evaluation.shares import ShareSums
 from thiruwb_torch.evaluation.stretches import Units, rate_of, replicates_of
 from thiruwb_torch.evaluation.sweep_checks import require_detectors
 from thiruwb_torch.recordings.captures.detect import require_no_nan
+from thiruwb_torch.simulation.optimum import NO_CODES, optima_among
 from thiruwb_torch.sweeps.record import device_name, versions
 
 
@@ -81,6 +82,9 @@ def evaluate_data(
         label: copied(detector).to(device).eval()
         for label, detector in require_detectors(detectors).items()
     }
+    optima = optima_among(copies)
+    if optima:
+        _require_every_sent_bit(data)
     for detector in copies.values():
         rehearse_on(data, detector, device)
     described = {label: describe(detector) for label, detector in copies.items()}
@@ -108,6 +112,7 @@ def evaluate_data(
         "stop": {},
         "axis": "snr_db",
         "bounds": {},
+        "optima": optima,
         "generators": [],
         "cautions": cautions,
     }
@@ -121,6 +126,18 @@ def evaluate_data(
     return Results(tuple(rows), config, versions(), device_name(device), timing)
 
 
+def _require_every_sent_bit(data: FixedData) -> None:
+    """Refuse data on which the estimated optimum cannot start from the sent word."""
+    if data._fec is not None:
+        raise InputError(NO_CODES)
+    if not all(piece.message.all() for piece in data._pieces):
+        raise InputError(
+            "EstimatedOptimum (ml) needs every bit of each piece, which a capture with "
+            "pilots or a long one does not give; pass (observation, bits) pairs, or "
+            "use Search"
+        )
+
+
 def _count(
     data: FixedData, units: Units, label: str, detector: Detector, device: torch.device
 ) -> tuple[_Counts, ShareSums]:
@@ -130,7 +147,8 @@ def _count(
     shares = ShareSums()
     for index, piece in enumerate(data._pieces):
         batch = batch_of(data, index, detector, device)
-        detection = guarded_detect(batch.receiver, batch.observation)
+        truth = {"sent": batch.message} if detector._needs_sent_bits else {}
+        detection = guarded_detect(batch.receiver, batch.observation, **truth)
         llr = detection.llr_by_iteration.cpu()
         require_no_nan(llr, label, int(piece.packets[0]))
         # Pieces differ in length, so a packet's share counts once for each symbol.

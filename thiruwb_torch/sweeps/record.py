@@ -28,6 +28,7 @@ def results_of(run: Run, state: State, *, was_compiled: bool) -> Results:
         "resolved": state.describe(sweep),
         "generators": state.generators,
         "bounds": bounds,
+        "optima": state.optima,
         "cautions": cautions,
         "predicted": _predictions(sweep),
     }

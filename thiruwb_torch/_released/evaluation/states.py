@@ -94,7 +94,7 @@ class MigratedState:
 def migrate_state(content: dict[str, Any], path: Path, sweep: Sweep) -> MigratedState:
     """Bring the content of a `state.json` of any version to the present format."""
     version = content["format_version"]
-    content = {"shares": []} | content
+    content = {"shares": [], "optima": []} | content
     content["sweep"] = with_later_settings(content["sweep"])
     if version <= _LAST_PARTIAL_VERSION:
         content = _as_version_4(content, path.parent, sweep)

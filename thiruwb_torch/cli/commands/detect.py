@@ -10,6 +10,7 @@ from thiruwb_torch.cli.build import COMMON_KEYS, build_detectors, build_fec
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.coding.interleaved import InterleavedCode
+from thiruwb_torch.detectors.base import require_detector
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.recordings.captures.capture import load_capture
 from thiruwb_torch.recordings.captures.detect import detect_capture, message_of
@@ -29,6 +30,8 @@ def command(config: Config, folder: Path) -> None:
         build("rake", Rake, config["rake"]),
         resolve_device(config["device"]),
     )
+    for label, detector in detectors.items():
+        require_detector(detector, f"detectors.{label}")
     variance = config["noise_variance"]
     if variance is not None and require_number("noise_variance", variance) <= 0:
         raise InputError("noise_variance must be positive; leave it null to use the capture's, or to estimate it")

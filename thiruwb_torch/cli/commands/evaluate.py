@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids,
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.cli.torchrun import joined_ranks
-from thiruwb_torch.evaluation.results import BOUND, Results, Row, notes_on
+from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of
+from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
 from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS
@@ -102,7 +104,7 @@ def _report(results: Results, folder: Path) -> None:
     level, varied = {"snr_db": "SNR", "ebn0_db": "Eb/N0"}[axis], [results.varied] if results.varied else []
     header = ("detector", "iter.", *varied, f"{level} dB", "BER", "95 % interval", "errors", "bits", "stopped on")
     columns: list[tuple[tuple[str, ...], Callable[[Row], tuple[object, ...]]]] = [
-        (header, lambda row: _cells(row, axis))
+        (header, lambda row: _cells(row, results))
     ]
     if results.counts_blocks:
         columns.append((("BLER", "lost blocks"), _block_cells))
@@ -112,20 +114,7 @@ def _report(results: Results, folder: Path) -> None:
     print_table([name for names, _ in columns for name in names], rows)
     for note in notes_on(results):
         say(note)
-    target_ber = results.config["target_ber"]
-    losses = [
-        (
-            row["detector"],
-            row["iteration"],
-            *(row[key] for key in varied),
-            with_margin(row[axis], row[axis] + row["snr_db_high"] - row["snr_db"]),
-            with_margin(row["loss_db"], row["loss_db_high"]),
-            row["bound"],
-        )
-        for row in loss_rows(results, target_ber)
-    ]
-    if any(row[-3] != "-" for row in losses):
-        print_table(("detector", "iter.", *varied, f"{level} at BER {target_ber:g}", "dB lost", "to the bound"), losses)
+    _print_losses(results, level)
     if beyond := [label for label in results.config["bounds"] if results.bound_of(label) != BOUND]:
         say(
             f"{BOUND} is no bound for {', '.join(beyond)}: other pulses' fingers catch energy that a user's own miss. "
@@ -143,12 +132,36 @@ def _report(results: Results, folder: Path) -> None:
     say(f"Simulated in {results.timing['seconds']:.0f} s on {results.device}. Results and ber.png are in {folder}")
 
 
-def _cells(row: Row, axis: str) -> tuple[object, ...]:
+def _print_losses(results: Results, level: str) -> None:
+    """Print the table of loss.csv, if any curve crosses the target BER."""
+    axis = results.config["axis"]
+    target_ber = results.config["target_ber"]
+    varied = [results.varied] if results.varied else []
+    rows = loss_rows(results, target_ber)
+    if all(math.isnan(row[axis]) for row in rows):
+        return
+    header = ["detector", "iter.", *varied, f"{level} at BER {target_ber:g}", "dB lost", "to the bound"]
+    if results.optima:
+        header.append(f"dB lost to {title_of(results.optima[0], results)}")
+    lines = []
+    for row in rows:
+        line = [title_of(row["detector"], results), row["iteration"], *(row[key] for key in varied)]
+        line.append(with_margin(row[axis], row[axis] + row["snr_db_high"] - row["snr_db"]))
+        line += [with_margin(row["loss_db"], row["loss_db_high"]), row["bound"]]
+        if results.optima:
+            line.append(with_margin(row["loss_to_optimum_db"], row["loss_to_optimum_db_high"]))
+        lines.append(line)
+    print_table(header, lines)
+
+
+def _cells(row: Row, results: Results) -> tuple[object, ...]:
+    axis = results.config["axis"]
     ber = f"{row.ber:.2e}" if row.ber or not row.bits else f"< {row.ber_high:.1e}"
     interval = f"{row.ber_low:.2e} .. {row.ber_high:.2e}" + ("" if row.trusted else " ?")
     counts = (f"{row.errors:,}", f"{row.bits:,}") if row.bits else ("", "")
     place = (f"{number:g}" for number in (row.value, getattr(row, axis)) if number is not None)
-    return row.detector, row.iteration, *place, ber, interval, *counts, row.stop_reason
+    interval += budget_mark(row, results)
+    return title_of(row.detector, results), row.iteration, *place, ber, interval, *counts, row.stop_reason
 
 
 def _block_cells(row: Row) -> tuple[str, str]:

@@ -1,0 +1,75 @@
+"""What tables and plots say of shares and of estimated optima. It needs no torch."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from thiruwb_torch.evaluation.results import Results, Row
+
+# The share of symbols in which a search ran out of budget.
+_UNSETTLED = "unsettled"
+_OUT_OF_BUDGET = (
+    "* The search ran out of budget in the unsettled symbols, so this estimate may be "
+    "too low. Give it a larger width."
+)
+
+
+def title_of(label: str, results: "Results") -> str:
+    """Return a curve's name in a table."""
+    return f"{label} (estimate)" if label in results.optima else label
+
+
+def unsettled_share(row: "Row") -> float:
+    """Return the share of symbols in which a row's search ran out of budget."""
+    return (row.shares or {}).get(_UNSETTLED, 0.0)
+
+
+def budget_mark(row: "Row", results: "Results") -> str:
+    """Return the mark on an estimated optimum whose search ran out of budget."""
+    return " *" if row.detector in results.optima and unsettled_share(row) else ""
+
+
+def advantages_of_optima(results: "Results") -> list[str]:
+    """Return what an estimated optimum was given, and the detectors were not."""
+    scenario = results.config["resolved"]
+    is_estimated = scenario.get("estimation", "known") != "known"
+    advantages = []
+    if is_estimated or scenario.get("estimation_error_db") is not None:
+        advantages.append("true taps")
+    if scenario.get("impairments"):
+        advantages.append("Gaussian noise alone")
+    return advantages
+
+
+def notes_on(results: "Results") -> list[str]:
+    """Return the lines that stand under a table."""
+    labels = dict.fromkeys(row.detector for row in results.rows)
+    rows = [row for label in labels for row in results.curve(label) if row.shares]
+    notes = [_shares_of(row, results) for row in rows]
+    if any(budget_mark(row, results) for row in rows):
+        notes.append(_OUT_OF_BUDGET)
+    return notes + [_what_it_is(label, results) for label in results.optima]
+
+
+def percent(share: float) -> str:
+    """Return a share in per cent, with two significant digits."""
+    rounded = float(f"{100 * share:.2g}")
+    return f"{rounded:g} %"
+
+
+def _shares_of(row: "Row", results: "Results") -> str:
+    level = getattr(row, results.config.get("axis", "snr_db"))
+    value = "" if row.value is None else f", {results.varied}={row.value:g}"
+    shares = [f"{name} {percent(one)}" for name, one in (row.shares or {}).items()]
+    return (
+        f"{row.detector} at {level:g} dB{value}, shares of symbols: {', '.join(shares)}"
+        f"{budget_mark(row, results)}"
+    )
+
+
+def _what_it_is(label: str, results: "Results") -> str:
+    note = (
+        f"{label} is a reference that is told the sent bits. It estimates the BER of "
+        "maximum likelihood."
+    )
+    advantages = " and ".join(advantages_of_optima(results))
+    return f"{note} It is given {advantages}." if advantages else note
