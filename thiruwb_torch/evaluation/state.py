@@ -37,7 +37,6 @@ class State:
         tallies: The sums of the bit errors.
         detectors: The description of each detector.
         sees_more: The detectors for which only the all-taps bound holds.
-        optima: The labels of the estimated optima.
         seconds: The time spent in all runs.
         generators: The random generators that drew the packets, in order.
         lost: The sums of the block errors, where a block is one user's packet. In a
@@ -53,12 +52,12 @@ class State:
             If the scenario may, that is all of them.
         mixed: The detectors that have had packets counted while they were doubted, so
             that no one detector owns their counts.
+        optima: The labels of the estimated optima.
     """
 
     tallies: dict[Point, Tally]
     detectors: dict[str, dict[str, Any]]
     sees_more: list[str]
-    optima: list[str]
     seconds: float = 0.0
     generators: list[str] = field(default_factory=lambda: [GENERATOR])
     lost: dict[Point, Tally] = field(default_factory=dict)
@@ -70,6 +69,7 @@ class State:
     stored_settings: dict[str, Any] | None = None
     doubted: set[str] = field(default_factory=set)
     mixed: set[str] = field(default_factory=set)
+    optima: list[str] = field(default_factory=list)
 
     def describe(self, sweep: Sweep) -> dict[str, Any]:
         """Return the sweep's description, with every detector and point kept here."""
@@ -263,7 +263,7 @@ def fresh_state(sweep: Sweep) -> State:
         label for label in sweep.detectors if sweep.sees_more_than_its_fingers(label)
     ]
     descriptions = dict(sweep.described["detectors"])
-    return State(tallies, descriptions, sees_more, optima_among(sweep.detectors))
+    return State(tallies, descriptions, sees_more, optima=optima_among(sweep.detectors))
 
 
 def _packets_can_fail_whole(system: System) -> bool:
