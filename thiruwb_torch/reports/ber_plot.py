@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ROWS_INSIDE = 10
 _ARROW = r"$\downarrow$"
-_OUT_OF_BUDGET = {"marker": "*", "linestyle": ""}
+_OUT_OF_BUDGET: dict[str, Any] = {"marker": "*", "linestyle": ""}
 # For the estimated optima of a plot, in turn. No detector has these.
 _OPTIMUM_COLOURS = ("#1A1A40", "#7A5C00", "#006060")
 _AXIS_LABELS = {
@@ -197,8 +197,8 @@ def _draw(axes: "Axes", curves: list[Curve], is_small: bool, may_widen: bool) ->
     lines = {}
     for curve, style in zip(measured, styles, strict=True):
         if curve.is_optimum:
-            style["color"] = next(colours)
-            lines[id(curve)] = _draw_optimum(axes, curve, style["color"], shrink)
+            style["color"] = colour = next(colours)
+            lines[id(curve)] = _draw_optimum(axes, curve, colour, shrink)
         else:
             lines[id(curve)] = _draw_curve(axes, curve, style, shrink)
     entries = [(lines.get(id(curve)) or _draw_bound(axes, curve), curve.text) for curve in curves]
@@ -237,7 +237,7 @@ def _draw_optimum(axes: "Axes", curve: Curve, colour: str, shrink: float) -> Any
         if share := unsettled_share(row):
             place = (x, row.ber or row.ber_high)
             axes.plot(*place, color=colour, markersize=9 * shrink, zorder=4, gid="unsettled", **_OUT_OF_BUDGET)
-            below = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
+            below: dict[str, Any] = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
             axes.annotate(percent(share), place, color=colour, fontsize=7, **below)
     return band, line
 
