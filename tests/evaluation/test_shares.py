@@ -142,3 +142,9 @@ def test_the_command_prints_the_shares(run_command):
     code, output = run_command("eval", *line.split())
     assert code == 0
     assert "search at 0 dB, shares of symbols: width 16 " in output
+
+
+def test_a_comparison_keeps_a_detector_with_shares_in_its_folder(tmp_path):
+    found = uwb.compare({"own": Reporting()}, scenarios="paper", output_dir=tmp_path).row("paper", "own")
+    kept = uwb.compare({}, scenarios="paper", output_dir=tmp_path).row("paper", "own")
+    assert (kept.verdict, kept.errors) == ("worse", found.errors)
