@@ -15,6 +15,8 @@ defaults:
 snr_db: 10
 #: Scored bits for each detector and SNR.
 bits: 100000
+#: The widest beam of the search that [splits the errors](inspecting.md#why-did-my-detector-err). 0 leaves that search out.
+optimum_width: 256
 output_dir: runs/inspect/${now:%Y-%m-%d_%H-%M-%S}
 
 hydra:
@@ -22,7 +24,8 @@ hydra:
     app_name: thiruwb-inspect
     template: |
       thiruwb-inspect shows how a detector's LLRs evolve: histograms, BER and information by iteration, an EXIT chart,
-      a calibration plot and a heat map. It writes TensorBoard events and PNG files into output_dir.
+      a calibration plot and a heat map. It splits the errors into those that the estimated optimum makes too and those
+      of the detector's search. It writes TensorBoard events and PNG files into output_dir.
 
         thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
         tensorboard --logdir runs/look

@@ -60,6 +60,7 @@ from .detectors.subtraction import FrameSubtraction as FrameSubtraction
 from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
 from .estimation.estimator import ChannelEstimator as ChannelEstimator
+from .evaluation.error_split import ErrorSplit as ErrorSplit
 from .evaluation.fixed_data import FixedData as FixedData
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
 from .evaluation.intervals import ber_interval as ber_interval

@@ -84,6 +84,7 @@ def test_events_hold_the_iterations(tmp_path):
         "packet_heat_map",
         "wrong_bits",
         "exit_chart",
+        "error_split",
     }
     pictures |= {"histograms", "pulse_histograms", "feedback_histograms"}
     assert set(events.Tags()["images"]) == {f"views/{name}" for name in pictures}
@@ -175,4 +176,4 @@ def test_the_sign_shows_in_a_histogram_at_40_db(tmp_path):
         (-edges[::-1]).tolist(),
         pytest.approx(wrong / inspection.llr.shape[1]),
     )
-    assert len(repr(inspection)) < 200
+    assert len(repr(inspection)) < 700

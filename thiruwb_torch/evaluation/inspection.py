@@ -22,8 +22,16 @@ from thiruwb_torch.detectors.base import (
 )
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.needs import Needs
+from thiruwb_torch.detectors.search.beam import MAX_WIDTH
 from thiruwb_torch.detectors.showing import listening
 from thiruwb_torch.evaluation.block_sizes import default_block_packets, packets_at_once
+from thiruwb_torch.evaluation.error_split import (
+    HEADER,
+    ErrorSplit,
+    Splitter,
+    caveats,
+    table_rows,
+)
 from thiruwb_torch.evaluation.fixed_data import (
     FixedData,
     batch_of,
@@ -79,6 +87,10 @@ class Inspection(ShownAsTable):
             over its own energy.
         shown: What the detector handed to `show` in the first block of packets, by
             name and then by iteration. It is not multiplied by any bits.
+        split: The errors, as those that the estimated optimum makes too and those of
+            the detector's search.
+        shares: The mean over the packets of each of the `Detection.shares`.
+        notes: Lines on what the split rests on, or on why there is none.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -99,6 +111,9 @@ class Inspection(ShownAsTable):
     decoder_transfer: np.ndarray | None = None
     wrong_bits: dict[Place, dict[Place, float]] = field(default_factory=dict)
     shown: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)
+    split: ErrorSplit | None = None
+    shares: dict[str, float] | None = None
+    notes: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, np.ndarray]:
         """Return the BER, mutual information and mean |Λ| after each iteration."""
@@ -110,8 +125,25 @@ class Inspection(ShownAsTable):
         }
 
     def _table(self) -> Table:
+        caption = f"The LLRs of {self.llr.shape[1]:,} bits at {self.snr_db:g} dB"
+        header: tuple[str, ...] = ("iteration", "BER", "information", "mean |LLR|")
+        rows = self._rows()
+        if self.split is not None:
+            header += HEADER
+            pairs = zip(rows, table_rows(self.split), strict=True)
+            rows = [row + errors for row, errors in pairs]
+        return Table(caption, header, rows, self._remarks())
+
+    def _remarks(self) -> tuple[str, ...]:
+        """Return the lines under the table: the notes, and the detector's shares."""
+        if not self.shares:
+            return self.notes
+        listed = (f"{name} {100 * share:.3g} %" for name, share in self.shares.items())
+        return (*self.notes, f"The detector's shares of symbols: {', '.join(listed)}.")
+
+    def _rows(self) -> list[tuple[str, ...]]:
         summary = self.summary()
-        rows = [
+        return [
             (
                 str(index + 1),
                 f"{summary['ber'][index]:.2e}",
@@ -120,8 +152,6 @@ class Inspection(ShownAsTable):
             )
             for index in range(len(self.llr))
         ]
-        caption = f"The LLRs of {self.llr.shape[1]:,} bits at {self.snr_db:g} dB"
-        return Table(caption, ("iteration", "BER", "information", "mean |LLR|"), rows)
 
 
 @torch.no_grad()
@@ -133,6 +163,7 @@ def inspect_llrs(
     bits: int = 100_000,
     seed: int = 0,
     device: str | torch.device = "auto",
+    optimum_width: int = 256,
 ) -> Inspection:
     """Run a detector on some packets, and keep its messages by iteration.
 
@@ -143,6 +174,9 @@ def inspect_llrs(
         bits: The least number of scored bits.
         seed: The seed of the packets.
         device: Where to compute. "auto" takes CUDA if it is present.
+        optimum_width: The widest beam of the search for the optimum, by which the
+            errors are split. That search sees all taps, as the detector is told them.
+            0 leaves it out.
 
     Returns:
         The detector's LLRs, for `plot_llrs` and `write_inspection`.
@@ -156,6 +190,7 @@ def inspect_llrs(
     """
     seed = require_integer("seed", seed, 0)
     bits = require_integer("bits", bits)
+    width = require_integer("optimum_width", optimum_width, 0, maximum=MAX_WIDTH)
     device = resolve_device(device)
     detector = copied(require_detector(detector)).to(device).eval()
 
@@ -180,7 +215,10 @@ def inspect_llrs(
             f"scenario must be a Scenario or a FixedData, not {scenario!r:.60}"
         )
 
-    inspection = _inspect_batches(batches, detector, snr_db, seed, on_samples)
+    inspection = _inspect_batches(batches, detector, snr_db, seed, on_samples, width)
+    if inspection.split is not None and isinstance(scenario, Scenario):
+        notes = (*inspection.notes, *caveats(scenario, detector))
+        inspection = replace(inspection, notes=notes)
     if fec is None:
         return inspection
     fec = copy.deepcopy(fec).to(device).eval()
@@ -231,14 +269,18 @@ def _inspect_batches(
     snr_db: float,
     seed: int,
     on_samples: bool,
+    optimum_width: int,
 ) -> Inspection:
     """Run a detector on each batch, and gather its margins: LLRs times true bits."""
     scored: dict[str, list[np.ndarray]] = defaultdict(list)  # by field of `Inspection`
     exit_chart = ExitChart(detector, seed)
+    splitter = Splitter(optimum_width)
+    share_sums: dict[str, float] = defaultdict(float)
     worst: WorstPacket | None = None
     shown = None
     packets_done = 0
     for batch in batches:
+        splitter.look_at(batch)
         with listening() as heard:
             detection = detect_with_messages(batch)
         if shown is None:
@@ -250,7 +292,14 @@ def _inspect_batches(
                 f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in "
                 "that detector"
             )
-        worst = worse_of(worst, batch, margins)
+        splitter.add(batch, detection.llr_by_iteration)
+        worse = worse_of(worst, batch, margins)
+        if worse is not worst:
+            worst = worse
+            splitter.keep(worst.index_in_batch)
+        for name, by_packet in detection.shares.items():
+            share_sums[name] += float(by_packet.sum())
+
         messages = message_margins(detection, batch, on_samples)
         for name, values in {"llr": margins, **messages}.items():
             scored[name].append(as_rows(batch.scored(values)))
@@ -263,6 +312,14 @@ def _inspect_batches(
     arrays: dict[str, Any] = exit_chart.curves()
     for name, parts in scored.items():
         arrays[name] = np.concatenate(parts, axis=1)
+    shares = {name: total / packets_done for name, total in share_sums.items()}
     return Inspection(
-        snr_db, packet=worst.margins, wrong_bits=worst.wrong_bits, shown=shown, **arrays
+        snr_db,
+        packet=worst.margins,
+        wrong_bits=worst.wrong_bits,
+        shown=shown,
+        split=splitter.split(),
+        shares=shares or None,
+        notes=(splitter.note(),),
+        **arrays,
     )

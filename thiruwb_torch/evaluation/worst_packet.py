@@ -27,6 +27,7 @@ class Badness(NamedTuple):
 
 class WorstPacket(NamedTuple):
     badness: Badness
+    index_in_batch: int
     margins: np.ndarray  # LLRs times the true bits, [iterations, users, bits]
     wrong_bits: dict[Place, dict[Place, float]]  # each with its strongest colliders
 
@@ -36,7 +37,7 @@ def worse_of(worst: WorstPacket | None, batch: Batch, margins: Tensor) -> WorstP
 
     `margins` are the LLRs times the true bits, [iterations, batch, users, bits].
     """
-    final = _final_margins(batch, margins)
+    final = margins[-1].masked_fill(~batch.is_scored(), torch.inf).cpu()
     errors = error_share(final).sum((1, 2)).tolist()
     worst_errors = (-final.amin((1, 2))).tolist()
     badness = list(map(Badness, errors, worst_errors))
@@ -47,15 +48,8 @@ def worse_of(worst: WorstPacket | None, batch: Batch, margins: Tensor) -> WorstP
     wrong_bits = {
         place: _colliders(batch, packet, place) for place in _worst_bits(final[packet])
     }
-    return WorstPacket(badness[packet], margins[:, packet].cpu().numpy(), wrong_bits)
-
-
-def _final_margins(batch: Batch, margins: Tensor) -> Tensor:
-    """Return the last iteration's margins, with infinity where a bit is not scored."""
-    users = torch.arange(margins.shape[2], device=margins.device)
-    is_scored_user = users[:, None] < batch.users
-    is_scored = is_scored_user & (batch.message != 0)
-    return margins[-1].masked_fill(~is_scored, torch.inf).cpu()
+    own_margins = margins[:, packet].cpu().numpy()
+    return WorstPacket(badness[packet], packet, own_margins, wrong_bits)
 
 
 def _worst_bits(margins: Tensor) -> list[Place]:

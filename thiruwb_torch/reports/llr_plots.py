@@ -12,6 +12,7 @@ from thiruwb_torch.evaluation.inspection import Inspection
 from thiruwb_torch.reports.figures import COLOURS, add_legend, detector_style, new_axes
 from thiruwb_torch.reports.packet_plots import draw_heat_map, draw_wrong_bits
 from thiruwb_torch.reports.residual_plots import draw_residual, draw_residual_spectrum, has_residuals
+from thiruwb_torch.reports.split_plots import draw_error_split
 from thiruwb_torch.reports.symlog import counts_in, small_value, symlog_edges
 
 if TYPE_CHECKING:
@@ -43,8 +44,8 @@ def plot_llrs(
         inspections: What `inspect_llrs` returned, or several by label.
         view: For one or several, the BER "by_iteration", the "information" or the "mean_abs_llr". For one, also
             "histograms", "pulse_histograms", "feedback_histograms", "calibration", "packet_heat_map", "wrong_bits",
-            "exit_chart", "decoder_exit_curve", a cleaner's "residual" and "residual_spectrum", or "shown/NAME" for what
-            the detector handed to `show`.
+            "error_split", "exit_chart", "decoder_exit_curve", a cleaner's "residual" and "residual_spectrum", or
+            "shown/NAME" for what the detector handed to `show`.
         title: A heading.
         ax: Axes to draw into, in place of a new figure's.
 
@@ -87,6 +88,8 @@ def views_of(inspections: Inspection | Mapping[str, Inspection]) -> dict[str, Dr
     whole |= {} if one.decoder_transfer is None else {"decoder_exit_curve": _decoder_curve}
     whole |= {"residual": draw_residual, "residual_spectrum": draw_residual_spectrum} if has_residuals(one) else {}
     views |= {view: functools.partial(draw, one) for view, draw in whole.items()}
+    if one.split is not None:
+        views["error_split"] = functools.partial(draw_error_split, one.split)
     return views | {f"shown/{name}": functools.partial(_shown, real_values(one, name), name) for name in one.shown}
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from thiruwb_torch.evaluation.error_split import HEADER, table_rows
 from thiruwb_torch.evaluation.inspection import Inspection
 from thiruwb_torch.reports.events import add_figure, as_plain_text, event_writer, folder_names
 from thiruwb_torch.reports.figures import save_figure
@@ -55,9 +56,12 @@ def write_inspection(
         write_comparison(inspection, folder, title)
         return
     summary, iterations = inspection.summary(), range(1, len(inspection.llr) + 1)
+    if inspection.split is not None:
+        summary |= inspection.split.summary()
     with event_writer(folder) as writer:
         writer.add_text("how_to_read", f"{as_plain_text(title)}\n\nThe step is the iteration. {_GUIDE}", 1)
         _log_series(writer, inspection, None)
+        _log_split(writer, inspection)
         for view, name in folder_names(views).items():
             save_figure(figure := plot_llrs(inspection, view, title=title), folder / f"{name}.png")
             add_figure(writer, f"views/{name}", figure, iterations[-1])
@@ -79,6 +83,25 @@ def log_training_views(writer: "DirectWriter", inspection: Inspection, step: int
     for view, name in folder_names(view for view in views_of(inspection) if view not in _NOT_IN_TRAINING).items():
         figure = plot_llrs(inspection, view, title=f"training step {step}, {inspection.snr_db:g} dB")
         add_figure(writer, f"by_step_views/{name}", figure, step)
+
+
+def _log_split(writer: "DirectWriter", inspection: Inspection) -> None:
+    """Log the split of the errors as scalars and as a table with its notes, and the detector's own shares."""
+    split, last = inspection.split, len(inspection.llr)
+    paragraphs = [as_plain_text(line) for line in inspection._remarks()]
+    if split is not None:
+        for name, values in split.summary().items():
+            for iteration, value in enumerate(values, 1):
+                writer.add_scalar(f"error_split/{name}", value, iteration)
+        writer.add_scalar("error_split/unsettled_symbols", split.unsettled, last)
+        rows = [(str(iteration), *cells) for iteration, cells in enumerate(table_rows(split), 1)]
+        lines = [("iteration", *HEADER), ("---",) * 3, *rows]
+        paragraphs.insert(0, "\n".join(" | ".join(cells) for cells in lines))
+    writer.add_text("why_it_erred", "\n\n".join(paragraphs), 1)
+
+    shares = inspection.shares or {}
+    for own_name, name in folder_names(shares).items():
+        writer.add_scalar(f"shares/{name}", shares[own_name], last)
 
 
 def _log_series(writer: "DirectWriter", inspection: Inspection, training_step: int | None) -> None:

@@ -6,11 +6,13 @@ import numpy as np
 
 from thiruwb_torch.evaluation.inspection import Inspection
 from thiruwb_torch.reports.figures import COLOURS
+from thiruwb_torch.reports.split_plots import add_key, mark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_COLUMNS, _MOST_ITERATIONS = 60, 6
+_FEW_USERS = 24
 
 
 def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
@@ -35,6 +37,12 @@ def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
     decade = 10 ** np.floor(np.log10(extreme))
     axes.figure.colorbar(image, ax=axes, label="Λ × true bit", ticks=[-decade, 0, decade])
 
+    for kind, is_error in _errors_by_kind(inspection).items():
+        user, column = np.hstack(list(is_error[drawn, :, first : first + width])).nonzero()
+        mark(axes, kind, 0.5 + (column + 0.5) / width, user, size=5 if users <= _FEW_USERS else 3.5)
+    if inspection.split is not None:
+        add_key(axes)
+
 
 def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
     """Follow the worst packet's wrong bits through the iterations, each with its strongest colliders."""
@@ -48,8 +56,19 @@ def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
         )
         for other, place in colliders:
             axes.plot(iterations, packet[:, other, place], ".--", color=colour, linewidth=0.9)
+        for kind, is_error in _errors_by_kind(inspection).items():
+            is_marked = is_error[:, user, bit]
+            mark(axes, kind, iterations[is_marked], packet[is_marked, user, bit], size=8, ink=colour)
     axes.axhline(0, color="black", linewidth=0.7)
     axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set(xlabel="iteration (worst packet)", ylabel="Λ × true bit")
     axes.locator_params("x", integer=True, min_n_ticks=1)
     axes.legend(fontsize=9, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1, borderaxespad=0)
+    if inspection.split is not None:
+        add_key(axes)
+
+
+def _errors_by_kind(inspection: Inspection) -> dict[str, np.ndarray]:
+    """Return where the worst packet has each kind of error, if its errors are split."""
+    split = inspection.split
+    return {} if split is None else {"shared": split.is_shared, "search": split.is_search}

@@ -41,6 +41,11 @@ class Batch:
         picked = values.flatten(-3).index_select(-1, self.places)
         return picked[..., None, None, :]
 
+    def is_scored(self) -> Tensor:
+        """Return which bits of the message count, [batch, users, bits]."""
+        user = torch.arange(self.message.shape[1], device=self.message.device)
+        return (user[:, None] < self.users) & (self.message != 0)
+
     def scored_llr(self) -> Tensor:
         """Return the receiver's scored LLRs, [iterations, batch, users, bits]."""
         # The places count through the bits of all users, so all must then be detected.

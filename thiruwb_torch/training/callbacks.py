@@ -89,6 +89,8 @@ def _inspect_the_first_set(module: DetectorTraining) -> Inspection:
     batch = module._batch(first_set, "validation", 0)
     bits = min(batch.bits, _MOST_VIEWED_BITS)
     options: dict[str, Any] = {"seed": batch.seed, "device": module.device}
+    # A search at each validation would slow the training down.
+    options["optimum_width"] = 0
     with batch.seeded_globally():
         origin = batch.origin()
         if isinstance(origin, FixedData):

@@ -8,6 +8,7 @@ from thiruwb_torch._support.files.storage import locked_folder, require_absent
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_points, build_scenario
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
+from thiruwb_torch.evaluation.error_split import HEADER, table_rows
 from thiruwb_torch.evaluation.inspection import inspect_llrs
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.events import folder_names
@@ -15,7 +16,7 @@ from thiruwb_torch.reports.llr_views import write_comparison, write_inspection
 
 
 def command(config: Config, folder: Path) -> None:
-    require_known_keys(config, (*SCENARIO_KEYS, "bits"))
+    require_known_keys(config, (*SCENARIO_KEYS, "bits", "optimum_width"))
     scenario, detectors, device = (
         build_scenario(config, say),
         build_detectors(config, say),
@@ -26,20 +27,30 @@ def command(config: Config, folder: Path) -> None:
         (label, snr_db): f"{name}_{snr_db:g}dB" for label, name in folder_names(detectors).items() for snr_db in points
     }
     comparisons = {snr_db: f"_all_{snr_db:g}dB" for snr_db in points if len(detectors) > 1}
-    rows = []
+    options = {"bits": config["bits"], "seed": config["seed"], "optimum_width": config["optimum_width"]}
+    rows, split_rows = [], []
+    runs_of_remark: dict[str, list[str]] = {}
     with locked_folder(folder):
         require_absent(folder, *runs.values())
         write_channel_plot(scenario.channel, folder)
         for snr_db in points:
             found = {}
             for label, detector in detectors.items():
-                found[label] = inspect_llrs(
-                    scenario, detector, snr_db, bits=config["bits"], seed=config["seed"], device=device
-                )
-                write_inspection(found[label], folder / runs[label, snr_db], f"{label} at {snr_db:g} dB")
-                rows += [(label, f"{snr_db:g}", *cells) for cells in found[label]._table().rows]
+                found[label] = inspection = inspect_llrs(scenario, detector, snr_db, device=device, **options)
+                title = f"{label} at {snr_db:g} dB"
+                write_inspection(inspection, folder / runs[label, snr_db], title)
+                start = (label, f"{snr_db:g}")
+                rows += [(*start, *cells) for cells in inspection._rows()]
+                if inspection.split is not None:
+                    split_rows += [(*start, n, *cells) for n, cells in enumerate(table_rows(inspection.split), 1)]
+                for remark in inspection._remarks():
+                    runs_of_remark.setdefault(remark, []).append(title)
             if comparisons:
                 write_comparison(found, folder / comparisons[snr_db], f"{snr_db:g} dB")
     print_table(("detector", "SNR dB", "iter.", "BER", "information", "mean |LLR|"), rows)
+    if split_rows:
+        print_table(("detector", "SNR dB", "iter.", *HEADER), split_rows)
+    for remark, titles in sorted(runs_of_remark.items(), key=lambda item: len(item[1])):
+        say(remark if len(titles) == len(runs) else f"{', '.join(titles)}: {remark}")
     say(f"The pictures are in {folder}. To explore them: tensorboard --logdir {shlex.quote(str(folder))}")
     say("Open it with ?smoothing=0 after its address, or its curves will blend the iterations.")
