@@ -7,9 +7,11 @@ The value is the one that an immediate call would have given, whoever reads it a
 whenever. If an edit in place has made that impossible, reading it is refused.
 """
 
+import contextlib
 import dataclasses
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import torch
@@ -21,6 +23,7 @@ from thiruwb_torch._support.interception import is_intercepted, unintercepted
 
 _T = TypeVar("_T")
 _Class = TypeVar("_Class", bound=type)
+_IS_AT_ONCE = ContextVar("is_at_once", default=False)
 
 
 class _OutsideCompiledCode:
@@ -112,7 +115,7 @@ def later(function: Callable[..., _T], *arguments: Any, shape: tuple[int, ...] =
         shape: The shape of the value, if `shape_of` will be asked for it.
     """
     are_plain = all(isinstance(one, Tensor | float | int) for one in arguments)
-    if are_plain or is_intercepted():
+    if are_plain or is_intercepted() or _IS_AT_ONCE.get():
         return function(*map(_value_of, arguments))
 
     kept = [_kept(argument) for argument in arguments]
@@ -131,6 +134,16 @@ def later(function: Callable[..., _T], *arguments: Any, shape: tuple[int, ...] =
         return function(*values)
 
     return cast(_T, Deferred(call, shape))
+
+
+@contextlib.contextmanager
+def at_once(when: bool) -> Iterator[None]:
+    """Defer nothing on this thread, which is cheaper if every value will be read."""
+    token = _IS_AT_ONCE.set(when)
+    try:
+        yield
+    finally:
+        _IS_AT_ONCE.reset(token)
 
 
 def on_demand(*names: str) -> Callable[[_Class], _Class]:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from thiruwb_torch._support import sampling
+from thiruwb_torch._support import deferred, sampling
 from thiruwb_torch._support.checks import InputError, is_out_of_memory
 from thiruwb_torch.evaluation.block_sizes import (
     blocks_at_once,
@@ -98,7 +98,10 @@ class BlockRunner:
         parts = []
         for start in range(0, packets, at_once):
             part = seeds.packets(slice(start, min(start + at_once, packets)))
-            by_point = self.route.errors(part, points, self.compiler, self.cancelled)
+            with deferred.at_once(when=self.route.reads_rake_samples(points)):
+                by_point = self.route.errors(
+                    part, points, self.compiler, self.cancelled
+                )
             if self.cancelled.is_set():
                 return None
             # Points differ in their rows and in their iterations.

@@ -60,6 +60,16 @@ class Route(ABC):
         """Draw the seeds of that many packets."""
         return draw_seeds(self.sweep.plan, packets, generator)
 
+    def reads_rake_samples(self, points: Sequence[Point]) -> bool:
+        """Return whether some point is sure to read the samples of the plain Rake."""
+        scenario = self.sweep.scenario
+        if scenario.impairments or scenario.estimation != "known":
+            return False
+        # A reference is told the true taps, and makes samples of its own.
+        asked = [self.needs[label] for label, _ in points]
+        asked = [needs for needs in asked if not needs.true_taps]
+        return any(needs.own_fingers_only or needs.view == "joint" for needs in asked)
+
     @abstractmethod
     def errors(
         self,

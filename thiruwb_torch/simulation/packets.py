@@ -266,7 +266,9 @@ def sampled(
     noise_of = functools.partial(combined_noise, white=draw.white_noise)
     return Packets(
         bits=draw.bits,
-        signal=later(_signal_from_pairs, collisions, draw.bits, true_taps, shape=shape),
+        signal=later(
+            _signal_from_pairs, collisions, draw.bits, amplitude, true_taps, shape=shape
+        ),
         noise=later(noise_of, collisions),
         amplitude=amplitude,
         collisions=collisions,
@@ -277,17 +279,17 @@ def sampled(
 
 
 def _signal_from_pairs(
-    collisions: Collisions, bits: Tensor, true_taps: Tensor | None
+    collisions: Collisions, bits: Tensor, amplitude: Tensor, true_taps: Tensor | None
 ) -> Tensor:
     """Return each pulse's own bit times its amplitude, plus what its colliders add.
 
-    `true_taps` is None if they are the taps that the receiver is told.
+    `amplitude` follows from the taps that the receiver is told. `true_taps` is None if
+    those are the true ones.
     """
     pairs = collisions.pairs
     pulses = collisions.pulses
     users = pairs.shape[0]
     if true_taps is None:
-        amplitude = pulses.own_amplitude(collisions.captured())
         gain = collisions.gain
     else:
         # The receiver's fingers are wrong, and it is the true taps that land on them.
