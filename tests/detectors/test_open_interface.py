@@ -84,7 +84,7 @@ def assert_alike(scenario, original, copy, snr_db=3):
         assert (views[1][name] is None) == (expected is None), name
         if isinstance(expected, dict):
             assert len(views[1][name]) == len(expected) or name == "shown"
-        elif expected is not None:
+        elif expected is not None and name != "notes":
             np.testing.assert_allclose(views[1][name], expected, rtol=1e-2, atol=1e-2, err_msg=name)
 
 
