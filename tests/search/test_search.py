@@ -187,6 +187,16 @@ def test_the_estimated_optimum_equals_enumeration():
     assert errors(found.bits, exact) <= errors(exact, bits) / 50
 
 
+def test_the_estimated_optimum_does_not_break_ties_towards_the_sent_bits():
+    """Two users with one signature cannot be told apart in the half of the symbols where they differ."""
+    _, bits, (_, matrix, _) = gaussian_model(8, 4, 1e-3, batch=1000)
+    matrix[..., 1] = matrix[..., 0]
+    matrix[..., 3] = 0
+    found = likeliest_bits(uwb.Observation.from_matrix(matrix @ bits, matrix, 1e-3), bits, width=32)
+    ber = (found.bits != bits).double().mean((0, 2))
+    assert ber.tolist() == pytest.approx([0.25, 0.25, 0, 0.5], abs=4 * 0.5 / 2000**0.5)
+
+
 @pytest.mark.parametrize("kind", [uwb.Search, uwb.KBest])
 def test_a_gradient_through_it_is_refused(kind):
     _, _, (received, matrix, variance) = gaussian_model(6, 4, 0.1)

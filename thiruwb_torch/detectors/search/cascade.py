@@ -136,7 +136,9 @@ def _run_stage(
     words = torch.cat([polished, known, from_beam], 1)
     cost = problem.cost(words)
     known_cost, beam_cost = cost[:, 0], cost[:, 1]
-    best = torch.where((beam_cost < known_cost)[:, None], words[:, 1], words[:, 0])
+    # A tie goes to the beam, since the known word may be the one that was sent.
+    takes_beam = beam_cost < known_cost + _TIE
+    best = torch.where(takes_beam[:, None], words[:, 1], words[:, 0])
     is_found_again = (beam_cost - known_cost).abs() < _TIE
     llr = list_llr(problem, words, without_repeats(words, cost))
 

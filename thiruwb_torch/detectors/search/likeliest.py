@@ -39,7 +39,8 @@ def likeliest_bits(
     graph = observation.bit_graph()
     noise = observation.chip_noise_variance
     amp_llr = Amp(AMP_ITERATIONS)(observation).llr
-    bits = sent.to(amp_llr)
+    # Of a bit without energy nothing can be known.
+    bits = sent.to(amp_llr).where(graph.energy > 0, 1)
     no_prior = torch.zeros_like(bits)
 
     shares = []
