@@ -20,6 +20,7 @@ _PRESETS = (
     *("gaussian_minus_10db", "chip_layered", "optimal", "hybrid", "decorrelator", "strongest", "sic_true_variance"),
     *("subtract", "amp", "learned_amp", "oamp_net", "gepnet"),
     *("chip_blanking", "chip_huber", "chip_local", "chip_notch", "chip_robust", "chip_told", "chip_learned"),
+    *("search", "k_best"),
 )
 # It goes on with Paul Tol's.
 _PALETTE = (
@@ -40,6 +41,7 @@ _PALETTE = (
     "#997700",
     "#994455",
     *("#EE7733", "#0077BB", "#009988", "#AA3377", "#555555", "#CCBB44", "#CC3311"),
+    *("#00876C", "#7B3FA0"),
 )
 
 
