@@ -42,6 +42,18 @@ def test_it_comes_close_to_enumeration_from_any_first_answer(first):
     assert errors(llr, exact) < errors(exact, bits) / 4
 
 
+def test_a_sure_but_wrong_word_in_the_weak_directions_is_searched():
+    generator = seeded(0)
+    matrix = torch.randn(5000, 8, 10, generator=generator) / 8**0.5
+    bits = 2.0 * torch.randint(2, (5000, 10, 1), generator=generator) - 1
+    received = matrix @ bits + 0.15 * torch.randn(5000, 8, 1, generator=generator)
+    observation = uwb.Observation.from_matrix(received[[1044]], matrix[[1044]], 0.15**2)
+    first = uwb.Amp(16)(observation).llr
+    assert first.abs().min() > 30
+    assert errors(first, bits[[1044]]) == 5
+    assert errors(uwb.Search()(observation).llr, bits[[1044]]) == 0
+
+
 def test_priors_reach_the_search():
     observation, bits, model = gaussian_model(6, 10, 0.1, batch=200)
     prior = 2 * bits + 2 * torch.randn(bits.shape, generator=seeded(1), dtype=bits.dtype)

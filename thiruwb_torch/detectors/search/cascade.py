@@ -18,6 +18,9 @@ _SURE_LLR = 4.0
 _SURE_RIVAL = 5.0
 # A residual that is too large by more standard deviations than this is implausible.
 _PLAUSIBLE = 2.5
+# A wrong word of up to this many bits can hide in G's weak directions, and looking
+# there costs little.
+_SMALL_GROUP = 64
 # A list that expects more wrong bits than this in its best word holds too little of the
 # probability for its LLRs to be trusted, and a wider beam would not change that.
 VAGUE_BITS = 4.0
@@ -107,7 +110,10 @@ def _first_look(groups: Groups, llr: Tensor) -> Findings:
     for part in groups.in_parts(groups.everyone()):
         problem = groups.problem(part, precise=False)
         rivals.append(nearest_rival(problem, word[part]))
-        misfits.append(problem.misfit(word[part]))
+        misfit = problem.misfit(word[part])
+        if word.shape[1] <= _SMALL_GROUP:
+            misfit = misfit.fmax(problem.whitened_misfit(word[part]))
+        misfits.append(misfit)
     misfit = torch.cat(misfits)
 
     is_doubtful = llr.abs().amin(1) < _SURE_LLR

@@ -67,6 +67,20 @@ class Problem:
         freedom = bits.square() / correlation.clamp(min=1)
         return (power ** (1 / 3) - 1) * (4.5 * freedom).sqrt()
 
+    def whitened_misfit(self, word: Tensor) -> Tensor:
+        """Return a `misfit` that also sees the weak directions of G, at a cost of n³.
+
+        For the word that was sent, z − (G + I)·word has the covariance G + I.
+        """
+        size = word.shape[1]
+        identity = torch.eye(size, dtype=word.dtype, device=word.device)
+        covariance = self.gram + identity
+        error = self.matched - matvec(covariance, word)
+        factor = torch.linalg.cholesky_ex(covariance).L
+        white = torch.linalg.solve_triangular(factor, error[..., None], upper=False)
+        power = white.square().mean((1, 2))
+        return (power ** (1 / 3) - 1) * (4.5 * size) ** 0.5
+
 
 @dataclass(frozen=True)
 class Groups:
