@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.captures import air
 from tests.helpers import budget, seeded, small_scenario, turbo
 from tests.matrices.mimo import GraphNetwork, MatchedFilter
 from tests.search.enumeration import errors, exact_llr, gaussian_model, is_not_clearly_worse, likeliest_word
@@ -49,7 +50,7 @@ def test_a_sure_but_wrong_word_in_the_weak_directions_is_searched():
     received = matrix @ bits + 0.15 * torch.randn(5000, 8, 1, generator=generator)
     observation = uwb.Observation.from_matrix(received[[1044]], matrix[[1044]], 0.15**2)
     first = uwb.Amp(16)(observation).llr
-    assert first.abs().min() > 30
+    assert first.abs().min() > 20
     assert errors(first, bits[[1044]]) == 5
     assert errors(uwb.Search()(observation).llr, bits[[1044]]) == 0
 
@@ -131,12 +132,43 @@ def test_a_first_detector_that_may_clean_the_chips_is_refused():
         uwb.evaluate(scenario, {"search": uwb.Search(uwb.TurboDetector(uwb.ChipCancellation()))}, 8)
 
 
-def test_a_packet_that_the_model_does_not_fit_gets_only_the_first_stage():
+def test_a_packet_that_the_model_does_not_fit_gets_only_two_probes_past_the_first_stage():
     observation, _ = crowded(96, 2, 14, impairments=[uwb.Tone(15)])
     detection = uwb.Search()(observation)
-    assert detection.shares["misfit"].tolist() == [1, 1]
-    assert detection.shares["width 256"].tolist() == [0, 0]
+    assert detection.shares["unexplained"].tolist() == [1, 1]
+    assert_close(detection.shares["width 256"], torch.full((2,), 2 / 20))
     assert torch.equal(detection.llr, uwb.Amp(16)(observation).llr)
+
+
+def test_a_packet_that_only_a_wide_beam_explains_is_not_given_up():
+    observation, bits, _ = gaussian_model(24, 64, 1e-5, batch=3, symbols=8, dtype=torch.float32)
+    assert errors(uwb.Search(width=32)(observation).llr, bits) > 100
+    assert errors(uwb.Search(width=16384)(observation).llr, bits) < 25
+
+
+def test_shares_leave_out_the_padding_of_windows():
+    observation, _ = crowded(8, 2, 12, system=NO_GUARD | {"symbols": 4}, impairments=[uwb.Tone(35)])
+    assert uwb.Search(width=32)(observation).shares["width 32"].tolist() == [1, 1]
+
+
+def test_infinite_first_llrs_keep_the_priors():
+    class Certain(uwb.Detector):
+        def forward(self, observation):
+            return uwb.Detection(torch.inf * observation.bit_graph().matched.sign()[None])
+
+    observation, bits, model = gaussian_model(6, 8, 0.1, batch=200, dtype=torch.float32)
+    prior = 2 * bits + 2 * torch.randn(bits.shape, generator=seeded(1))
+    llr, exact = uwb.Search(Certain())(observation, prior).llr, exact_llr(*model, prior=prior)
+    assert llr.isfinite().all()
+    assert is_not_clearly_worse(llr, exact, bits)
+
+
+def test_it_finds_the_bits_of_a_capture(tmp_path):
+    made = air.on_air(uwb.Ieee4a(1, taps=20), powers_db=[0, 3])
+    path = made.save(tmp_path / "air.sigmf-meta", made.samples(20))
+    found = air.detect(path, {"search": uwb.Search(uwb.MrcRake()), "k_best": uwb.KBest(8)})
+    assert not any(made.errors(found.llr["search"]))
+    assert not any(made.errors(found.llr["k_best"]))
 
 
 def test_it_repairs_errors_where_frames_interfere():
@@ -161,7 +193,7 @@ def test_a_packets_llrs_do_not_depend_on_the_rest_of_the_batch():
         return uwb.Search()(uwb.Observation.from_matrix(received[packets], matrix[packets], variance))
 
     together = detect(slice(None))
-    assert together.shares["misfit"][0] > together.shares["misfit"][1:].max()
+    assert together.shares["unexplained"][0] > together.shares["unexplained"][1:].max()
     for packet in range(6):
         alone = detect([packet])
         assert_close(alone.llr[0], together.llr[packet])

@@ -38,7 +38,7 @@ class EstimatedOptimum(Reference):
     take it. In a simulation it has the true taps, and no impairments. It refuses a code
     and a modulation.
 
-    Its shares are those of `Search`, without `"misfit"`. An `"unsettled"` share above 0
+    Its shares are those of `Search`, but for one. An `"unsettled"` share above 0
     says that the search ran out of budget in those symbols.
 
     Args:

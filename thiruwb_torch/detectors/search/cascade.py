@@ -25,6 +25,10 @@ _SMALL_GROUP = 64
 # probability for its LLRs to be trusted, and a wider beam would not change that.
 VAGUE_BITS = 4.0
 
+# If this share of a packet is implausible after the first beam, a few probes go ahead.
+_SUSPECT_SHARE = 0.75
+_PROBES = 2
+
 _NARROWEST_BEAM = 16
 _GROWTH = 8
 # Stages take these in turn, since beams with different guides fail on different groups.
@@ -53,7 +57,7 @@ class Findings:
     is_open: Tensor  # whether the group needs another stage
     stages: Tensor  # how many it has had
     times_found: Tensor  # how many beams in a row have led to `word` again
-    is_abandoned: Tensor  # whether its packet does not fit the model
+    is_abandoned: Tensor  # whether it was given up with the rest of its packet
 
     @property
     def is_plausible(self) -> Tensor:
@@ -71,35 +75,68 @@ def search_doubtful(
 ) -> Findings:
     """Search the groups in which a first answer is doubtful.
 
-    A group is settled when a beam leads to its best word again and that is plausible,
-    or when two beams in a row do.
-
     Args:
         groups: The problems.
         llr: The first answer, [groups, n].
         width: The widest beam.
         is_soft: Whether LLRs are wanted, and not the likeliest word. A search then also
             ends in a plausible group where no word stands out, and in a packet that
-            does not fit the model.
+            wider beams do not explain.
     """
     findings = _first_look(groups, llr)
-    for stage, beam_width in enumerate(stage_widths(width)):
+    first_stage, *later_stages = enumerate(stage_widths(width))
+    _run_stages(groups, findings, [first_stage], is_soft)
+
+    was_implausible = ~findings.is_plausible
+    is_held = _held_back(groups, findings) & is_soft
+    findings.is_open &= ~is_held
+    _run_stages(groups, findings, later_stages, is_soft)
+    is_unsettled = findings.is_open
+
+    # The groups that were held back go on if a wider beam has explained a probe.
+    is_promising = groups.any_in_packet(was_implausible & findings.is_plausible)
+    findings.is_abandoned = is_held & ~is_promising
+    findings.is_open = is_held & is_promising
+    _run_stages(groups, findings, later_stages, is_soft)
+    findings.is_open |= is_unsettled
+    return findings
+
+
+def _held_back(groups: Groups, findings: Findings) -> Tensor:
+    """Return the open groups, but for a few probes, of packets that look unexplainable.
+
+    If nearly all of a packet's groups are implausible, either the beam was too narrow,
+    or the packet holds something that the model lacks and no width would help.
+    """
+    implausible = groups.by_packet(~findings.is_plausible).sum(1, keepdim=True)
+    used = groups.is_used.sum(1, keepdim=True)
+    is_suspect = implausible >= _SUSPECT_SHARE * used
+    is_open = groups.by_packet(findings.is_open)
+    is_past_the_probes = is_open.cumsum(1) > _PROBES
+    return (is_open & is_suspect & is_past_the_probes).flatten()
+
+
+def _run_stages(
+    groups: Groups, findings: Findings, stages: list[tuple[int, int]], is_soft: bool
+) -> None:
+    """Run stages, each given by its number and width, on the groups that are open.
+
+    A group is settled when a beam leads to its best word again and that is plausible,
+    or when two beams in a row do.
+    """
+    for stage, width in stages:
         indices = findings.is_open.nonzero()[:, 0]
         if not len(indices):
-            break
+            return
         temperature = _TEMPERATURES[stage % len(_TEMPERATURES)]
-        for part in groups.in_parts(indices, words=beam_width):
-            _run_stage(groups.problem(part), findings, part, beam_width, temperature)
+        for part in groups.in_parts(indices, words=width):
+            _run_beam(groups.problem(part), findings, part, width, temperature)
 
         is_plausible = findings.is_plausible
         is_settled = findings.times_found >= torch.where(is_plausible, 1, 2)
-        is_exhaustive = beam_width >= 2 ** llr.shape[1]
-        findings.is_open &= ~(is_settled | is_exhaustive)
-        if is_soft:
-            is_vague = is_plausible & (findings.expected_errors > VAGUE_BITS)
-            findings.is_abandoned |= _in_misfit_packets(groups, ~is_plausible)
-            findings.is_open &= ~(is_vague | findings.is_abandoned)
-    return findings
+        is_exhaustive = width >= 2 ** findings.word.shape[1]
+        is_vague = is_plausible & (findings.expected_errors > VAGUE_BITS) & is_soft
+        findings.is_open = findings.is_open & ~(is_settled | is_exhaustive | is_vague)
 
 
 def _first_look(groups: Groups, llr: Tensor) -> Findings:
@@ -130,39 +167,30 @@ def _first_look(groups: Groups, llr: Tensor) -> Findings:
     )
 
 
-def _run_stage(
+def _run_beam(
     problem: Problem, findings: Findings, part: Tensor, width: int, temperature: float
 ) -> None:
     """Run one beam on the groups `part`, and update their findings."""
     guide = guide_from_hot_ep(problem, temperature, _EP_ITERATIONS)
     from_beam = beam_search(tree_of(problem, guide), width, _LISTED_WORDS)
-    known = findings.word[part, None].to(from_beam)
-    polished = tabu_search(problem, torch.cat([known, from_beam[:, :1]], 1))
+    earlier = findings.word[part, None].to(from_beam)
+    polished = tabu_search(problem, torch.cat([earlier, from_beam[:, :1]], 1))
 
-    words = torch.cat([polished, known, from_beam], 1)
-    cost = problem.cost(words)
-    known_cost, beam_cost = cost[:, 0], cost[:, 1]
+    known_word, beam_word = polished.unbind(1)
+    known_cost, beam_cost = problem.cost(polished).unbind(1)
+    is_found_again = (beam_cost - known_cost).abs() < _TIE
     # A tie goes to the beam, since the known word may be the one that was sent.
     takes_beam = beam_cost < known_cost + _TIE
-    best = torch.where(takes_beam[:, None], words[:, 1], words[:, 0])
-    is_found_again = (beam_cost - known_cost).abs() < _TIE
-    llr = list_llr(problem, words, without_repeats(words, cost))
+    best = torch.where(takes_beam[:, None], beam_word, known_word)
+
+    words = torch.cat([polished, earlier, from_beam], 1)
+    llr = list_llr(problem, words, without_repeats(words, problem.cost(words)))
 
     dtype = findings.llr.dtype
     findings.word[part] = best.to(dtype)
     findings.llr[part] = llr.to(dtype)
     findings.misfit[part] = problem.misfit(best).to(dtype)
     findings.stages[part] += 1
-    findings.times_found[part] = (findings.times_found[part] + 1) * is_found_again
-
-
-def _in_misfit_packets(groups: Groups, is_implausible: Tensor) -> Tensor:
-    """Return which groups are in a packet whose groups are nearly all implausible.
-
-    Such a packet holds something that the model lacks, and no search would explain it.
-    One or two groups are too few to tell that from a search that has failed so far.
-    """
-    by_packet = groups.by_packet(is_implausible)
-    least = max(3, 0.75 * by_packet.shape[1])
-    is_misfit = by_packet.sum(1, keepdim=True) >= least
-    return is_misfit.expand_as(by_packet).flatten()
+    findings.times_found[part] = (findings.times_found[part] + 1).where(
+        is_found_again, 0
+    )

@@ -25,7 +25,7 @@ class KBest(Detector):
     It decides the bits of a symbol one by one, the surest first, and keeps the `width`
     likeliest paths. The undecided bits count as Gaussian noise, so there may be more
     users than samples. The LLRs come from the last paths and their single flips. With a
-    width of 2ⁿ for n bits they are exact.
+    width of 2ⁿ for n bits they are exact, for priors of up to ±60.
 
     Where symbols overlap in time, a whole packet of up to 4,096 bits is one search. It
     maps an `Observation`, and optional priors [batch, users, symbols], to a `Detection`

@@ -10,7 +10,12 @@ from thiruwb_torch.detectors.graph.amp import Amp
 from thiruwb_torch.detectors.search.cascade import search_doubtful
 from thiruwb_torch.detectors.search.problem import Groups, signs
 from thiruwb_torch.detectors.search.search import AMP_ITERATIONS
-from thiruwb_torch.detectors.search.windows import Window, mean_shares
+from thiruwb_torch.detectors.search.windows import (
+    Window,
+    shares_of,
+    stage_flags,
+    stage_names,
+)
 from thiruwb_torch.frontend.observation import Observation
 
 
@@ -43,17 +48,18 @@ def likeliest_bits(
     bits = sent.to(amp_llr).where(graph.energy > 0, 1)
     no_prior = torch.zeros_like(bits)
 
-    shares = []
+    counts = []
     for part in graph.windows():
         window = Window(graph, part, noise, no_prior, estimate=bits)
         tried = [window.cut(llr.to(bits)) for llr in (bits, amp_llr, *others)]
         word = _likeliest_of(window.groups, signs(torch.stack(tried, 1)))
-        # A bit on which AMP disagrees with that word is doubtful.
+        # The search starts from LLRs. These decide that word, are as sure as AMP where
+        # it agrees, and are next to 0 where it does not.
         sureness = (word * window.cut(amp_llr)).clamp(min=torch.finfo(bits.dtype).tiny)
         findings = search_doubtful(window.groups, word * sureness, width, is_soft=False)
         bits = window.paste(findings.word, onto=bits)
-        shares.append(window.stage_shares(findings, width))
-    return Likeliest(bits, mean_shares(shares))
+        counts.append(window.count(stage_flags(findings, width)))
+    return Likeliest(bits, shares_of(counts, stage_names(width)))
 
 
 def _likeliest_of(groups: Groups, words: Tensor) -> Tensor:

@@ -107,6 +107,16 @@ class Groups:
         matched = model.to_groups(matched)
         return cls(gram, noise_variance, matched.flatten(0, 1), prior.flatten(0, 1))
 
+    @property
+    def is_used(self) -> Tensor:
+        """Whether anything is sent in a group, [batch, groups of a packet]."""
+        return (self.gram.diagonal(dim1=2, dim2=3) > 0).any(2)
+
+    def any_in_packet(self, flags: Tensor) -> Tensor:
+        """Return for each group whether any group of its packet has a flag set."""
+        by_packet = self.by_packet(flags)
+        return by_packet.any(1, keepdim=True).expand_as(by_packet).flatten()
+
     def everyone(self) -> Tensor:
         """Return the indices of all groups."""
         return torch.arange(len(self.matched), device=self.matched.device)

@@ -10,17 +10,22 @@ from thiruwb_torch.detectors.search.cascade import (
     search_doubtful,
 )
 from thiruwb_torch.detectors.search.soft_output import mixed_llr
-from thiruwb_torch.detectors.search.windows import Window, mean_shares, stage_names
+from thiruwb_torch.detectors.search.windows import (
+    Window,
+    shares_of,
+    stage_flags,
+    stage_names,
+)
 from thiruwb_torch.frontend.linear import LinearModel
 
-MISFIT = "misfit"
+UNEXPLAINED = "unexplained"
 # By chance, the word that was sent is almost never this many standard deviations off.
 _MOST_MISFIT = 6.0
 
 
 def share_names(width: int) -> tuple[str, ...]:
     """Return the names of the shares that `repaired` gives."""
-    return (*stage_names(width), MISFIT)
+    return (*stage_names(width), UNEXPLAINED)
 
 
 def repaired(
@@ -35,20 +40,20 @@ def repaired(
         llr: A first detector's posterior LLRs, in the same shape.
         width: The widest beam.
     """
-    shares = []
+    counts = []
     for part in model.windows():
         window = Window(model, part, noise_variance, prior, soft_bits(llr))
         first = window.cut(llr)
         findings = search_doubtful(window.groups, first, width, is_soft=True)
 
-        is_misfit = findings.is_abandoned | (findings.misfit > _MOST_MISFIT)
-        is_replaced = (findings.stages > 0) & ~is_misfit
+        is_far_off = findings.misfit > _MOST_MISFIT
+        is_unexplained = is_far_off | (findings.is_abandoned & ~findings.is_plausible)
+        is_replaced = (findings.stages > 0) & ~is_unexplained
         mixed = mixed_llr(findings.llr, first, _trust(findings)[:, None])
         llr = window.paste(mixed.where(is_replaced[:, None], first), onto=llr)
 
-        stage_shares = window.stage_shares(findings, width)
-        shares.append(stage_shares | {MISFIT: window.share(is_misfit)})
-    return llr, mean_shares(shares)
+        counts.append(window.count([*stage_flags(findings, width), is_unexplained]))
+    return llr, shares_of(counts, share_names(width))
 
 
 def _trust(findings: Findings) -> Tensor:

@@ -24,6 +24,8 @@ from thiruwb_torch.frontend.observation import Observation
 
 DEFAULT_WIDTH = 2048
 AMP_ITERATIONS = 16
+# In single precision, a larger LLR would round a prior away.
+_SUREST_FIRST = 1e4
 _UNDOES_CLEANING = (
     "Search takes all interference for white noise, so it would undo what a first "
     "detector on the chips does against impairments; use that detector alone, or give "
@@ -47,7 +49,7 @@ class Search(IterativeDetector):
 
     - that each stage took, as `"width 32"` and so on;
     - that the widest beam left `"unsettled"`;
-    - that keep the first LLRs as a `"misfit"`, since no word explains their samples.
+    - that keep the first LLRs as `"unexplained"`, since no word that was found fits.
 
     Args:
         first: Any detector without a decoder or a `Cleaner`.
@@ -62,7 +64,7 @@ class Search(IterativeDetector):
         >>> torch.equal(detection.llr.sign(), packets.bits)
         True
         >>> list(detection.shares)
-        ['width 32', 'width 256', 'unsettled', 'misfit']
+        ['width 32', 'width 256', 'unsettled', 'unexplained']
     """
 
     _has_gradient = False
@@ -73,6 +75,8 @@ class Search(IterativeDetector):
         super().__init__(iterations=1)
         if first is None:
             first = Amp(AMP_ITERATIONS)
+        if isinstance(first, int):
+            raise InputError(f"first must be a Detector; write Search(width={first})")
         self.first = require_detector(first, "first")
         if self.first._decodes:
             raise InputError(
@@ -101,6 +105,7 @@ class Search(IterativeDetector):
         graph = observation.bit_graph()
         noise = observation.chip_noise_variance
         first = self._first_extrinsic(observation, loop).to(noise.dtype)
+        first = first.clamp(-_SUREST_FIRST, _SUREST_FIRST)
         with torch.no_grad():
             # What the caller and the decoder know, beside the samples.
             known = loop.decide(first).llr - first

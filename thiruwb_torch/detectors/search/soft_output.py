@@ -18,7 +18,9 @@ def list_llr(problem: Problem, words: Tensor, cost: Tensor) -> Tensor:
     a finite LLR, and a list of all words gives the exact one.
     """
     conditional = problem.conditional_llr(words)
-    log_plus = logsigmoid(conditional) - cost[..., None]
+    # A strong user's part of the costs would round the others' LLRs away.
+    excess = cost - cost.amin(1, keepdim=True)
+    log_plus = logsigmoid(conditional) - excess[..., None]
     log_minus = log_plus - conditional
     return log_plus.logsumexp(1) - log_minus.logsumexp(1)
 

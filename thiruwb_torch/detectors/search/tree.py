@@ -80,6 +80,6 @@ def _surest_first(precision: Tensor) -> Tensor:
         new = torch.linalg.solve_triangular(root, rows, upper=False)
         factor[:, done : done + count] = new
         # Rounding must not let a NaN bring a chosen bit back.
-        variance = variance - new.square().sum(1).nan_to_num(0, 0)
+        variance = variance - new.square().sum(1).nan_to_num(nan=0, posinf=0)
         variance = variance.scatter(1, chosen, math.inf)
     return torch.cat(order, 1)

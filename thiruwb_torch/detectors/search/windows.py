@@ -1,5 +1,7 @@
 """Searching one window of a model, while the bits outside it are held."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -31,8 +33,9 @@ class Window:
     ) -> None:
         self._part = part
         matched = model.matched
-        is_inside = part.from_groups(part.to_groups(torch.ones_like(matched))) > 0
         if part is not model:
+            # A round trip through the window's groups leaves 0 outside it.
+            is_inside = part.from_groups(part.to_groups(torch.ones_like(matched))) > 0
             matched = matched - model.multiply(estimate.masked_fill(is_inside, 0))
         self.groups = Groups.of(part, matched, noise_variance, prior)
         self._is_sent = self.groups.gram.diagonal(dim1=2, dim2=3) > 0
@@ -51,15 +54,20 @@ class Window:
         values = self._part.from_groups(self.groups.by_packet(values))
         return values.where(is_replaced, onto)
 
-    def share(self, is_counted: Tensor) -> Tensor:
-        """Return the share of each packet's groups that are counted, [batch]."""
-        return self.groups.by_packet(is_counted).to(self.groups.matched).mean(1)
+    def count(self, flags: Sequence[Tensor]) -> Tensor:
+        """Count each packet's groups, and those with each flag: [1 + flags, batch].
 
-    def stage_shares(self, findings: Findings, width: int) -> dict[str, Tensor]:
-        """Return the share of groups that each stage took, and that was left open."""
-        stages = range(len(stage_widths(width)))
-        counted = [*(findings.stages > stage for stage in stages), findings.is_open]
-        return dict(zip(stage_names(width), map(self.share, counted), strict=True))
+        Groups in which nothing is sent are left out.
+        """
+        is_used = self.groups.is_used
+        flagged = [self.groups.by_packet(flag) & is_used for flag in flags]
+        return torch.stack([is_used, *flagged]).sum(2)
+
+
+def stage_flags(findings: Findings, width: int) -> list[Tensor]:
+    """Return the groups that each stage took, and then those that were left open."""
+    stages = range(len(stage_widths(width)))
+    return [*(findings.stages > stage for stage in stages), findings.is_open]
 
 
 def stage_names(width: int) -> tuple[str, ...]:
@@ -67,9 +75,8 @@ def stage_names(width: int) -> tuple[str, ...]:
     return (*(f"width {one}" for one in stage_widths(width)), UNSETTLED)
 
 
-def mean_shares(by_window: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """Return each share's mean over the windows."""
-    return {
-        name: torch.stack([shares[name] for shares in by_window]).mean(0)
-        for name in by_window[0]
-    }
+def shares_of(counts: list[Tensor], names: Sequence[str]) -> dict[str, Tensor]:
+    """Return the shares [batch] by name, from the `count` of each window."""
+    groups, *flagged = torch.stack(counts).sum(0)
+    shares = [count / groups.clamp(min=1) for count in flagged]
+    return dict(zip(names, shares, strict=True))
