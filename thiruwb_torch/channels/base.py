@@ -1,5 +1,6 @@
 """What a channel is, and the two that need no statistical model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +22,6 @@ from thiruwb_torch.shapes import Responses, Taps
 
 MAX_TAPS = 4096
 MAX_FIXED_DRAWS = 100_000
-_DRAWING = ("draw", "rays")
 
 
 def energy(taps: Tensor) -> Tensor:
@@ -99,6 +99,14 @@ class Channel(Part, ABC):
     def _own_description(self) -> dict[str, Any] | None:
         return self.describe() if overrides(self, Channel, "describe") else None
 
+    def _check_antennas(self, antennas: int) -> None:
+        """Raise an `InputError` if this channel cannot feed that many antennas."""
+
+    def _at_antennas(self, batch: int, users: int, antennas: int, generator: torch.Generator) -> Tensor:
+        """Draw responses [batch, users, antennas, taps], whose nominal energy is 1 over all antennas."""
+        draws = [checked_draw(self, batch, users, generator) for _ in range(antennas)]
+        return torch.stack(draws, 2) / math.sqrt(antennas)
+
     def _treats_alike(self, users: int) -> bool:
         """Whether it is known that this many users all have the law of a lone one."""
         return False
@@ -106,8 +114,17 @@ class Channel(Part, ABC):
 
 def is_own(channel: Channel) -> bool:
     """Whether the draws are made by a user's code."""
+    return draws_by_itself(channel) or _has_own(channel, "rays")
+
+
+def draws_by_itself(channel: Channel) -> bool:
+    """Whether a user's `draw` makes the taps, whatever rays the channel may have."""
+    return _has_own(channel, "draw")
+
+
+def _has_own(channel: Channel, method: str) -> bool:
     holders = [channel, *(base for base in type(channel).__mro__ if not library_of(base))]
-    return any(name in vars(holder) for holder in holders for name in _DRAWING)
+    return any(method in vars(holder) for holder in holders)
 
 
 def checked_draw(channel: Channel, batch: int, users: int, generator: torch.Generator) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import require_flag, require_integer
 from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, require_chip_ns
-from thiruwb_torch.shapes import Taps
 
 
 class _Model(NamedTuple):
@@ -59,9 +58,10 @@ class Ieee3a(RayChannel):
     def name(self) -> str:
         return f"802.15.3a CM{self.model}"
 
-    def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
-        taps = super().draw(batch, users, generator)
-        return taps * (_SHADOWING * sampling.normal(generator, batch, users, 1)).exp() if self.shadowing else taps
+    def _shadowed(self, responses: Tensor, generator: torch.Generator) -> Tensor:
+        if not self.shadowing:
+            return responses
+        return responses * (_SHADOWING * sampling.normal(generator, *responses.shape[:2], 1)).exp()
 
     def rays(self, draws: int, generator: torch.Generator, horizon_ns: float = math.inf) -> Rays:
         m = self._model

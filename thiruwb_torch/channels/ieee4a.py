@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._support import sampling
-from thiruwb_torch._support.checks import require_integer
+from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch.channels.arrays import across_a_line, draw_azimuths
 from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, arrivals, require_chip_ns
 
 
@@ -45,6 +46,9 @@ class Ieee4a(RayChannel):
         model: The number of the CM, from 1 to 9.
         taps: The length of a response in chips. None takes enough for the model.
         chip_ns: The duration of a chip.
+        array_spacing: Several antennas form a line with this spacing in wavelengths, and share each user's rays. With
+            None, each has a draw of its own.
+        angular_spread_deg: For an array, the standard deviation of a ray's Laplacian offset from its cluster's azimuth.
 
     Examples:
         >>> taps = Ieee4a(1).draw(4, 2, torch.Generator().manual_seed(0))
@@ -52,7 +56,23 @@ class Ieee4a(RayChannel):
         (torch.Size([4, 2, 80]), torch.complex64)
     """
 
-    def __init__(self, model: int = 1, *, taps: int | None = None, chip_ns: float = CHIP_NS) -> None:
+    # The defaults, which a description leaves out.
+    array_spacing: float | None = None
+    angular_spread_deg: float = 25.5
+
+    def __init__(
+        self,
+        model: int = 1,
+        *,
+        taps: int | None = None,
+        chip_ns: float = CHIP_NS,
+        array_spacing: float | None = None,
+        angular_spread_deg: float = 25.5,
+    ) -> None:
+        spread_deg = require_number("angular_spread_deg", angular_spread_deg, 0, 360)
+        if array_spacing is not None:
+            self.array_spacing = require_number("array_spacing", array_spacing, 0, 1000)
+            self.angular_spread_deg = spread_deg
         self.model = require_integer("model", model, maximum=len(_MODELS))
         self._model = m = _MODELS[self.model]
         if isinstance(m.ray_gaps, tuple):
@@ -91,6 +111,18 @@ class Ieee4a(RayChannel):
         magnitude = (power[present] * sampling.gamma(generator, shape) / shape).sqrt()
         values = torch.polar(magnitude, 2 * math.pi * sampling.uniform(generator, count))
         return Rays(draws, owner, cluster_ns + ray_ns, values.new_zeros(ray_ns.shape).index_put_(present, values))
+
+    @property
+    def _shares_rays(self) -> bool:
+        return self.array_spacing is not None
+
+    def _rays_at_antennas(self, draws: int, antennas: int, generator: torch.Generator, horizon_ns: float) -> list[Rays]:
+        if self.array_spacing is None:
+            return super()._rays_at_antennas(draws, antennas, generator, horizon_ns)
+        rays = self.rays(draws, generator, horizon_ns)
+        cluster_azimuth = 2 * math.pi * sampling.uniform(generator, len(rays.owner), 1)
+        azimuth = draw_azimuths(cluster_azimuth, rays.delay_ns.shape[1], self.angular_spread_deg, generator)
+        return across_a_line(rays, azimuth, antennas, self.array_spacing)
 
     def _clusters(self, draws: int, generator: torch.Generator, horizon_ns: float) -> tuple[Tensor, Tensor, Tensor]:
         """For each cluster: its draw, its delay [clusters, 1], and whether it is its draw's first."""

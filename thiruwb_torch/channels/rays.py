@@ -68,17 +68,22 @@ class Rays:
             return torch.complex(real, imag)
         # The last row of the grid is out of every tap's reach, and takes all later rays.
         rows = taps + PULSE_REACH
-        position = (self.delay_ns * (_PHASES / period_ns)).clamp_(max=(rows - 1) * _PHASES)
-        cell = (position.int() + (self.owner * (rows * _PHASES)).int()[:, None]).flatten().long()
-        later = position.frac_().mul_(self.amplitude)
-        grid = self.amplitude.new_zeros(self.draws * rows * _PHASES + 1)
-        grid[:-1].scatter_add_(0, cell, (self.amplitude - later).flatten())
-        grid[1:].scatter_add_(0, cell, later.flatten())
-        spread = single_matmul(grid[:-1].view(self.draws, rows, _PHASES), _polyphase_filter(grid.device))
+        grid = self._on_grid(rows, _PHASES, period_ns)
+        spread = single_matmul(grid, _polyphase_filter(grid.device))
         overlapped = spread.new_zeros(rows + 2 * PULSE_REACH - 1, self.draws)
         for shift, part in enumerate(spread.permute(2, 1, 0).contiguous()):
             overlapped[shift : shift + rows].add_(part)
         return overlapped[PULSE_REACH - 1 : PULSE_REACH - 1 + taps].T.contiguous()
+
+    def _on_grid(self, rows: int, phases: int, period_ns: float) -> Tensor:
+        """Spread real rays linearly onto [draws, rows, phases], where a row is a period. Late ones go to the last."""
+        position = (self.delay_ns * (phases / period_ns)).clamp_(max=(rows - 1) * phases)
+        cell = (position.int() + (self.owner * (rows * phases)).int()[:, None]).flatten().long()
+        later = position.frac_().mul_(self.amplitude)
+        grid = self.amplitude.new_zeros(self.draws * rows * phases + 1)
+        grid[:-1].scatter_add_(0, cell, (self.amplitude - later).flatten())
+        grid[1:].scatter_add_(0, cell, later.flatten())
+        return grid[:-1].view(self.draws, rows, phases)
 
 
 def arrivals(draw_gaps: Callable[[int], Tensor], limit: Tensor, mean_gap: float) -> Tensor:
@@ -111,7 +116,20 @@ class RayChannel(Channel):
             self.rays(min(chunk, batch * users - done), generator, horizon_ns).to_taps(self.taps, self.chip_ns)
             for done in range(0, batch * users, chunk)
         ]
-        return unit_energy(torch.cat(chunks)).view(batch, users, self.taps)
+        return self._shadowed(unit_energy(torch.cat(chunks)).view(batch, users, self.taps), generator)
+
+    def _shadowed(self, responses: Tensor, generator: torch.Generator) -> Tensor:
+        """Return responses [batch, users, taps] of unit energy, each at its own level if the model has shadowing."""
+        return responses
+
+    @property
+    def _shares_rays(self) -> bool:
+        """Whether a user reaches all antennas by the same rays."""
+        return False
+
+    def _rays_at_antennas(self, draws: int, antennas: int, generator: torch.Generator, horizon_ns: float) -> list[Rays]:
+        """Draw the rays that reach each antenna."""
+        return [self.rays(draws, generator, horizon_ns) for _ in range(antennas)]
 
     def _treats_alike(self, users: int) -> bool:
         return not is_own(self)
