@@ -107,3 +107,6 @@ from .sweeps.varied import vary as vary
 
 __all__: list[str]
 __version__: str
+from .channels.layout import Sampling as Sampling
+from .channels.pulse_shapes import Doublet as Doublet, RootRaisedCosine as RootRaisedCosine, Sinc as Sinc
+from .channels.rayleigh import Rayleigh as Rayleigh

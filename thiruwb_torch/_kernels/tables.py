@@ -1,7 +1,7 @@
 """What one pulse puts on another's fingers depends only on the two users and a lag, so it is tabulated.
 
 A table is [batch, user, other user, lag]. The lag is the start of the user's pulse less that of the other's, so
-finger m meets the other user's tap m + lag.
+finger m meets the other user's tap m + lag. Lags are in chips, each of which may have `stride` samples.
 """
 
 import functools
@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from thiruwb_torch._kernels.arithmetic import matmul, single_matmul, widest
 from thiruwb_torch._kernels.compiling import materialise
+from thiruwb_torch._kernels.sampled_tables import term_tables
 
 _ROWS = 32
 # Up to this many terms, a sum in single precision stays within a few roundings.
@@ -21,26 +22,37 @@ _SHORT_SUM = 32
 _Products = list[tuple[Tensor, Tensor]]
 
 
-def gain_table(fingers: Tensor, taps: Tensor, lags: range) -> Tensor:
+def gain_table(fingers: Tensor, taps: Tensor, lags: range, stride: int = 1) -> Tensor:
     """Σₘ Re(fingers[m]* · taps[m + lag])."""
-    return _correlate(*_real_parts(fingers, taps), lags)
+    return _correlate(*_real_parts(fingers, taps, stride), lags)
 
 
-def power_table(fingers: Tensor, taps: Tensor, lags: range) -> Tensor:
+def power_table(fingers: Tensor, taps: Tensor, lags: range, stride: int = 1) -> Tensor:
     """Σₘ Re(fingers[m]* · taps[m + lag])²."""
+    if stride > 1:
+        _, _, power = term_tables(*_real_parts(fingers, taps, stride), lags, None)
+        return power
     products = [(parts[..., None] * parts[..., None, :]).flatten(-2) for parts in _real_parts(fingers, taps)]
     return _correlate(products[0], products[1], lags).clamp(min=0)
 
 
-def overlap_table(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float | None = None) -> Tensor:
+def overlap_table(
+    fingers: Tensor, taps: Tensor, lags: range, threshold_db: float | None = None, stride: int = 1
+) -> Tensor:
     """How many non-zero taps land on non-zero fingers; with a threshold, only the strong ones."""
     if threshold_db is None:
-        return gain_table((fingers != 0).float(), (taps != 0).float(), lags)
+        return gain_table((fingers != 0).float(), (taps != 0).float(), lags, stride)
+    if stride > 1:
+        _, count, _ = term_tables(*_real_parts(fingers, taps, stride), lags, threshold_db)
+        return count
     return _sums_over_fingers(fingers, taps, lags, threshold_db, lambda _, is_strong: [(is_strong, is_strong)])[0]
 
 
-def split_tables(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float) -> list[Tensor]:
+def split_tables(fingers: Tensor, taps: Tensor, lags: range, threshold_db: float, stride: int = 1) -> list[Tensor]:
     """The gain of the strong terms, and the power of the weak ones."""
+    if stride > 1:
+        gain, _, power = term_tables(*_real_parts(fingers, taps, stride), lags, threshold_db)
+        return [gain, power]
 
     def products(term: Tensor, is_strong: Tensor) -> _Products:
         weak = torch.addcmul(term, term, is_strong, value=-1)
@@ -79,11 +91,14 @@ def _sums_over_fingers(
     return [table.view(-1, users, users, batch).permute(3, 1, 2, 0).contiguous() for table in tables]
 
 
-def _real_parts(fingers: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
-    """Both with a last axis of real dimensions, along which a dot product gives Re(a* · b)."""
-    if fingers.is_complex():
-        return torch.view_as_real(fingers.resolve_conj()), torch.view_as_real(taps.resolve_conj())
-    return fingers[..., None], taps[..., None]
+def _real_parts(fingers: Tensor, taps: Tensor, stride: int = 1) -> tuple[Tensor, Tensor]:
+    """Both with a last axis of a chip's real values, along which a dot product gives Σ Re(a* · b)."""
+
+    def by_chip(values: Tensor) -> Tensor:
+        values = values.unflatten(2, (-1, stride))
+        return torch.view_as_real(values.resolve_conj()).flatten(3) if values.is_complex() else values
+
+    return by_chip(fingers), by_chip(taps)
 
 
 def _pad_for_lags(taps: Tensor, span: int, lags: range) -> Tensor:

@@ -75,7 +75,8 @@ class ChipCancellation(PulseDetector):
         # A cleaner looks along the whole time axis, with some channels for each chip.
         system = scenario.system
         chips = system.symbols * system.frames_per_symbol * system.chips_per_frame
-        return replace(needs, values=4 * chips, independent_symbols=False)
+        samples = chips * system.antennas * system.samples_per_chip
+        return replace(needs, values=4 * samples, independent_symbols=False)
 
     def front_end(self, observation: Observation) -> Chips:
         return observation.chips(self.taps, idle=self.cleaner is not None)

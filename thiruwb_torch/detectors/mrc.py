@@ -8,6 +8,7 @@ from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 from thiruwb_torch.detectors.base import Detection, Detector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.setup import Setup
@@ -55,7 +56,11 @@ class MrcRake(Detector):
 
 
 def single_user_ber(
-    taps: Inexact[Tensor, "*responses taps"], rake: Rake, noise_variance: float
+    taps: Inexact[Tensor, "*responses taps"],
+    rake: Rake,
+    noise_variance: float,
+    *,
+    sampling: Sampling = CHIP_RATE,
 ) -> Float[Tensor, "*responses"]:
     """Return a lone user's BER, Q(√(captured energy / σ²)), for each response.
 
@@ -65,6 +70,7 @@ def single_user_ber(
         taps: Responses, [..., taps].
         rake: The fingers, which capture the energy.
         noise_variance: σ².
+        sampling: The layout of the taps, as in their `Link`.
 
     Examples:
         >>> round(float(single_user_ber(torch.ones(1), Rake(), 0.1)), 6)
@@ -72,5 +78,5 @@ def single_user_ber(
     """
     if not noise_variance > 0:
         raise InputError(f"noise_variance must be positive, not {noise_variance!r}")
-    captured = energy(select_fingers(rake, taps))
+    captured = energy(select_fingers(rake, taps, sampling))
     return torch.special.erfc((captured / (2 * noise_variance)).sqrt()) / 2

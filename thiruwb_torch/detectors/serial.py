@@ -63,8 +63,11 @@ class SerialDetector:
                 "detector has a decoder, which needs whole packets; decode the serial "
                 "LLRs afterwards"
             )
-        self._period = link.frames_per_symbol * link.chips_per_frame
-        self._earliest = 0 if link.delays is None else int(link.delays.min())
+        # These lengths count samples, of which a chip may have several.
+        stride = link.sampling.stride
+        self._period = link.frames_per_symbol * link.chips_per_frame * stride
+        self._least_delay = 0 if link.delays is None else int(link.delays.min())
+        self._earliest = self._least_delay * stride
         # The chips by which a symbol's last echo outlasts the earliest user's symbol.
         self._tail = link.chips - link.symbols * self._period - self._earliest
         symbols_reached = math.ceil(self._tail / self._period)
@@ -133,7 +136,7 @@ class SerialDetector:
 
     def _detect(self, chips: Tensor, first: int, last: int) -> Tensor:
         """Return the LLRs of a window's symbols, given its chips."""
-        link = symbols_of(self._link, first, last, self._earliest)
+        link = symbols_of(self._link, first, last, self._least_delay)
         observation = self._rake(chips, link, self._noise_variance.clone())
         return guarded_detect(self._detector, observation).llr
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from thiruwb_torch.channels.base import Channel
+from thiruwb_torch.channels.pulse_shapes import PulseShape
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.impairments.base import Impairment
@@ -29,6 +30,8 @@ class Setup(Protocol):
     @property
     def channel(self) -> Channel: ...
     @property
+    def pulse(self) -> str | PulseShape: ...
+    @property
     def rake(self) -> Rake: ...
     @property
     def score(self) -> str: ...
@@ -44,3 +47,11 @@ class Setup(Protocol):
     def estimation_error_db(self) -> float | None: ...
     @property
     def impairments(self) -> Sequence[Impairment] | Mapping[str, Impairment] | None: ...
+
+
+def received_channel(scenario: Setup) -> Channel:
+    """Return a scenario's channel as its receiver samples it.
+
+    That is `scenario.channel` itself with one antenna and sinc pulses on the clock.
+    """
+    return getattr(scenario, "_sampled_channel", None) or scenario.channel

@@ -75,7 +75,14 @@ class ChannelEstimator(Layer):
         if received.shape[1] < link.chips:
             raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
         if self.profile is None:
-            require_enough_pilots("a profile", count, link.users, taps, link.frames_per_symbol, link.chips_per_frame)
+            require_enough_pilots(
+                "a profile",
+                count,
+                link.users,
+                taps,
+                link.frames_per_symbol,
+                link.chips_per_frame * link.sampling.stride,
+            )
         else:
             require_tensor("profile", self.profile, {"taps": taps})
         pulses = pulses_of(link, dtype.to_real())

@@ -15,7 +15,7 @@ from thiruwb_torch.evaluation.tally import error_free_bound
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import draws_own_links
 from thiruwb_torch.simulation.importance.channels import SEEN_IN_A_PACKET
-from thiruwb_torch.simulation.scenario import Scenario
+from thiruwb_torch.simulation.plan import Plan
 
 
 def with_bounds(
@@ -45,7 +45,7 @@ def with_bounds(
     bounds = _bound_rows(BOUND, sweep.scenario.rake, sweep, stop, points)
     if asked or state.sees_more:
         bounds += _bound_rows(all_taps, Rake(), sweep, stop, points)
-    if _bounds_are_true(sweep.scenario):
+    if _bounds_are_true(sweep.plan):
         rows = _distrust_rows_under(rows, bounds, bound_of)
     return rows + bounds, bound_of
 
@@ -71,15 +71,16 @@ def lies_under(row: Row, bound: float) -> bool:
     return reach < bound
 
 
-def _bounds_are_true(scenario: Scenario) -> bool:
+def _bounds_are_true(plan: Plan) -> bool:
     """Return whether no detector can do better than the calculated bounds."""
+    scenario = plan.scenario
     # A user's impairment may even filter the chips, and bring other taps to a finger.
     if scenario.impairments:
         return False
     # Without random polarities, overlapping pulses can sum to more than their energy.
     system = scenario.system
     has_random_signs = system.code in ("long", "short") and not draws_own_links(system)
-    pulses_are_apart = system.guard or scenario.channel.taps == 1
+    pulses_are_apart = system.guard or plan.occupied_chips == 1
     return has_random_signs or pulses_are_apart
 
 
@@ -114,7 +115,7 @@ def _lone_user_bers(
 ) -> list[MeanBer]:
     """Return a lone user's mean BER at each SNR: exact for a fixed set, or drawn."""
     scenario = sweep.scenario
-    channel = scenario.channel
+    channel = sweep.plan.channel
     variances = [noise_variance_at(snr_db) for snr_db in points]
 
     has_own_draws = is_own(channel) or draws_own_links(scenario.system)

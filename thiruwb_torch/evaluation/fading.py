@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch.channels.base import ChannelSet, checked_draw, energy
+from thiruwb_torch.channels.layout import Sampling
 from thiruwb_torch.channels.rays import RayChannel
+from thiruwb_torch.channels.sampled import SampledChannel
 from thiruwb_torch.evaluation.paired import GROUPS
 from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.evaluation.tally import (
@@ -51,7 +53,7 @@ def exact_mean(
     plan: Plan, channel: ChannelSet, rake: Rake, noise_variance: float
 ) -> MeanBer:
     """Return the mean BER over a fixed set, each response weighted by its use."""
-    captured = _captured_energy(rake, channel.responses)
+    captured = _captured_energy(rake, channel.responses, plan.sampling)
 
     def error_rates(power: float) -> np.ndarray:
         return np.exp(_log_error_rates(power * captured, noise_variance))
@@ -105,7 +107,8 @@ class DrawnEnergies:
 
     def __init__(self, sweep: Sweep, rake: Rake, generator: torch.Generator) -> None:
         self._system = sweep.scenario.system
-        self._channel = sweep.scenario.channel
+        self._channel = sweep.plan.channel
+        self._sampling = sweep.plan.sampling
         self._scored_users = sweep.plan.scored_users
         self._block_packets = sweep.block_packets
         self._rake = rake
@@ -156,7 +159,7 @@ class DrawnEnergies:
         channel = self._channel
         responses = _DRAWS_AT_ONCE * self._drawn_users
         most = min(_MOST_FOR_FADES, _MOST_TAPS // (responses * channel.taps))
-        if not isinstance(channel, RayChannel):
+        if not isinstance(channel, RayChannel | SampledChannel):
             return most
         in_a_few_seconds = _MOST_RAY_VALUES / (responses * channel._values_per_draw)
         within_the_budget = _TIMES_AFFORDABLE * affordable / _DRAWS_AT_ONCE
@@ -186,7 +189,7 @@ class DrawnEnergies:
         """Return the captured energies in the first batches, as [draws, powers]."""
         while len(self._batches) < batches:
             taps = self._draw_batch()[:, : self._scored_users]
-            self._batches.append(_captured_energy(self._rake, taps))
+            self._batches.append(_captured_energy(self._rake, taps, self._sampling))
         captured = np.concatenate(self._batches[:batches])
         is_constant = np.ptp(captured, axis=0) <= _ROUNDING * captured.max(0)
         return np.where(is_constant, captured.mean(0), captured) * self._powers
@@ -205,9 +208,9 @@ class DrawnEnergies:
         return torch.cat(parts)
 
 
-def _captured_energy(rake: Rake, taps: Tensor) -> np.ndarray:
+def _captured_energy(rake: Rake, taps: Tensor, sampling: Sampling) -> np.ndarray:
     """Return the energy of each response that falls on the Rake's fingers."""
-    on_fingers = select_fingers(rake, taps.detach().cpu())
+    on_fingers = select_fingers(rake, taps.detach().cpu(), sampling)
     return energy(on_fingers.abs().double()).numpy()
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels import counters
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.channels.layout import Sampling
 from thiruwb_torch.detectors.base import Detection
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.setup import Setup
@@ -48,7 +49,9 @@ class LoneUser(Reference):
         data_symbols = observation.shape[3] // values_of_a_symbol
 
         if values_of_a_symbol == 1:
-            llr = self._antipodal_llr(sent, variance, data_symbols)
+            llr = self._antipodal_llr(
+                sent, observation.sampling, variance, data_symbols
+            )
         else:
             signal, noise = collisions.once(
                 _correlations_alone,
@@ -62,10 +65,14 @@ class LoneUser(Reference):
         return Detection(llr[None])
 
     def _antipodal_llr(
-        self, sent: SimulatedChips, variance: Tensor, data_symbols: int
+        self,
+        sent: SimulatedChips,
+        sampling: Sampling,
+        variance: Tensor,
+        data_symbols: int,
     ) -> Tensor:
         """Return 2·(SNR·bit + √SNR·noise), with the SNR that the fingers capture."""
-        captured = energy(select_fingers(self.rake, sent.taps))
+        captured = energy(select_fingers(self.rake, sent.taps, sampling))
         snr = captured[..., None] / variance
         bits = sent.bits[..., -data_symbols:]
         noise = _lone_noise(sent.keys, like=bits)

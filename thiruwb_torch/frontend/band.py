@@ -119,7 +119,8 @@ def find_band(collisions: Collisions) -> Band:
     pulses = collisions.pulses
     users = len(pulses.offset)
     tap_count = collisions.taps.shape[2]
-    is_crowded = pulses.reach + tap_count <= _CHIPS_FOR_EACH_USER * users
+    chips_reached = (pulses.reach + tap_count) // pulses.sampling.stride
+    is_crowded = chips_reached <= _CHIPS_FOR_EACH_USER * users
     is_isolated = frames_are_isolated(pulses.reach, tap_count, pulses.chips_per_frame)
     if is_crowded and is_isolated and pulses.carrier is None:
         return _from_signatures(pulses, collisions.taps)
@@ -130,15 +131,17 @@ def _from_signatures(pulses: Pulses, taps: Tensor) -> Band:
     """Find the band by writing out each symbol's signatures, and multiplying them."""
     batch, users, tap_count = taps.shape
     reach = pulses.reach
+    stride = pulses.sampling.stride
+    last_hop = reach // stride
     # These two are [batch, symbols, users, frames].
-    offset = pulses.offset.permute(2, 3, 0, 1)
+    offset = pulses._in_chips().offset.permute(2, 3, 0, 1)
     spreading = pulses.spreading.permute(2, 3, 0, 1)
 
-    # Row n of a user is its response, starting `reach` − n chips into the frame.
+    # Row n of a user is its response, starting `last_hop` − n chips into the frame.
     padded = pad(taps, (reach, reach))
-    shifted = padded.unfold(2, reach + tap_count, 1).flatten(0, 2)
+    shifted = padded.unfold(2, reach + tap_count, stride).flatten(0, 2)
     response = torch.arange(batch * users, device=taps.device).view(batch, 1, users, 1)
-    last_row = response * (reach + 1) + reach
+    last_row = response * (last_hop + 1) + last_hop
     row = last_row - (offset - offset.amin((1, 2, 3), keepdim=True))
 
     signatures = shifted.index_select(0, row.flatten()).view(*row.shape, -1)

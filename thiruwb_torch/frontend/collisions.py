@@ -297,10 +297,15 @@ def suits_grid(
 
 
 def find_pairs(pulses: Pulses, span: int, taps: int) -> Pairs:
-    """Return the pairs among pulses with fingers over `span` chips, and `taps` taps."""
-    if _is_on_a_grid(pulses, span, taps):
-        return pair_grid(pulses, span, taps)
-    return pair_list(pulses, span, taps)
+    """Return the pairs among pulses with fingers over `span` of their `taps` taps."""
+    find = pair_grid if _is_on_a_grid(pulses, span, taps) else pair_list
+    return find(*in_chips(pulses, span, taps))
+
+
+def in_chips(pulses: Pulses, span: int, taps: int) -> tuple[Pulses, int, int]:
+    """Return pulses and two lengths in chips, in which pairs and their lags count."""
+    stride = pulses.sampling.stride
+    return pulses._in_chips(), span // stride, taps // stride
 
 
 def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions:
@@ -309,18 +314,19 @@ def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions
         pulses, fingers, taps = map_tensors(counting_edits, (pulses, fingers, taps))
     span = fingers.shape[2]
     tap_count = taps.shape[2]
+    stride = pulses.sampling.stride
 
     def tables_of(lags: range) -> Tables:
         has_carriers = pulses.carrier is not None
-        return Tables(fingers, taps, lags, has_carriers, has_all_taps=fingers is taps)
+        return Tables(fingers, taps, lags, has_carriers, fingers is taps, stride)
 
     rounding = torch.finfo(taps.dtype).eps
     if pulses.values > 1:
         return Collisions(pulses, tables_of(range(0)), None, None, rounding)
     if _is_on_a_grid(pulses, span, tap_count):
-        lags = grid_lags(pulses.reach, span, tap_count)
+        lags = grid_lags(pulses.reach // stride, span // stride, tap_count // stride)
     else:
-        lags = list_lags(span, tap_count)
+        lags = list_lags(span // stride, tap_count // stride)
     shape = tuple(pulses.offset.shape)
     pairs = later(find_pairs, pulses, span, tap_count, shape=shape)
     return collisions_among(pairs, pulses, tables_of(lags))

@@ -79,7 +79,8 @@ class Edges:
         # An edge's cell is its place in a table [batch, user, other user, lag].
         lags = self._pairs.lags
         row = self._pairs.cell // len(lags)
-        lag = self._pairs.cell % len(lags) + lags.start
+        lag_in_chips = self._pairs.cell % len(lags) + lags.start
+        lag = lag_in_chips * self._listed.pulses.sampling.stride
 
         # Window lag + span of a response holds its `span` taps from that lag on.
         responses = pad(self._listed.taps, (span, span)).flatten(0, 1)

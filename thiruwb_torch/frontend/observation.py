@@ -16,6 +16,7 @@ from thiruwb_torch._support.deferred import later, on_demand
 from thiruwb_torch._support.tensor_checks import from_numpy, require_tensor
 from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.channels.base import energy
+from thiruwb_torch.channels.layout import Sampling
 from thiruwb_torch.frontend.band import find_band
 from thiruwb_torch.frontend.chips import Chips, observe_chips
 from thiruwb_torch.frontend.collisions import Collisions
@@ -128,13 +129,22 @@ class Observation(Tree, ReleasedObservation):
         chips = self._sealed_source()._origin.chips if has_chips else 0
         return link_of(self.collisions.pulses, self.collisions.taps, chips)
 
-    def received(self) -> Tensor:
+    @property
+    def sampling(self) -> Sampling:
+        """The antennas and samples of a chip, which all views interleave."""
+        return self.collisions.pulses.sampling
+
+    def received(self, *, by_antenna: bool = False) -> Tensor:
         """Return all received chips [batch, chips] in time order, the idle ones too.
 
         They are complex if the taps are. Any pilots have been cancelled, and time
         starts with the first data symbol. After `from_matrix`, this is its `received`.
+
+        Args:
+            by_antenna: Return them as [batch, antennas, time], and not interleaved.
         """
-        return self._own_copy_of_the_chips(idle=True).received
+        received = self._own_copy_of_the_chips(idle=True).received
+        return self.sampling.by_antenna(received) if by_antenna else received
 
     def chips(self, taps: int | None = None, *, idle: bool = True) -> Chips:
         """Return the received chips, with what each bit puts on each of them.
@@ -147,6 +157,8 @@ class Observation(Tree, ReleasedObservation):
                 be neighbours in time.
         """
         recorded = self._own_copy_of_the_chips(idle)
+        if taps is not None:
+            taps = (self.sampling.margin + taps) * self.sampling.stride
         chips = observe_chips(recorded, self.collisions, self.chip_noise_variance, taps)
         factor = self._believed_interference()
         return chips if is_neutral(factor) else chips.believing(1.0, factor)
@@ -180,8 +192,14 @@ class Observation(Tree, ReleasedObservation):
     def with_received(self, received: Tensor) -> "Observation":
         """Return the observation of other chips [batch, chips] on the same link.
 
-        They may be `received()` with some interference taken out, for example.
+        They may be `received()` with some interference taken out, for example, and
+        may be [batch, antennas, time] too.
         """
+        if isinstance(received, Tensor) and received.ndim == 3:
+            antennas = self.sampling.antennas
+            by_antenna = {"batch": None, "antennas": antennas, "time": None}
+            require_tensor("received", received, by_antenna)
+            received = self.sampling.interleaved(received)
         axes = {"batch": self.shape[2], "chips": None}
         received = from_numpy(received, self.amplitude.dtype, self.amplitude.device)
         require_tensor("received", received, axes, self.amplitude.device)
@@ -315,6 +333,7 @@ class MatrixObservation(Observation):
     noise_variance: ClassVar[Any] = NeedsPulses()  # type: ignore[misc]
     collisions: ClassVar[Any] = NeedsPulses()  # type: ignore[misc]
     link: ClassVar[Any] = NeedsPulses()
+    sampling: ClassVar[Any] = NeedsPulses()
     chips: ClassVar[Any] = NeedsPulses()
 
     @property
@@ -323,7 +342,7 @@ class MatrixObservation(Observation):
         symbols = self._channel.received.shape[2]
         return users, 1, batch, symbols
 
-    def received(self) -> Tensor:
+    def received(self, *, by_antenna: bool = False) -> Tensor:
         return self._channel.as_given()
 
     def bit_graph(self) -> BitGraph:

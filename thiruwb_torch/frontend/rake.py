@@ -13,6 +13,7 @@ from thiruwb_torch._support.checks import (
 )
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.tensor_checks import require_finite, require_tensor
+from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 from thiruwb_torch.frontend.collisions import find_collisions, find_pairs
 from thiruwb_torch.frontend.observation import Observation, observe
 from thiruwb_torch.frontend.sources import Recorded
@@ -32,7 +33,8 @@ class Rake(Part, nn.Module):
         y = Σₘ Re(h[m]* · received[start + m]),    over the fingers m
 
     Args:
-        fingers: How many taps to combine. None takes every tap.
+        fingers: How many taps to combine. None takes every tap. A finger is a chip,
+            with all its samples at all antennas.
         select: Which they are: the "first", the "strongest" or "all".
 
     Examples:
@@ -67,7 +69,7 @@ class Rake(Part, nn.Module):
         dtype = working_type(received, link.taps)
         pulses = pulses_of(link, dtype.to_real())
         last_start = int(pulses.starts().max())
-        span = finger_span(self, link.taps.shape[2])
+        span = finger_span(self, link.taps.shape[2], link.sampling)
         chip_count = received.shape[1]
         if chip_count < last_start + span:
             raise InputError(
@@ -101,37 +103,47 @@ def observe_pulses(
     rake: Rake, chips: Recorded, pulses: Pulses, taps: Tensor, variance: Tensor
 ) -> Observation:
     """Return the Rake's observation of these pulses. The inputs are not checked."""
-    collisions = find_collisions(pulses, select_fingers(rake, taps), taps)
+    fingers = select_fingers(rake, taps, pulses.sampling)
+    collisions = find_collisions(pulses, fingers, taps)
     return observe(chips, collisions, variance)
 
 
-def finger_span(rake: Rake, taps: int) -> int:
-    """Return how many chips from a pulse's start the fingers may cover."""
-    if rake.fingers is None:
+def finger_span(rake: Rake, taps: int, sampling: Sampling = CHIP_RATE) -> int:
+    """Return how many samples from a pulse's start the fingers may cover."""
+    if _takes_all(rake, taps, sampling) or rake.select != "first":
         return taps
-    if rake.fingers > taps:
-        raise InputError(
-            f"rake.fingers={rake.fingers} exceeds the channel's {taps} taps; "
-            "lower it, or set rake.select=all"
-        )
-    return rake.fingers if rake.select == "first" else taps
+    assert rake.fingers is not None
+    # Fingers count from the first arrival, and take its leading flank too.
+    return (sampling.margin + rake.fingers) * sampling.stride
 
 
-def select_fingers(rake: Rake, taps: Tensor) -> Tensor:
+def select_fingers(rake: Rake, taps: Tensor, sampling: Sampling = CHIP_RATE) -> Tensor:
     """Return the combining weights [..., span]: the taps that are fingers, and zeros.
 
     If all taps are fingers it returns `taps` itself, by which the joint model knows
     its shortcut.
     """
     tap_count = taps.shape[-1]
-    span = finger_span(rake, tap_count)
-    if rake.fingers in (None, tap_count):
+    if _takes_all(rake, tap_count, sampling):
         return taps
     if rake.select != "strongest":
-        return taps[..., :span]
-    by_strength = taps.detach().abs().argsort(dim=-1, descending=True, stable=True)
-    strongest = by_strength[..., : rake.fingers]
-    return torch.zeros_like(taps).scatter(-1, strongest, taps.gather(-1, strongest))
+        return taps[..., : finger_span(rake, tap_count, sampling)]
+    by_chip = taps.unflatten(-1, (-1, sampling.stride))
+    strength = by_chip.detach().norm(dim=-1)
+    by_strength = strength.argsort(dim=-1, descending=True, stable=True)
+    is_finger = by_strength.argsort(dim=-1) < rake.fingers
+    return by_chip.where(is_finger[..., None], 0).flatten(-2)
+
+
+def _takes_all(rake: Rake, taps: int, sampling: Sampling) -> bool:
+    """Return whether each chip of the channel has a finger. More are refused."""
+    chips = taps // sampling.stride - 2 * sampling.margin
+    if rake.fingers is not None and rake.fingers > chips:
+        raise InputError(
+            f"rake.fingers={rake.fingers} exceeds the channel's {chips} taps; "
+            "lower it, or set rake.select=all"
+        )
+    return rake.fingers in (None, chips)
 
 
 def count_collisions(
@@ -160,9 +172,11 @@ def count_collisions(
     """
     if threshold_db is not None:
         require_number("threshold_db", threshold_db, -200, 200)
-    fingers = select_fingers(rake, link.taps)
+    fingers = select_fingers(rake, link.taps, link.sampling)
     pulses = pulses_of(link, torch.float32)
     pairs = find_pairs(pulses, span=fingers.shape[2], taps=link.taps.shape[2])
-    overlaps = pairs.lookup(overlap_table(fingers, link.taps, pairs.lags, threshold_db))
+    stride = link.sampling.stride
+    table = overlap_table(fingers, link.taps, pairs.lags, threshold_db, stride)
+    overlaps = pairs.lookup(table)
     collides = overlaps > 0
     return in_time_order(pairs.total(collides.long()))

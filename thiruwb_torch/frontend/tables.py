@@ -37,6 +37,7 @@ class Tables(CachingTree):
     lags: range
     has_carriers: bool
     has_all_taps: bool  # whether every tap is a finger
+    stride: int = 1  # the samples of a chip. Lags are in chips.
 
     @cached
     def gain(self) -> Tensor:
@@ -48,19 +49,19 @@ class Tables(CachingTree):
                 "use fewer packets or users"
             )
         fingers, taps = self._at_each_phase(self.taps)
-        return tables.gain_table(fingers, taps, self.lags)
+        return tables.gain_table(fingers, taps, self.lags, self.stride)
 
     @cached
     def power(self) -> Tensor:
         """Return the table of powers, each the sum of the squares of its terms."""
         fingers, taps = self._at_each_phase(self.taps)
-        return tables.power_table(fingers, taps, self.lags)
+        return tables.power_table(fingers, taps, self.lags, self.stride)
 
     @cached
     def split(self, threshold_db: float) -> list[Tensor]:
         """Return the tables of the strong terms' gain, and of the weak ones' power."""
         fingers, taps = self._at_each_phase(self.taps)
-        return tables.split_tables(fingers, taps, self.lags, threshold_db)
+        return tables.split_tables(fingers, taps, self.lags, threshold_db, self.stride)
 
     @cached
     def noise(self) -> Tensor:
@@ -68,7 +69,7 @@ class Tables(CachingTree):
         if self.has_all_taps:
             return self.gain()
         fingers, other_fingers = self._at_each_phase(self.fingers)
-        return tables.gain_table(fingers, other_fingers, self.lags)
+        return tables.gain_table(fingers, other_fingers, self.lags, self.stride)
 
     def _at_each_phase(self, responses: Tensor) -> tuple[Tensor, Tensor]:
         """Return the fingers and the other users' responses, at each carrier phase."""

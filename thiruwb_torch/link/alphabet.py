@@ -32,6 +32,7 @@ class Alphabet(Pulses):
             [values, pulses of a symbol].
         pattern: The pulses come in runs. This holds each pulse's distance in chips
             from the first pulse of its run.
+        sampling: As in `Pulses`. A modulation has one sample of each chip.
 
     Examples:
         >>> import thiruwb_torch as uwb

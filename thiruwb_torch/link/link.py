@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -19,6 +19,7 @@ from thiruwb_torch._support.tensor_checks import (
     require_tensor,
 )
 from thiruwb_torch._support.trees import Tree, assembled
+from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 from thiruwb_torch.link.pulses import (
     Pulses,
     in_pulse_layout,
@@ -50,6 +51,9 @@ class Link(Tree):
         frames_per_symbol: The number of pulses that carry a bit.
         chips_per_frame: The length of a frame.
         delays: Each user's delay in chips, [batch, users].
+        sampling: The receiver's antennas and samples in a chip. The taps and the
+            received signal then have `sampling.stride` values for each chip, while
+            hops, frames and delays stay in chips.
 
     Examples:
         >>> link = Link(
@@ -71,12 +75,14 @@ class Link(Tree):
     frames_per_symbol: int
     chips_per_frame: int
     delays: Delays | None = None
+    sampling: Sampling = field(default=CHIP_RATE, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("frames_per_symbol", "chips_per_frame"):
             value = require_integer(name, getattr(self, name), maximum=_MAX_OFFSET)
             object.__setattr__(self, name, value)
         _require_taps(self.taps)
+        _require_sampling(self)
         _require_hops(self)
         _require_polarity(self)
         if self.delays is not None:
@@ -104,9 +110,15 @@ class Link(Tree):
 
     @property
     def chips(self) -> int:
-        """The length of the received signal, in chips."""
-        without_delays = _undelayed_chips(self.hops, self.taps, self.chips_per_frame)
-        return without_delays + self._room_for_delays()
+        """The length of the received signal, with all samples of each chip."""
+        chips = self._undelayed_chips() + self._room_for_delays()
+        return chips * self.sampling.stride
+
+    def _undelayed_chips(self) -> int:
+        """Return the chips that the received signal lasts when no user is delayed."""
+        frames = self.hops.shape[2]
+        channel_tail = self.taps.shape[2] // self.sampling.stride - 1
+        return frames * self.chips_per_frame + channel_tail
 
     def _room_for_delays(self) -> int:
         """Return the number of chips by which delays lengthen the time axis."""
@@ -141,6 +153,8 @@ class Link(Tree):
                 "links must be one or more of the same (users, symbols, Nf, Nc), "
                 f"not {sorted(sizes)}"
             )
+        if len({link.sampling for link in links}) > 1:
+            raise InputError("links must have the same sampling")
         tap_count = max(link.taps.shape[2] for link in links)
         roomiest = max(links, key=lambda link: link._room_for_delays())
         return replace(
@@ -213,7 +227,7 @@ def pulses_of(link: Link, dtype: torch.dtype) -> Pulses:
     if link.delays is not None:
         offset = offset + per_user(link.delays).int()
     polarity = in_pulse_layout(link.polarity, link.frames_per_symbol).to(dtype)
-    return Pulses(
+    in_chips = Pulses(
         offset=offset,
         spreading=polarity / math.sqrt(link.frames_per_symbol),
         chips_per_frame=link.chips_per_frame,
@@ -222,6 +236,7 @@ def pulses_of(link: Link, dtype: torch.dtype) -> Pulses:
         # A copy, since the caller may reuse its link.
         delays=None if link.delays is None else link.delays.clone(),
     )
+    return in_chips._sampled(link.sampling)
 
 
 def link_of(pulses: Pulses, taps: Tensor, chips: int = 0) -> Link:
@@ -234,6 +249,8 @@ def link_of(pulses: Pulses, taps: Tensor, chips: int = 0) -> Link:
             "a Link describes antipodal symbols only; with this modulation use "
             "collisions.pulses"
         )
+    sampling = pulses.sampling
+    pulses = pulses._in_chips()
     if pulses.delays is None:
         delays = None
         hops = in_time_order(pulses.offset).long()
@@ -252,11 +269,11 @@ def link_of(pulses: Pulses, taps: Tensor, chips: int = 0) -> Link:
         "frames_per_symbol": frames,
         "chips_per_frame": pulses.chips_per_frame,
         "delays": delays,
+        "sampling": sampling,
     }
-    room = chips - _undelayed_chips(hops, taps, pulses.chips_per_frame)
-    if room > 0:
-        return assembled(LinkWithRoom, **fields, _room=room)
-    return assembled(Link, **fields)
+    link = assembled(Link, **fields)
+    room = chips // sampling.stride - link._undelayed_chips()
+    return assembled(LinkWithRoom, **fields, _room=room) if room > 0 else link
 
 
 def symbols_of(link: Link, first: int, last: int, skipped_chips: int = 0) -> Link:
@@ -273,6 +290,7 @@ def symbols_of(link: Link, first: int, last: int, skipped_chips: int = 0) -> Lin
         frames_per_symbol=link.frames_per_symbol,
         chips_per_frame=link.chips_per_frame,
         delays=delays,
+        sampling=link.sampling,
     )
 
 
@@ -288,13 +306,6 @@ def delays_or_zeros(link: Link) -> Tensor:
     if link.delays is None:
         return link.hops.new_zeros(link.batch, link.users)
     return link.delays
-
-
-def _undelayed_chips(hops: Tensor, taps: Tensor, chips_per_frame: int) -> int:
-    """Return the length of the received signal when no user is delayed."""
-    frames = hops.shape[2]
-    channel_tail = taps.shape[2] - 1
-    return frames * chips_per_frame + channel_tail
 
 
 def _padded(taps: Tensor, tap_count: int) -> Tensor:
@@ -358,6 +369,18 @@ def _require_taps(taps: Tensor) -> None:
             "taps.float()"
         )
     require_finite("taps", taps)
+
+
+def _require_sampling(link: Link) -> None:
+    sampling = link.sampling
+    if not isinstance(sampling, Sampling):
+        raise InputError(f"sampling must be a Sampling, not {sampling!r:.60}")
+    chips, left_over = divmod(link.taps.shape[2], sampling.stride)
+    if left_over or chips <= 2 * sampling.margin:
+        raise InputError(
+            f"taps must hold whole chips of {sampling.stride} samples, and more than "
+            f"the {2 * sampling.margin} of both margins; pad them with zeros"
+        )
 
 
 def _require_hops(link: Link) -> None:

@@ -4,13 +4,15 @@
 and over a symbol's frames run along contiguous memory.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from thiruwb_torch._support.trees import Tree
+from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 
 
 def per_bit(values: Tensor) -> Tensor:
@@ -57,7 +59,8 @@ def frames_are_isolated(reach: int, taps: int, chips_per_frame: int) -> bool:
 class Pulses(Tree):
     """When each pulse of a batch of packets starts, and with which sign.
 
-    A `Modulation` is given these pulses, and places its own relative to them.
+    A `Modulation` is given these pulses, and places its own relative to them. Times
+    are counted on the receiver's axis, where a chip has `sampling.stride` samples.
 
     Attributes:
         offset: Chips from the start of the pulse's frame: its hop plus its user's
@@ -69,6 +72,7 @@ class Pulses(Tree):
         carrier: Each pulse's carrier phase as a complex factor of modulus 1, in a
             recording whose users have carrier offsets.
         delays: The part of the offsets that is each user's delay, [batch, users].
+        sampling: How the receiver samples each chip.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -84,6 +88,7 @@ class Pulses(Tree):
     is_even: bool = True
     carrier: Tensor | None = None
     delays: Tensor | None = None
+    sampling: Sampling = field(default=CHIP_RATE, kw_only=True)
 
     @property
     def amplitudes(self) -> Tensor:
@@ -147,6 +152,29 @@ class Pulses(Tree):
             self,
             offset=self.offset[..., symbols:].contiguous(),
             spreading=self.spreading[..., symbols:].contiguous(),
+        )
+
+    def _sampled(self, sampling: Sampling) -> Self:
+        """Return pulses that were timed in chips, on the axis of that receiver."""
+        if sampling == CHIP_RATE:
+            return self
+        return self._rescaled(lambda chips: chips * sampling.stride, sampling)
+
+    def _in_chips(self) -> Self:
+        """Return these pulses timed in chips. It undoes `_sampled`."""
+        if self.sampling == CHIP_RATE:
+            return self
+        stride = self.sampling.stride
+        return self._rescaled(lambda samples: samples // stride, CHIP_RATE)
+
+    def _rescaled(self, scale: Callable[[Any], Any], sampling: Sampling) -> Self:
+        return replace(
+            self,
+            offset=scale(self.offset),
+            chips_per_frame=scale(self.chips_per_frame),
+            reach=scale(self.reach),
+            delays=None if self.delays is None else scale(self.delays),
+            sampling=sampling,
         )
 
     def _packets(self) -> Tensor:

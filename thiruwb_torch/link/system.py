@@ -13,6 +13,7 @@ from thiruwb_torch._kernels.compiling import materialise
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import (
     InputError,
+    require_choice,
     require_flag,
     require_integer,
     require_number,
@@ -21,6 +22,9 @@ from thiruwb_torch._support.checks import (
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, checked_draw
+from thiruwb_torch.channels.layout import MAX_ANTENNAS, MAX_SAMPLES_PER_CHIP
+from thiruwb_torch.channels.pulse_shapes import PulseShape, as_pulse_shape
+from thiruwb_torch.channels.sampled import as_sampled, sampling_of
 from thiruwb_torch.link.codes import RANDOM_CODES, FixedCode, fixed_code
 from thiruwb_torch.link.link import Link, delays_or_zeros, is_even, link_of
 from thiruwb_torch.link.pulses import Pulses, per_user
@@ -33,8 +37,12 @@ _RANGES = {
     "symbols": (1, 10**7),
     "max_delay": (0, 10**7),
     "pilots": (0, 10**7),
+    "antennas": (1, MAX_ANTENNAS),
+    "samples_per_chip": (1, MAX_SAMPLES_PER_CHIP),
 }
 MAX_POWER_DB = 100
+# The paper's receiver. A description leaves these out, as stored ones do.
+_PAPERS_RECEIVER = {"antennas": 1, "samples_per_chip": 1, "timing": "chip"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +66,10 @@ class System(Part):
             gradients through `simulate`.
         pilots: How many of each user's symbols come first and are known to the
             receiver.
+        antennas: The receiver's antennas. The SNR is the total over all of them.
+        samples_per_chip: The samples that each antenna takes of a chip.
+        timing: With "chip", every pulse starts on the receiver's chip clock. With
+            "continuous", each user is also off it by up to half a chip either way.
 
     Examples:
         >>> from thiruwb_torch import Ieee3a
@@ -77,14 +89,18 @@ class System(Part):
     interferer_db: float = 10.0
     powers_db: Sequence[float] | PerUser | None = None
     pilots: int = 0
+    antennas: int = 1
+    samples_per_chip: int = 1
+    timing: str = "chip"
 
-    _derived = ("_code",)
+    _derived = ("_code", *_PAPERS_RECEIVER)
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
             value = require_integer(name, getattr(self, name), low, high)
             object.__setattr__(self, name, value)
         require_flag("guard", self.guard)
+        require_choice("timing", self.timing, ("chip", "continuous"))
         if self.pilots >= self.symbols:
             raise InputError(
                 f"pilots={self.pilots} leaves none of the {self.symbols} symbols for "
@@ -106,29 +122,52 @@ class System(Part):
             object.__setattr__(self, "powers_db", _checked_powers(self))
 
     def draw_link(
-        self, channel: Channel, batch: int, generator: torch.Generator
+        self,
+        channel: Channel,
+        batch: int,
+        generator: torch.Generator,
+        *,
+        pulse: str | PulseShape = "sinc",
     ) -> Link:
         """Draw the link of `batch` packets on the generator's device.
 
-        If a subclass overrides this, sweeps and training use its version.
+        `pulse` is as in `Scenario`. If a subclass overrides this, sweeps and training
+        use its version.
         """
         batch = require_integer("batch", batch)
-        require_room_for_code(self, channel.taps)
+        channel = as_received_by(self, channel, as_pulse_shape(pulse))
+        layout = sampling_of(channel)
+        chips = channel.taps // layout.stride
+        require_room_for_code(self, chips)
         taps = draw_taps(self, channel, batch, generator)
         users, frames, symbols = code_shape(self)
-        choices = 2 * hop_positions(self, channel.taps)  # a hop and a polarity
+        choices = 2 * hop_positions(self, chips)  # a hop and a polarity
         codes = sampling.integers(generator, choices, users, frames, batch, symbols)
         delays = sampling.integers(generator, self.max_delay + 1, batch, users)
-        pulses = coded_pulses(self, channel.taps, codes, delays)
+        pulses = coded_pulses(self, chips, codes, delays)._sampled(layout)
         return replace(link_of(pulses, taps))  # `replace` runs the checks of a Link
 
     def _stated(self) -> dict[str, Any]:
         code = given_code(self)
+        receiver = {
+            name: getattr(self, name)
+            for name, usual in _PAPERS_RECEIVER.items()
+            if getattr(self, name) != usual
+        }
         return {
             "code": code.name if code else self.code,
             "powers_db": listed_powers(self),
             "draw_link": type(self).__name__ if draws_own_links(self) else None,
+            **receiver,
         }
+
+
+def as_received_by(system: System, channel: Channel, pulse: PulseShape) -> Channel:
+    """Return the channel whose taps are the samples of this system's receiver."""
+    is_off_the_clock = system.timing == "continuous"
+    return as_sampled(
+        channel, pulse, system.antennas, system.samples_per_chip, is_off_the_clock
+    )
 
 
 def _require_no_scattered_tensors(system: System) -> None:

@@ -24,7 +24,6 @@ from thiruwb_torch.link.system import (
     draw_own_link,
     draw_taps,
     draws_own_links,
-    packet_chips,
 )
 from thiruwb_torch.simulation.hopping import codes_and_delays
 from thiruwb_torch.simulation.impaired import draw_hidden_taps
@@ -149,7 +148,7 @@ def draw_seeds(
 ) -> Seeds:
     """Draw the seeds of some packets, which carry `message` if it is given."""
     system = plan.system
-    channel = plan.scenario.channel
+    channel = plan.channel
     hidden_taps = draw_hidden_taps(plan.impairments, channel, batch, generator)
     codes = delays = None
     if draws_own_links(system):
@@ -235,7 +234,7 @@ def expand_seeds(plan: Plan, seeds: Seeds) -> Draw:
         bits=bits,
         white_noise=white,
         keys=seeds.keys,
-        chips=packet_chips(system, plan.occupied_chips),
+        chips=plan.packet_samples,
         message=message,
         hidden_taps=seeds.hidden_taps,
     )
@@ -257,6 +256,6 @@ def _pulses_of(plan: Plan, seeds: Seeds) -> Pulses:
         drawn_by_subclass=seeds.codes is not None,
     )
     if modulation is None:
-        return pulses
+        return pulses._sampled(plan.sampling)
     tap_count = seeds.taps.shape[2]
     return modulation.alphabet(system, tap_count, pulses, delays)

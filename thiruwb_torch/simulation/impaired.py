@@ -156,6 +156,7 @@ def _chips_of_hidden_users(
     codes, delays = codes_and_delays(system, plan.occupied_chips, keys)
     codes = codes.permute(1, 2, 0, 3)
     pulses = coded_pulses(system, plan.occupied_chips, codes, delays)
+    pulses = pulses._sampled(plan.sampling)
 
     modulation = plan.scenario.modulation
     if modulation is None:

@@ -20,7 +20,7 @@ from thiruwb_torch._kernels.indexing import is_less, places_by_value, places_of,
 from thiruwb_torch._kernels.linear_algebra import Cholesky
 from thiruwb_torch._kernels.tables import gain_table
 from thiruwb_torch._kernels.windows import close_gaps, combine
-from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.collisions import Collisions, in_chips
 from thiruwb_torch.frontend.grid import PairGrid, pair_grid
 from thiruwb_torch.frontend.neighbours import (
     SortedPairs,
@@ -28,8 +28,6 @@ from thiruwb_torch.frontend.neighbours import (
     table_cells,
     user_bits,
 )
-from thiruwb_torch.frontend.rake import finger_span
-from thiruwb_torch.link.system import packet_chips
 from thiruwb_torch.simulation.plan import Plan, is_drawn_by_frame
 
 # Added to each variance, in units of the precision, because the covariance is singular
@@ -48,13 +46,13 @@ GroupStep = Callable[[Cholesky, Tensor], Tensor]
 def white_noise(plan: Plan, taps: Tensor, keys: Tensor) -> Tensor:
     """Return the packets' standard normal numbers, in the layout that the plan has."""
     system = plan.system
-    _, users, tap_count = taps.shape
+    users = system.users
     if plan.noise_is_per_pulse:
         return counters.normal(keys, users, system.frames_per_symbol, system.symbols)
     pulse_count = users * system.frames_per_symbol * system.symbols
-    touched_chips = pulse_count * finger_span(plan.scenario.rake, tap_count)
+    touched_chips = pulse_count * plan.geometry.span
     # The one spare chip shows `starts_in_white_noise` that the gaps were left out.
-    chips = min(packet_chips(system, tap_count), touched_chips + 1)
+    chips = min(plan.packet_samples, touched_chips + 1)
     return counters.normal(keys, chips, dtype=taps.dtype)
 
 
@@ -113,7 +111,7 @@ def by_groups(collisions: Collisions, values: Tensor, step: GroupStep) -> Tensor
         return _by_frames(collisions, values, step)
     pairs = collisions.pairs
     if not isinstance(pairs, SortedPairs):
-        pairs = pair_list(pulses, span, tap_count)
+        pairs = pair_list(*in_chips(pulses, span, tap_count))
     return _by_runs(collisions, pairs, values.contiguous(), step)
 
 
@@ -136,8 +134,9 @@ def _covariances_in_frames(
     if isinstance(grid, PairGrid):
         table = collisions._tables.noise()
     else:
-        grid = pair_grid(collisions.pulses, fingers.shape[2], collisions.taps.shape[2])
-        table = gain_table(fingers, fingers, grid.lags)
+        pulses = collisions.pulses
+        grid = pair_grid(*in_chips(pulses, fingers.shape[2], collisions.taps.shape[2]))
+        table = gain_table(fingers, fingers, grid.lags, pulses.sampling.stride)
     covariances = {}
     for diagonal in range(users - 1):
         cells = grid.cell[diagonal, : users - 1 - diagonal]
@@ -154,13 +153,14 @@ def _by_runs(
     All runs of one size are factorised together.
     """
     fingers = collisions.fingers
-    span = fingers.shape[2]
+    stride = collisions.pulses.sampling.stride
+    span = fingers.shape[2] // stride  # in chips, as the pairs' times are
     users = pairs.shape[0]
     precision = torch.finfo(values.dtype).eps
     variance = collisions.captured()
     # Lags beyond overlap are clamped onto the first that misses, whose entry is zero.
     lags = range(-span, 1)
-    table = gain_table(fingers, fingers, lags)
+    table = gain_table(fingers, fingers, lags, stride)
 
     # Each pulse starts as a group of its own. The padding writes to a spare entry.
     alone = Cholesky(variance[None], {}, jitter=0)

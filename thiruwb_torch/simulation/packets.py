@@ -232,7 +232,7 @@ def synthesise(draw: Draw, rake: Rake) -> Packets:
     """Return the packets of a draw, as this Rake sees them."""
     # The views are made later, and the caller may edit `packets.bits` or `.taps`.
     kept = replace(draw, bits=draw.bits.clone(), taps=draw.taps.clone())
-    fingers = select_fingers(rake, kept.known_taps)
+    fingers = select_fingers(rake, kept.known_taps, draw.pulses.sampling)
     collisions = find_collisions(draw.pulses, fingers, kept.known_taps)
     source = SimulatedChips(
         kept.taps, kept.bits, draw.keys, draw.white_noise, draw.chips
@@ -293,7 +293,9 @@ def _signal_from_pairs(
         gain = collisions.gain
     else:
         # The receiver's fingers are wrong, and it is the true taps that land on them.
-        table = gain_table(collisions.fingers, true_taps, pairs.lags)
+        table = gain_table(
+            collisions.fingers, true_taps, pairs.lags, pulses.sampling.stride
+        )
         # A pulse meets its own user's fingers, at a lag of zero.
         zero_lag = abs(pairs.lags.start)  # the lags run upwards from a negative one
         own_gain = table[..., zero_lag].diagonal(dim1=1, dim2=2)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.channels.sampled import sampling_of
 from thiruwb_torch.detectors.needs import Needs
-from thiruwb_torch.detectors.setup import Setup
+from thiruwb_torch.detectors.setup import Setup, received_channel
 from thiruwb_torch.frontend.band import BandSize, band_size
 from thiruwb_torch.frontend.collisions import suits_grid
 from thiruwb_torch.frontend.graph import require_small_enough
@@ -22,7 +23,7 @@ _FEW_USERS = 12
 
 
 class Geometry(NamedTuple):
-    """The numbers that decide which pulses can collide. Lengths are in chips."""
+    """The numbers that decide which pulses can collide. Lengths are in samples."""
 
     users: int
     reach: int  # the most by which two pulses' offsets in a frame can differ
@@ -40,6 +41,8 @@ class Plan:
     Attributes:
         scenario: The scenario that the plan was derived from.
         system: That scenario's system.
+        channel: Its channel as the receiver samples it, from which taps are drawn.
+        sampling: The layout of those taps, and of the received signal.
         geometry: The numbers that decide which pulses can collide.
         data_symbols: The symbols of a packet that follow its pilots.
         message_bits: The message bits of each user in a packet.
@@ -47,6 +50,7 @@ class Plan:
         scored_users: How many users, from user 0 on, have their errors counted.
         is_decoded: Whether a code or a modulation lies between message and symbols.
         occupied_chips: How far from its hop a pulse's echoes can reach.
+        packet_samples: The most samples that a received packet can fill.
         impairments: The scenario's impairments by name, which may be none.
         noise_is_per_pulse: Whether the pulses that share noise come in small groups.
             If they do not, it is cheaper to draw the noise on their chips.
@@ -59,18 +63,23 @@ class Plan:
     def __init__(self, scenario: Setup) -> None:
         system = scenario.system
         modulation = scenario.modulation
-        taps = scenario.channel.taps
+        self.channel = received_channel(scenario)
+        self.sampling = sampling_of(self.channel)
+        stride = self.sampling.stride
+        taps = self.channel.taps
+        chips = taps // stride
         self.scenario = scenario
         self.system = system
         self.geometry = Geometry(
             users=system.users,
-            reach=offset_reach(system, taps),
-            chips_per_frame=system.chips_per_frame,
-            span=finger_span(scenario.rake, taps),
+            reach=offset_reach(system, chips) * stride,
+            chips_per_frame=system.chips_per_frame * stride,
+            span=finger_span(scenario.rake, taps, self.sampling),
             taps=taps,
         )
         self._modulation = modulation
-        self._has_all_taps = scenario.rake.fingers in (None, taps)
+        self._has_all_taps = scenario.rake.fingers in (None, scenario.channel.taps)
+        self._hop_samples = hop_positions(system, chips) * stride
 
         self.data_symbols = system.symbols - system.pilots
         if scenario.fec is None:
@@ -80,7 +89,8 @@ class Plan:
         self.code_rate = self.message_bits / system.symbols
         self.scored_users = system.users if scenario.score == "all" else 1
         self.is_decoded = scenario.fec is not None or modulation is not None
-        self.occupied_chips = occupied_chips(taps, modulation)
+        self.occupied_chips = occupied_chips(chips, modulation)
+        self.packet_samples = packet_chips(system, self.occupied_chips) * stride
         self.impairments: Mapping[str, Impairment] = {}
         if isinstance(scenario.impairments, Mapping):
             self.impairments = scenario.impairments
@@ -116,10 +126,10 @@ class Plan:
         )
 
     def _noise_is_per_pulse(self) -> bool:
-        users, _, _, span, taps = self.geometry
+        users, _, _, span, _ = self.geometry
         if is_drawn_by_frame(*self.geometry):
             return users <= _FEW_USERS
-        return users * span <= hop_positions(self.system, taps)
+        return users * span <= self._hop_samples
 
     def _has_static_shapes(self) -> bool:
         users, _, chips_per_frame, span, taps = self.geometry
@@ -139,11 +149,13 @@ class Plan:
         if self._modulation is not None:
             width = covered_chips(*self._modulation.runs(self.system, taps), taps)
             return users * self.system.symbols * self._modulation.order * width
-        tables = users * max(users, span) * (span + taps)
+        stride = self.sampling.stride
+        tables = users * max(users, span) * (span + taps) // stride
         if is_drawn_by_frame(*self.geometry):
-            return max(self._pulses * users, tables // 2)
+            noise_of_a_pulse = 0 if stride == 1 or self.noise_is_per_pulse else span
+            return max(self._pulses * max(users, noise_of_a_pulse), tables // 2)
         noise_of_a_pulse = 4 if self.noise_is_per_pulse else span / 4
-        pairs_of_a_pulse = 2 * users * (span + taps) / hop_positions(self.system, taps)
+        pairs_of_a_pulse = 2 * users * (span + taps) / self._hop_samples
         of_a_pulse = max(noise_of_a_pulse, pairs_of_a_pulse)
         return max(int(self._pulses * of_a_pulse), tables // 2)
 
@@ -152,8 +164,7 @@ class Plan:
             return 0
         hidden_users = sum(one.transmitters for one in self.impairments.values())
         of_hidden_users = self.chip_values // self.system.users * hidden_users
-        time_axis = packet_chips(self.system, self.occupied_chips)
-        return max(time_axis, self.chip_values, of_hidden_users)
+        return max(self.packet_samples, self.chip_values, of_hidden_users)
 
     def _band_size(self) -> BandSize:
         _, reach, chips_per_frame, _, taps = self.geometry
@@ -183,7 +194,8 @@ class Plan:
         if unknowns > MAX_UNKNOWNS:
             # The solver refuses such a window, with advice of its own.
             return 0
-        delayed_symbols = self.system.max_delay // (frames * chips_per_frame)
+        chips_per_symbol = frames * self.system.chips_per_frame
+        delayed_symbols = self.system.max_delay // chips_per_symbol
         slots = self.system.symbols + delayed_symbols
         return slots * unknowns**2 // (2 * window_symbols)
 

@@ -16,9 +16,11 @@ from thiruwb_torch._support.checks import (
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
+from thiruwb_torch.channels.pulse_shapes import PulseShape, Sinc, as_pulse_shape
+from thiruwb_torch.channels.sampled import sampling_of
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.detectors.base import Detector, require_detector
-from thiruwb_torch.detectors.setup import Setup
+from thiruwb_torch.detectors.setup import Setup, received_channel
 from thiruwb_torch.estimation.estimator import (
     MAX_ROUNDS,
     ChannelEstimator,
@@ -26,7 +28,12 @@ from thiruwb_torch.estimation.estimator import (
 )
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.impairments.base import Impairment, as_impairments
-from thiruwb_torch.link.system import System, draws_own_links, require_room_for_code
+from thiruwb_torch.link.system import (
+    System,
+    as_received_by,
+    draws_own_links,
+    require_room_for_code,
+)
 from thiruwb_torch.modulation.base import Modulation
 from thiruwb_torch.simulation import scenario_checks
 from thiruwb_torch.simulation.plan import Plan
@@ -58,6 +65,8 @@ class Scenario(Part):
         impairments: What else acts on the received chips, in this order: a list, or a
             dict by name. A list becomes a dict, with names such as "tone" and
             "hidden_users".
+        pulse: The shape of a received pulse: "sinc", "rrc", "doublet", an instance of
+            their classes, or a function from a tensor of times in chips to real values.
 
     Examples:
         >>> scenario = Scenario(system=System(users=8), channel=Ieee3a(3), score="all")
@@ -77,8 +86,9 @@ class Scenario(Part):
     estimation_rounds: int = 1
     estimation_prior: bool = True
     impairments: Sequence[Impairment] | Mapping[str, Impairment] | None = None
+    pulse: str | PulseShape = "sinc"
 
-    _derived = ("_estimator",)
+    _derived = ("_estimator", "_sampled_channel", "pulse")
 
     def __post_init__(self) -> None:
         scenario_checks.require_main_parts(self)
@@ -88,6 +98,12 @@ class Scenario(Part):
         if isinstance(self.channel, ChannelSet):
             self.channel.check_users(self.system.users)
         require_flag("decoder_in_loop", self.decoder_in_loop)
+        pulse = as_pulse_shape(self.pulse)
+        object.__setattr__(self, "pulse", pulse)
+        sampled = as_received_by(self.system, self.channel, pulse)
+        if sampled is not self.channel:
+            object.__setattr__(self, "_sampled_channel", sampled)
+            scenario_checks.require_to_work_with_samples(self)
         scenario_checks.require_close_powers(self)
         scenario_checks.require_fitting_modulation(self)
         scenario_checks.require_fitting_code(self)
@@ -103,7 +119,12 @@ class Scenario(Part):
         object.__setattr__(self, "_estimator", _build_estimator(self))
 
     def _stated(self) -> dict[str, Any]:
-        return {"chip_ns": self.channel.chip_ns} if self.impairments else {}
+        stated: dict[str, Any] = {}
+        if self.impairments:
+            stated["chip_ns"] = self.channel.chip_ns
+        if self.pulse not in ("sinc", Sinc()):
+            stated["pulse"] = self.pulse
+        return stated
 
     def receiver(
         self, detector: Detector, device: str | torch.device = "cpu"
@@ -128,7 +149,7 @@ def estimator_of(scenario: Setup) -> ChannelEstimator | None:
 def _build_estimator(scenario: Scenario) -> ChannelEstimator | None:
     """Check a scenario's settings for estimation, and build its estimator."""
     system = scenario.system
-    channel = scenario.channel
+    channel = received_channel(scenario)
     rounds = require_integer(
         "estimation_rounds", scenario.estimation_rounds, maximum=MAX_ROUNDS
     )
@@ -157,7 +178,7 @@ def _build_estimator(scenario: Scenario) -> ChannelEstimator | None:
             system.users,
             channel.taps,
             system.frames_per_symbol,
-            system.chips_per_frame,
+            system.chips_per_frame * sampling_of(channel).stride,
         )
     if scenario.estimation != "turbo":
         rounds = 0

@@ -11,7 +11,12 @@ from thiruwb_torch.coding.interleaved import require_fec
 from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.shortcuts import has_own_hooks
 from thiruwb_torch.frontend.rake import Rake
-from thiruwb_torch.link.system import MAX_POWER_DB, System, user_energies
+from thiruwb_torch.link.system import (
+    MAX_POWER_DB,
+    System,
+    draws_own_links,
+    user_energies,
+)
 from thiruwb_torch.modulation.base import Modulation
 from thiruwb_torch.simulation.plan import Plan, carried_bits, occupied_chips
 
@@ -48,6 +53,16 @@ def require_close_powers(scenario: Setup) -> None:
             f"system.powers_db puts a user {spread_db:g} dB above a scored one, and "
             f"single precision loses a user past {MAX_POWER_DB} dB; bring them closer"
         )
+
+
+def require_to_work_with_samples(scenario: Setup) -> None:
+    """Refuse the parts that work only with one sample of each chip, on the clock."""
+    remedy = "use one antenna, and sinc pulses at the chip rate with system.timing=chip"
+    if scenario.modulation is not None:
+        raise InputError(f"a position modulation needs the paper's receiver; {remedy}")
+    if draws_own_links(scenario.system):
+        name = type(scenario.system).__name__
+        raise InputError(f"{name}.draw_link needs the paper's receiver; {remedy}")
 
 
 def require_fitting_modulation(scenario: Setup) -> None:

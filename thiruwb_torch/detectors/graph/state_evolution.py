@@ -7,7 +7,7 @@ import numpy as np
 from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
 from thiruwb_torch.channels.base import FlatChannel
-from thiruwb_torch.detectors.setup import Setup
+from thiruwb_torch.detectors.setup import Setup, received_channel
 from thiruwb_torch.link.system import draws_own_links, user_energies
 
 # The LLRs over which a soft bit's error is integrated. Past them it is negligible.
@@ -58,10 +58,12 @@ def is_random_cdma(scenario: Setup) -> bool:
     is_synchronous_cdma = system.chips_per_frame == 1 and system.max_delay == 0
     has_random_codes = system.code in ("long", "short") and not draws_own_links(system)
     is_known = scenario.estimation == "known" and scenario.estimation_error_db is None
+    is_at_chip_rate = received_channel(scenario) is scenario.channel
     return (
         is_synchronous_cdma
         and has_random_codes
         and is_known
+        and is_at_chip_rate
         and type(scenario.channel) is FlatChannel
         and scenario.fec is None
         and not scenario.impairments

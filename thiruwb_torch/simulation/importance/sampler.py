@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.detectors.setup import received_channel
 from thiruwb_torch.link.pulses import frames_are_isolated
 from thiruwb_torch.link.system import draws_own_links, offset_reach
 from thiruwb_torch.simulation.draw import Seeds, expand_seeds, seeds_for
@@ -73,6 +74,11 @@ def require_known_laws(scenario: Scenario) -> None:
     """Refuse a scenario in which the weight of a single symbol cannot be worked out."""
     system = scenario.system
     taps = scenario.channel.taps
+    if received_channel(scenario) is not scenario.channel:
+        raise InputError(
+            "estimator=importance needs one antenna, and sinc pulses at the chip rate "
+            "with system.timing=chip; use estimator=counting"
+        )
     if scenario.impairments:
         raise InputError(
             "estimator=importance knows only the law of Gaussian noise; with "

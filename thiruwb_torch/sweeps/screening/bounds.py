@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from thiruwb_torch._support import devices
 from thiruwb_torch._support.snr import noise_variance_at
+from thiruwb_torch.channels.layout import CHIP_RATE
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.exact import Enumerating, Exact
 from thiruwb_torch.detectors.gaussian import GaussianApproximation
@@ -89,7 +90,8 @@ def can_screen(sweep: Sweep, detector: Detector) -> bool:
     # A GPU would save bytes, but launch more kernels and wait for the host.
     is_host = devices.on_the_host(torch.empty(0, device=sweep.device)) is not None
     is_bounded = all(map(_is_bounded, detector.modules()))
-    return symbols_stand_alone and counts_one_user and is_host and is_bounded
+    is_possible = symbols_stand_alone and plan.sampling == CHIP_RATE and is_bounded
+    return is_possible and counts_one_user and is_host
 
 
 def _is_bounded(module: nn.Module) -> bool:
