@@ -4,6 +4,7 @@ defaults:
   - sweep
   - _self_
   - channel: cm1
+  - pulse: sinc
   - fec: none
   - modulation: bpsk
   - impairments: []
@@ -14,9 +15,10 @@ defaults:
   - override hydra/hydra_logging: none
 
 vary:
-  #: A numeric setting to [sweep](evaluating.md#ber-against-any-setting), such as `system.users`.
+  #: A setting to [sweep](evaluating.md#ber-against-any-setting): a numeric one such as `system.users`, or
+  #: `system.timing` or `pulse`.
   key: null
-  #: Its values, as a list or a range.
+  #: Its values, as a list of numbers or names, or a range.
   values: null
   #: Another setting to sweep from the same start, into a subfolder of its name.
   second_key: null
@@ -43,5 +45,5 @@ hydra:
       Each point stops at stop.precision (half-width over BER) or at stop.max_bits. Run the same command with the
       same output_dir to resume, or to add a larger budget, more points or more detectors.
 
-      <presets: channel,modulation,fec,impairments,detectors,experiment,cluster>
+      <presets: channel,pulse,modulation,fec,impairments,detectors,experiment,cluster>
       <settings>

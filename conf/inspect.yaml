@@ -2,6 +2,7 @@ defaults:
   - common
   - scenario
   - channel: cm1
+  - pulse: sinc
   - fec: none
   - modulation: bpsk
   - impairments: []
@@ -30,5 +31,5 @@ hydra:
         thiruwb-inspect experiment=crowded snr_db=12 output_dir=runs/look
         tensorboard --logdir runs/look
 
-      <presets: channel,modulation,fec,impairments,detectors,experiment>
+      <presets: channel,pulse,modulation,fec,impairments,detectors,experiment>
       <settings>

@@ -4,6 +4,7 @@ defaults:
   - sweep
   - _self_
   - channel: cm1
+  - pulse: sinc
   - fec: none
   - modulation: bpsk
   - impairments: []
@@ -26,5 +27,5 @@ hydra:
         thiruwb-paper quality=quick                             the same with wider intervals
         thiruwb-paper experiment=figure5 system.users=8         one figure, varied
 
-      <presets: channel,detectors,experiment,quality>
+      <presets: channel,pulse,detectors,experiment,quality>
       <settings>

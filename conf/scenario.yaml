@@ -21,6 +21,13 @@ system:
   powers_db: null
   #: How many of each user's symbols come first and are known. They are not scored.
   pilots: 0
+  #: The receiver's antennas. The SNR is the total over all of them.
+  antennas: 1
+  #: The samples that each antenna takes of a chip. As a rule `pulse=rrc` needs 2, and `pulse=doublet` 8.
+  samples_per_chip: 1
+  #: With `chip`, every pulse starts on the receiver's chip clock. With `continuous`, each user is also off it by up to
+  #: half a chip either way.
+  timing: chip
 rake:
   #: How many taps are combined. `null` takes all, and is the default of thiruwb-detect.
   fingers: 25

@@ -6,6 +6,7 @@ defaults:
   - optimizer: adam
   - schedule: cosine
   - channel: cm1
+  - pulse: sinc
   - fec: none
   - modulation: bpsk
   - impairments: []
@@ -34,5 +35,5 @@ hydra:
         thiruwb-train trainer.devices=2                         data-parallel
         thiruwb-eval experiment=crowded detectors=[sic,learned] detectors.learned.checkpoint=runs/mine/best.ckpt
 
-      <presets: channel,modulation,fec,impairments,detectors,experiment,optimizer,schedule>
+      <presets: channel,pulse,modulation,fec,impairments,detectors,experiment,optimizer,schedule>
       <settings>

@@ -4,3 +4,5 @@ taps: null
 chip_ns: 2.0
 draws: null
 seed: 0
+array_spacing: null
+angular_spread_deg: 25.5

@@ -33,6 +33,7 @@ SCENARIO_KEYS = (
     *_SCENARIO_OPTIONS,
     "system",
     "channel",
+    "pulse",
     "modulation",
     "impairments",
     "snr_db",
@@ -46,6 +47,16 @@ def build_target(section: str, settings: Any, **given: Any) -> Any:
     """Build the class or call the function that a section's `_target_` names."""
     settings = require_section(section, settings)
     return build(section, locate(section, settings.pop("_target_", None)), settings, **given)
+
+
+def build_callable(section: str, settings: Any) -> Any:
+    """A class is built from the settings. A function gets them at each call, beside its other arguments."""
+    others = require_section(section, settings)
+    target = locate(section, others.pop("_target_", None))
+    if isinstance(target, type):
+        return build(section, target, others)
+    build(section, inspect.signature(target).bind_partial, others)
+    return functools.partial(target, **others)
 
 
 def build_later(section: str, settings: Any) -> Callable[[Any], Any]:
@@ -67,6 +78,7 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
     options = {key: config[key] for key in _SCENARIO_OPTIONS if key in config}
     modulation = build_target("modulation", config["modulation"]) if config.get("modulation") else None
     options["impairments"] = _build_impairments(config.get("impairments") or {})
+    options["pulse"] = build_pulse("pulse", config.get("pulse", "sinc"))
     fec, in_loop = build_fec(config, carried_bits(system, modulation))
     scenario = Scenario(
         system=system, channel=channel, rake=rake, modulation=modulation, fec=fec, decoder_in_loop=in_loop, **options
@@ -75,6 +87,14 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
         if _was_typed(f"{key}="):
             warnings.warn(f"{key} has no effect here, as {reason}", stacklevel=2)
     return scenario
+
+
+def build_pulse(section: str, given: Any) -> Any:
+    """Return the pulse of a section with a `_target_`. A name stands for itself."""
+    if not isinstance(given, dict):
+        return given
+    with sampling.seeded_globally(0, "pulse"):
+        return build_callable(section, given)
 
 
 def _build_impairments(listed: Any) -> dict[str, Any]:

@@ -1,14 +1,12 @@
 """From the config's `training` and `trainer` sections to the arguments of `train`."""
 
-import functools
-import inspect
 from typing import Any
 
 from omegaconf import OmegaConf
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.building import build, require_section
-from thiruwb_torch.cli.build import build_channel, build_fec, build_target, locate
+from thiruwb_torch.cli.build import build_callable, build_channel, build_fec, build_target
 from thiruwb_torch.cli.launch import CONFIG_DIR, Config
 from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.frontend.rake import Rake
@@ -23,7 +21,7 @@ def build_training(config: Config, scenario: Scenario) -> dict[str, Any]:
     if mix is not None and data is not None:
         raise InputError("training.data stands in place of training.mix; set one of them to null")
     if isinstance(settings.get("loss"), dict):
-        settings["loss"] = _callable("training.loss", settings["loss"])
+        settings["loss"] = build_callable("training.loss", settings["loss"])
     source = _source("training.mix", mix, scenario, config) if data is None else _data("training.data", data, config)
     sets = require_section("training.validation", named or {})
     return {
@@ -44,7 +42,7 @@ def _source(section: str, given: Any, scenario: Scenario, config: Config) -> Any
     if isinstance(given, list):
         return [_source(f"{section}.{place}", one, scenario, config) for place, one in enumerate(given)]
     if "_target_" in (settings := require_section(section, given)):
-        return _callable(section, settings)
+        return build_callable(section, settings)
     if "data" in settings:
         if len(settings) > 1:
             raise InputError(f"{section}.data has its own link and noise; remove the other settings beside it")
@@ -82,15 +80,6 @@ def _data(section: str, given: Any, config: Config) -> FixedData:
         "score": config["score"],
     }
     return build(section, FixedData, own | settings, items=captures)
-
-
-def _callable(section: str, settings: dict[str, Any]) -> Any:
-    """A class is built from the settings. A function gets them at each call, beside its other arguments."""
-    target, others = locate(section, settings.get("_target_")), {k: v for k, v in settings.items() if k != "_target_"}
-    if isinstance(target, type):
-        return build_target(section, settings)
-    build(section, inspect.signature(target).bind_partial, others)
-    return functools.partial(target, **others)
 
 
 def _objects(section: str, value: Any) -> Any:

@@ -23,7 +23,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, unknown_key
+from thiruwb_torch._support.checks import InputError, is_out_of_memory, require_flag, require_integer, unknown_key
 from thiruwb_torch.cli.help import help_text
 from thiruwb_torch.cli.hydra_internals import parse_command_line, read_yaml_as_saved
 from thiruwb_torch.cli.multirun import conclude_multirun, report_failure
@@ -39,6 +39,14 @@ _EXPERIMENT_KEYS = (
 )
 # These can be set whether or not a detector's preset lists them.
 _IN_EVERY_DETECTOR = r"^\+?(detectors\.[^.=]+\.checkpoint=)"
+
+
+def _twice(key: str, *, _root_: DictConfig) -> int:
+    """Return what `${twice:KEY}` stands for in a config."""
+    return 2 * require_integer(key, OmegaConf.select(_root_, key))
+
+
+OmegaConf.register_new_resolver("twice", _twice, replace=True)
 
 
 class Config(dict[str, Any]):

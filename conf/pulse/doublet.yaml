@@ -1,0 +1,3 @@
+_target_: thiruwb_torch.Doublet
+#: The Gaussian doublet's τ, in chips.
+tau: 0.4
