@@ -47,15 +47,23 @@ def counted(name: str, detectors: Detectors, bits: int, folder: str = "") -> uwb
     return uwb.evaluate(case.scenario, detectors, case.snr_db, stop=stop, seed=SEED, output_dir=output_dir)
 
 
+@torch.no_grad()
 def relative_times(name: str, detectors: Detectors, bits: int) -> dict[str, float]:
-    """Return the CPU time of each detector's sweeps over the first's. They take turns, on the same packets."""
+    """Return each detector's CPU time over the first's. They take turns, on the same packets.
+
+    The time includes the making of a detector's view, as on the board, and not the drawing of the channels.
+    """
     case = CASES[name]
+    system = case.scenario.system
+    # About as many as a sweep on a CPU takes at once.
+    packets = round(2**21 / (system.symbols * system.users**2))
     seconds = dict.fromkeys(detectors, 0.0)
-    for turn in range(3):
+    for turn in range(bits // (packets * system.users * system.symbols)):
         for label, detector in detectors.items():
-            stop = uwb.Stop(0, bits)
+            sent = uwb.simulate(case.scenario, packets, torch.Generator().manual_seed(SEED + turn))
+            receiver = case.scenario.receiver(detector)
             began = time.process_time()
-            uwb.evaluate(case.scenario, {label: detector}, case.snr_db, stop=stop, seed=SEED + turn)
+            receiver(sent.observe(case.snr_db))
             seconds[label] += time.process_time() - began
     unit = next(iter(seconds.values()))
     return {label: total / unit for label, total in seconds.items()}
@@ -83,7 +91,7 @@ def tuned_amp(name: str, depth: int) -> uwb.Detector:
 
 def equal_time() -> None:
     """Set the search beside AMP and learned_amp, at depths that take about as long."""
-    for name, bits, timed_bits in (("users_96", 2_500_000, 300_000), ("users_144", 600_000, 120_000)):
+    for name, bits, timed_bits in (("users_96", 2_500_000, 600_000), ("users_144", 600_000, 300_000)):
         depth = CASES[name].iterations
         detectors = {
             f"learned_amp {depth}": learned_amp(depth),
@@ -142,7 +150,7 @@ def coded() -> None:
     """Try the search against chip_sic, with a decoder in the loop."""
     detectors = coded_detectors()
     results = counted("coded", detectors, 400_000)
-    times = relative_times("coded", detectors, 40_000)
+    times = relative_times("coded", detectors, 200_000)
     print_table(("detector", "BER", "over chip_sic 8", "time"))
     for label in detectors:
         ratio = ratio_text(results.ber(label) / results.ber("chip_sic 8"))
