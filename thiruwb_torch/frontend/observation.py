@@ -171,14 +171,12 @@ class Observation(Tree, ReleasedObservation):
         if not is_neutral(factor):
             band = band.with_interference(factor)
         if not collisions._tables.has_all_taps:
-            samples = combined(self._recorded(), collisions.pulses, collisions.taps)
+            # A copy, since a detector may edit it.
+            matched = self._sealed_source()._once(_match_all_taps, collisions).clone()
         elif is_neutral(factor):
-            samples = self.samples
+            matched = _despread(self.samples, collisions.pulses)
         else:
-            samples = self.samples * factor
-        despread = (collisions.pulses.spreading * samples).sum(1)
-        # In memory the users come last, as they do in the band's own results.
-        matched = despread.permute(1, 2, 0).contiguous().mT
+            matched = _despread(self.samples * factor, collisions.pulses)
         return BitGraph(matched, band)
 
     def joint_model(self) -> JointModel:
@@ -404,6 +402,19 @@ def combined(recorded: Recorded, pulses: Pulses, fingers: Tensor) -> Tensor:
     if pulses.carrier is not None:
         samples = samples * pulses.carrier.conj()
     return samples.real.contiguous()
+
+
+def _match_all_taps(recorded: Recorded, collisions: Collisions) -> Tensor:
+    """Return the output of each bit's matched filter, [batch, users, symbols]."""
+    pulses = collisions.pulses
+    return _despread(combined(recorded, pulses, collisions.taps), pulses)
+
+
+def _despread(samples: Tensor, pulses: Pulses) -> Tensor:
+    """Return the sum of each bit's samples times their spreading."""
+    by_user = (pulses.spreading * samples).sum(1)
+    # In memory the users come last, as they do in the band's own results.
+    return by_user.permute(1, 2, 0).contiguous().mT
 
 
 def sample_shape(pulses: Pulses) -> tuple[int, ...]:

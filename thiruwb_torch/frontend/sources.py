@@ -1,6 +1,7 @@
 """Where an observation's chips come from."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ class Origin(ChipSource, ABC):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SealedSource(ChipSource):
+class SealedSource(CachingTree, ChipSource):
     """The detector's side of a source, with the true collisions and noise variance.
 
     The chips are therefore the same whatever a detector comes to believe of those.
@@ -57,6 +58,13 @@ class SealedSource(ChipSource):
 
     def _read(self) -> "Recorded":
         return self._origin.read(self._collisions, self._noise_variance)
+
+    @cached
+    def _once(
+        self, function: Callable[["Recorded", Collisions], Tensor], known: Collisions
+    ) -> Tensor:
+        """Return function(chips, collisions), which is run only once."""
+        return function(self._read(), known)
 
 
 class IdleChips(NamedTuple):
