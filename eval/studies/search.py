@@ -25,6 +25,7 @@ from eval.studies.common import (
     ratio_text,
     run_stages,
 )
+from thiruwb_torch._support.memory import reserve_scratch_memory
 from thiruwb_torch.reports.figures import detector_style
 
 FOLDER = Path("runs/search")
@@ -58,6 +59,7 @@ def relative_times(name: str, detectors: Detectors, bits: int) -> dict[str, floa
     # About as many as a sweep on a CPU takes at once.
     packets = round(2**21 / (system.symbols * system.users**2))
     seconds = dict.fromkeys(detectors, 0.0)
+    _heap = reserve_scratch_memory()  # as a sweep does
     for turn in range(bits // (packets * system.users * system.symbols)):
         for label, detector in detectors.items():
             sent = uwb.simulate(case.scenario, packets, torch.Generator().manual_seed(SEED + turn))
