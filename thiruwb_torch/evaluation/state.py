@@ -278,8 +278,9 @@ def _packets_can_fail_whole(system: System) -> bool:
 
 def _unseen_hits(sweep: Sweep, packets: int) -> float:
     """Return the share of packets hit by impairments too rare to have shown yet."""
-    channel = sweep.scenario.channel
-    chips = packet_chips(sweep.scenario.system, channel.taps)
+    channel = sweep.plan.channel
+    response_chips = channel.taps // sweep.plan.sampling.stride
+    chips = packet_chips(sweep.scenario.system, response_chips)
     unseen = 0.0
     for impairment in sweep.plan.impairments.values():
         share = impairment.share_of_packets(chips, channel.chip_ns)

@@ -1,1 +1,1 @@
-"""What the air and the radio do to the received chips, beyond the Gaussian noise and the users that are known."""
+"""What the air and the radio add to the Gaussian noise and the known users."""

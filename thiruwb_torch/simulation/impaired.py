@@ -122,7 +122,7 @@ def impaired_chips(
             _chips_of_hidden_users, plan, taps, symbols, signal
         )
         own_keys = counters.splitmix64(keys + salt)
-        air = Air(own_keys, signal, chip_ns, chips_of_hidden_users)
+        air = Air(own_keys, signal, chip_ns, chips_of_hidden_users, plan.sampling)
         stage = Stage(impairment, _drawn_by(impairment, air), before=stage)
     assert stage is not None
     return ImpairedChips(signal, noise, last=stage)

@@ -11,6 +11,7 @@ from thiruwb_torch.coding.interleaved import require_fec
 from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.shortcuts import has_own_hooks
 from thiruwb_torch.frontend.rake import Rake
+from thiruwb_torch.impairments.base import is_written_for_samples
 from thiruwb_torch.link.system import (
     MAX_POWER_DB,
     System,
@@ -101,17 +102,24 @@ def require_fitting_code(scenario: Setup) -> None:
 
 
 def require_fitting_impairments(plan: Plan) -> None:
-    """Refuse impairments that need too much memory, or do not suit the channel."""
+    """Refuse impairments that need too much memory, or do not suit the samples."""
     if not plan.impairments:
         return
     plan.require_room(plan.impaired_values, "the impairments")
     channel = plan.scenario.channel
     generator = sampling.stream(0, "checking")
     is_complex = checked_draw(channel, 1, plan.system.users, generator).is_complex()
+    sample_ns = channel.chip_ns / plan.sampling.samples_per_chip
     for name, impairment in plan.impairments.items():
         key = f"impairments.{name}"
         require_integer(f"{key}.transmitters", impairment.transmitters, 0, 1024)
+        if plan.sampling.stride > 1 and not is_written_for_samples(impairment):
+            raise InputError(
+                f"{key} is written for one sample of each chip, and this receiver "
+                f"takes {plan.sampling.stride}; let {type(impairment).__name__} allow "
+                "for air.sampling, and set handles_samples = True in that class"
+            )
         try:
-            impairment.check(channel.chip_ns, is_complex)
+            impairment.check(sample_ns, is_complex)
         except InputError as error:
             raise InputError(f"{key}.{error}") from None
