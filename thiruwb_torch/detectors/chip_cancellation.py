@@ -6,8 +6,13 @@ from typing import Any, cast
 from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError, require_integer
+from thiruwb_torch.channels.layout import Sampling
 from thiruwb_torch.detectors.base import PulseDetector
-from thiruwb_torch.detectors.cleaners.base import Cleaner
+from thiruwb_torch.detectors.cleaners.base import (
+    Cleaner,
+    cleaned_by,
+    require_to_take_samples,
+)
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.setup import Setup
 from thiruwb_torch.detectors.showing import show
@@ -72,10 +77,13 @@ class ChipCancellation(PulseDetector):
         needs = replace(super().needs(scenario), takes_alphabets=True)
         if self.cleaner is None:
             return needs
-        # A cleaner looks along the whole time axis, with some channels for each chip.
         system = scenario.system
+        stride = system.antennas * system.samples_per_chip
+        if stride > 1:
+            require_to_take_samples(self.cleaner)
+        # A cleaner looks along the whole time axis, with some channels for each chip.
         chips = system.symbols * system.frames_per_symbol * system.chips_per_frame
-        samples = chips * system.antennas * system.samples_per_chip
+        samples = chips * stride
         return replace(needs, values=4 * samples, independent_symbols=False)
 
     def front_end(self, observation: Observation) -> Chips:
@@ -88,7 +96,11 @@ class ChipCancellation(PulseDetector):
         variance = chips.noise_variance + expected.total_variance
         if self.cleaner is not None:
             residual, variance = _cleaned(
-                self.cleaner, residual, variance, chips.gaussian_variance
+                self.cleaner,
+                residual,
+                variance,
+                chips.gaussian_variance,
+                chips.sampling,
             )
         # A sum over the other bits is the sum over all, less the bit's own term.
         own_residual = chips.at(residual) + expected.mean
@@ -110,10 +122,14 @@ class ChipCancellation(PulseDetector):
 
 
 def _cleaned(
-    cleaner: Cleaner, residual: Tensor, variance: Tensor, noise_variance: Tensor
+    cleaner: Cleaner,
+    residual: Tensor,
+    variance: Tensor,
+    noise_variance: Tensor,
+    sampling: Sampling,
 ) -> tuple[Tensor, Tensor]:
     """Run an interference suppressor, and return the new residual and its variance."""
-    returned = cleaner(residual, variance, noise_variance)
+    returned = cleaned_by(cleaner, residual, variance, noise_variance, sampling)
     if not _is_residual_and_variance(returned, residual):
         raise InputError(
             f"{type(cleaner).__name__} must return a residual {list(residual.shape)}, "
@@ -122,9 +138,10 @@ def _cleaned(
     new_residual, new_noise_variance = returned
     new_variance = variance + (new_noise_variance - noise_variance)
 
+    # The pictures are of one signal in time, so they get the first antenna's.
     shown = (residual, new_residual, variance / new_variance)
     for name, values in zip(SHOWN_RESIDUALS, shown, strict=True):
-        show(name, values)
+        show(name, values[:, :: sampling.antennas])
     return new_residual, new_variance
 
 

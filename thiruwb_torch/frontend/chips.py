@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._kernels.windows import spread
+from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.frontend.signatures import (
     Signatures,
@@ -62,6 +63,7 @@ class Chips:
         noise_variance: σ², plus the power of any taps that the signatures leave out, on
             the time axis.
         gaussian_variance: σ² alone, [batch, 1, 1].
+        sampling: The layout of the time axis, if it has several samples of each chip.
 
     Examples:
         >>> import torch, thiruwb_torch as uwb
@@ -82,6 +84,7 @@ class Chips:
     _own_gain: Tensor | float | None = None
     # A prior, and what `expected` gave for it.
     _known: tuple[Tensor | None, Expected] | None = None
+    sampling: Sampling = CHIP_RATE
 
     @property
     def amplitude(self) -> Tensor:
@@ -199,6 +202,7 @@ def observe_chips(
         gaussian_variance=gaussian_variance,
         _signatures=shared.signatures,
         _known=(None, shared.without_priors),
+        sampling=collisions.pulses.sampling,
     )
 
 

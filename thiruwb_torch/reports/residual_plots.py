@@ -24,7 +24,7 @@ def draw_residual(inspection: Inspection, axes: "Axes") -> None:
     first = max(0, min(int(np.abs(before).argmax()) - _CHIPS_DRAWN // 2, len(before) - _CHIPS_DRAWN))
     chips = np.arange(first, min(first + _CHIPS_DRAWN, len(before)))
     _draw_both(axes, chips, before.real[chips], after.real[chips])
-    axes.set(xlabel="chip", ylabel="residual")
+    axes.set(xlabel="sample", ylabel="residual")
 
 
 def draw_residual_spectrum(inspection: Inspection, axes: "Axes") -> None:
@@ -35,7 +35,7 @@ def draw_residual_spectrum(inspection: Inspection, axes: "Axes") -> None:
     bands = np.array_split(np.vstack([frequency, power]), min(_BINS_DRAWN, len(frequency)), 1)
     frequency, *powers = np.array([band.mean(1) for band in bands]).T
     _draw_both(axes, frequency, *10 * np.log10(np.maximum(powers, 1e-30)))
-    axes.set(xlabel="frequency, in cycles a chip", ylabel="residual's power (dB)")
+    axes.set(xlabel="frequency, in cycles a sample", ylabel="residual's power (dB)")
 
 
 def _draw_both(axes: "Axes", places: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:

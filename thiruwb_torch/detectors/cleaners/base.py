@@ -1,11 +1,14 @@
 """The base of the interference suppressors, and their operations on the time axis."""
 
+import inspect
 import math
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.channels.layout import Sampling
 from thiruwb_torch.detectors.base import Layer
 from thiruwb_torch.shapes import OnTheTimeAxis
 
@@ -19,6 +22,10 @@ class Cleaner(Layer):
     With chips r, and for each pulse its amplitude a on a chip and its soft bit m, the
     residual e = r − Σ a·m should have the variance s = σ² + Σ a²·(1 − m²). Working on
     e, and not on r, lets a suppressor tell an outlier from a collision.
+
+    With several antennas or samples a chip, the time axis holds interleaved samples.
+    `forward` is then also given their layout as `sampling`, and a suppressor without
+    that argument is refused.
 
     Any parameters can be trained. On a CPU several threads call one suppressor at once,
     so it must store nothing on `self`.
@@ -51,6 +58,40 @@ class Cleaner(Layer):
             f"{type(self).__name__} must define "
             "forward(residual, variance, noise_variance)"
         )
+
+
+def require_to_take_samples(cleaner: Cleaner) -> None:
+    """Refuse a suppressor that would mistake interleaved samples for chips."""
+    if "sampling" not in inspect.signature(cleaner.forward).parameters:
+        raise InputError(
+            f"{type(cleaner).__name__} is written for one sample of each chip; set "
+            "system.antennas=1 and system.samples_per_chip=1, or use a cleaner whose "
+            "forward has the argument sampling, such as Robust (chip_robust)"
+        )
+
+
+def cleaned_by(
+    cleaner: Cleaner,
+    residual: Tensor,
+    variance: Tensor,
+    noise_variance: Tensor,
+    sampling: Sampling,
+) -> tuple[Tensor, Tensor]:
+    """Call a suppressor, and tell it the sampling if a chip has several samples."""
+    if sampling.stride == 1:
+        return cleaner(residual, variance, noise_variance)
+    require_to_take_samples(cleaner)
+    return cleaner(residual, variance, noise_variance, sampling=sampling)
+
+
+def by_chip(values: Tensor, sampling: Sampling) -> Tensor:
+    """Return values [batch, samples, parts] as [batch, chips, a chip's values]."""
+    return values.unflatten(1, (-1, sampling.stride)).flatten(2)
+
+
+def on_samples(values: Tensor, sampling: Sampling) -> Tensor:
+    """Repeat values [batch, chips, 1] for all samples of their chips."""
+    return values[:, :, None].expand(-1, -1, sampling.stride, -1).flatten(1, 2)
 
 
 def chip_power(values: Tensor) -> Tensor:
@@ -91,9 +132,20 @@ def chips_of(spectrum: Tensor, like: Tensor) -> Tensor:
     return torch.view_as_real(torch.fft.ifft(spectrum))[:, :chips]
 
 
-def over_the_median(spectrum: Tensor) -> Tensor:
-    """Return each bin's power, divided by the median power of its packet's bins."""
+def over_the_median(
+    spectrum: Tensor, bands: int = 1, is_complex: bool = False
+) -> Tensor:
+    """Return each bin's power, divided by the median power of its packet's bins.
+
+    An oversampled spectrum has several bands of the chip rate. The loudest band's
+    median counts, or the users' own signal would stand out as a peak over the rest.
+    """
     power = spectrum.real**2 + spectrum.imag**2
-    median = power.detach().median(1, keepdim=True).values
+    bins = power.detach()
+    if is_complex and bands > 1:
+        # The first band lies to both sides of 0.
+        bins = bins.roll(bins.shape[1] // (2 * bands), 1)
+    medians = [band.median(1).values for band in bins.tensor_split(bands, 1)]
+    median = torch.stack(medians, 1).amax(1, keepdim=True)
     floor = torch.finfo(power.dtype).tiny ** 0.5
     return power / median.clamp(min=floor)

@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._support.checks import InputError, require_integer, require_number
+from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 from thiruwb_torch.detectors.cleaners.base import (
     Cleaner,
+    by_chip,
     chip_power,
     chips_of,
+    cleaned_by,
     local_mean,
+    on_samples,
     over_the_median,
     spectrum_of,
 )
@@ -27,7 +31,7 @@ class Blanking(Cleaner):
 
     Args:
         threshold: A chip is erased where its squared residual is over this many times
-            the expected variance.
+            the expected variance, both as means over the chip's samples.
 
     Examples:
         >>> residual = torch.tensor([[[1.0], [4.0]]])
@@ -42,11 +46,16 @@ class Blanking(Cleaner):
         self.threshold = require_number("threshold", threshold, 0, 1e12)
 
     def forward(
-        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        noise_variance: Tensor,
+        sampling: Sampling = CHIP_RATE,
     ) -> tuple[Tensor, Tensor]:
-        most_power = self.threshold * variance.mean(2, keepdim=True)
-        is_outlier = chip_power(residual) > most_power
-        return residual, torch.where(is_outlier, _ERASED * variance, noise_variance)
+        most_power = self.threshold * by_chip(variance, sampling).mean(2, keepdim=True)
+        is_outlier = chip_power(by_chip(residual, sampling)) > most_power
+        is_erased = on_samples(is_outlier, sampling)
+        return residual, torch.where(is_erased, _ERASED * variance, noise_variance)
 
 
 class Huber(Cleaner):
@@ -70,7 +79,11 @@ class Huber(Cleaner):
         self.clip = require_number("clip", clip, 1e-3, 1e6)
 
     def forward(
-        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        noise_variance: Tensor,
+        sampling: Sampling = CHIP_RATE,
     ) -> tuple[Tensor, Tensor]:
         limit = self.clip * variance.sqrt()
         return residual.clamp(-limit, limit), noise_variance
@@ -107,16 +120,23 @@ class LocalVariance(Cleaner):
             )
 
     def forward(
-        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        noise_variance: Tensor,
+        sampling: Sampling = CHIP_RATE,
     ) -> tuple[Tensor, Tensor]:
-        excess = (residual**2 - self.margin * variance).mean(2, keepdim=True)
-        return residual, noise_variance + local_mean(excess, self.width).relu()
+        excess = residual**2 - self.margin * variance
+        chip_excess = by_chip(excess, sampling).mean(2, keepdim=True)
+        added_variance = local_mean(chip_excess, self.width).relu()
+        return residual, noise_variance + on_samples(added_variance, sampling)
 
 
 class Notch(Cleaner):
     """A suppressor of narrowband interference, such as a tone.
 
-    It cuts down the peaks of the residual's spectrum over the whole packet.
+    It cuts down the peaks of the residual's spectrum over the whole packet, at each
+    antenna by itself.
 
     Args:
         threshold: A bin is cut if its power is over this many times the median bin's.
@@ -135,13 +155,21 @@ class Notch(Cleaner):
         self.level = require_number("level", level, 0, self.threshold)
 
     def forward(
-        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        noise_variance: Tensor,
+        sampling: Sampling = CHIP_RATE,
     ) -> tuple[Tensor, Tensor]:
-        spectrum = spectrum_of(residual)
-        power = over_the_median(spectrum)
+        batch, _, parts = residual.shape
+        by_antenna = residual.unflatten(1, (-1, sampling.antennas)).transpose(1, 2)
+        signals = by_antenna.flatten(0, 1)
+        spectrum = spectrum_of(signals)
+        power = over_the_median(spectrum, sampling.samples_per_chip, parts == 2)
         gain_to_level = math.sqrt(self.level) * power.clamp(min=1).rsqrt()
         gain = torch.where(power > self.threshold, gain_to_level, 1)
-        return chips_of(spectrum * gain, residual), noise_variance
+        notched = chips_of(spectrum * gain, signals).unflatten(0, (batch, -1))
+        return notched.transpose(1, 2).flatten(1, 2), noise_variance
 
 
 class Robust(Cleaner):
@@ -174,10 +202,16 @@ class Robust(Cleaner):
         self.margin = self.local.margin
 
     def forward(
-        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        noise_variance: Tensor,
+        sampling: Sampling = CHIP_RATE,
     ) -> tuple[Tensor, Tensor]:
-        notched, _ = self.notch(residual, variance, noise_variance)
-        return self.local(notched, variance, noise_variance)
+        notched, _ = cleaned_by(
+            self.notch, residual, variance, noise_variance, sampling
+        )
+        return cleaned_by(self.local, notched, variance, noise_variance, sampling)
 
 
 class KnownImpulses(Cleaner):
@@ -204,13 +238,18 @@ class KnownImpulses(Cleaner):
         self.power_db = require_number("power_db", power_db, -100, 100)
 
     def forward(
-        self, residual: Tensor, variance: Tensor, noise_variance: Tensor
+        self,
+        residual: Tensor,
+        variance: Tensor,
+        noise_variance: Tensor,
+        sampling: Sampling = CHIP_RATE,
     ) -> tuple[Tensor, Tensor]:
         impulse = noise_variance * 10 ** (self.power_db / 10)
         # The LLR of the variance `variance + impulse` against `variance` alone.
         share = impulse / (variance + impulse)
         by_part = residual**2 * share / variance - torch.log1p(impulse / variance)
-        llr = by_part.sum(2, keepdim=True) / 2
+        # An impulse strikes all samples of its chip, so their evidence adds up.
+        llr = on_samples(by_chip(by_part, sampling).sum(2, keepdim=True), sampling) / 2
 
         probability = torch.tensor(self.probability, dtype=torch.float64)
         log_odds = llr + probability.logit(eps=1e-15).item()

@@ -32,7 +32,8 @@ class LearnedCleaner(Cleaner):
        them, and they are subtracted.
     3. A convolutional network sets each chip's noise variance from what is left.
 
-    `load_detector("chip_learned")` has the shipped weights.
+    `load_detector("chip_learned")` has the shipped weights. It needs one antenna, and
+    one sample a chip.
 
     Args:
         width: The channels of the networks.
