@@ -22,6 +22,7 @@ from tests.helpers import (
     standard_error,
 )
 from tests.search.enumeration import errors, gaussian_model, likeliest_word
+from thiruwb_torch.reports.sweep_files import loss_rows
 from thiruwb_torch.training import train
 
 pytestmark = pytest.mark.usefixtures("rough_bounds")
@@ -138,6 +139,16 @@ def test_a_search_that_runs_out_of_budget_says_so_at_that_point(tmp_path):
     assert not uwb.plot_ber(without_doubt).axes[0].texts
 
 
+def test_the_shares_in_a_plot_stand_clear_of_the_error_bars():
+    results = uwb.evaluate(OVERLOADED, {"ml": uwb.EstimatedOptimum(width=1)}, [2, 4], stop=budget(480))
+    (axes,) = uwb.plot_ber(results).axes
+    axes.figure.draw_without_rendering()
+    assert len(axes.texts) == 2
+    for label in axes.texts:
+        bar, _ = axes.transData.transform(label.xy)
+        assert not label.get_window_extent().containsx(bar)
+
+
 def test_a_wider_beam_leaves_less_unsettled(tmp_path):
     options = {"key": "detectors.ml.width", "values": [1, 256], "stop": budget(2400), "output_dir": tmp_path}
     results = uwb.vary(OVERLOADED, {"ml": uwb.EstimatedOptimum()}, 4, **options)
@@ -164,12 +175,35 @@ def test_loss_csv_gains_the_loss_to_the_optimum_and_keeps_its_columns(tmp_path):
     assert (ml["loss_to_optimum_db"], ml["bound"]) == ("", "matched_filter")
 
 
+def test_the_loss_has_the_unsettled_share_of_the_two_points_that_it_rests_on():
+    curves = {"rake": uwb.MrcRake(), "ml": uwb.EstimatedOptimum()}
+    results = uwb.evaluate(small_scenario(), curves, [-6, -2, 2, 6], stop=budget(3000))
+    shares = {-6: 0.4, -2: 0.0, 2: 0.0, 6: 0.1}
+    rows = [replace(row, shares={"unsettled": shares[row.snr_db]}) for row in results.rows]
+    results = replace(results, rows=tuple(rows))
+    targets = [(one.ber + other.ber) / 2 for one, other in itertools.pairwise(results.curve("ml"))]
+    assert [loss_rows(results, ber)[0]["optimum_unsettled"] for ber in targets] == [0.4, 0, 0.1]
+    assert math.isnan(loss_rows(results, 1e-9)[0]["optimum_unsettled"])
+
+
+def test_the_command_stars_a_loss_to_a_search_that_ran_out_of_budget(run_command, tmp_path):
+    line = "experiment=crowded system.users=96 detectors=[amp,ml] detectors.ml.width=1 iterations=8 snr_db=[5,10]"
+    code, output = run_command("eval", *line.split(), "stop.max_bits=1000", "target_ber=0.08", "output_dir=out")
+    assert code == 0, output
+    *_, amp, _ = read_csv(tmp_path / "out/loss.csv")
+    assert float(amp["optimum_unsettled"]) > 0
+    assert f" {float(amp['loss_to_optimum_db']):.2f} *" in output
+    assert "the loss to it may be too high" in output
+    assert amp["loss_to_optimum_db_high"] == "", "too few packets for an interval"
+
+
 def test_the_command_calls_it_an_estimate(run_command):
     line = "detectors=[amp,ml] system.symbols=20 stop.max_bits=2000 snr_db=[0,8] target_ber=0.05 output_dir=out"
     code, output = run_command("eval", *line.split())
     assert code == 0
     assert "dB lost to ml (estimate)" in output
     assert "ml is a reference" in output
+    assert "*" not in output
 
 
 class Holder(uwb.Detector):

@@ -22,6 +22,13 @@ _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ROWS_INSIDE = 10
 _ARROW = r"$\downarrow$"
 _OUT_OF_BUDGET: dict[str, Any] = {"marker": "*", "linestyle": ""}
+_SHARE_LABEL: dict[str, Any] = {
+    "textcoords": "offset points",
+    "va": "top",
+    "fontsize": 7,
+    "zorder": 3.5,
+    "bbox": {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 0.5},
+}
 # For the estimated optima of a plot, in turn. No detector has these.
 _OPTIMUM_COLOURS = ("#1A1A40", "#7A5C00", "#006060")
 _AXIS_LABELS = {
@@ -237,8 +244,9 @@ def _draw_optimum(axes: "Axes", curve: Curve, colour: str, shrink: float) -> Any
         if share := unsettled_share(row):
             place = (x, row.ber or row.ber_high)
             axes.plot(*place, color=colour, markersize=9 * shrink, zorder=4, gid="unsettled", **_OUT_OF_BUDGET)
-            below: dict[str, Any] = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
-            axes.annotate(percent(share), place, color=colour, fontsize=7, **below)
+            # Error bars run through x, and curves fall to the right. The first point has no room on its left.
+            offset, edge = ((4, -7), "left") if x == curve.x[0] else ((-4, -4), "right")
+            axes.annotate(percent(share), place, offset, color=colour, ha=edge, **_SHARE_LABEL)
     return band, line
 
 

@@ -1,10 +1,12 @@
 """The files that report a sweep, all made from its results."""
 
+import bisect
 import math
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from thiruwb_torch.evaluation.notes import unsettled_share
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.reports.ber_plot import plot_ber
 from thiruwb_torch.reports.events import add_png, event_writer, folder_names
@@ -43,7 +45,7 @@ def result_rows(results: Results) -> list[dict[str, Any]]:
 def loss_rows(results: Results, target_ber: float) -> list[dict[str, Any]]:
     """For each detector and iteration, the SNR at the target BER and the dB lost to its bound, with intervals.
 
-    If the sweep has any estimated optima, the dB lost to the first of them follow.
+    If the sweep has any estimated optima, the dB lost to the first of them follow, and its unsettled share.
     """
     optimum = next(iter(results.optima), None)
     if not results.varied:
@@ -53,6 +55,9 @@ def loss_rows(results: Results, target_ber: float) -> list[dict[str, Any]]:
 
 def _losses(results: Results, target_ber: float, optimum: str | None) -> list[dict[str, Any]]:
     curves = results.curves()
+    unsettled = math.nan
+    if optimum is not None and (optimum, 1) in curves:
+        unsettled = _unsettled_at(target_ber, optimum, results)
     rows = []
     for (label, iteration), curve in curves.items():
         if results.is_bound(label):
@@ -66,9 +71,19 @@ def _losses(results: Results, target_ber: float, optimum: str | None) -> list[di
             # An interrupted or a grown sweep may lack the optimum at some of its values.
             if label != optimum and (optimum, 1) in curves:
                 columns = results.loss_db(target_ber, label, iteration, bound=optimum).columns("loss_to_optimum_db")
-            row |= columns | {"optimum": optimum}
+            row |= columns | {"optimum": optimum, "optimum_unsettled": unsettled}
         rows.append(row)
     return rows
+
+
+def _unsettled_at(target_ber: float, label: str, results: Results) -> float:
+    """Return the larger unsettled share of the two points between which a curve crosses a BER, or NaN."""
+    snr_db = results.snr_at(target_ber, label).value
+    if math.isnan(snr_db):
+        return math.nan
+    curve = results.curve(label)
+    after = bisect.bisect_left(curve, snr_db, lo=1, key=lambda row: row.snr_db)
+    return max(unsettled_share(curve[after - 1]), unsettled_share(curve[after]))
 
 
 def _write_curves(results: Results, folder: Path) -> None:

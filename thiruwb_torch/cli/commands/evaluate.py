@@ -144,14 +144,23 @@ def _print_losses(results: Results, level: str) -> None:
     if results.optima:
         header.append(f"dB lost to {title_of(results.optima[0], results)}")
     lines = []
+    has_a_star = False
     for row in rows:
         line = [title_of(row["detector"], results), row["iteration"], *(row[key] for key in varied)]
         line.append(with_margin(row[axis], row[axis] + row["snr_db_high"] - row["snr_db"]))
         line += [with_margin(row["loss_db"], row["loss_db_high"]), row["bound"]]
         if results.optima:
-            line.append(with_margin(row["loss_to_optimum_db"], row["loss_to_optimum_db_high"]))
+            loss = row["loss_to_optimum_db"]
+            is_starred = row["optimum_unsettled"] > 0 and not math.isnan(loss)
+            has_a_star |= is_starred
+            line.append(with_margin(loss, row["loss_to_optimum_db_high"]) + " *" * is_starred)
         lines.append(line)
     print_table(header, lines)
+    if has_a_star:
+        say(
+            f"* {results.optima[0]} ran out of budget at a point next to this BER, so the loss to it may be too high. "
+            "Give it a larger width."
+        )
 
 
 def _cells(row: Row, results: Results) -> tuple[object, ...]:
