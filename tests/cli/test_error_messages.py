@@ -64,3 +64,20 @@ def test_a_disk_that_fills_under_tensorboard_is_one_plain_error(command, run_com
     code, output = run_command(command, "system.symbols=4", "system.users=2", "snr_db=4", "detectors=[sic]", own)
     assert (code, crashes) == (2, [])
     assert "Free some space" in output.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("first=amp", "add amp to detectors=[…] and write 'detectors.search.first=${detectors.amp}'"),
+        ("first=3", "write 'detectors.search.first=${detectors.sic}'"),
+        ("first=${detectors.sic}", "first refers to detectors.sic, which is not listed; add sic to detectors=[…]"),
+        ("first=${detectors.sick}", "first refers to detectors.sick, which is not a setting"),
+        ("checkpoint=learned_amp", "detectors.search.first is not like the one in checkpoint"),
+        ("first={_target_:thiruwb_torch.Amp,checkpoint:learned_amp}", "detectors.search.first is not like the one"),
+    ],
+)
+def test_a_wrong_first_detector_gets_advice_for_the_command_line(setting, message, run_command):
+    code, output = run_command("eval", "detectors=[search]", f"detectors.search.{setting}", "output_dir=out")
+    assert code == 2
+    assert message in output

@@ -19,6 +19,7 @@ from thiruwb_torch.coding.interleaved import require_fec
 from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.checkpoint import load_into
 from thiruwb_torch.detectors.coverage import coverage_text
+from thiruwb_torch.detectors.search.search import Search
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import System
@@ -163,7 +164,12 @@ def _with_checkpoint(section: str, settings: Section, iterations: int) -> Detect
     detector = _build_detector(section, settings, iterations)
     if checkpoint is None:
         return detector
-    return build(section, load_into, {"checkpoint": str(checkpoint)}, detector=detector)
+    try:
+        return build(section, load_into, {"checkpoint": str(checkpoint)}, detector=detector)
+    except InputError as error:
+        # `detector` is an argument of `load_into`, and no setting. A search's weights are those of its `first`.
+        setting = f"{section}.first" if isinstance(detector, Search) else section
+        raise InputError(str(error).replace(f"{section}.detector ", f"{setting} ", 1)) from None
 
 
 def _build_detector(section: str, settings: Section, iterations: int) -> Detector:
@@ -172,6 +178,8 @@ def _build_detector(section: str, settings: Section, iterations: int) -> Detecto
         # It may be another preset's whole section, as in first=${detectors.learned}.
         first = {key: value for key, value in settings["first"].items() if key not in ("label", "max_snr_db")}
         settings["first"] = _with_checkpoint(f"{section}.first", first, iterations)
+    elif target is Search and settings.get("first") is not None:
+        raise _not_a_first_detector(f"{section}.first", settings["first"])
     takes_them = isinstance(target, type) and issubclass(target, Detector)
     own = inspect.signature(target).parameters if takes_them else ()
     turbo = {key: settings.pop(key) for key in _TURBO_KEYS if key in settings and key not in own}
@@ -183,6 +191,15 @@ def _build_detector(section: str, settings: Section, iterations: int) -> Detecto
     if turbo:
         raise InputError(f"{section}.{next(iter(turbo))} applies only to a detector that iterates; remove it")
     return detector
+
+
+def _not_a_first_detector(key: str, given: Any) -> InputError:
+    is_preset = any(path.stem == given for path in (CONFIG_DIR / "detectors").glob("*.yaml"))
+    preset = given if is_preset else "sic"
+    return InputError(
+        f"{key} must be a detector's section, not {given!r}; add {preset} to detectors=[…] and write "
+        f"'{key}=${{detectors.{preset}}}' in single quotes, or give a section with a _target_"
+    )
 
 
 def _build_with_parts(section: str, settings: Section) -> Any:

@@ -195,6 +195,8 @@ def _explain(error: BaseException) -> str | None:
     if missing := re.match(r"Missing mandatory value: (\S+)", text):
         key = re.search(r"full_key: (\S+)", text)
         return f"{(key or missing)[1]} is required; add {(key or missing)[1]}=…"
+    if absent := re.match(r"Interpolation key '(\S+)' not found\s+full_key: (\S+)", text):
+        return _explain_reference(key=absent[2], target=absent[1])
     if isinstance(error, HydraException | OmegaConfBaseException | yaml.YAMLError):
         lines = [line.strip() for line in text.partition("Config search path")[0].splitlines() if line.strip()]
         override = getattr(error, "override", None)
@@ -203,3 +205,10 @@ def _explain(error: BaseException) -> str | None:
         return advice + "; ".join(lines[: 1 if override else 5]) + cause
     # Launchers wrap a job's error.
     return _explain(error.__cause__) if error.__cause__ else None
+
+
+def _explain_reference(key: str, target: str) -> str:
+    group, _, name = target.partition(".")
+    if group == "detectors" and (CONFIG_DIR / group / f"{name}.yaml").exists():
+        return f"{key} refers to {target}, which is not listed; add {name} to detectors=[…]"
+    return f"{key} refers to {target}, which is not a setting; check its spelling, and that its detector is listed"
