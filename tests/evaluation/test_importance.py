@@ -130,8 +130,10 @@ def test_a_folder_of_release_1_is_estimated_anew(tmp_path):
 
 
 def test_what_ties_symbols_together_is_refused():
-    with pytest.raises(uwb.InputError, match="'sic' ties a packet's symbols together, as a tolerance"):
+    with pytest.raises(uwb.InputError, match=r"'sic' ties a packet's symbols together, as .*a tolerance"):
         uwb.evaluate(PAPER, {"sic": turbo(tolerance=0.01)}, 10, estimator="importance")
+    with pytest.raises(uwb.InputError, match="together, as a Search"):
+        uwb.evaluate(PAPER, {"mine": uwb.Search()}, 10, estimator="importance")
 
 
 @pytest.mark.parametrize("timing", ["delays", "inter_frame"])

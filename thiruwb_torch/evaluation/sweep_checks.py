@@ -146,8 +146,8 @@ def _require_importance_to_work(
         if not needs_of(detector, scenario).independent_symbols:
             raise InputError(
                 f"estimator=importance weights each symbol alone, but {label!r} ties a "
-                "packet's symbols together, as a tolerance or a cleaner does; remove "
-                "that, or use estimator=counting"
+                "packet's symbols together, as a Search, a tolerance or a cleaner "
+                "does; remove that, or use estimator=counting"
             )
 
 
