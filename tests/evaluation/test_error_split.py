@@ -104,6 +104,25 @@ def test_maximum_likelihood_has_no_search_errors(scenario, caveat):
     assert caveat in inspection.notes[-1]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_neither_way_of_breaking_a_tie_is_a_search_error(sign):
+    """Two users with one signature cannot be told apart where their bits differ."""
+    _, bits, (_, matrix, _) = gaussian_model(8, 4, 1e-3)
+    matrix[..., 1] = matrix[..., 0]
+    decided = bits.clone()
+    is_tie = bits[:, 0] != bits[:, 1]
+    decided[:, 0][is_tie], decided[:, 1][is_tie] = sign, -sign
+
+    class Deciding(uwb.Detector):
+        def forward(self, observation):
+            return uwb.Detection(decided[None].float())
+
+    observation = uwb.Observation.from_matrix(matrix @ bits, matrix, 1e-3)
+    split = uwb.inspect_llrs(uwb.FixedData((observation, bits)), Deciding()).split
+    assert split.shared.sum() == (decided != bits).sum() > 0
+    assert split.search.sum() == 0
+
+
 def test_a_silent_users_coin_tosses_are_the_optimums_too():
     _, bits, (received, matrix, variance) = gaussian_model(8, 4, 0.5)
     matrix[..., 0] = 0
@@ -210,6 +229,18 @@ def test_the_worst_packets_marks_lie_on_its_errors():
         marked = [[*divmod(int((x - 0.5) * 6), 6), user] for x, user in marks[kind].get_xydata()]
         assert sorted(marked) == np.argwhere(mask.transpose(0, 2, 1)).tolist() != []
     assert marks["shared"].get_marker() != marks["search"].get_marker()
+
+
+def test_the_heat_map_of_one_iteration_numbers_its_symbols():
+    inspection = uwb.inspect_llrs(small_scenario(symbols=200), uwb.MrcRake(), 0, bits=200)
+    axes = uwb.plot_llrs(inspection, "packet_heat_map").axes[0]
+    assert axes.get_xlabel().startswith("symbol")
+    (image,) = axes.images
+    columns, (left, right, _, _) = image.get_array().T, image.get_extent()
+    assert len(axes.get_xticks()) > 2
+    for tick, label in zip(axes.get_xticks(), axes.get_xticklabels(), strict=True):
+        column = columns[int((tick - left) / (right - left) * len(columns))]
+        assert np.array_equal(column, inspection.packet[0, :, int(label.get_text())])
 
 
 @pytest.mark.rendered

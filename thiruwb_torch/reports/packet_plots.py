@@ -1,5 +1,6 @@
 """Pictures of an inspection's worst packet."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_COLUMNS, _MOST_ITERATIONS = 60, 6
+_MOST_TICKS = 6
 _FEW_USERS = 24
 
 
@@ -32,8 +34,14 @@ def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
     axes.vlines(np.arange(1, len(drawn)) + 0.5, -0.5, users - 0.5, "white", linewidth=2)
     axes.grid(False)
     axes.locator_params("y", integer=True, min_n_ticks=1)
-    axes.set_xticks(np.arange(len(drawn)) + 1, [str(index + 1) for index in drawn])
-    axes.set(xlabel=f"iteration (worst packet, bits {first} to {first + width - 1})", ylabel="user")
+    if iterations == 1:
+        symbols = np.arange(first, first + width, math.ceil(width / _MOST_TICKS))
+        axes.set_xticks(0.5 + (symbols - first + 0.5) / width, [str(symbol) for symbol in symbols])
+        axes.set_xlabel("symbol (worst packet)")
+    else:
+        axes.set_xticks(np.arange(len(drawn)) + 1, [str(index + 1) for index in drawn])
+        axes.set_xlabel(f"iteration (worst packet, bits {first} to {first + width - 1})")
+    axes.set_ylabel("user")
     decade = 10 ** np.floor(np.log10(extreme))
     axes.figure.colorbar(image, ax=axes, label="Λ × true bit", ticks=[-decade, 0, decade])
 
