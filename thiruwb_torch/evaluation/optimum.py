@@ -79,6 +79,7 @@ class Optimum:
             excerpt = self._excerpt(packet, group)
             chosen = words[:, packet, group, None]
             start, *decided = map(excerpt.graph.from_groups, chosen)
+            # An excerpt is no `Observation`, but has all that the search reads of one.
             found = likeliest_bits(
                 cast(Observation, excerpt), start, self._width, others=decided
             )
@@ -120,8 +121,8 @@ class Optimum:
 def _errs_too(excerpt: _Excerpt, best: Tensor, sent: Tensor, decided: Tensor) -> Tensor:
     """Return where an error in `decided` is one that the optimum makes too.
 
-    The search breaks ties in favour of the sent bits, which no detector could. So a
-    word as likely as the best has no search errors, and nor has a bit without energy.
+    Where words tie, `best` is only one of them, and may be right by luck. So a word as
+    likely as the best has no search errors, and nor has a bit without energy.
     """
     graph = excerpt.graph
     # This form of the difference of two costs does not cancel large numbers.

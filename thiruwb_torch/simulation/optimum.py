@@ -38,8 +38,8 @@ class EstimatedOptimum(Reference):
     take it. In a simulation it has the true taps, and no impairments. It refuses a code
     and a modulation.
 
-    Its shares are those of `Search`, but for one. An `"unsettled"` share above 0
-    says that the search ran out of budget in those symbols.
+    Its shares are those of `Search`, without `"unexplained"`. An `"unsettled"` share
+    above 0 says that the search ran out of budget in those symbols.
 
     Args:
         width: The widest beam, which is the budget of the search.
