@@ -30,6 +30,7 @@ SCENARIOS = {
     "own code": small_scenario(code={"signatures": [[2, 1], [1, -1], [0, 1]]}),
     "heavy": small_scenario("inter_frame", users=5, symbols=1),
 }
+CROWDED = small_scenario(users=24, symbols=2, score="all")
 
 
 class Mine(uwb.PulseDetector):
@@ -133,6 +134,29 @@ def test_inspection(label):
     found, expected = on_both(lambda device: uwb.inspect_llrs(SCENARIOS["3a"], detector, 4, bits=20, device=device))
     np.testing.assert_allclose(found.llr, expected.llr, rtol=1e-3, atol=1e-3)
     assert all(parameter.device.type == "cpu" for parameter in detector.parameters())
+
+
+@pytest.mark.parametrize("name", ["grid", "list", "crowded"])
+def test_searches(name):
+    scenario = SCENARIOS.get(name, CROWDED)
+    chosen = {"search": uwb.Search(uwb.Amp(2), 256), "k_best": uwb.KBest(4), "ml": uwb.EstimatedOptimum(256)}
+    options = {"stop": budget(24), "block_packets": 4}
+    found, expected = on_both(lambda device: uwb.evaluate(scenario, chosen, 4, device=device, **options))
+    assert counts(found) == counts(expected)
+    for label in ("search", "ml"):
+        shares = found.curve(label)[0].shares
+        assert shares == pytest.approx(expected.curve(label)[0].shares)
+        assert shares["width 32"] > 0
+
+
+@pytest.mark.parametrize("name", ["grid", "list"])
+def test_the_split_of_errors(name):
+    def run(device):
+        return uwb.inspect_llrs(SCENARIOS[name], uwb.MrcRake(), 2, bits=200, device=device).split
+
+    found, expected = on_both(run)
+    np.testing.assert_equal(vars(found), vars(expected))
+    assert min(found.shared.sum(), found.search.sum()) > 0
 
 
 def test_packets_move_and_gradients_come_back():
