@@ -1,6 +1,7 @@
 """Error rates on captures with known bits, and on a user's own observations."""
 
 import json
+import math
 from dataclasses import replace
 
 import pytest
@@ -8,7 +9,7 @@ import torch
 
 import thiruwb_torch as uwb
 from tests.captures.air import on_air
-from tests.helpers import random_channel, seeded, small_link, small_scenario, turbo
+from tests.helpers import budget, random_channel, seeded, small_link, small_scenario, turbo
 
 DETECTORS = {"rake": uwb.MrcRake(), "sic": turbo(iterations=3)}
 
@@ -71,6 +72,18 @@ def test_own_observations_are_counted_by_packet(score):
     (row,) = uwb.evaluate_data(data, {"sic": turbo()}).curve("sic")
     assert (row.ber, row.ber_low, row.ber_high) == pytest.approx(uwb.ber_interval(errors, bits)[:3])
     assert (row.snr_db, row.packets) == (3, 40)
+
+
+def test_the_ebn0_of_coded_pulses_counts_the_rate_as_a_sweep_does():
+    fec = uwb.Convolutional(24)
+    scenario = replace(small_scenario(symbols=24), fec=fec)
+    packets = uwb.simulate(scenario, 2, seeded())
+    data = uwb.FixedData((packets.observe(3), packets.message), fec=fec)
+    (row,) = uwb.evaluate_data(data, {"rake": uwb.MrcRake()}).curve("rake")
+    (swept,) = uwb.evaluate(scenario, {"rake": uwb.MrcRake()}, 3, stop=budget(1)).curve("rake")
+    # N0 is 2σ², and a message bit has the energy of 1/rate symbols.
+    rate = packets.message.shape[2] / 24
+    assert row.ebn0_db == swept.ebn0_db == pytest.approx(3 - 10 * math.log10(2 * rate))
 
 
 def test_data_that_cannot_be_scored_is_refused(tmp_path):
