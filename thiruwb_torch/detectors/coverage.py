@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from thiruwb_torch._support.settings import flattened
+from thiruwb_torch.channels.pulse_shapes import BY_NAME, PulseShape
 from thiruwb_torch.detectors.setup import Setup
 
 # For each setting, the lowest and the highest number that was met, or all the names.
@@ -15,12 +16,22 @@ _SIZES = (
     "system.chips_per_frame",
     "channel.taps",
     "rake.fingers",
+    "system.antennas",
+    "system.samples_per_chip",
 )
 _OPTIONAL_PARTS = ("fec", "modulation")
 # The settings of which a name that training never met is far outside it.
-_KINDS = (*_OPTIONAL_PARTS, "impairments", "signal")
+_KINDS = (*_OPTIONAL_PARTS, "impairments", "signal", "system.timing", "pulse")
+# The name of a kind that fixed data does not tell. It is far from no other.
+UNKNOWN = "unknown"
+_PAPERS_RECEIVER: Coverage = {
+    "system.antennas": [1, 1],
+    "system.samples_per_chip": [1, 1],
+    "system.timing": ["chip"],
+    "pulse": ["sinc"],
+}
 # What a stored coverage means by leaving a setting out.
-_UNSTATED = {"impairments": [], "signal": ["pulses"]}
+_UNSTATED = {"impairments": [], "signal": ["pulses"], **_PAPERS_RECEIVER}
 # The values that a summary does not mention.
 _ORDINARY: tuple[list[str], ...] = ([], ["none"], ["known"], ["pulses"])
 _FAR_FACTOR = 1.5
@@ -35,6 +46,7 @@ def coverage_of(scenario: Setup, snr_db: Iterable[float]) -> Coverage:
         "channel": {"taps": scenario.channel.taps, "name": scenario.channel.name},
         "rake": {"fingers": scenario.rake.fingers},
         "estimation": scenario.estimation,
+        "pulse": _kind_of(scenario.pulse),
         "snr_db": list(snr_db),
     }
     for key in _OPTIONAL_PARTS:
@@ -61,8 +73,10 @@ def coverage_in(description: Mapping[str, Any]) -> Coverage:
         "estimation": settings.get("estimation", "known"),
         **{key: settings.get(f"{key}.kind") for key in _OPTIONAL_PARTS},
         "signal": settings.get("signal") or "pulses",
+        **{key: settings[key] for key in ("system.timing", "pulse") if key in settings},
     }
     return {
+        **_PAPERS_RECEIVER,
         **{key: [min(values), max(values)] for key, values in numbers.items()},
         **{key: [str(name or "none")] for key, name in names.items()},
         "impairments": sorted({str(one.get("kind")) for one in impairments}),
@@ -71,6 +85,8 @@ def coverage_in(description: Mapping[str, Any]) -> Coverage:
 
 def joined_coverage(one: Coverage, other: Coverage) -> Coverage:
     """Return the coverage of two parts of a training together."""
+    if one and other:
+        one, other = _UNSTATED | one, _UNSTATED | other
     both = {}
     for key in one | other:
         met = sorted({*one.get(key, ()), *other.get(key, ())})
@@ -99,7 +115,7 @@ def coverage_text(coverage: Coverage) -> str:
     return "; ".join(
         f"{key} {_as_text(met)}"
         for key, met in coverage.items()
-        if isinstance(met, list) and met not in _ORDINARY
+        if isinstance(met, list) and met not in (*_ORDINARY, _UNSTATED.get(key))
     )
 
 
@@ -112,6 +128,15 @@ def checked_coverage(stored: Mapping[str, Any]) -> Coverage:
             raise ValueError(f"{key} is no range")
     coverage_text(coverage)
     return coverage
+
+
+def _kind_of(pulse: str | PulseShape) -> str:
+    """Return a pulse's name in the settings, or that of a user's function or class."""
+    if isinstance(pulse, str):
+        return pulse
+    names = {kind: name for name, kind in BY_NAME.items()}
+    own_name = getattr(pulse, "__name__", type(pulse).__name__)
+    return names.get(type(pulse), own_name)
 
 
 def _numbers_met(
@@ -140,7 +165,7 @@ def _is_far(key: str, now: list[Any], met: list[Any]) -> bool:
         return now[0] * _FAR_FACTOR < met[0] or now[1] > _FAR_FACTOR * met[1]
     if _is_a_range(key):
         return now[0] < met[0] - _FAR_DB or now[1] > met[1] + _FAR_DB
-    return key in _KINDS and not set(now) <= set(met)
+    return key in _KINDS and UNKNOWN not in met and not set(now) <= {*met, UNKNOWN}
 
 
 def _is_a_range(key: str) -> bool:

@@ -25,7 +25,12 @@ from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.coding.interleaved import InterleavedCode, require_fec
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.coded import CodedDetector
-from thiruwb_torch.detectors.coverage import Coverage, coverage_in, joined_coverage
+from thiruwb_torch.detectors.coverage import (
+    UNKNOWN,
+    Coverage,
+    coverage_in,
+    joined_coverage,
+)
 from thiruwb_torch.frontend.observation import MatrixObservation, Observation
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.recordings.captures.capture import Capture, load_capture
@@ -191,18 +196,28 @@ class FixedData(Part):
         system: dict[str, Any] = {"users": users}
         channel: dict[str, Any] = {"name": "fixed data"}
         is_matrix = isinstance(observation, MatrixObservation)
+        shaping: dict[str, str] = {}
         if not is_matrix:
+            pulses = observation.collisions.pulses
+            sampling = pulses.sampling
             mean_energy = observation._user_energy().mean(0).clamp(min=1e-30)
             system["powers_db"] = (10 * mean_energy.log10()).round().tolist()
             system["frames_per_symbol"] = frames
-            system["chips_per_frame"] = observation.collisions.pulses.chips_per_frame
-            channel["taps"] = observation.collisions.taps.shape[2]
+            system["chips_per_frame"] = pulses.chips_per_frame // sampling.stride
+            system["antennas"] = sampling.antennas
+            system["samples_per_chip"] = sampling.samples_per_chip
+            chips = observation.collisions.taps.shape[2] // sampling.stride
+            channel["taps"] = chips - 2 * sampling.margin
+            if sampling.margin or sampling.samples_per_chip > 1:
+                # Taps do not tell what pulse and timing they were made with.
+                system["timing"] = shaping["pulse"] = UNKNOWN
         settings = {
             "system": system,
             "channel": channel,
             "signal": "matrix" if is_matrix else None,
             "fec": {"kind": self._fec and type(self._fec).__name__},
             "snr_db": snr_of(piece).round().tolist(),
+            **shaping,
         }
         return coverage_in(settings)
 
