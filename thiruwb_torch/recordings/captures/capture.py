@@ -16,6 +16,7 @@ from thiruwb_torch._support.devices import at_least_single
 from thiruwb_torch._support.files.arrays import read_variables
 from thiruwb_torch._support.files.storage import atomic_write, reading, require_file
 from thiruwb_torch._support.tensor_checks import require_tensor
+from thiruwb_torch.channels.layout import CHIP_RATE
 from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
 from thiruwb_torch.recordings.captures.samples import Samples, array_samples, npz_samples
@@ -64,6 +65,9 @@ class Capture:
     pilots: Pilots | None = None
     samples_per_chip: int = 1
 
+    def __post_init__(self) -> None:
+        _require_chip_rate(self.link)
+
     @property
     def data_symbols(self) -> int:
         """The number of each user's symbols that are not pilots."""
@@ -74,6 +78,14 @@ class Capture:
         length = self.link.chips if self.pilots is None else self.samples.shape[1]
         rows = [np.concatenate(list(self.samples.chunks(packet, length))) for packet in range(self.link.batch)]
         return as_double(np.stack(rows))
+
+
+def _require_chip_rate(link: Link) -> None:
+    if link.sampling != CHIP_RATE:
+        raise InputError(
+            f"link has {link.sampling}, but a capture holds one antenna and chip-spaced taps; give the samples to a "
+            "Rake with this link, and its observation to a detector or to FixedData"
+        )
 
 
 def save_capture(
@@ -94,7 +106,7 @@ def save_capture(
     Args:
         path: A `.npz` or `.mat` file; or for one packet a `.sigmf-meta`, which gets a `.npz` link beside it.
         received: The chips, [batch, chips].
-        link: Their link.
+        link: Their link, with the default `sampling`.
         noise_variance: σ², as one number or one for each packet.
         bits: The bits that were sent, [batch, users, symbols].
         chip_ns: The duration of a chip, from which a SigMF recording gets its rate.
@@ -115,6 +127,7 @@ def save_capture(
         ...     torch.equal(capture.link.hops, link.hops)
         True
     """
+    _require_chip_rate(link)
     file, suffix = Path(path), Path(path).suffix.lower()
     if suffix not in (".npz", ".mat", ".sigmf-meta") or (suffix == ".sigmf-meta" and link.batch > 1):
         raise InputError(f"path must end in .npz or .mat, or for one packet in .sigmf-meta, not {file.name!r}")

@@ -15,6 +15,7 @@ from thiruwb_torch._support.files.arrays import npy_header, read_variables
 from thiruwb_torch._support.files.storage import reading
 
 _CHUNK = 2**20
+ONE_CHANNEL = "a recording of several channels or antennas cannot be read, so save one alone"
 
 
 @dataclass(frozen=True)
@@ -101,5 +102,5 @@ def npz_samples(path: Path) -> Samples:
 
 def _as_packets(shape: tuple[int, ...], path: Path) -> tuple[int, int]:
     if len(shape) not in (1, 2):
-        raise InputError(f"{path}: received must be [chips] or [packets, chips], not {list(shape)}")
+        raise InputError(f"{path}: received must be [chips] or [packets, chips], not {list(shape)}; {ONE_CHANNEL}")
     return (1, math.prod(shape)) if len(shape) == 1 or 1 in shape else (shape[0], shape[1])

@@ -9,7 +9,7 @@ from torch import Tensor
 from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.tensor_checks import require_tensor
 from thiruwb_torch.link.link import Link, pulses_of, require_bits, require_pilots, require_variance
-from thiruwb_torch.recordings.captures.samples import Samples
+from thiruwb_torch.recordings.captures.samples import ONE_CHANNEL, Samples
 
 VERSION = 2
 _REQUIRED = ("hops", "polarity", "frames_per_symbol", "chips_per_frame")
@@ -49,6 +49,8 @@ def assemble(variables: dict[str, np.ndarray], samples: Samples) -> dict[str, An
         raise InputError(f"its format is newer than version {VERSION}; upgrade thiruwb-torch")
     if empty := [name for name in required if name not in given]:
         raise InputError(f"{empty[0]} is empty; fill it in")
+    if packets > 1 and len(per_user("hops")) != packets:
+        raise InputError(f"received has {packets} rows, but hops do not describe {packets} packets; {ONE_CHANNEL}")
     taps = per_user("taps") if "taps" in given else torch.zeros_like(per_user("hops")[..., :1])
     taps = require_tensor(
         "taps" if "taps" in given else "hops", taps, {"packets": packets, "users": None, "taps": None}

@@ -11,7 +11,7 @@ import numpy as np
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.storage import reading, require_file
 from thiruwb_torch.channels.measured.names import meanings
-from thiruwb_torch.recordings.captures.samples import Samples
+from thiruwb_torch.recordings.captures.samples import ONE_CHANNEL, Samples
 from thiruwb_torch.recordings.formats.datatypes import Datatype, check_sense, find_datatype, require_datatype
 from thiruwb_torch.recordings.formats.sigmf import sigmf_base, sigmf_samples
 from thiruwb_torch.recordings.formats.stored import Reader, Stored, mat_arrays, npy_array, wav_layout
@@ -110,7 +110,7 @@ def _from_array(array: Stored, name: str, path: Path, told: Datatype | None) -> 
     read, count, how = array.read, array.size, "complex" if kind == "c" else "real"
     is_paired = kind != "c" and len(shape) == 2 and 2 in shape
     if kind not in "iufc" or not array.size or (len(shape) > 1 and not is_paired):
-        raise InputError(f"{path}: {name} must be one row of numbers, or two of I and Q; save one recording alone")
+        raise InputError(f"{path}: {name} must be one row of numbers, or two of I and Q; {ONE_CHANNEL}")
     if is_paired and shape[1] != 2:
         count //= 2
         read, how = _complex_reader(array.read, lambda first, size: array.read(count + first, size)), "I and Q"
