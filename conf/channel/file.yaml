@@ -20,6 +20,8 @@ layout: auto
 iq_axis: null
 #: The axis, from 0, along which an array's responses run.
 delay_axis: null
+#: The axis, from 0, of an array's receive antennas. They stay together, and feed `system.antennas`.
+antenna_axis: null
 #: The decimal mark: `auto`, `point` or `comma`.
 decimal: auto
 #: `auto` (from the names), `amplitude`, `power` or `db`.

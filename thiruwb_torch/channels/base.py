@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Inexact
 from torch import Tensor
 
 from thiruwb_torch._support import sampling
@@ -86,12 +87,15 @@ class Channel(Part, ABC):
         """Return a fixed set of draws from this channel, the same on every device."""
         draws, seed = require_integer("draws", draws, maximum=MAX_FIXED_DRAWS), require_integer("seed", seed, 0)
         recipe = describe(self) | {"draws": draws, "seed": seed}
-        responses = checked_draw(self, draws, 1, sampling.stream(seed, "fixed channels"))[:, 0]
+        responses = self._draw_a_set(draws, sampling.stream(seed, "fixed channels"))
         drawn = ChannelSet(responses, name=f"{draws} draws of {self.name}", normalise=False)
         drawn.chip_ns = self.chip_ns
         # Without a whole recipe, only their values can tell these responses from others.
         drawn._recipe = None if any(unknown_values(recipe)) else recipe
         return drawn
+
+    def _draw_a_set(self, draws: int, generator: torch.Generator) -> Tensor:
+        return checked_draw(self, draws, 1, generator)[:, 0]
 
     def _stated(self) -> dict[str, Any]:
         return {"name": self.name}
@@ -144,7 +148,7 @@ def checked_draw(channel: Channel, batch: int, users: int, generator: torch.Gene
 def mean_profile(channel: Channel, users: int) -> Tensor:
     """The mean power of each tap."""
     if isinstance(channel, ChannelSet) and not is_own(channel):
-        taps = channel.responses
+        taps = channel._at_one_antenna(channel.responses)
     else:
         taps = checked_draw(channel, 512, users if is_own(channel) else 1, sampling.stream(0, "profile")).flatten(0, 1)
     return taps.detach().abs().square().mean(0)
@@ -174,11 +178,12 @@ class ChannelSet(Channel):
     Responses that require gradients get them through `simulate`, and every draw reads their current values.
 
     Args:
-        responses: Real or complex, [draws, taps].
+        responses: Real or complex, [draws, taps] or [draws, antennas, taps]. The antennas of a draw stay together. A
+            receiver with fewer takes the first ones, and `draw` gives the first.
         name: What plots call the channel.
         sources: A number for each response, such as that of its file. Responses of one source go to one packet only
             when it has more users than there are sources. User 0 gets each source equally often, whatever its size.
-        normalise: Scale each response to unit energy.
+        normalise: Scale each draw to unit energy, over all the antennas that are used.
         allow_repeats: Admit more users than there are responses.
 
     Examples:
@@ -194,15 +199,17 @@ class ChannelSet(Channel):
 
     def __init__(
         self,
-        responses: Responses,
+        responses: Responses | Inexact[Tensor, "draws antennas taps"],
         *,
         name: str | None = None,
         sources: Sequence[int] | None = None,
         normalise: bool = True,
         allow_repeats: bool = False,
     ) -> None:
-        require_finite("responses", require_tensor("responses", responses, {"draws": None, "taps": None}))
-        silent = (~responses.detach().cpu().bool().any(1)).nonzero()
+        has_antennas = isinstance(responses, Tensor) and responses.ndim > 2
+        axes = ("draws", "antennas", "taps") if has_antennas else ("draws", "taps")
+        require_finite("responses", require_tensor("responses", responses, dict.fromkeys(axes)))
+        silent = (~responses.detach().cpu().bool().flatten(1).any(1)).nonzero()
         if len(silent):
             raise InputError(f"responses[{int(silent[0])}] is all zeros; remove it")
         if sources is not None and len(sources) != len(responses):
@@ -210,7 +217,7 @@ class ChannelSet(Channel):
         self._normalise = require_flag("normalise", normalise)
         self._learned = responses if responses.requires_grad else None
         self._responses = self._prepared(responses.detach())
-        self.taps = require_integer("taps", responses.shape[1], maximum=MAX_TAPS)
+        self.taps = require_integer("taps", responses.shape[-1], maximum=MAX_TAPS)
         self.allow_repeats = require_flag("allow_repeats", allow_repeats)
         labels = torch.tensor(range(len(responses)) if sources is None else list(sources), device="cpu")
         sizes = labels.unique(return_counts=True)[1]
@@ -225,18 +232,19 @@ class ChannelSet(Channel):
 
     @property
     def responses(self) -> Tensor:
-        """The set's responses as they are drawn, [draws, taps] on the CPU."""
+        """The set's responses as they are drawn, [draws, taps] or [draws, antennas, taps], on the CPU."""
         return self._responses if self._learned is None else self._prepared(self._learned.detach())
 
     @responses.setter
     def responses(self, values: Tensor) -> None:
-        require_tensor("responses", values, {"draws": len(self._order), "taps": self.taps})
+        antennas = {"antennas": self._antennas} if self._antennas else {}
+        require_tensor("responses", values, {"draws": len(self._order), **antennas, "taps": self.taps})
         self._responses, self._learned, self._recipe = values.detach().cpu(), None, None
         self._on_device = {torch.device("cpu"): (self._responses[self._order], torch.tensor(self._sizes, device="cpu"))}
 
     def _prepared(self, responses: Tensor) -> Tensor:
         responses = responses.cpu().to(torch.complex128 if responses.is_complex() else torch.float64)
-        responses = unit_energy(responses) if self._normalise else responses
+        responses = unit_energy(responses.flatten(1)).view_as(responses) if self._normalise else responses
         return responses.to(torch.complex64 if responses.is_complex() else torch.float32).contiguous()
 
     def check_users(self, users: int) -> None:
@@ -247,6 +255,59 @@ class ChannelSet(Channel):
             )
 
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
+        return self._at_one_antenna(self._deal(batch, users, generator))
+
+    @property
+    def _antennas(self) -> int | None:
+        """The length of the responses' antenna axis, if they have one."""
+        return self._responses.shape[1] if self._responses.ndim == 3 else None
+
+    @property
+    def _deals_antennas(self) -> bool:
+        return self._antennas is not None and not draws_by_itself(self)
+
+    def _check_antennas(self, antennas: int) -> None:
+        if not self._deals_antennas:
+            return
+        if antennas > (held := self._responses.shape[1]):
+            raise InputError(
+                f"system.antennas={antennas} is more than the {held} that the channel's responses have; lower it, or "
+                "for a file check channel.antenna_axis"
+            )
+        silent = (~self.responses[:, :antennas].bool().flatten(1).any(1)).nonzero()
+        if len(silent):
+            raise InputError(
+                f"system.antennas={antennas} leaves only zeros of the channel's responses[{int(silent[0])}]; use more "
+                "antennas, or remove that draw"
+            )
+
+    def _at_antennas(self, batch: int, users: int, antennas: int, generator: torch.Generator) -> Tensor:
+        if not self._deals_antennas:
+            return super()._at_antennas(batch, users, antennas, generator)
+        return self._first_antennas(self._deal(batch, users, generator), antennas)
+
+    def _draw_a_set(self, draws: int, generator: torch.Generator) -> Tensor:
+        if not self._deals_antennas:
+            return super()._draw_a_set(draws, generator)
+        return self._deal(draws, 1, generator)[:, 0]
+
+    def _at_one_antenna(self, responses: Tensor) -> Tensor:
+        """Return some of this set's responses as a receiver with one antenna gets them, […, taps]."""
+        return responses if self._antennas is None else self._first_antennas(responses, 1)[..., 0, :]
+
+    def _first_antennas(self, responses: Tensor, antennas: int) -> Tensor:
+        """Return the first antennas of responses […, antennas, taps], scaled to make up for the others."""
+        held = responses.shape[-2]
+        if antennas == held:
+            return responses
+        kept = responses[..., :antennas, :]
+        if not self._normalise:
+            return kept * math.sqrt(held / antennas)
+        total = energy(kept).sum(-1)[..., None, None]
+        return kept / total.clamp(min=torch.finfo(total.dtype).tiny).sqrt()
+
+    def _deal(self, batch: int, users: int, generator: torch.Generator) -> Tensor:
+        """Give each user a response, with any antennas: [batch, users, …, taps]."""
         self.check_users(users)
         device = generator.device
         if device not in self._on_device:

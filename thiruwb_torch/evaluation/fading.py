@@ -53,7 +53,8 @@ def exact_mean(
     plan: Plan, channel: ChannelSet, rake: Rake, noise_variance: float
 ) -> MeanBer:
     """Return the mean BER over a fixed set, each response weighted by its use."""
-    captured = _captured_energy(rake, channel.responses, plan.sampling)
+    responses = channel._at_one_antenna(channel.responses)
+    captured = _captured_energy(rake, responses, plan.sampling)
 
     def error_rates(power: float) -> np.ndarray:
         return np.exp(_log_error_rates(power * captured, noise_variance))

@@ -7,6 +7,7 @@ import numpy as np
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.arrays import Variable
+from thiruwb_torch.channels.measured.antennas import require_one_clock, with_antenna_axis
 from thiruwb_torch.channels.measured.delays import padding_of, spread_delays
 from thiruwb_torch.channels.measured.fields import Field, Source, to_responses
 from thiruwb_torch.channels.measured.names import Meaning
@@ -36,10 +37,13 @@ def read_container(variables: dict[str, Variable], path: Path, reading: Reading)
 
 def _read(parts: list[Field], axis: Field | None, source: Source, reading: Reading) -> list[Response]:
     values, padding = parts[0].values, None
-    may_be_pairs = values.shape[-1:] == (2,) and not np.iscomplexobj(values) and len(parts) == 1 and axis is None
+    reading = with_antenna_axis(reading, values.shape, source.place)
+    ends_in_two = values.shape[-1:] == (2,) and reading.antenna_axis != values.ndim - 1
+    may_be_pairs = ends_in_two and not np.iscomplexobj(values) and len(parts) == 1 and axis is None
     if reading.joins_parts:
         if len(parts) == 1:
-            parts = [replace(parts[0], values=join_parts(values, source.place, reading))]
+            joined, reading = join_parts(values, source.place, reading)
+            parts = [replace(parts[0], values=joined)]
         reading = replace(reading, layout="auto")
     elif may_be_pairs and values.squeeze().ndim > 2 and (reading.layout, reading.delay_axis) == ("auto", None):
         raise InputError(
@@ -53,13 +57,19 @@ def _read(parts: list[Field], axis: Field | None, source: Source, reading: Readi
             _doubt_real_rays(parts, axis, source, reading)
             axis, reading = spread, replace(reading, delay_axis=paths)
             padding = padding_of(parts[0].values, axis.values, paths) if axis.meaning.role == "time" else None
-    return [_sampled(response) for response in to_responses(parts, axis, source, reading, padding)]
+    responses = to_responses(parts, axis, source, reading, padding)
+    sampled = [_sampled(response) for response in responses]
+    if reading.antenna_axis is not None:
+        require_one_clock(responses, sampled)
+    return sampled
 
 
 def _doubt_real_rays(parts: list[Field], axis: Field, source: Source, reading: Reading) -> None:
     values = parts[0].values
     is_signed = len(parts) == 1 and not np.iscomplexobj(values) and (values < 0).any() and (values > 0).any()
-    if is_signed and values.shape.count(2) > axis.values.shape.count(2) and reading.delay_axis is None:
+    twos = [dimension for dimension, length in enumerate(values.shape) if length == 2]
+    unexplained = len(set(twos) - {reading.antenna_axis}) - axis.values.shape.count(2)
+    if is_signed and unexplained > 0 and reading.delay_axis is None:
         reading.doubts.append(
             f"{source.place} is real and {list(values.shape)}, so an axis of two may hold I and Q. If so set "
             "channel.iq_axis, and otherwise channel.delay_axis"
@@ -76,6 +86,8 @@ def _sampled(response: Response) -> Response:
 
 def _generator_rays(variables: dict[str, Variable], path: Path, reading: Reading) -> list[Response]:
     """The output of the 802.15.3a generator: [rays, draws], padded with zeros."""
+    if reading.antenna_axis is not None:
+        raise InputError(f"{path} holds the 802.15.3a generator's rays, which have no antennas; remove antenna_axis")
     times, amplitudes = variables["t_ct"], variables["h_ct"]
     if isinstance(times, list) or isinstance(amplitudes, list) or times.shape != amplitudes.shape or times.ndim > 2:
         raise InputError(f"{path}: t_ct and h_ct must be matrices of one shape, [rays, draws]")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.channels.measured.antennas import antennas_of_lines
 from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, UNKNOWN_UNIT, Meaning, says_phase
 from thiruwb_torch.channels.measured.parts import doubt_real_samples
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
@@ -74,15 +75,20 @@ def to_responses(
     lines, is_there = lines_along(values * is_there, dimension), lines_along(is_there, dimension)
     places = [f"{source.place}, {source.name(kind, index)}" for index in range(len(lines))]
     positions = _positions(axis, dimension, lines.shape, source.place, reading)
+    antennas = antennas_of_lines(values.shape, dimension, source.place, reading)
+    # One antenna may be silent, as long as another of its draw is not.
+    heard = {antenna.draw for antenna, line in zip(antennas, lines, strict=True) if antenna and line.any()}
     responses = []
-    for line, there, position, place in zip(lines, is_there, positions, places, strict=True):
-        if there.any():
+    for line, there, position, place, antenna in zip(lines, is_there, positions, places, antennas, strict=True):
+        is_silent = antenna is not None and antenna.draw in heard and not line.any()
+        if there.any() and not is_silent:
             kept = slice(np.flatnonzero(there)[-1] + 1)
             line, position = line[kept], None if position is None else position[kept]
             if is_spectrum and position is not None:
-                responses.append(from_spectrum(line, position, place, reading))
+                response = from_spectrum(line, position, place, reading)
             else:
-                responses.append(Response(line, place, times_ns=position, magnitudes_only=magnitudes_only))
+                response = Response(line, place, times_ns=position, magnitudes_only=magnitudes_only)
+            responses.append(response if antenna is None else replace(response, antenna=antenna))
     if len(responses) < len(lines):
         reading.notes.append(f"left out {len(lines) - len(responses)} of {len(lines)} links, which have no path")
     if axis is None and not is_spectrum and not np.iscomplexobj(values) and len(parts) == 1 and values.min() < 0:
@@ -166,6 +172,7 @@ def _along(axis: Field | None, values: np.ndarray, reading: Reading) -> int | No
     if axis is None or reading.delay_axis is not None:
         return None
     matching = [dimension for dimension, length in enumerate(values.shape) if length == axis.values.size]
+    matching = [dimension for dimension in matching if dimension != reading.antenna_axis]
     return matching[0] if len(matching) == 1 else None
 
 

@@ -46,7 +46,10 @@ def find_files(path: str | os.PathLike[str]) -> list[Path]:
 
 
 def read_file(file: Path, reading: Reading) -> list[Response]:
-    return at_baseband(_responses(file, reading), reading)
+    responses = _responses(file, reading)
+    if reading.antenna_axis is not None and responses[0].antenna is None:
+        raise InputError(f"antenna_axis is for arrays, and {file} is a table or a log; save it as .npy or .mat")
+    return at_baseband(responses, reading)
 
 
 def _responses(file: Path, reading: Reading) -> list[Response]:
@@ -67,4 +70,4 @@ def _responses(file: Path, reading: Reading) -> list[Response]:
         table = parse_table(text, file, reading.decimal)
     except NoNumbers as error:
         raise NoChannel(str(error)) from None
-    return read_table(table, file, reading)
+    return read_table(table, file, replace(reading, antenna_axis=None))

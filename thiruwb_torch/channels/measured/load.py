@@ -19,8 +19,8 @@ from thiruwb_torch._support.checks import (
 from thiruwb_torch._support.description.parts import makes_a_part
 from thiruwb_torch.channels.base import MAX_TAPS, ChannelSet
 from thiruwb_torch.channels.measured.align import find_first_paths
+from thiruwb_torch.channels.measured.antennas import draws_of, require_as_many_antennas
 from thiruwb_torch.channels.measured.files import find_files, read_file
-from thiruwb_torch.channels.measured.resample import at_chip_rate
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, warn
 from thiruwb_torch.channels.measured.review import Aligned, delay_profile, misgiving, review
 from thiruwb_torch.channels.measured.spectrum import WINDOWS
@@ -44,6 +44,7 @@ def load_channel(
     layout: str = "auto",
     iq_axis: int | None = None,
     delay_axis: int | None = None,
+    antenna_axis: int | None = None,
     decimal: str = "auto",
     unit: str = "auto",
     frequency_step_mhz: float | None = None,
@@ -72,6 +73,7 @@ def load_channel(
         layout: auto; responses in rows or columns; I and Q in turn (real_imag) or in halves; or column pairs of rays.
         iq_axis: The axis, from 0, that holds I and Q. None takes one of length two, or else the last.
         delay_axis: The axis, from 0, along which an array's responses run.
+        antenna_axis: The axis, from 0, of an array's receive antennas. They stay together, and feed `system.antennas`.
         decimal: The decimal mark: auto, point or comma.
         unit: auto (from the names), amplitude, power or db.
         frequency_step_mhz: Says that the values are a frequency response, with points this far apart.
@@ -83,7 +85,7 @@ def load_channel(
         seed: The seed of random phases.
 
     Returns:
-        A channel of responses [draws, taps], whose `report` says how they were read.
+        A channel of responses [draws, taps] or [draws, antennas, taps], whose `report` says how they were read.
 
     Examples:
         >>> import tempfile, numpy
@@ -108,6 +110,7 @@ def load_channel(
         layout=require_choice("layout", layout, ("auto", "rows", "columns", "real_imag", "halves", "rays")),
         iq_axis=None if iq_axis is None else require_integer("iq_axis", iq_axis, -32),
         delay_axis=None if delay_axis is None else require_integer("delay_axis", delay_axis, -32),
+        antenna_axis=None if antenna_axis is None else require_integer("antenna_axis", antenna_axis, -32),
         decimal=require_choice("decimal", decimal, ("auto", "point", "comma")),
         unit=require_choice("unit", str(unit).lower(), ("auto", "amplitude", "power", "db")),
         frequency_step_mhz=optional("frequency_step_mhz", frequency_step_mhz, 1e-6, 1e5),
@@ -119,23 +122,30 @@ def load_channel(
     length = None if taps is None else require_integer("taps", taps, maximum=MAX_TAPS)
     phases = np.random.default_rng(require_integer("seed", seed, 0))
     by_file = _read_all(find_files(path), reading)
+    require_as_many_antennas([response for responses in by_file.values() for response in responses])
     aligned, sources = [], []
     for source, responses in enumerate(by_file.values()):
         if require_flag("random_phase", random_phase) or responses[0].magnitudes_only:
             responses = _with_phases(responses, phases if random_phase else None, reading.notes)
-        for response, first_path in zip(responses, find_first_paths(responses, within_db, reading.notes), strict=True):
-            period_ns = _period(response, reading)
-            chips = at_chip_rate(response, first_path, period_ns, reading.chip_ns)
-            aligned.append(Aligned(response, first_path, period_ns, chips))
+        draws = draws_of(responses)
+        first_paths = find_first_paths([draw.whole for draw in draws], within_db, reading.notes)
+        for draw, first_path in zip(draws, first_paths, strict=True):
+            period_ns = _period(draw.whole, reading)
+            chips = draw.at_chip_rate(first_path, period_ns, reading.chip_ns)
+            aligned.append(Aligned(draw.whole, first_path, period_ns, chips))
             sources.append(source)
     matrix = _cut(aligned, length)
     count = f"{len(aligned)} {'complex' if np.iscomplexobj(matrix) else 'real'} responses"
+    scaling = "scaled each response to unit energy"
+    if matrix.ndim == 3:
+        count += f" at {matrix.shape[1]} antennas"
+        scaling += " over its antennas, of which a receiver takes the first system.antennas"
     channel = ChannelSet(
         torch.from_numpy(matrix), name=f"{count} from file", sources=sources, allow_repeats=allow_repeats
     )
     origin = next(iter(by_file)) if len(by_file) == 1 else f"{len(by_file)} files"
     lines = (*dict.fromkeys(reading.notes), *review(aligned, channel.taps, reading.chip_ns))
-    channel.report = (f"read {count} from {origin}, and uses them all", *lines, "scaled each response to unit energy")
+    channel.report = (f"read {count} from {origin}, and uses them all", *lines, scaling)
     channel.chip_ns = reading.chip_ns
     channel.profile = delay_profile(aligned, channel.taps, reading.chip_ns)
     return channel
@@ -197,11 +207,12 @@ def _period(response: Response, reading: Reading) -> float:
 
 
 def _cut(aligned: list[Aligned], length: int | None) -> np.ndarray:
-    length = length or min(max(len(one.chips) for one in aligned), _DEFAULT_MOST_TAPS)
+    length = length or min(max(one.chips.shape[-1] for one in aligned), _DEFAULT_MOST_TAPS)
     is_complex = any(np.iscomplexobj(one.chips) and one.chips.imag.any() for one in aligned)
-    matrix = np.zeros((len(aligned), length), complex if is_complex else float)
+    matrix = np.zeros((len(aligned), *aligned[0].chips.shape[:-1], length), complex if is_complex else float)
     for row, one in zip(matrix, aligned, strict=True):
-        row[: len(one.chips)] = one.chips[:length] if is_complex else one.chips[:length].real
+        kept = one.chips[..., :length]
+        row[..., : kept.shape[-1]] = kept if is_complex else kept.real
         if not row.any():
             raise InputError(f"{one.response.place}: the response is all zeros from its first path on; remove it")
     return matrix

@@ -1,5 +1,7 @@
 """Real and imaginary parts that share one real array: joining them, and noticing that they may be there."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
@@ -9,26 +11,38 @@ from thiruwb_torch.channels.measured.shape import lines_along
 _LEAST_JUDGED = 16
 
 
-def join_parts(values: np.ndarray, place: str, reading: Reading) -> np.ndarray:
-    """Return the complex array whose parts alternate along an axis, or fill its halves. An axis of two is removed."""
+def join_parts(values: np.ndarray, place: str, reading: Reading) -> tuple[np.ndarray, Reading]:
+    """Return the complex array whose parts alternate along an axis, or fill its halves, and how to read that.
+
+    An axis of two is removed.
+    """
     shape = list(values.shape)
     if np.iscomplexobj(values):
         raise InputError(f"{place} is complex already; remove channel.layout and channel.iq_axis")
-    twos = [axis for axis, length in enumerate(shape) if length == 2]
+    antenna_axis = reading.antenna_axis
+    long = [axis for axis, length in enumerate(shape) if length > 1 and axis != antenna_axis]
+    twos = [axis for axis in long if shape[axis] == 2]
     axis = reading.iq_axis
-    if axis is None and reading.layout == "real_imag" and shape[-1] != 2 and twos:
+    if axis is None and reading.layout == "real_imag" and twos and twos[-1] != len(shape) - 1:
         if len(twos) > 1:
             raise InputError(f"{place} is {shape}; set channel.iq_axis to the axis, from 0, that holds the two parts")
         axis = twos[0]
     if axis is None:
-        axis = max((axis for axis, length in enumerate(shape) if length > 1), default=0)
+        axis = max(long, default=0)
     if not -len(shape) <= axis < len(shape) or shape[axis] % 2:
         raise InputError(f"{place} is {shape}, so axis {axis} cannot hold pairs of parts; check channel.iq_axis")
     moved, how = np.moveaxis(values, axis, 0), "in its halves" if reading.layout == "halves" else "in turn"
     real, imag = np.split(moved, 2) if reading.layout == "halves" else (moved[::2], moved[1::2])
     reading.notes.append(f"took axis {axis} of {shape} to hold real and imaginary parts {how} (channel.iq_axis)")
     joined = real + 1j * imag
-    return joined[0] if len(joined) == 1 and joined.ndim > 1 else np.moveaxis(joined, 0, axis)
+    if len(joined) > 1 or joined.ndim == 1:
+        return np.moveaxis(joined, 0, axis), reading
+    removed = axis % len(shape)
+    if antenna_axis == removed:
+        raise InputError(f"axis {removed} of {place} cannot hold both I and Q and the antennas; check channel.iq_axis")
+    if antenna_axis is not None and antenna_axis > removed:
+        reading = replace(reading, antenna_axis=antenna_axis - 1)
+    return joined[0], reading
 
 
 def doubt_real_samples(values: np.ndarray, delay_axis: int, place: str, reading: Reading) -> None:
@@ -36,11 +50,15 @@ def doubt_real_samples(values: np.ndarray, delay_axis: int, place: str, reading:
     reading.notes.append("took the values as real samples, and not as I and Q (channel.layout=real_imag)")
     if reading.layout in ("rows", "columns") or reading.delay_axis is not None:
         return
+    shape = list(values.shape)
+    if reading.antenna_axis is not None:
+        # The antennas of a draw are alike in the way that I and Q are.
+        values = values.take([0], reading.antenna_axis)
     lines = lines_along(values, delay_axis)[:500].astype(float)
     lines = lines / np.abs(lines).max(1, keepdims=True).clip(1e-300)
     others = [axis for axis in range(values.ndim) if axis != delay_axis and values.shape[axis] > 1]
     if twos := [axis for axis in others if values.shape[axis] == 2 and _differ(values, axis)]:
-        sign, setting = f"axis {twos[0]} of {list(values.shape)} may hold I and Q", f"iq_axis={twos[0]}"
+        sign, setting = f"axis {twos[0]} of {shape} may hold I and Q", f"iq_axis={twos[0]}"
     elif _pair_up(lines) or _are_two_smooth_series(lines):
         sign, setting = "its samples look like I and Q in turn", f"iq_axis={delay_axis}"
     elif others and _pair_up(lines.T):

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ class NoChannel(InputError):
     """A file that holds no responses. In a folder it is skipped, where a damaged or unclear one is an error."""
 
 
+class Antenna(NamedTuple):
+    """Where a response lies on a file's antenna axis."""
+
+    draw: str  # the place that the antennas of one draw share
+    number: int
+    antennas: int
+
+
 @dataclass(frozen=True)
 class Response:
     values: np.ndarray
@@ -23,6 +32,8 @@ class Response:
     times_ns: np.ndarray | None = None  # for rays, which have these in place of a period
     magnitudes_only: bool = False
     is_envelope: bool = False  # of a pulse on a carrier, whose paths lie at its peaks
+    antenna: Antenna | None = None
+    scale: float = 1.0  # what the values have been divided by
 
     def __post_init__(self) -> None:
         for values in (self.values, self.times_ns):
@@ -36,7 +47,9 @@ class Response:
         wide = np.complex128 if np.iscomplexobj(self.values) else np.float64
         values = self.values.astype(wide)
         # Only the shape matters, and any unit must survive squaring.
-        object.__setattr__(self, "values", values / np.abs(values).max())
+        peak = np.abs(values).max()
+        object.__setattr__(self, "values", values / peak)
+        object.__setattr__(self, "scale", self.scale * float(peak))
 
     @property
     def power(self) -> np.ndarray:
@@ -62,6 +75,7 @@ class Reading:
     layout: str
     iq_axis: int | None
     delay_axis: int | None
+    antenna_axis: int | None
     decimal: str
     unit: str
     frequency_step_mhz: float | None

@@ -19,7 +19,7 @@ class Aligned:
     response: Response
     first_path: float
     period_ns: float
-    chips: np.ndarray  # all of them, from the first path on
+    chips: np.ndarray  # all of them, from the first path on: [chips], or [antennas, chips]
 
     def delays_ns(self) -> np.ndarray:
         """Of each sample as read, from the first path."""
@@ -84,7 +84,7 @@ def _shares(one: Aligned, taps: int, chip_ns: float) -> tuple[float, ...]:
     signal = max((power[kept] - floor).sum(), 0)
     # Noise adds up to its mean only within its own spread.
     lost = max((power[~kept] - floor).sum() - 6 * floor * np.sqrt(len(power)), 0)
-    chip_power = np.abs(one.chips) ** 2
+    chip_power = (np.abs(np.atleast_2d(one.chips)) ** 2).sum(0)
     return (
         power[: int(one.first_path)].sum() / power.sum(),
         chip_power[taps:].sum() / chip_power.sum(),

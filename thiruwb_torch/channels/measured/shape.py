@@ -53,12 +53,13 @@ def find_delay_axis(values: np.ndarray, place: str, reading: Reading, rows_are_u
         if not -values.ndim <= reading.delay_axis < values.ndim:
             raise InputError(f"delay_axis={reading.delay_axis} is no axis of {place}, of shape {list(values.shape)}")
         return reading.delay_axis % values.ndim
+    possible = [axis for axis in range(values.ndim) if axis != reading.antenna_axis]
     if reading.layout in ("rows", "columns"):
-        long = [axis for axis, length in enumerate(values.shape) if length > 1 or values.ndim == 2] or [0]
+        long = [axis for axis in possible if values.shape[axis] > 1 or values.ndim == 2] or possible[:1]
         return long[-1 if reading.layout == "rows" else 0]
-    axes = [axis for axis in reversed(range(values.ndim)) if values.shape[axis] > 1]
+    axes = [axis for axis in reversed(possible) if values.shape[axis] > 1]
     if len(axes) < 2 or not values.any():
-        return axes[0] if axes else values.ndim - 1
+        return axes[0] if axes else possible[-1]
     profiles = {axis: _profiles(values, axis, reading) for axis in axes}
     dying = [
         axis for axis, (along, across) in profiles.items() if _dies_away(along) and _is_less_even(along, across, 0.7)

@@ -84,7 +84,7 @@ def _refuse_parts_in_rows(table: TextTable, path: Path) -> None:
 def _joined(field: Field, path: Path, reading: Reading) -> list[Field]:
     """In a table the parts take turns from column to column, unless it has only one."""
     axis = int(field.values.shape[1] > 1) if reading.iq_axis is None else reading.iq_axis
-    values = join_parts(field.values, str(path), replace(reading, iq_axis=axis))
+    values, _ = join_parts(field.values, str(path), replace(reading, iq_axis=axis))
     return [replace(field, values=values if values.ndim == 2 else np.expand_dims(values, axis), meaning=Meaning())]
 
 
