@@ -20,8 +20,9 @@ _SIZES = (
     "system.samples_per_chip",
 )
 _OPTIONAL_PARTS = ("fec", "modulation")
+_SHAPING: tuple[str, ...] = ("system.timing", "pulse")
 # The settings of which a name that training never met is far outside it.
-_KINDS = (*_OPTIONAL_PARTS, "impairments", "signal", "system.timing", "pulse")
+_KINDS = (*_OPTIONAL_PARTS, "impairments", "signal", *_SHAPING)
 # The name of a kind that fixed data does not tell. It is far from no other.
 UNKNOWN = "unknown"
 _PAPERS_RECEIVER: Coverage = {
@@ -73,7 +74,7 @@ def coverage_in(description: Mapping[str, Any]) -> Coverage:
         "estimation": settings.get("estimation", "known"),
         **{key: settings.get(f"{key}.kind") for key in _OPTIONAL_PARTS},
         "signal": settings.get("signal") or "pulses",
-        **{key: settings[key] for key in ("system.timing", "pulse") if key in settings},
+        **{key: settings[key] for key in _SHAPING if key in settings},
     }
     return {
         **_PAPERS_RECEIVER,
