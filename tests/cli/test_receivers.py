@@ -1,5 +1,7 @@
 """Antennas, pulse shapes and timing on the command line."""
 
+import re
+
 import pytest
 import torch
 
@@ -130,3 +132,97 @@ def test_mimo_stays_square_as_its_antennas_are_varied(run_command, tmp_path):
     results = uwb.load_results(tmp_path / "out")
     users = [results.at(n).config["resolved"]["system"]["users"] for n in (1, 3)]
     assert users == [2, 6]
+
+
+def test_timing_is_swept_by_name_and_says_once_what_the_rays_are(run_command, tmp_path):
+    output = succeeding(run_command, "eval", "experiment=timing", *SMALL)
+    assert output.count("chip-spaced taps stand for the rays") == 1
+    results = uwb.load_results(tmp_path / "out")
+    for timing in ("chip", "continuous"):
+        expected = counts_in_python(uwb.Ieee3a(1).fixed(100), "doublet", samples_per_chip=8, timing=timing)
+        assert counts(results.at(timing)) == expected
+        assert re.search(rf"rake +1 +{timing} +4 ", output)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "system.antennas=2",
+        "system.timing=continuous channel.draws=null",
+        "system.timing=continuous channel=rayleigh",
+    ],
+)
+def test_other_channels_say_nothing_of_rays(overrides, run_command):
+    output = succeeding(run_command, "eval", *SMALL, *overrides.split())
+    assert "rays" not in output
+    assert ("SNR is the total over all antennas" in output) == ("antennas" in overrides)
+
+
+def test_the_pulse_is_swept_by_name_and_by_its_setting(run_command, tmp_path):
+    succeeding(
+        run_command,
+        *("eval", *SMALL, "pulse=rrc", "system.samples_per_chip=2"),
+        *("vary.key=pulse.roll_off", "vary.values=[0.5,1]"),
+        *("vary.second_key=pulse", "vary.second_values=[sinc,rrc]"),
+    )
+    by_roll_off = uwb.load_results(tmp_path / "out")
+    by_name = uwb.load_results(tmp_path / "out/pulse")
+    assert by_roll_off.at(1).config["resolved"]["pulse"]["roll_off"] == 1
+    assert counts(by_name.at("rrc")) == counts(by_roll_off.at(0.5))
+    assert "pulse" not in by_name.at("sinc").config["resolved"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("channel.array_spacing=0.5", "array_spacing .* only one antenna"),
+        ("channel.array_spacing=0.5 system.antennas=2", "channel.draws=null"),
+        (
+            "channel.angular_spread_deg=5 system.antennas=2 channel.draws=null",
+            "angular_spread_deg .* only with a channel.array_spacing",
+        ),
+        (
+            "pulse=doublet pulse.tau=1 vary.key=pulse vary.values=[sinc]",
+            "pulse.tau .* default shape",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("always:.*has no effect here")
+def test_a_typed_setting_without_effect_warns(overrides, message, run_command):
+    arguments = ["eval", *SMALL, "channel=4a_cm1", *overrides.split()]
+    assert re.search(f"warning: .*{message}", succeeding(run_command, *arguments))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("pulse=doublet", "set system.samples_per_chip=8"),
+        ("pulse=square", "choose from doublet, rrc, sinc"),
+        ("pulse=rrc pulse.roll_off=2", "pulse.roll_off must"),
+        ("pulse._target_=torch.nn.functional.nothing", "cannot be imported"),
+        ("vary.key=pulse vary.values=[sinc,rrc]", "at pulse=rrc: system.samples_per"),
+        ("vary.key=system.timing vary.values=[0,1]", "one of chip, continuous"),
+        ("vary.key=system.antennas vary.values=[chip]", "vary.values"),
+    ],
+)
+def test_a_mistake_is_named_before_any_work(overrides, message, run_command, tmp_path):
+    code, output = run_command("eval", *SMALL, *overrides.split())
+    assert code == 2
+    assert message in output
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_training_mix_takes_pulses_timings_and_flat_channels(run_command, tmp_path):
+    mix = (
+        "{system.antennas:1:2,system.timing:[chip,continuous],channel:[flat,rayleigh],"
+        "pulse:[rrc,{_target_:thiruwb_torch.Doublet,tau:2}]}"
+    )
+    succeeding(
+        run_command,
+        *("train", f"training.mix={mix}", "system.samples_per_chip=2"),
+        *("system.users=3", "system.symbols=4", "iterations=2", "rake.fingers=1"),
+        *("training.batch_bits=48", "training.validation_batches=1"),
+        *("training.views=false", "trainer.max_steps=4", "system.guard=false"),
+        "output_dir=out",
+    )
+    assert (tmp_path / "out/best.ckpt").exists()

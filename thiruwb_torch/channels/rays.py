@@ -11,6 +11,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import single_matmul
 from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch._support.description.parts import Call
 from thiruwb_torch._support.devices import by_device
 from thiruwb_torch.channels.base import MAX_TAPS, Channel, is_own, unit_energy
 from thiruwb_torch.shapes import Taps
@@ -133,3 +134,11 @@ class RayChannel(Channel):
 
     def _treats_alike(self, users: int) -> bool:
         return not is_own(self)
+
+
+def ray_model_of(channel: Channel) -> RayChannel | None:
+    """Return the ray model that a channel is, or that its fixed set was drawn from."""
+    call = Call(*vars(channel)["_call"])
+    if call.function is Channel.fixed:
+        channel = call.args[0] if call.args else call.kwargs["self"]
+    return channel if isinstance(channel, RayChannel) else None

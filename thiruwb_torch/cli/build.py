@@ -12,7 +12,8 @@ from thiruwb_torch._support.checks import InputError, require_flag, require_inte
 from thiruwb_torch._support.description.building import build, require_section
 from thiruwb_torch._support.snr import ebn0_at, snr_points
 from thiruwb_torch.channels.base import Channel
-from thiruwb_torch.channels.rays import RayChannel
+from thiruwb_torch.channels.rays import RayChannel, ray_model_of
+from thiruwb_torch.channels.sampled import sampling_of
 from thiruwb_torch.cli.launch import CONFIG_DIR, Config, typed_overrides
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.coding.interleaved import require_fec
@@ -20,6 +21,7 @@ from thiruwb_torch.detectors.base import Detector, PulseDetector
 from thiruwb_torch.detectors.checkpoint import load_into
 from thiruwb_torch.detectors.coverage import coverage_text
 from thiruwb_torch.detectors.search.search import Search
+from thiruwb_torch.detectors.setup import received_channel
 from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.link.system import System
@@ -41,6 +43,7 @@ SCENARIO_KEYS = (
     "ebn0_db",
     "seed",
 )
+_PULSE_KEYS = ("pulse._target_", "pulse.roll_off", "pulse.tau")
 _TURBO_KEYS = ("iterations", "damping", "tolerance")
 
 
@@ -84,10 +87,23 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
     scenario = Scenario(
         system=system, channel=channel, rake=rake, modulation=modulation, fec=fec, decoder_in_loop=in_loop, **options
     )
-    for key, reason in idle_settings(scenario).items():
+    if _has_lost_its_rays(scenario):
+        say("channel: the fixed set's chip-spaced taps stand for the rays; channel.draws=null uses the rays themselves")
+    idle = idle_settings(scenario)
+    if isinstance(options["pulse"], str):
+        # Only vary puts a name in the place of the section.
+        idle |= dict.fromkeys(_PULSE_KEYS, "vary.key=pulse takes each pulse's default shape")
+    for key, reason in idle.items():
         if _was_typed(f"{key}="):
             warnings.warn(f"{key} has no effect here, as {reason}", stacklevel=2)
     return scenario
+
+
+def _has_lost_its_rays(scenario: Scenario) -> bool:
+    """Whether pulses are shaped on a fixed set of draws from a ray model."""
+    model = ray_model_of(scenario.channel)
+    is_shaped = sampling_of(received_channel(scenario)).margin > 0
+    return is_shaped and model is not None and model is not scenario.channel
 
 
 def build_pulse(section: str, given: Any) -> Any:

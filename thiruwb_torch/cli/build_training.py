@@ -6,7 +6,7 @@ from omegaconf import OmegaConf
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.building import build, require_section
-from thiruwb_torch.cli.build import build_callable, build_channel, build_fec, build_target
+from thiruwb_torch.cli.build import build_callable, build_channel, build_fec, build_pulse, build_target
 from thiruwb_torch.cli.launch import CONFIG_DIR, Config
 from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.frontend.rake import Rake
@@ -49,7 +49,14 @@ def _source(section: str, given: Any, scenario: Scenario, config: Config) -> Any
         return _data(f"{section}.data", settings["data"], config)
     if isinstance(names := settings.get("channel"), str | list):
         settings["channel"] = [_channel(section, name) for name in _listed(names)]
+    if "pulse" in settings and not _is_group_of_settings(settings["pulse"]):
+        settings["pulse"] = [build_pulse(f"{section}.pulse", one) for one in _listed(settings["pulse"])]
     return _mix(section, scenario, settings)
+
+
+def _is_group_of_settings(given: Any) -> bool:
+    """Whether this is like {tau:[0.4,0.5]}, and no whole part."""
+    return isinstance(given, dict) and "_target_" not in given
 
 
 def _mix(section: str, scenario: Scenario, settings: dict[str, Any]) -> Mix:
@@ -63,7 +70,11 @@ def _channel(section: str, name: Any) -> Any:
     presets = {path.stem: path for path in (CONFIG_DIR / "channel").glob("*.yaml") if path.stem != "file"}
     if not isinstance(name, dict) and name not in presets:
         raise InputError(f"{section}.channel must list presets from {', '.join(sorted(presets))}, not {name!r}")
-    return build_channel(name if isinstance(name, dict) else OmegaConf.to_container(OmegaConf.load(presets[name])))
+    if isinstance(name, dict):
+        return build_channel(name)
+    preset = require_section(name, OmegaConf.to_container(OmegaConf.load(presets[name])))
+    # A preset that also sets the Rake has the channel as one of its sections.
+    return build_channel(preset.get("channel", preset))
 
 
 def _data(section: str, given: Any, config: Config) -> FixedData:

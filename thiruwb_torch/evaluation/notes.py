@@ -1,10 +1,11 @@
-"""What tables and plots say of shares and of estimated optima. It needs no torch."""
+"""What tables and plots say of values, shares and optima. It needs no torch."""
 
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from thiruwb_torch.evaluation.results import Results, Row
 
+OVER_ALL_ANTENNAS = "total over all antennas"
 # The share of symbols in which a search ran out of budget.
 _UNSETTLED = "unsettled"
 _OUT_OF_BUDGET = (
@@ -16,6 +17,23 @@ _OUT_OF_BUDGET = (
 def title_of(label: str, results: "Results") -> str:
     """Return a curve's name in a table."""
     return f"{label} (estimate)" if label in results.optima else label
+
+
+def value_text(value: float | str) -> str:
+    """Return a setting's number or name as a table shows it."""
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def varies_by_name(results: "Results") -> bool:
+    """Return whether the values of the varied setting are names."""
+    return any(isinstance(value, str) for value in results.values)
+
+
+def has_several_antennas(results: "Results") -> bool:
+    """Return whether the receiver has several antennas at any value of a sweep."""
+    configs = results.config.get("by_value") or [results.config]
+    systems = [config["resolved"].get("system", {}) for config in configs]
+    return any(system.get("antennas", 1) > 1 for system in systems)
 
 
 def unsettled_share(row: "Row") -> float:
@@ -47,6 +65,9 @@ def notes_on(results: "Results") -> list[str]:
     notes = [_shares_of(row, results) for row in rows]
     if any(budget_mark(row, results) for row in rows):
         notes.append(_OUT_OF_BUDGET)
+    if has_several_antennas(results):
+        level = "Eb/N0" if results.config.get("axis") == "ebn0_db" else "SNR"
+        notes.append(f"The {level} is the {OVER_ALL_ANTENNAS}.")
     return notes + [_what_it_is(label, results) for label in results.optima]
 
 
@@ -58,7 +79,7 @@ def percent(share: float) -> str:
 
 def _shares_of(row: "Row", results: "Results") -> str:
     level = getattr(row, results.config.get("axis", "snr_db"))
-    value = "" if row.value is None else f", {results.varied}={row.value:g}"
+    value = "" if row.value is None else f", {results.varied}={value_text(row.value)}"
     shares = [f"{name} {percent(one)}" for name, one in (row.shares or {}).items()]
     return (
         f"{row.detector} at {level:g} dB{value}, shares of symbols: {', '.join(shares)}"

@@ -17,7 +17,7 @@ from thiruwb_torch._support.checks import InputError, require_number
 from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.files.storage import header, read_json, reading, write_json
 from thiruwb_torch._support.snr import ebn0_at, snr_points
-from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of
+from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of, value_text
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, crossing
 
 RESULTS_FILE = "results.json"
@@ -66,7 +66,7 @@ class Row:
         replicates: The jackknife replicates: the BER without each of 32 groups of
             packets.
         ebn0_db: The same point as Eb/N0.
-        value: The value of the setting that was varied, if one was.
+        value: The number or name that the varied setting had, if one was varied.
         blocks: The number of counted blocks, each of which is one user's packet.
             Importance sampling and the calculated bounds count none.
         block_errors: The number of blocks with any wrong bit.
@@ -104,7 +104,7 @@ class Row:
     trusted: bool
     replicates: tuple[float, ...] = field(repr=False)
     ebn0_db: float = math.nan
-    value: float | None = None
+    value: float | str | None = None
     blocks: int = 0
     block_errors: int = 0
     bler: float | None = None
@@ -159,8 +159,8 @@ class Results(ShownAsTable):
         return self.config.get("varied")
 
     @property
-    def values(self) -> list[float]:
-        """The values that the varied setting took, in rising order."""
+    def values(self) -> list[Any]:
+        """The values that the varied setting took, in rising or alphabetical order."""
         return sorted({row.value for row in self.rows if row.value is not None})
 
     @property
@@ -174,7 +174,7 @@ class Results(ShownAsTable):
         has_a_code = bool(self.config["resolved"].get("fec"))
         return has_a_code or self.config["stop"].get("metric") == "bler"
 
-    def at(self, value: float) -> "Results":
+    def at(self, value: float | str) -> "Results":
         """Return the sweep at one value of the varied setting."""
         if value not in self.values:
             raise InputError(
@@ -298,7 +298,7 @@ class Results(ShownAsTable):
         axis = self.config.get("axis", "snr_db")
         labels = list(dict.fromkeys(row.detector for row in self.rows))
 
-        cells_by_point: dict[tuple[float, ...], dict[str, str]] = {}
+        cells_by_point: dict[tuple[float | str, ...], dict[str, str]] = {}
         for label in labels:
             for row in self.curve(label):
                 snr = getattr(row, axis)
@@ -308,8 +308,8 @@ class Results(ShownAsTable):
 
         lines = []
         for coordinates, cells in sorted(cells_by_point.items()):
-            numbers = [f"{number:g}" for number in coordinates]
-            lines.append(numbers + [cells.get(label, "") for label in labels])
+            place = [value_text(coordinate) for coordinate in coordinates]
+            lines.append(place + [cells.get(label, "") for label in labels])
 
         titles = [_AXIS_TITLES[axis], *(title_of(label, self) for label in labels)]
         if self.varied:
@@ -361,7 +361,7 @@ def all_taps_label(detectors: Collection[str]) -> str:
     return ALL_TAPS_BOUND
 
 
-def join_values(key: str, runs: dict[float, Results]) -> Results:
+def join_values(key: str, runs: dict[Any, Results]) -> Results:
     """Join sweeps that differ in the setting `key`, given by its value in each."""
     values = sorted(runs)
     rows = []

@@ -15,7 +15,7 @@ from thiruwb_torch.evaluation.results import Results, Row, RunLike, opened
 _MAY_DIFFER = ("seed", "device", "block_packets", "snr_db", "labels")
 _COUNTS = ("bits", "errors", "blocks", "block_errors", "packets")
 # A run's rows, by detector, iteration, SNR and the value of any varied setting.
-_RowsByPoint = dict[tuple[str, int, float, float | None], Row]
+_RowsByPoint = dict[tuple[str, int, float, float | str | None], Row]
 
 
 def average(runs: RunLike | Sequence[RunLike]) -> Results:

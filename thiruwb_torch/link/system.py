@@ -41,6 +41,7 @@ _RANGES = {
     "samples_per_chip": (1, MAX_SAMPLES_PER_CHIP),
 }
 MAX_POWER_DB = 100
+TIMINGS = ("chip", "continuous")
 # The paper's receiver. A description leaves these out, as stored ones do.
 _PAPERS_RECEIVER = {"antennas": 1, "samples_per_chip": 1, "timing": "chip"}
 
@@ -100,7 +101,7 @@ class System(Part):
             value = require_integer(name, getattr(self, name), low, high)
             object.__setattr__(self, name, value)
         require_flag("guard", self.guard)
-        require_choice("timing", self.timing, ("chip", "continuous"))
+        require_choice("timing", self.timing, TIMINGS)
         if self.pilots >= self.symbols:
             raise InputError(
                 f"pilots={self.pilots} leaves none of the {self.symbols} symbols for "

@@ -4,13 +4,20 @@ import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from thiruwb_torch._support.checks import InputError, require_choice, require_integer, require_numbers
-from thiruwb_torch.evaluation.notes import percent, unsettled_share
+from thiruwb_torch.evaluation.notes import (
+    OVER_ALL_ANTENNAS,
+    has_several_antennas,
+    percent,
+    unsettled_share,
+    varies_by_name,
+)
 from thiruwb_torch.evaluation.results import BOUND, METRICS, Results
-from thiruwb_torch.reports.curves import SNR_AXES, Curve, Runs, as_block_rates, choose_curves, named_runs
+from thiruwb_torch.reports.curves import SNR_AXES, Curve, Runs, as_block_rates, choose_curves, named_runs, pulse_name
 from thiruwb_torch.reports.exports import write_mat, write_pgfplots
 from thiruwb_torch.reports.figures import MARKERS, SNR_LABEL, add_legend, detector_style, new_axes, save_figure
 
@@ -36,6 +43,9 @@ _AXIS_LABELS = {
     "ebn0_db": "$E_b/N_0$ (dB)",
     "system.users": "users",
     "system.interferer_db": "power of each interferer over user 0 (dB)",
+    "system.antennas": "antennas",
+    "system.samples_per_chip": "samples a chip",
+    "system.timing": "timing",
     "rake.fingers": "Rake fingers",
 }
 _CODED_SNR_LABEL = r"SNR of a sent symbol, $E_0/\sigma^2$ (dB)"
@@ -76,7 +86,8 @@ def plot_ber(
         title: None describes the scenario, and "" leaves it out.
         curves: Which detectors and bounds to draw, as in `["sic", "sic:1", "single_user"]`. None draws all.
         labels: Other names for curves, as in `{"sic": "Proposed"}`.
-        x: The horizontal axis: "snr_db", "ebn0_db" or a setting such as "system.users". None keeps the run's.
+        x: The horizontal axis: "snr_db", "ebn0_db" or a setting such as "system.users". None keeps the run's,
+            but draws a sweep over names along its SNRs if it has several.
         xlim: Its low and its high limit.
         ylim: Those of the vertical axis.
         size: "screen"; or "ieee" and "ieee_wide", for one and two columns of an IEEE paper.
@@ -95,6 +106,11 @@ def plot_ber(
     import matplotlib
 
     named = named_runs(runs, x)
+    described = next(iter(named.values())) if len(named) == 1 else None
+    if x is None and all(map(_has_a_curve_for_each_name, named.values())):
+        x = next(iter(named.values())).config["axis"]
+        named = named_runs(named, x)
+        iterations = () if iterations is None else iterations
     if require_choice("metric", metric, METRICS) == "bler":
         named = {name: as_block_rates(run) for name, run in named.items()}
     first = next(iter(named.values()))
@@ -108,17 +124,21 @@ def plot_ber(
     chosen = choose_curves(named, axis, wanted, earlier, {str(k): str(v) for k, v in (labels or {}).items()})
     inches, fonts = _SIZES[require_choice("size", size, tuple(_SIZES))]
     if title is None:
-        title = scenario_title(first).replace("BER", metric.upper()) if len(named) == 1 and size == "screen" else ""
+        title = scenario_title(described).replace("BER", metric.upper()) if described and size == "screen" else ""
     limits = {name: _limits(name, given) for name, given in (("xlim", xlim), ("ylim", ylim)) if given is not None}
-    is_coded = any(run.config["resolved"].get("fec") for run in named.values())
-    along = _CODED_SNR_LABEL if is_coded and axis == "snr_db" else _AXIS_LABELS.get(axis, axis)
+    along = _axis_label(axis, list(named.values()))
     with matplotlib.rc_context(fonts):  # type: ignore[arg-type]
         figure, axes = new_axes(
             along, "bit error rate" if metric == "ber" else "block error rate", str(title), inches, ax
         )
         axes.xaxis.label.set_parse_math(axis in SNR_AXES)
-        _draw(axes, chosen, is_small=bool(fonts), may_widen=ax is None)
-        if axis not in SNR_AXES:
+        names = sorted({value for curve in chosen for value in curve.x if isinstance(value, str)})
+        placed = [replace(curve, x=list(map(names.index, curve.x))) for curve in chosen] if names else chosen
+        _draw(axes, placed, is_small=bool(fonts), may_widen=ax is None)
+        if names:
+            axes.set_xticks(range(len(names)), names)
+            axes.set_xlim(-0.5, len(names) - 0.5)
+        elif axis not in SNR_AXES:
             _mark_values(axes, sorted({value for curve in chosen for value in curve.x}))
         axes.set(**limits)
         for file in map(Path, [] if path is None else _as_list(path)):
@@ -129,16 +149,43 @@ def plot_ber(
     return figure
 
 
+def _has_a_curve_for_each_name(run: Results) -> bool:
+    """Whether a sweep over names has several SNRs, which then make the better axis."""
+    return varies_by_name(run) and len({row.snr_db for row in run.rows}) > 1
+
+
+def _axis_label(axis: str, runs: list[Results]) -> str:
+    is_coded = any(run.config["resolved"].get("fec") for run in runs)
+    label = _CODED_SNR_LABEL if is_coded and axis == "snr_db" else _AXIS_LABELS.get(axis, axis)
+    if not any(map(has_several_antennas, runs)):
+        return label
+    if axis not in SNR_AXES:
+        return f"{label} (the SNR is the {OVER_ALL_ANTENNAS})"
+    # The reminder of Eb/N0 gives way, as a column of a paper has no room for both.
+    return f"{label.partition('   [')[0]}, {OVER_ALL_ANTENNAS}"
+
+
 def scenario_title(results: Results) -> str:
-    """It leaves out a setting that was varied."""
-    sweep, varied = results.config["resolved"], results.varied
-    if "system" not in sweep:
+    """It leaves out a setting that was varied, and those that changed with it."""
+    if "system" not in results.config["resolved"]:
         return "BER on fixed data, with 95 % intervals"
+    configs = results.config.get("by_value") or [results.config]
+    at_each_value = [_title_lines(config["resolved"], results) for config in configs]
+    texts = []
+    for line, *others in zip(*at_each_value, strict=True):
+        fixed = [key for key in line if key != results.varied and all(other[key] == line[key] for other in others)]
+        texts.append(", ".join(line[key] for key in fixed if line[key]))
+    return "\n".join(filter(None, texts))
+
+
+def _title_lines(sweep: dict[str, Any], results: Results) -> tuple[dict[str, Any], ...]:
+    """Return what each line of a title says of each setting, which may be nothing."""
+    varied = results.varied
     system, channel, rake = sweep["system"], sweep["channel"], sweep["rake"]
     points = {row.snr_db: row for row in results.rows}
     row = next(iter(points.values()))
     level = f"Eb/N0 = {row.ebn0_db:g}" if results.config.get("axis") == "ebn0_db" else f"SNR = {row.snr_db:g}"
-    lines = (
+    return (
         {
             "system.users": f"K = {system['users']}",
             "system.frames_per_symbol": f"Nf = {system['frames_per_symbol']}",
@@ -146,6 +193,7 @@ def scenario_title(results: Results) -> str:
             "channel.model": channel["name"],
             "rake.fingers": "all taps" if rake["fingers"] is None else f"{rake['select']} {rake['fingers']} taps",
         },
+        _receiver(sweep),
         {
             "score": f"BER of {'user 0' if sweep['score'] == 'first' else 'all users'} with 95 % intervals",
             "system.interferer_db": (system["users"] > 1 or varied == "system.users") and _powers(system),
@@ -166,8 +214,22 @@ def scenario_title(results: Results) -> str:
             "estimation": {"pilots": "taps from pilots", "turbo": "turbo estimation"}.get(sweep.get("estimation")),
         },
     )
-    texts = (", ".join(text for key, text in line.items() if text and key != varied) for line in lines)
-    return "\n".join(filter(None, texts))
+
+
+def _receiver(sweep: dict[str, Any]) -> dict[str, Any]:
+    """Return what sets a receiver apart from the paper's."""
+    system, name = sweep["system"], pulse_name(sweep)
+    antennas, samples = system.get("antennas"), system.get("samples_per_chip")
+    spacing = antennas and sweep["channel"].get("array_spacing")
+    return {
+        "system.antennas": antennas and f"{antennas} antennas",
+        "channel.array_spacing": spacing is not None and f"{spacing:g} λ apart",
+        "pulse": name != "sinc" and f"{name} pulses",
+        "pulse.roll_off": name == "rrc" and f"roll-off {sweep['pulse']['roll_off']:g}",
+        "pulse.tau": name == "doublet" and f"τ = {sweep['pulse']['tau']:g}",
+        "system.samples_per_chip": samples and f"{samples} samples a chip",
+        "system.timing": system.get("timing") and "continuous timing",
+    }
 
 
 def _modulation(modulation: dict[str, Any] | None, varied: str | None) -> str | None:

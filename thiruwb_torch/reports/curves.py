@@ -22,13 +22,26 @@ Runs = RunLike | Sequence[RunLike] | Mapping[str, RunLike]
 SNR_AXES = ("snr_db", "ebn0_db")
 # These follow from other settings, or do not tell one curve from another.
 _NO_SETTINGS = ("labels", "snr_db", "block_packets", "device", "channel.responses", "channel.sources", "fec._")
+# A description leaves out the settings that have these values.
+_UNSTATED = {
+    "fec.kind": None,
+    "modulation.kind": None,
+    "estimation": "known",
+    "system.pilots": 0,
+    "system.antennas": 1,
+    "system.samples_per_chip": 1,
+    "system.timing": "chip",
+    "channel.array_spacing": None,
+}
+_NAMED_AXES = ("system.timing", "pulse")
+_PULSE_NAMES = {"RootRaisedCosine": "rrc", "Doublet": "doublet"}
 
 
 @dataclass(frozen=True)
 class Curve:
     detector: str
     text: str  # in the legend
-    x: list[float]
+    x: list[Any]  # numbers, or the names of a setting
     rows: list[Row]
     family: int  # numbers the runs, and the SNRs of a varied sweep
     before_last: int  # how many of the detector's drawn iterations follow this one
@@ -47,14 +60,15 @@ def named_runs(runs: Runs, x: str | None) -> dict[str, Results]:
         raise InputError("runs must be Results or folders: one, a list, or a dict of them by name")
     found = [(str(name), place, results) for name, run in given for place, results in opened(run)]
     along = None if x in (None, *SNR_AXES) else x
-    pieces = [
-        (name, place, piece)
-        for name, place, results in found
-        for piece in (
-            map(results.at, results.values) if results.varied and x not in (None, results.varied) else [results]
-        )
-    ]
-    settings = [_settings(results) for *_, results in pieces]
+    pieces, settings = [], []
+    for name, place, results in found:
+        if results.varied and x not in (None, results.varied):
+            for value in results.values:
+                pieces.append((name, place, piece := results.at(value)))
+                settings.append({results.varied: value} | _settings(piece))
+        else:
+            pieces.append((name, place, results))
+            settings.append(_settings(results))
     groups: dict[str, list[int]] = {}
     for at, (name, place, _) in enumerate(pieces):
         peers = [other for other, piece in zip(settings, pieces, strict=True) if piece[0] == name]
@@ -143,11 +157,21 @@ def _bound_text(label: str, run: Results) -> str:
     return "single-user bound" + f" (not for {names})" * bool(beyond) + alone
 
 
+def pulse_name(sweep: Mapping[str, Any]) -> str:
+    """Return the name of the pulse in a sweep's description, which is "own" for a user's."""
+    if "pulse" not in sweep:
+        return "sinc"
+    kind = sweep["pulse"].get("kind") if isinstance(sweep["pulse"], dict) else None
+    return _PULSE_NAMES.get(str(kind), "own")
+
+
 def _settings(results: Results) -> dict[str, Any]:
     """Under their config keys, where a pulse detector's stand with its detector's."""
     settings = {key.replace(".pulse_detector.", "."): value for key, value in flattened(results.config["resolved"])}
     settings["iterations"] = results.config.get("iterations")
-    settings = {"fec.kind": None, "modulation.kind": None, "estimation": "known", "system.pilots": 0} | settings
+    settings = _UNSTATED | settings | {"pulse": pulse_name(results.config["resolved"])}
+    # The pulse's name says its kind, and the state of a user's function is no text for a legend.
+    settings = {key: value for key, value in settings.items() if key not in ("pulse.kind", "pulse.state")}
     return {
         # Of an array's fingerprint, the hash is enough to tell it from another.
         key: re.sub(r"^([0-9a-f]{16}) \w+\[.*", r"\1", value) if isinstance(value, str) else value
@@ -172,7 +196,8 @@ def _along(key: str | None, runs: list[Results]) -> Results:
     by_value = {}
     for piece in pieces:
         value = _settings(piece).get(key)
-        if isinstance(value, bool) or not isinstance(value, int | float):
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        if not is_number and key not in _NAMED_AXES:
             raise InputError(
                 f"x={key} is no numeric setting of these runs; use snr_db, ebn0_db or one like system.users"
             )

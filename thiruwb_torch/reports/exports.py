@@ -20,7 +20,9 @@ def write_mat(curves: list[Curve], axis: str, path: Path) -> None:
     records = np.empty(len(curves), [(name, object) for name in ("label", "detector", "x", *_FIELDS)])
     for at, curve in enumerate(curves):
         columns = (np.array([getattr(row, name) for row in curve.rows], float) for name in _FIELDS)
-        records[at] = (curve.text, curve.detector, np.array(curve.x, float), *columns)
+        # An array of objects becomes a cell array.
+        x = np.array(curve.x, object if any(isinstance(one, str) for one in curve.x) else float)
+        records[at] = (curve.text, curve.detector, x, *columns)
     with atomic_write(path) as file:
         savemat(file, {"curves": records, "x_name": axis})
 
@@ -35,7 +37,7 @@ def write_pgfplots(curves: list[Curve], axis: str, path: Path) -> None:
         for row in (rows.get(x) for rows in by_x):
             known = (row.ber, row.ber_low, row.ber_high) if row and row.trusted else (0, 0, 0)
             cells += [value or math.nan for value in known]
-        lines.append([f"{cell:.8g}" for cell in cells])
+        lines.append([cell if isinstance(cell, str) else f"{cell:.8g}" for cell in cells])
     with atomic_write(path) as file:
         file.write("".join(" ".join(line) + "\n" for line in lines).encode())
 

@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch.evaluation.notes import unsettled_share
+from thiruwb_torch.evaluation.notes import unsettled_share, varies_by_name
 from thiruwb_torch.evaluation.results import Results, Row
 from thiruwb_torch.reports.ber_plot import plot_ber
 from thiruwb_torch.reports.events import add_png, event_writer, folder_names
@@ -25,7 +25,12 @@ def write_sweep_reports(results: Results, folder: Path, target_ber: float) -> No
         save_figure(plot_predictions(results), folder / "by_iteration.png", folder / "by_iteration.pdf")
     with event_writer(folder / "tensorboard") as writer:
         add_png(writer, "ber_plot", (folder / "ber.png").read_bytes(), 0)
-    _write_curves(results, folder / "tensorboard")
+    if varies_by_name(results):
+        # A name is no step, so each gets its own curves along the SNR.
+        for name in results.values:
+            _write_curves(results.at(name), folder / "tensorboard" / name)
+    else:
+        _write_curves(results, folder / "tensorboard")
 
 
 def result_rows(results: Results) -> list[dict[str, Any]]:

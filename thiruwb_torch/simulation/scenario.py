@@ -16,7 +16,9 @@ from thiruwb_torch._support.checks import (
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch.channels.base import Channel, ChannelSet, mean_profile
 from thiruwb_torch.channels.ieee3a import Ieee3a
+from thiruwb_torch.channels.ieee4a import Ieee4a
 from thiruwb_torch.channels.pulse_shapes import PulseShape, Sinc, as_pulse_shape
+from thiruwb_torch.channels.rays import ray_model_of
 from thiruwb_torch.channels.sampled import sampling_of
 from thiruwb_torch.coding.base import Fec
 from thiruwb_torch.detectors.base import Detector, require_detector
@@ -197,4 +199,19 @@ def idle_settings(scenario: Scenario) -> dict[str, str]:
         idle["rake.fingers"] = "rake.select=all takes every tap"
     if scenario.estimation != "turbo":
         idle["estimation_rounds"] = "only estimation=turbo has rounds"
-    return idle
+    return idle | _idle_array_settings(scenario)
+
+
+def _idle_array_settings(scenario: Scenario) -> dict[str, str]:
+    model = ray_model_of(scenario.channel)
+    if not isinstance(model, Ieee4a):
+        return {}
+    keys = ("channel.array_spacing", "channel.angular_spread_deg")
+    if scenario.system.antennas == 1:
+        return dict.fromkeys(keys, "there is only one antenna")
+    if model is not scenario.channel:
+        reason = "a fixed set has no rays to share (channel.draws=null has)"
+        return dict.fromkeys(keys, reason)
+    if model.array_spacing is None:
+        return {keys[1]: "antennas share rays only with a channel.array_spacing"}
+    return {}

@@ -1,4 +1,4 @@
-"""BER against any numeric setting: a sweep for each of its values, reported as one."""
+"""BER against any setting: a sweep for each of its values, reported as one."""
 
 import contextlib
 import inspect
@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch._support.checks import InputError, require_numbers
+from thiruwb_torch._support.checks import InputError, require_choice, require_numbers
 from thiruwb_torch._support.description.building import rebuilt
 from thiruwb_torch._support.files.storage import (
     header,
@@ -19,6 +19,7 @@ from thiruwb_torch._support.files.storage import (
     write_json,
 )
 from thiruwb_torch._support.settings import differences
+from thiruwb_torch.channels.pulse_shapes import BY_NAME as PULSE_BY_NAME
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
@@ -26,6 +27,7 @@ from thiruwb_torch.evaluation.results import Results, join_values
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.evaluation.sweep_checks import require_detectors
+from thiruwb_torch.link.system import TIMINGS
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.simulation.scenario import Scenario, idle_settings
 from thiruwb_torch.sweeps.arguments import Points, Run, checked_run
@@ -39,9 +41,12 @@ from thiruwb_torch.sweeps.run import (
 )
 
 VARY_FILE = "vary.json"
+# The settings whose values are names. All others are varied over numbers.
+NAMED_SETTINGS = {"system.timing": TIMINGS, "pulse": tuple(PULSE_BY_NAME)}
 _VERSION = 1
+Value = float | str
 # A function that returns the arguments of `checked_run` for a value of the setting.
-Case = Callable[[float], Mapping[str, Any]]
+Case = Callable[[Value], Mapping[str, Any]]
 
 
 def vary(
@@ -50,10 +55,10 @@ def vary(
     snr_db: Points | None = None,
     *,
     key: str,
-    values: Sequence[float] | str,
+    values: Sequence[float] | Sequence[str] | str,
     **options: Any,
 ) -> Results:
-    """Run `evaluate` at each value of one numeric setting, for one table and one plot.
+    """Run `evaluate` at each value of one setting, for one table and one plot.
 
     The part that has the setting is built again from its arguments, as the command
     builds it, and keeps what it has learned. All values are checked before the first is
@@ -65,7 +70,8 @@ def vary(
         snr_db: The points, as for `evaluate`.
         key: A config key, such as "system.users", "rake.fingers", "channel.taps",
             "iterations" or "detectors.LABEL.damping".
-        values: A list, or a range such as "2:2:16".
+        values: A list of numbers, or a range such as "2:2:16". For "system.timing" and
+            "pulse", a list of names. A pulse's name stands for its default shape.
         **options: The other arguments of `evaluate`.
 
     Returns:
@@ -87,7 +93,7 @@ def vary(
     detectors = require_detectors(detectors)
     given = {"scenario": scenario, "detectors": detectors, "snr_db": snr_db, **options}
 
-    def case(value: float) -> dict[str, Any]:
+    def case(value: Value) -> dict[str, Any]:
         if key == "seed":
             return given | {"seed": value}
         if key == "iterations":
@@ -107,7 +113,8 @@ def run_cases(
     progress: Progress | None,
 ) -> Results:
     """Check the case of each value, and then run them all in rising order."""
-    runs = {value: _rehearsed_run(key, value, case) for value in _listed(values)}
+    values = listed_values(key, values)
+    runs = {value: _rehearsed_run(key, value, case) for value in values}
     _require_an_effect(key, [run.sweep for run in runs.values()])
     folder = folder_of_this_rank(output_dir)
     with contextlib.ExitStack() as stack:
@@ -129,7 +136,7 @@ def run_cases(
 
 
 def _with_iterations(
-    detectors: Mapping[str, Detector], iterations: float
+    detectors: Mapping[str, Detector], iterations: Value
 ) -> dict[str, Detector]:
     """Return the detectors, with this many iterations in each that can take them."""
     changed = dict(detectors)
@@ -143,7 +150,7 @@ def _with_iterations(
 
 
 def _with_setting(
-    detectors: Mapping[str, Detector], key: str, value: float
+    detectors: Mapping[str, Detector], key: str, value: Value
 ) -> dict[str, Detector]:
     """Return the detectors, with the setting "detectors.LABEL.SETTING" changed."""
     named = [label for label in detectors if key.startswith(f"detectors.{label}.")]
@@ -158,13 +165,16 @@ def _with_setting(
     return {**detectors, label: rebuilt(detectors[label], setting, value, path)}
 
 
-def _listed(values: Any) -> list[float]:
-    """Return the values of a list or a range, with whole ones as integers."""
-    numbers = require_numbers("vary.values", values, -1e18, 1e18)
+def listed_values(key: str, values: Any, name: str = "vary.values") -> list[Value]:
+    """Return the values of a list or a range, with whole numbers as integers."""
+    if key in NAMED_SETTINGS:
+        listed = values if isinstance(values, list | tuple) and values else [values]
+        return [require_choice(name, value, NAMED_SETTINGS[key]) for value in listed]
+    numbers = require_numbers(name, values, -1e18, 1e18)
     return [int(value) if value.is_integer() else value for value in numbers]
 
 
-def _rehearsed_run(key: str, value: float, case: Case) -> Run:
+def _rehearsed_run(key: str, value: Value, case: Case) -> Run:
     """Check one value's arguments, and show on one packet that its detectors run."""
     try:
         run = checked_run(**case(value))
@@ -203,13 +213,13 @@ def _idle_settings(sweep: Sweep) -> dict[str, str]:
     return idle
 
 
-def _folder_of(value: float, folder: Path | None) -> Path | None:
+def _folder_of(value: Value, folder: Path | None) -> Path | None:
     return None if folder is None else folder / "values" / str(value)
 
 
 def _stored_values(
     folder: Path | None, key: str, stack: contextlib.ExitStack
-) -> list[float]:
+) -> list[Value]:
     """Lock the folder until `stack` closes, and return the values that it holds."""
     if folder is None:
         return []
@@ -227,10 +237,10 @@ def _stored_values(
 
 
 def _execute_all(
-    opened: Mapping[float, tuple[Run, State]],
+    opened: Mapping[Value, tuple[Run, State]],
     folder: Path | None,
     progress: Progress | None,
-) -> tuple[dict[float, Results], bool]:
+) -> tuple[dict[Value, Results], bool]:
     """Return the results of each value that was reached, and whether all finished."""
     all_points = sum(len(run.sweep.points) for run, _ in opened.values())
     earlier_points = 0

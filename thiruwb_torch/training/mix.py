@@ -18,6 +18,7 @@ from thiruwb_torch._support.description.building import rebuilt
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import flattened
 from thiruwb_torch._support.snr import SNR_RANGE_DB
+from thiruwb_torch.channels.pulse_shapes import as_pulse_shape
 from thiruwb_torch.simulation.scenario import Scenario, idle_settings
 
 _MOST_CACHED_PARTS = 512
@@ -47,8 +48,9 @@ class Mix(Part):
         scenario: The scenario to start from.
         settings: For each config key, one value, a list to choose from, or a range.
             "32:144" is every whole number, "0:2:12" has a step, and "0.0:20.0" is
-            continuous. "channel" takes a list of channels. "snr_db" is as in `train`:
-            each packet's SNR is uniform from the lowest to the highest.
+            continuous. "channel" takes a list of channels, and "pulse" one of pulses or
+            their names. "snr_db" is as in `train`: each packet's SNR is uniform from
+            the lowest to the highest.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -171,7 +173,8 @@ def _choices(key: str, given: Any) -> Sequence[Any]:
     choices = list(given) if isinstance(given, list | tuple | range) else [given]
     if not choices:
         raise InputError(f"{key} is empty; give at least one value")
-    return choices
+    # As objects, so that settings such as "pulse.tau" can be changed in them.
+    return list(map(as_pulse_shape, choices)) if key == "pulse" else choices
 
 
 def _range(key: str, text: str) -> Sequence[Any]:

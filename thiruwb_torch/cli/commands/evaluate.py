@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from thiruwb_torch._support.checks import InputError, require_numbers
+from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.description.building import build
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch._support.settings import flattened
@@ -15,19 +15,20 @@ from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids,
 from thiruwb_torch.cli.console import print_table, say, sweep_progress, with_margin
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.cli.torchrun import joined_ranks
-from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of
+from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of, value_text
 from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.reports.sweep_files import loss_rows
 from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS
 from thiruwb_torch.sweeps.run import Interrupted, evaluate
-from thiruwb_torch.sweeps.varied import run_cases
+from thiruwb_torch.sweeps.varied import NAMED_SETTINGS, listed_values, run_cases
 
 _OPTIONS = ("seed", "estimator", "target_ber", "matched_filter", "device", "compile", "block_packets")
 _VARIABLE = (
     "system.",
     "rake.",
     "channel.",
+    "pulse.",
     "modulation.",
     "fec.",
     "impairments.",
@@ -64,7 +65,7 @@ def _sweeps(config: Config, folder: Path) -> list[tuple[Config, Path]]:
         return [(config, folder)]
     second = config.replacing("vary.key", vary["second_key"]).replacing("vary.values", vary.get("second_values"))
     build("vary", _varied_setting, second["vary"], config=second)
-    require_numbers("vary.second_values", second["vary"]["values"], -1e18, 1e18)
+    listed_values(vary["second_key"], second["vary"]["values"], "vary.second_values")
     return [(config, folder), (second, folder / vary["second_key"])]
 
 
@@ -78,8 +79,9 @@ def _varied_setting(
         for name, value in flattened(config)
         if name.startswith(_VARIABLE) and isinstance(value, int | float | None) and not isinstance(value, bool)
     ]
-    if key is not None and key not in numeric:
-        close = difflib.get_close_matches(str(key), numeric, 1)
+    variable = [*numeric, *NAMED_SETTINGS]
+    if key is not None and key not in variable:
+        close = difflib.get_close_matches(str(key), variable, 1)
         advice = f"did you mean {close[0]}?" if close else "choose one like system.users or detectors.sic.damping"
         raise InputError(f"key={key} is no numeric setting of the scenario or of a listed detector; {advice}")
     return key, values
@@ -168,7 +170,7 @@ def _cells(row: Row, results: Results) -> tuple[object, ...]:
     ber = f"{row.ber:.2e}" if row.ber or not row.bits else f"< {row.ber_high:.1e}"
     interval = f"{row.ber_low:.2e} .. {row.ber_high:.2e}" + ("" if row.trusted else " ?")
     counts = (f"{row.errors:,}", f"{row.bits:,}") if row.bits else ("", "")
-    place = (f"{number:g}" for number in (row.value, getattr(row, axis)) if number is not None)
+    place = (value_text(value) for value in (row.value, getattr(row, axis)) if value is not None)
     interval += budget_mark(row, results)
     return title_of(row.detector, results), row.iteration, *place, ber, interval, *counts, row.stop_reason
 

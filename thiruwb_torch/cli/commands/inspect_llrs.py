@@ -10,6 +10,7 @@ from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.evaluation.error_split import HEADER, table_rows
 from thiruwb_torch.evaluation.inspection import inspect_llrs
+from thiruwb_torch.evaluation.notes import OVER_ALL_ANTENNAS
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.events import folder_names
 from thiruwb_torch.reports.llr_views import write_comparison, write_inspection
@@ -29,15 +30,17 @@ def command(config: Config, folder: Path) -> None:
     comparisons = {snr_db: f"_all_{snr_db:g}dB" for snr_db in points if len(detectors) > 1}
     options = {"bits": config["bits"], "seed": config["seed"], "optimum_width": config["optimum_width"]}
     rows, split_rows = [], []
+    has_antennas = scenario.system.antennas > 1
     runs_of_remark: dict[str, list[str]] = {}
     with locked_folder(folder):
         require_absent(folder, *runs.values())
         write_channel_plot(scenario.channel, folder)
         for snr_db in points:
             found = {}
+            level = f"{snr_db:g} dB" + " over all antennas" * has_antennas
             for label, detector in detectors.items():
                 found[label] = inspection = inspect_llrs(scenario, detector, snr_db, device=device, **options)
-                title = f"{label} at {snr_db:g} dB"
+                title = f"{label} at {level}"
                 write_inspection(inspection, folder / runs[label, snr_db], title)
                 start = (label, f"{snr_db:g}")
                 rows += [(*start, *cells) for cells in inspection._rows()]
@@ -46,10 +49,12 @@ def command(config: Config, folder: Path) -> None:
                 for remark in inspection._remarks():
                     runs_of_remark.setdefault(remark, []).append(title)
             if comparisons:
-                write_comparison(found, folder / comparisons[snr_db], f"{snr_db:g} dB")
+                write_comparison(found, folder / comparisons[snr_db], level)
     print_table(("detector", "SNR dB", "iter.", "BER", "information", "mean |LLR|"), rows)
     if split_rows:
         print_table(("detector", "SNR dB", "iter.", *HEADER), split_rows)
+    if has_antennas:
+        say(f"The SNR is the {OVER_ALL_ANTENNAS}.")
     for remark, titles in sorted(runs_of_remark.items(), key=lambda item: len(item[1])):
         say(remark if len(titles) == len(runs) else f"{', '.join(titles)}: {remark}")
     say(f"The pictures are in {folder}. To explore them: tensorboard --logdir {shlex.quote(str(folder))}")
