@@ -108,6 +108,11 @@ def test_neighbours_in_an_array_have_the_correlation_of_uniform_azimuths(spacing
     assert correlation.mean() == pytest.approx(expected, abs=4 * float(correlation.std()) / 3000**0.5 + 0.015)
 
 
+def test_a_fixed_set_of_an_array_is_refused():
+    with pytest.raises(uwb.InputError, match="would lose the array's correlation"):
+        uwb.Ieee4a(array_spacing=0.5).fixed(10)
+
+
 def test_one_cluster_at_broadside_has_the_correlation_of_its_laplacian_spread():
     count = 200_000
     azimuth = draw_azimuths(torch.zeros(1, 1), count, 25.5, seeded())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from thiruwb_torch._support import sampling
-from thiruwb_torch._support.checks import require_integer, require_number
+from thiruwb_torch._support.checks import InputError, require_integer, require_number
 from thiruwb_torch.channels.arrays import across_a_line, draw_azimuths
 from thiruwb_torch.channels.rays import CHIP_NS, RayChannel, Rays, arrivals, require_chip_ns
 
@@ -115,6 +115,14 @@ class Ieee4a(RayChannel):
     @property
     def _shares_rays(self) -> bool:
         return self.array_spacing is not None
+
+    def _draw_a_set(self, draws: int, generator: torch.Generator) -> Tensor:
+        if self._shares_rays:
+            raise InputError(
+                "a fixed set holds one antenna of each draw, and would lose the array's correlation; set "
+                "channel.draws or channel.array_spacing to null"
+            )
+        return super()._draw_a_set(draws, generator)
 
     def _rays_at_antennas(self, draws: int, antennas: int, generator: torch.Generator, horizon_ns: float) -> list[Rays]:
         if self.array_spacing is None:
