@@ -211,7 +211,7 @@ def _title_lines(sweep: dict[str, Any], results: Results) -> tuple[dict[str, Any
             "estimation_error_db": (error := sweep["estimation_error_db"]) is not None
             and f"estimation error {error} dB",
             "system.pilots": system.get("pilots") and f"{system['pilots']} pilots",
-            "estimation": {"pilots": "taps from pilots", "turbo": "turbo estimation"}.get(sweep.get("estimation")),
+            "estimation": {"pilots": "taps from pilots", "turbo": "turbo estimation"}.get(sweep.get("estimation", "")),
         },
     )
 

@@ -170,7 +170,8 @@ def _choices(key: str, given: Any) -> Sequence[Any]:
     """Return the values that a setting may take, as a list or a continuous range."""
     if isinstance(given, str) and ":" in given:
         return _range(key, given)
-    choices = list(given) if isinstance(given, list | tuple | range) else [given]
+    is_listed = isinstance(given, list | tuple | range)
+    choices: list[Any] = list(given) if is_listed else [given]
     if not choices:
         raise InputError(f"{key} is empty; give at least one value")
     # As objects, so that settings such as "pulse.tau" can be changed in them.
