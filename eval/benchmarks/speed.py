@@ -77,6 +77,11 @@ ROWS = [
     ("unknown channel: time per bit, 2000 symbols / 200", "turbo estimation", "turbo estimation, 2000 symbols"),
     ("unknown channel: time per sample to find users, 10 M / 1 M", "users in 1 M samples", "users in 10 M samples"),
     ("unknown channel: time per sample to find frames, 20 M / 2 M", "frames in 2 M samples", "frames in 20 M samples"),
+    ("sampling: time per bit of a user's SIC, 8 antennas / 1", "own sic", "own sic, 8 antennas"),
+    ("sampling: time per bit of a user's SIC, doublets at 8 samples a chip / 1", "own sic", "own sic, doublets"),
+    ("sampling: time per bit of amp on crowded, 8 antennas / 1", "crowded amp 6", "crowded amp, 8 antennas"),
+    ("sampling: time per bit of chip_sic, 8 antennas / 1", "chips", "chips, 8 antennas"),
+    ("sampling: time per bit with turbo estimation, 8 antennas / 1", "turbo estimation", "estimation, 8 antennas"),
     ("time per bit, 400 taps and 250 fingers / 40 and 25", "one point", "400 taps"),
 ]
 

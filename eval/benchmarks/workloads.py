@@ -72,6 +72,9 @@ class OwnSic(uwb.PulseDetector):
         return 2 * seen.amplitude * residual / (seen.noise_variance + seen.collisions.power(1 - soft_bits**2))
 
 
+OWN_SIC = {"sic": uwb.TurboDetector(OwnSic())}
+
+
 def scenario(
     model: int = 1,
     taps: int | None = None,
@@ -80,6 +83,7 @@ def scenario(
     score: str = "first",
     estimation: str = "known",
     impairments: Sequence[uwb.Impairment] = (),
+    pulse: str = "sinc",
     **system: Any,
 ) -> uwb.Scenario:
     channel = uwb.Ieee3a(model, taps=taps)
@@ -91,6 +95,7 @@ def scenario(
         score=score,
         estimation=estimation,
         impairments=impairments,
+        pulse=pulse,
     )
 
 
@@ -303,7 +308,7 @@ CASES: dict[str, Callable[[], Run]] = {
     "gaussian anew": partial(sweep, detectors={"gaussian": DEFAULT_DETECTORS["gaussian"]}, fixed=False),
     "exact": partial(sweep, detectors={"exact": EXACT}),
     "one point unscreened": partial(sweep, detectors={"sic": Unscreened(SIC.pulse_detector)}),
-    "own sic": partial(sweep, detectors={"sic": uwb.TurboDetector(OwnSic())}),
+    "own sic": partial(sweep, detectors=OWN_SIC),
     "exact unscreened": partial(sweep, detectors={"exact": Unscreened(EXACT.pulse_detector)}),
     "sweep compiled": partial(sweep, EIGHT_POINTS, DEFAULT_DETECTORS, compile=True),
     "eight points": partial(sweep, EIGHT_POINTS),
@@ -337,6 +342,11 @@ CASES: dict[str, Callable[[], Run]] = {
     "16 users chip_sic": partial(impaired, None),
     "16 users chip_robust": partial(impaired, uwb.Robust()),
     "16 users chip_learned": lambda: impaired(uwb.load_detector("chip_learned").pulse_detector.cleaner),
+    "own sic, 8 antennas": partial(sweep, detectors=OWN_SIC, antennas=8),
+    "own sic, doublets": partial(sweep, detectors=OWN_SIC, pulse="doublet", samples_per_chip=8, timing="continuous"),
+    "crowded amp, 8 antennas": lambda: sweep(detectors={"amp": uwb.Amp(6)}, antennas=8, **CROWDED),
+    "chips, 8 antennas": partial(sweep, detectors=CHIP_SIC, score="all", antennas=8),
+    "estimation, 8 antennas": partial(sweep, pilots=8, estimation="turbo", antennas=8),
     "2000 symbols": partial(sweep, symbols=2000),
     "pilots": partial(sweep, pilots=8, estimation="pilots"),
     "turbo estimation": partial(sweep, pilots=8, estimation="turbo"),
