@@ -65,6 +65,7 @@ nav:
           - graph.md
           - search.md
       - Change the link:
+          - sampling.md
           - coding.md
           - estimation.md
           - impairments.md

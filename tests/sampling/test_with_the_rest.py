@@ -133,7 +133,7 @@ def test_what_does_not_work_is_refused_before_any_work():
         uwb.Scenario(system=uwb.System(antennas=2), modulation=uwb.Ppm())
     with pytest.raises(uwb.InputError, match=r"OwnLinks\.draw_link needs the paper's receiver"):
         uwb.Scenario(system=OwnLinks(antennas=2))
-    with pytest.raises(uwb.InputError, match=r"chips_per_frame \(18\) above"):
+    with pytest.raises(uwb.InputError, match=r"chips_per_frame \(18\) above 18.*10 chips of the pulse's flanks"):
         replace(SCENARIO, system=replace(SYSTEM, chips_per_frame=18))
 
 

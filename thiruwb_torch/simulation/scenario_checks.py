@@ -6,9 +6,10 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_integer
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, checked_draw
+from thiruwb_torch.channels.sampled import sampling_of
 from thiruwb_torch.coding.base import misfit
 from thiruwb_torch.coding.interleaved import require_fec
-from thiruwb_torch.detectors.setup import Setup
+from thiruwb_torch.detectors.setup import Setup, received_channel
 from thiruwb_torch.detectors.shortcuts import has_own_hooks
 from thiruwb_torch.frontend.rake import Rake
 from thiruwb_torch.impairments.base import is_written_for_samples
@@ -57,13 +58,22 @@ def require_close_powers(scenario: Setup) -> None:
 
 
 def require_to_work_with_samples(scenario: Setup) -> None:
-    """Refuse the parts that work only with one sample of each chip, on the clock."""
+    """Refuse the parts that need the paper's receiver, and a guard without room."""
     remedy = "use one antenna, and sinc pulses at the chip rate with system.timing=chip"
     if scenario.modulation is not None:
         raise InputError(f"a position modulation needs the paper's receiver; {remedy}")
     if draws_own_links(scenario.system):
         name = type(scenario.system).__name__
         raise InputError(f"{name}.draw_link needs the paper's receiver; {remedy}")
+    taps = scenario.channel.taps
+    flanks = 2 * sampling_of(received_channel(scenario)).margin
+    system = scenario.system
+    if flanks and system.guard and system.chips_per_frame <= taps + flanks:
+        raise InputError(
+            f"a guard needs system.chips_per_frame ({system.chips_per_frame}) above "
+            f"{taps + flanks}, for the channel's {taps} taps and {flanks} chips of the "
+            "pulse's flanks; raise it, lower channel.taps, or set system.guard=false"
+        )
 
 
 def require_fitting_modulation(scenario: Setup) -> None:
