@@ -7,6 +7,7 @@ The search's constants were chosen on seeds under 100. Rivals are tuned on seed 
 import time
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -181,7 +182,7 @@ def rows_by_load() -> dict[str, list[uwb.Row]]:
 
 def draw_curve(axes: Axes, label: str, rows: list[uwb.Row]) -> None:
     """Draw the points that have errors with their intervals, and for the others an arrow from the upper limit."""
-    style = detector_style(label) | {"markersize": 5}
+    style: dict[str, Any] = detector_style(label) | {"markersize": 5}
     name = label
     if label == "ml":
         style |= {"color": "black", "linestyle": ":", "marker": "."}

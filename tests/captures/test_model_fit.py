@@ -18,7 +18,7 @@ def recording(channel=None, variance=0.1, **settings):
     system = uwb.System(**{"symbols": 100, "chips_per_frame": 100, "guard": False, "max_delay": 300, **settings})
     generator = seeded()
     link = system.draw_link(channel or uwb.Ieee4a(7), 1, generator)
-    link = uwb.Link(link.taps.to(torch.promote_types(link.taps.dtype, torch.float64)), *list(vars(link).values())[1:])
+    link = link.to(torch.float64)
     bits = link.random_bits(generator)
     return link, bits, link.transmit(bits) + link.random_noise(variance, generator)
 

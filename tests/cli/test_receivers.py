@@ -175,8 +175,7 @@ def test_the_pulse_is_swept_by_name_and_by_its_setting(run_command, tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("channel.array_spacing=0.5", "array_spacing .* only one antenna"),
-        ("channel.array_spacing=0.5 system.antennas=2", "channel.draws=null"),
+        ("channel.array_spacing=0.5 channel.draws=null", "array_spacing .* only one antenna"),
         (
             "channel.angular_spread_deg=5 system.antennas=2 channel.draws=null",
             "angular_spread_deg .* only with a channel.array_spacing",

@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from thiruwb_torch._released.link import ReleasedPulses
 from thiruwb_torch._support.trees import Tree
 from thiruwb_torch.channels.layout import CHIP_RATE, Sampling
 
@@ -56,7 +57,7 @@ def frames_are_isolated(reach: int, taps: int, chips_per_frame: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Pulses(Tree):
+class Pulses(Tree, ReleasedPulses):
     """When each pulse of a batch of packets starts, and with which sign.
 
     A `Modulation` is given these pulses, and places its own relative to them. Times
@@ -88,7 +89,8 @@ class Pulses(Tree):
     is_even: bool = True
     carrier: Tensor | None = None
     delays: Tensor | None = None
-    sampling: Sampling = field(default=CHIP_RATE, kw_only=True)
+    # torch.compile cannot trace an instance as a plain default.
+    sampling: Sampling = field(default_factory=lambda: CHIP_RATE, kw_only=True)
 
     @property
     def amplitudes(self) -> Tensor:

@@ -150,10 +150,14 @@ class Plan:
             width = covered_chips(*self._modulation.runs(self.system, taps), taps)
             return users * self.system.symbols * self._modulation.order * width
         stride = self.sampling.stride
-        tables = users * max(users, span) * (span + taps) // stride
+        lags = (span + taps) // stride  # a table has one for each chip
+        tables = users * max(users, span) * lags
         if is_drawn_by_frame(*self.geometry):
-            noise_of_a_pulse = 0 if stride == 1 or self.noise_is_per_pulse else span
-            return max(self._pulses * max(users, noise_of_a_pulse), tables // 2)
+            # The noise under the fingers counts only with several samples in a chip,
+            # since the sizes at the chip rate decide the numbers of released seeds.
+            has_long_windows = stride > 1 and not self.noise_is_per_pulse
+            window = span if has_long_windows else 0
+            return max(self._pulses * max(users, window), tables // 2)
         noise_of_a_pulse = 4 if self.noise_is_per_pulse else span / 4
         pairs_of_a_pulse = 2 * users * (span + taps) / self._hop_samples
         of_a_pulse = max(noise_of_a_pulse, pairs_of_a_pulse)
