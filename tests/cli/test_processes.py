@@ -38,6 +38,7 @@ def test_a_dead_rank_then_two_ranks_give_the_counts_of_one(tmp_path):
     assert (counts(results), results.timing["ranks"]) == (unbroken_counts(), 2)
 
 
+@pytest.mark.slow
 def test_two_ranks_share_a_varied_sweep(tmp_path):
     settings = ["detectors=[sic]", "snr_db=4", "stop.precision=0", "stop.max_bits=50000", "output_dir=out"]
     with started_ranks("evaluate", *settings, "vary.key=system.users", "vary.values=2:1:3", folder=tmp_path) as ranks:
@@ -60,6 +61,7 @@ def test_a_killed_run_carries_on_without_a_compiler(tmp_path):
     assert counts(uwb.load_results(tmp_path / "out")) == unbroken_counts()
 
 
+@pytest.mark.slow
 def test_the_submitit_preset(run_command, tmp_path):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     code, output = run_command("eval", "--multirun", "cluster=local", *SWEEP)

@@ -102,6 +102,7 @@ def assert_as_published(published, results):
             assert abs(row.ber - rate) < SIGMAS * standard_error(row), row
 
 
+@pytest.mark.slow
 def test_mimo_has_the_published_rates_for_8_bits(run_command, tmp_path):
     succeeding(
         run_command,

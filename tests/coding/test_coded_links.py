@@ -140,6 +140,7 @@ def test_blocks_are_counted_without_a_code_and_can_stop_a_run():
 
 
 @pytest.mark.rendered
+@pytest.mark.slow
 def test_a_users_own_code_has_the_closed_form_of_its_eb_over_n0(run_command, tmp_path):
     (tmp_path / "mine/fec").mkdir(parents=True)
     (tmp_path / "mine/twice.py").write_text(TWICE)
@@ -249,6 +250,7 @@ def test_the_exit_curve_of_a_repetition_code_is_the_diagonal():
 
 
 @pytest.mark.pictures
+@pytest.mark.slow
 def test_the_area_over_the_decoders_curve_is_its_rate(tmp_path):
     scenario = replace(small_scenario(symbols=300), fec=uwb.Convolutional(300, [13, 15, 17]))
     inspection = uwb.inspect_llrs(scenario, uwb.Lmmse(), 0, bits=100)

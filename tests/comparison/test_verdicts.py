@@ -167,6 +167,7 @@ def weak_rival(monkeypatch):
 
 
 @pytest.mark.usefixtures("weak_rival")
+@pytest.mark.slow
 def test_a_kept_row_says_what_is_known_of_its_code(tmp_path):
     def kept_row(**detectors):
         row = uwb.compare(detectors, scenarios="near_far", output_dir=tmp_path).row("paper", "a")

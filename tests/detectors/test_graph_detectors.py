@@ -233,6 +233,7 @@ def test_state_evolution_gives_the_known_values_and_limits():
 
 
 @pytest.mark.rendered
+@pytest.mark.slow
 def test_the_experiment_draws_it_over_what_is_counted(run_command, tmp_path):
     line = (
         "experiment=state_evolution system.users=64 system.frames_per_symbol=128 snr_db=6 iterations=4 output_dir=out"
@@ -298,6 +299,7 @@ def test_learned_amps_last_llrs_are_calibrated():
     assert excess.mean().abs() < SIGMAS * excess.std() / math.sqrt(len(excess))
 
 
+@pytest.mark.slow
 def test_gepnet_beats_ep_at_its_own_damping_in_a_small_square_system():
     system = uwb.System(users=8, frames_per_symbol=1, chips_per_frame=9, symbols=1, interferer_db=0)
     channel = uwb.ChannelSet(torch.randn(20_000, 8, generator=seeded(7)))

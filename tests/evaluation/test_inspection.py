@@ -144,6 +144,7 @@ def test_a_layer_shows_its_tensors_by_iteration(fec):
 
 
 @pytest.mark.pictures
+@pytest.mark.slow
 def test_an_own_detectors_tensors_and_pulse_llrs_are_drawn(tmp_path):
     found = {"$own": OwnLoop(), "../sic": uwb.TurboDetector(Showing())}
     found = {label: uwb.inspect_llrs(small_scenario(), one, 8, bits=100) for label, one in found.items()}

@@ -170,6 +170,7 @@ def test_weights_that_never_met_an_impairment_are_named():
 
 
 @pytest.mark.pictures
+@pytest.mark.slow
 def test_the_residual_and_its_spectrum_are_shown(tmp_path):
     scenario = replace(SIXTEEN, impairments=[uwb.Tone(10, frequency_mhz=100)])
     inspection = uwb.inspect_llrs(scenario, looped(uwb.Notch()), 12, bits=600)

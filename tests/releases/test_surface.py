@@ -84,6 +84,7 @@ def test_every_released_command_is_where_it_was(release):
     assert RELEASES[release]["commands"].items() <= surface.commands().items()
 
 
+@pytest.mark.slow
 def test_every_released_preset_and_key_is_still_a_setting(monkeypatch):
     quick_hydra.install(monkeypatch)
     keys = functools.cache(surface.config_keys)

@@ -161,6 +161,7 @@ def test_double_precision_trains_on_the_same_packets(scenario, make, tmp_path):
     uwb.evaluate(scenario, {"a": detector}, 8, stop=uwb.Stop(0, 1))
 
 
+@pytest.mark.slow
 def test_a_compiled_detector_is_trained_through_its_wrapper(tmp_path):
     graphs = []
     compiled = torch.compile(turbo("sic", 3, learn=True), backend=lambda graph, _: graphs.append(graph) or graph)
