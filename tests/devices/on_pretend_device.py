@@ -29,6 +29,12 @@ SCENARIOS = {
     "short": small_scenario(code="short"),
     "own code": small_scenario(code={"signatures": [[2, 1], [1, -1], [0, 1]]}),
     "heavy": small_scenario("inter_frame", users=5, symbols=1),
+    "sampled": uwb.Scenario(
+        system=uwb.System(users=3, symbols=2, chips_per_frame=24, antennas=2, samples_per_chip=2, timing="continuous"),
+        channel=uwb.Ieee4a(3, taps=8),
+        rake=uwb.Rake(4),
+        pulse=lambda time: torch.exp(-(time**2)),
+    ),
 }
 CROWDED = small_scenario(users=24, symbols=2, score="all")
 

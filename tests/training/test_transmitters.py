@@ -149,7 +149,7 @@ def test_a_learned_model_of_the_channel_is_left_alone(tmp_path):
             return self.gain.expand(batch, users, 1)
 
     scenario = uwb.Scenario(system=uwb.System(symbols=10), channel=Modelled(), rake=uwb.Rake())
-    with pytest.warns(UserWarning, match="your channel or impairment has parameters, which are not trained"):
+    with pytest.warns(UserWarning, match="your pulse, channel or impairment has parameters, which are not trained"):
         trained(scenario, tmp_path, 1)
     assert (scenario.channel.gain.item(), scenario.channel.gain.grad) == (1, None)
 

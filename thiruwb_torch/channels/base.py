@@ -111,6 +111,11 @@ class Channel(Part, ABC):
         draws = [checked_draw(self, batch, users, generator) for _ in range(antennas)]
         return torch.stack(draws, 2) / math.sqrt(antennas)
 
+    @property
+    def _unsampled(self) -> "Channel":
+        """The channel that makes the draws, which another may only sample."""
+        return self
+
     def _treats_alike(self, users: int) -> bool:
         """Whether it is known that this many users all have the law of a lone one."""
         return False
@@ -118,7 +123,8 @@ class Channel(Part, ABC):
 
 def is_own(channel: Channel) -> bool:
     """Whether the draws are made by a user's code."""
-    return draws_by_itself(channel) or _has_own(channel, "rays")
+    source = channel._unsampled
+    return draws_by_itself(source) or _has_own(source, "rays")
 
 
 def draws_by_itself(channel: Channel) -> bool:
@@ -136,7 +142,7 @@ def checked_draw(channel: Channel, batch: int, users: int, generator: torch.Gene
     taps = channel.draw(batch, users, generator)
     if not is_own(channel):
         return taps
-    name = f"what {type(channel).__name__}.draw returns"
+    name = f"what {type(channel._unsampled).__name__}.draw returns"
     require_tensor(name, taps, {"batch": batch, "users": users, "taps": channel.taps})
     if taps.device.type != generator.device.type:
         raise InputError(f"{name} is on {taps.device}; make it on generator.device, which is {generator.device}")

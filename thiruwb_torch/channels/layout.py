@@ -49,6 +49,16 @@ class Sampling:
         """The samples of one chip, at all antennas together: M·Q."""
         return self.antennas * self.samples_per_chip
 
+    @property
+    def _is_shaped(self) -> bool:
+        """Whether the taps have been through a pulse, which always takes a margin."""
+        return self.margin > 0
+
+    @property
+    def _unit(self) -> str:
+        """What messages call the values on the time axis."""
+        return "chips" if self.stride == 1 else "samples"
+
     def by_antenna(self, samples: Tensor) -> Tensor:
         """Return interleaved samples […, time * antennas] as […, antennas, time]."""
         return samples.unflatten(-1, (-1, self.antennas)).mT

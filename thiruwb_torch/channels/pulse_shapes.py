@@ -20,6 +20,10 @@ _FINE = 256
 # The shares of a pulse's energy that may be cut off in time, and that may alias.
 _MOST_CUT = 1e-4
 _MOST_ALIASED = 0.01
+_HOW_TO_WRITE = (
+    "pulse must take one tensor of times, and return a real tensor of the same shape; write it with torch's functions"
+)
+CONVENTION = "a pulse takes its time in chips, and is centred on time 0"
 
 
 @dataclass(frozen=True)
@@ -106,14 +110,23 @@ def as_pulse_shape(pulse: str | PulseShape) -> PulseShape:
     return pulse
 
 
+def is_own_pulse(pulse: str | PulseShape) -> bool:
+    """Whether a pulse is a user's code, whose shape may change from call to call."""
+    return not isinstance(pulse, str) and type(pulse) not in BY_NAME.values()
+
+
 def values_of(pulse: PulseShape, time: Tensor) -> Tensor:
     """Call a pulse, and check that it returns a real value for each time."""
-    values = pulse(time)
-    is_alike = isinstance(values, Tensor) and values.shape == time.shape
-    if not is_alike or values.is_complex():
+    return _checked(pulse, time, pulse(time))
+
+
+def _checked(pulse: PulseShape, time: Tensor, values: object) -> Tensor:
+    if not isinstance(values, Tensor) or values.is_complex() or values.shape != time.shape:
+        raise InputError(_HOW_TO_WRITE)
+    if is_own_pulse(pulse) and not bool(values.isfinite().all()):
+        bad_time = float(time.detach()[~values.isfinite()][0])
         raise InputError(
-            "pulse must take a tensor of times, and return a real tensor of the same "
-            "shape; write it with torch's functions"
+            f"pulse is not finite at time {bad_time:g}; if it divides 0 by 0 there, use torch.sinc or torch.where"
         )
     return values.to(time.dtype)
 
@@ -123,31 +136,46 @@ class Extent(NamedTuple):
 
     reach: float  # the chips to either side of time 0
     samples_per_chip: int
+    centre: float  # of its energy, in chips
 
 
 @torch.no_grad()
-def extent_of(pulse: PulseShape) -> Extent:
+def extent_of(pulse: PulseShape, device: torch.device | str = "cpu") -> Extent:
     """Return how long a pulse lasts, and how finely it must be sampled."""
     steps = _LONGEST_REACH * _FINE
-    time = (torch.arange(-steps, steps, device="cpu", dtype=torch.float32) + 0.5) / _FINE
-    values = values_of(pulse, time).double()
+    edges = torch.arange(-steps, steps, device="cpu", dtype=torch.float32) / _FINE
+    # A quotient fails at round times such as 0, which the midpoints would miss.
+    _tried(pulse, edges.to(device))
+    time = edges + 0.5 / _FINE
+    values = _tried(pulse, time.to(device)).cpu().double()
     total = values.square().sum()
     if not 0 < float(total) < math.inf:
-        raise InputError("pulse must be finite, and not 0 at all times")
+        raise InputError(f"pulse must be finite, and not 0 at all times; {CONVENTION}")
 
+    centre = float((time * values.square()).sum() / total)
     reach = _holding(time.abs(), values.square(), 1 - _MOST_CUT)
     if reach > 0.9 * _LONGEST_REACH:
         raise InputError(
             f"pulse has not died away {reach:.0f} chips from time 0; multiply it by a "
-            "window, and give it the time in chips"
+            f"window, and mind that {CONVENTION}"
         )
     if type(pulse) is Sinc:
         # Its window spills a little past half the chip rate, which is accepted.
-        return Extent(reach, samples_per_chip=1)
+        return Extent(reach, samples_per_chip=1, centre=centre)
     frequency = torch.fft.fftfreq(len(time), 1 / _FINE, device="cpu").abs()
     power = torch.fft.fft(values).abs().square()
     bandwidth = _holding(frequency, power, 1 - _MOST_ALIASED)
-    return Extent(reach, samples_per_chip=max(1, math.ceil(2 * bandwidth)))
+    samples_per_chip = max(1, math.ceil(2 * bandwidth))
+    return Extent(reach, samples_per_chip, centre)
+
+
+def _tried(pulse: PulseShape, time: Tensor) -> Tensor:
+    """Return `values_of` a pulse, or say how to write one if the call fails."""
+    try:
+        values = pulse(time)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{_HOW_TO_WRITE}. It raised {error!r:.200}") from error
+    return _checked(pulse, time, values)
 
 
 def _holding(distance: Tensor, power: Tensor, share: float) -> float:

@@ -1,6 +1,7 @@
 """A channel as a receiver samples it: through a pulse, off the clock, at its antennas."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import torch
@@ -8,16 +9,26 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from thiruwb_torch._kernels.arithmetic import matmul
-from thiruwb_torch._support import sampling as random
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.devices import by_device
+from thiruwb_torch._support.sampling import uniform
 from thiruwb_torch.channels.base import Channel, draws_by_itself, energy
 from thiruwb_torch.channels.layout import CHIP_RATE, MAX_SAMPLES_PER_CHIP, Sampling
-from thiruwb_torch.channels.pulse_shapes import PulseShape, Sinc, extent_of, values_of
+from thiruwb_torch.channels.pulse_shapes import (
+    CONVENTION,
+    Extent,
+    PulseShape,
+    Sinc,
+    extent_of,
+    is_own_pulse,
+    values_of,
+)
 from thiruwb_torch.channels.rays import PULSE_REACH, RayChannel, Rays
 
 # Rays are spread linearly onto a grid this much finer than the pulse needs.
 _PHASES = 32
+# A ray is held in several arrays and a cell of the grid in one, so a cell counts less.
+_CELLS_PER_RAY = 4
 
 
 def as_sampled(
@@ -38,11 +49,13 @@ def as_sampled(
     margin = 0
     phases = 0
     if is_shaped:
-        reach, least_samples = extent_of(pulse)
-        _require_enough_samples(samples_per_chip, least_samples)
-        # The same on and off the clock, so that both have the same guard and fingers.
-        margin = math.ceil(reach + 0.5)
-        phases = _PHASES * max(2, least_samples)
+        extent = extent_of(pulse)
+        _require_enough_samples(samples_per_chip, extent.samples_per_chip)
+        _warn_if_off_centre(extent)
+        margin = _margin_for(extent)
+        # A user's pulse may later grow as sharp as the samples allow.
+        finest = samples_per_chip if is_own_pulse(pulse) else extent.samples_per_chip
+        phases = _PHASES * max(2, finest)
     sampling = Sampling(antennas, samples_per_chip, margin)
     return SampledChannel(channel, pulse, sampling, is_off_the_clock, phases)
 
@@ -50,6 +63,37 @@ def as_sampled(
 def sampling_of(channel: Channel) -> Sampling:
     """Return the layout of a channel's taps."""
     return channel.sampling if isinstance(channel, SampledChannel) else CHIP_RATE
+
+
+def require_pulse_to_fit(channel: Channel, device: torch.device) -> None:
+    """Refuse a user's pulse that has outgrown the layout which was made for it."""
+    if not isinstance(channel, SampledChannel) or not is_own_pulse(channel.pulse):
+        return
+    extent = extent_of(channel.pulse, device)
+    held = channel.sampling
+    if _margin_for(extent) > held.margin:
+        need = f"a margin of {_margin_for(extent)} chips and has {held.margin}"
+    elif extent.samples_per_chip > held.samples_per_chip:
+        need = f"system.samples_per_chip={extent.samples_per_chip}"
+    else:
+        return
+    raise InputError(
+        f"the pulse has changed since its Scenario was built, and now needs {need}; build the Scenario again"
+    )
+
+
+def _margin_for(extent: Extent) -> int:
+    # The same on and off the clock, so that both have the same guard and fingers.
+    return math.ceil(extent.reach + 0.5)
+
+
+def _warn_if_off_centre(extent: Extent) -> None:
+    if abs(extent.centre) > 1:
+        warnings.warn(
+            f"the pulse's energy is centred on time {extent.centre:.1f}, so the Rake's "
+            f"first fingers may miss it; {CONVENTION}",
+            stacklevel=1,
+        )
 
 
 def _require_enough_samples(samples_per_chip: int, least: int) -> None:
@@ -97,22 +141,26 @@ class SampledChannel(Channel):
         if not self._uses_rays:
             return self.taps
         assert isinstance(self.channel, RayChannel)
-        grid = self._phases * self._chips / 4
+        grid = self._phases * self._chips / _CELLS_PER_RAY
         return self.sampling.antennas * (self.channel._values_per_draw + grid)
 
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Tensor:
         # Each user's delay from the chip clock, which holds for the packet.
         fraction = torch.zeros(batch, users, device=generator.device)
         if self.is_off_the_clock:
-            fraction = random.uniform(generator, batch, users) - 0.5
+            fraction = uniform(generator, batch, users) - 0.5
         if self._uses_rays:
             responses = self._from_rays(fraction, generator)
         else:
             antennas = self.sampling.antennas
             responses = self.channel._at_antennas(batch, users, antennas, generator)
-            if self.sampling.margin:
+            if self.sampling._is_shaped:
                 responses = self._through_the_pulse(responses, fraction)
         return self.sampling.interleaved(responses)
+
+    @property
+    def _unsampled(self) -> Channel:
+        return self.channel
 
     def _treats_alike(self, users: int) -> bool:
         return self.channel._treats_alike(users)
@@ -123,7 +171,7 @@ class SampledChannel(Channel):
         channel = self.channel
         if not isinstance(channel, RayChannel) or draws_by_itself(channel):
             return False
-        return self.sampling.margin > 0 or channel._shares_rays
+        return self.sampling._is_shaped or channel._shares_rays
 
     def _pulse_at(self, delay: Tensor) -> Tensor:
         """Return the samples of a pulse after each delay, as […, chips, samples]."""
@@ -149,7 +197,7 @@ class SampledChannel(Channel):
         assert isinstance(channel, RayChannel)
         antennas = self.sampling.antennas
         room = by_device(generator.device, 2**18, 2**24)
-        horizon_ns = (self._chips + PULSE_REACH) * self.chip_ns
+        horizon_ns = (channel.taps + PULSE_REACH) * self.chip_ns
 
         parts = []
         for delays in fraction.flatten().split(math.ceil(room / self._values_per_draw)):
@@ -166,22 +214,27 @@ class SampledChannel(Channel):
 
     def _sampled(self, rays: Rays, fraction: Tensor) -> Tensor:
         """Return the samples [draws, time] of rays that come a fraction of a chip late."""
-        margin = self.sampling.margin
-        if not margin:
+        if not self.sampling._is_shaped:
             return rays.to_taps(self._chips, self.chip_ns)
         if rays.amplitude.is_complex():
             real = self._sampled(replace(rays, amplitude=rays.amplitude.real), fraction)
             imag = self._sampled(replace(rays, amplitude=rays.amplitude.imag), fraction)
             return torch.complex(real, imag)
 
+        # The channel ends with its last tap. The margin is only for the pulse's flanks.
+        taps = self.channel.taps
+        is_kept = rays.delay_ns < (taps - 0.5) * self.chip_ns
+        # The grid starts where the response does, `margin` chips before time 0.
+        margin = self.sampling.margin
         shift_ns = (margin + fraction[rays.owner, None]) * self.chip_ns
-        shifted = replace(rays, delay_ns=rays.delay_ns + shift_ns)
-        # The last row is out of every sample's reach, and takes all later rays.
-        rows = self._chips + margin + 1
+        shifted = replace(rays, delay_ns=rays.delay_ns + shift_ns, amplitude=rays.amplitude * is_kept)
+        # The last row is past all kept rays, and takes the dropped ones.
+        rows = margin + taps + 2
         grid = shifted._on_grid(rows, self._phases, self.chip_ns)
         phase = torch.arange(self._phases, device=grid.device) / self._phases
         pulses = self._pulse_at(phase)
         by_row = matmul(grid, pulses.flatten(1)).unflatten(2, pulses.shape[1:])
+        # A pulse starts `margin` chips before its row, and so the sum before the grid.
         return _overlap_and_add(by_row)[:, margin : margin + self._chips].flatten(1)
 
 

@@ -15,6 +15,7 @@ from thiruwb_torch._support.checks import (
 )
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.snr import SNR_RANGE_DB
+from thiruwb_torch.channels.sampled import require_pulse_to_fit
 from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.evaluation.block_sizes import default_block_packets
@@ -50,6 +51,7 @@ def checked_sweep(
     derived it already.
     """
     plan = plan or Plan(require_scenario(scenario))
+    require_pulse_to_fit(plan.channel, device)
     detectors = require_detectors(detectors)
     grids = {label: _snr_grid(snr_db, label) for label in detectors}
     require_choice("estimator", estimator, ("counting", "importance"))

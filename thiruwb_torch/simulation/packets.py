@@ -13,6 +13,7 @@ from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.deferred import later, on_demand, stand_in_for
 from thiruwb_torch._support.snr import SNR_RANGE_DB, noise_variance_at
 from thiruwb_torch._support.trees import Tree
+from thiruwb_torch.channels.sampled import require_pulse_to_fit
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.estimation.equations import Neighbours
 from thiruwb_torch.estimation.estimator import ChannelEstimator
@@ -207,6 +208,7 @@ def simulate(
     """
     batch = require_integer("batch", batch)
     plan = Plan(scenario)
+    require_pulse_to_fit(plan.channel, generator.device)
     return packets_from(plan, draw_packets(plan, batch, generator, bits))
 
 

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.base import ChannelSet, is_own
+from thiruwb_torch.channels.pulse_shapes import is_own_pulse
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.simulation.packets import simulate
@@ -62,7 +63,7 @@ def find_transmitters(
     of_the_detector = set(detector.parameters())
     if channel_leaves - set(stated_leaves) - of_the_detector:
         _warn(
-            "your channel or impairment has parameters, which are not trained; "
+            "your pulse, channel or impairment has parameters, which are not trained; "
             "to train them, make them part of the detector"
         )
     distinct_leaves = dict.fromkeys(stated_leaves)
@@ -136,14 +137,15 @@ def _responses(origin: Origin) -> list[Tensor]:
 
 
 def _leaves_in_own_classes(origin: Origin) -> list[Tensor]:
-    """Return the leaves behind the draws of a user's own channel or impairment.
+    """Return the leaves behind the draws of a user's own channel, pulse or impairment.
 
     A learned model of a channel must not be trained by accident: it would grow easier.
     """
     if isinstance(origin, FixedData):
         return []
     scenario = origin.scenario
-    if not is_own(scenario.channel) and not scenario.impairments:
+    has_own_code = is_own(scenario.channel) or is_own_pulse(scenario.pulse)
+    if not has_own_code and not scenario.impairments:
         return []
     packets = simulate(scenario, 1, sampling.stream(0, "checking"))
     observation = packets.as_told(torch.ones(1))
