@@ -5,7 +5,7 @@ import math
 import torch
 
 from thiruwb_torch._support import sampling
-from thiruwb_torch._support.checks import require_flag
+from thiruwb_torch._support.checks import InputError, require_flag
 from thiruwb_torch.channels.base import Channel, is_own
 from thiruwb_torch.shapes import Taps
 
@@ -39,6 +39,14 @@ class Rayleigh(Channel):
         if not self.qpsk:
             return gains
         return torch.stack([gains, 1j * gains], 2).flatten(1, 2)[:, :users]
+
+    def _draw_a_set(self, draws: int, generator: torch.Generator) -> torch.Tensor:
+        if self.qpsk:
+            raise InputError(
+                "a fixed set deals its draws one by one, and would lose QPSK's pairs "
+                "of h and j·h; set channel.draws=null, or channel.qpsk=false"
+            )
+        return super()._draw_a_set(draws, generator)
 
     def _treats_alike(self, users: int) -> bool:
         return not is_own(self)

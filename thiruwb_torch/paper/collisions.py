@@ -10,6 +10,7 @@ import torch
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.frontend.rake import count_collisions
+from thiruwb_torch.link.system import draws_own_links
 from thiruwb_torch.reports.figures import COLOURS, new_axes, save_figure
 from thiruwb_torch.reports.tables import write_csv
 from thiruwb_torch.simulation.scenario import Scenario
@@ -30,13 +31,15 @@ def count_worst_collisions(
     """The chips per bit stay those of the scenario. All cases share their channels, and all thresholds their hops."""
     chips_per_bit = scenario.system.frames_per_symbol * scenario.system.chips_per_frame
     packets = require_integer("packets", packets, 32)
+    # A subclass's `draw_link` may lack this argument, and is only ever used with the default.
+    shaping = {} if draws_own_links(scenario.system) else {"pulse": scenario.pulse}
     parts: dict[tuple[int, float | None], list[np.ndarray]] = {}
     for frames in frames_per_symbol if isinstance(frames_per_symbol, Sequence) else [frames_per_symbol]:
         frames = require_integer("frames_per_symbol", frames, maximum=chips_per_bit)
         system = replace(scenario.system, frames_per_symbol=frames, chips_per_frame=chips_per_bit // frames)
         for done in range(0, packets, _PACKETS_AT_ONCE):
             generator = sampling.stream(seed, "collisions", done, device=device)
-            link = system.draw_link(scenario.channel, min(_PACKETS_AT_ONCE, packets - done), generator)
+            link = system.draw_link(scenario.channel, min(_PACKETS_AT_ONCE, packets - done), generator, **shaping)
             for threshold in thresholds_db if isinstance(thresholds_db, Sequence) else [thresholds_db]:
                 worst = count_collisions(link, scenario.rake, threshold).unflatten(2, (-1, frames)).amax(3)
                 # The first and last symbols lack neighbours on one side.
