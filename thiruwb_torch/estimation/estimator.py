@@ -73,7 +73,9 @@ class ChannelEstimator(Layer):
         require_finite("received", received)
         count, taps, dtype = pilots.shape[2], link.taps.shape[2], working_type(received, received)
         if received.shape[1] < link.chips:
-            raise InputError(f"received has {received.shape[1]} chips, but this link fills {link.chips}")
+            raise InputError(
+                f"received has {received.shape[1]} {link.sampling._unit}, but this link fills {link.chips}"
+            )
         if self.profile is None:
             require_enough_pilots(
                 "a profile",

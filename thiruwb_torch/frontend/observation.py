@@ -151,15 +151,17 @@ class Observation(Tree, ReleasedObservation):
 
         Args:
             taps: Keep only the first taps in the signatures, and count the others as
-                noise. None keeps all.
+                noise. A tap is a chip, with all its samples. None keeps all.
             idle: False lets a simulation leave out chips that no pulse reaches, which
                 is faster under a light load. Neighbours on the time axis then need not
                 be neighbours in time.
         """
         recorded = self._own_copy_of_the_chips(idle)
-        if taps is not None:
-            taps = (self.sampling.margin + taps) * self.sampling.stride
-        chips = observe_chips(recorded, self.collisions, self.chip_noise_variance, taps)
+        kept_samples = None
+        if taps:
+            kept_samples = (self.sampling.margin + taps) * self.sampling.stride
+        variance = self.chip_noise_variance
+        chips = observe_chips(recorded, self.collisions, variance, kept_samples)
         factor = self._believed_interference()
         return chips if is_neutral(factor) else chips.believing(1.0, factor)
 
@@ -193,13 +195,13 @@ class Observation(Tree, ReleasedObservation):
         They may be `received()` with some interference taken out, for example, and
         may be [batch, antennas, time] too.
         """
+        received = from_numpy(received, self.amplitude.dtype, self.amplitude.device)
         if isinstance(received, Tensor) and received.ndim == 3:
             antennas = self.sampling.antennas
             by_antenna = {"batch": None, "antennas": antennas, "time": None}
             require_tensor("received", received, by_antenna)
             received = self.sampling.interleaved(received)
-        axes = {"batch": self.shape[2], "chips": None}
-        received = from_numpy(received, self.amplitude.dtype, self.amplitude.device)
+        axes = {"batch": self.shape[2], self.sampling._unit: None}
         require_tensor("received", received, axes, self.amplitude.device)
         # A copy, since the views are made later and the caller may reuse its tensor.
         chips = Recorded(received.to(self.collisions.taps.dtype, copy=True))

@@ -73,7 +73,8 @@ class Rake(Part, nn.Module):
         chip_count = received.shape[1]
         if chip_count < last_start + span:
             raise InputError(
-                f"received has {chip_count} chips, but this link fills {link.chips}"
+                f"received has {chip_count} {link.sampling._unit}, but this link "
+                f"fills {link.chips}"
             )
         require_finite("received", received)
         variance = require_variance(link, noise_variance, dtype.to_real())
@@ -131,7 +132,8 @@ def select_fingers(rake: Rake, taps: Tensor, sampling: Sampling = CHIP_RATE) -> 
     by_chip = taps.unflatten(-1, (-1, sampling.stride))
     strength = by_chip.detach().norm(dim=-1)
     by_strength = strength.argsort(dim=-1, descending=True, stable=True)
-    is_finger = by_strength.argsort(dim=-1) < rake.fingers
+    rank = by_strength.argsort(dim=-1)  # of each chip, with 0 for the strongest
+    is_finger = rank < rake.fingers
     return by_chip.where(is_finger[..., None], 0).flatten(-2)
 
 

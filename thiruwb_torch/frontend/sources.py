@@ -123,9 +123,13 @@ class Recorded(Origin):
         tap_count = collisions.taps.shape[2]
         missing = last_start + tap_count - self.received.shape[1]
         if missing > 0:
+            layout = collisions.pulses.sampling
+            remedy = "pad it with zeros"
+            if layout.antennas > 1:
+                remedy = f"give it all {layout.antennas} antennas, or else {remedy}"
             raise InputError(
-                f"received stops {missing} chips before the last pulse's last tap; "
-                "pad it with zeros"
+                f"received stops {missing} {layout._unit} before the last pulse's last "
+                f"tap; {remedy}"
             )
         return self
 

@@ -19,6 +19,7 @@ from thiruwb_torch._support.checks import (
     require_number,
     require_numbers,
 )
+from thiruwb_torch._support.description.compare import PAPERS_RECEIVER
 from thiruwb_torch._support.description.parts import Part
 from thiruwb_torch._support.settings import overrides
 from thiruwb_torch.channels.base import Channel, checked_draw
@@ -42,8 +43,6 @@ _RANGES = {
 }
 MAX_POWER_DB = 100
 TIMINGS = ("chip", "continuous")
-# The paper's receiver. A description leaves these out, as stored ones do.
-_PAPERS_RECEIVER = {"antennas": 1, "samples_per_chip": 1, "timing": "chip"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +93,7 @@ class System(Part):
     samples_per_chip: int = 1
     timing: str = "chip"
 
-    _derived = ("_code", *_PAPERS_RECEIVER)
+    _derived = ("_code", *PAPERS_RECEIVER)
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
@@ -152,7 +151,7 @@ class System(Part):
         code = given_code(self)
         receiver = {
             name: getattr(self, name)
-            for name, usual in _PAPERS_RECEIVER.items()
+            for name, usual in PAPERS_RECEIVER.items()
             if getattr(self, name) != usual
         }
         return {

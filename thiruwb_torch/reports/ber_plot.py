@@ -191,7 +191,7 @@ def _title_lines(sweep: dict[str, Any], results: Results) -> tuple[dict[str, Any
             "system.frames_per_symbol": f"Nf = {system['frames_per_symbol']}",
             "system.chips_per_frame": f"Nc = {system['chips_per_frame']}",
             "channel.model": channel["name"],
-            "rake.fingers": "all taps" if rake["fingers"] is None else f"{rake['select']} {rake['fingers']} taps",
+            "rake.fingers": _fingers(rake),
         },
         _receiver(sweep),
         {
@@ -214,6 +214,12 @@ def _title_lines(sweep: dict[str, Any], results: Results) -> tuple[dict[str, Any
             "estimation": {"pilots": "taps from pilots", "turbo": "turbo estimation"}.get(sweep.get("estimation", "")),
         },
     )
+
+
+def _fingers(rake: dict[str, Any]) -> str:
+    if rake["fingers"] is None:
+        return "all taps"
+    return f"{rake['select']} tap" if rake["fingers"] == 1 else f"{rake['select']} {rake['fingers']} taps"
 
 
 def _receiver(sweep: dict[str, Any]) -> dict[str, Any]:

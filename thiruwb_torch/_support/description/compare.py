@@ -33,6 +33,8 @@ class _Absent:
 
 
 _ABSENT = _Absent()
+# The paper's receiver. A description leaves these settings out, as stored ones do.
+PAPERS_RECEIVER = {"antennas": 1, "samples_per_chip": 1, "timing": "chip"}
 
 
 def compare_descriptions(stored: Any, current: Any, name: str = "", *, partial: bool = False) -> Differences:
@@ -89,7 +91,15 @@ def _findings(stored: Any, current: Any, name: str, partial: bool) -> Iterator[_
     elif array := read_fingerprint(current):
         yield from _array_findings(stored, array, name)
     elif not (partial and stored is None and current is _ABSENT):
-        yield _Finding(True, f"{name} was {stored!r:.60} and is now {current!r:.60}")
+        yield _Finding(True, f"{name} was {_shown(stored, name)} and is now {_shown(current, name)}")
+
+
+def _shown(value: Any, name: str) -> str:
+    """Return a value for a message. A system's setting that was left out is shown as its default."""
+    owner, _, key = name.rpartition(".")
+    if value is _ABSENT and owner.endswith("system"):
+        value = PAPERS_RECEIVER.get(key, _ABSENT)
+    return f"{value!r:.60}"
 
 
 def _only_names_the_module(stored: Any, current: Any) -> bool:
