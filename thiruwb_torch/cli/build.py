@@ -102,7 +102,7 @@ def build_scenario(config: Config, say: Callable[[str], None] = print) -> Scenar
 def _has_lost_its_rays(scenario: Scenario) -> bool:
     """Whether pulses are shaped on a fixed set of draws from a ray model."""
     model = ray_model_of(scenario.channel)
-    is_shaped = sampling_of(received_channel(scenario)).margin > 0
+    is_shaped = sampling_of(received_channel(scenario))._is_shaped
     return is_shaped and model is not None and model is not scenario.channel
 
 

@@ -166,7 +166,10 @@ def _is_far(key: str, now: list[Any], met: list[Any]) -> bool:
         return now[0] * _FAR_FACTOR < met[0] or now[1] > _FAR_FACTOR * met[1]
     if _is_a_range(key):
         return now[0] < met[0] - _FAR_DB or now[1] > met[1] + _FAR_DB
-    return key in _KINDS and UNKNOWN not in met and not set(now) <= {*met, UNKNOWN}
+    if key not in _KINDS or UNKNOWN in met:
+        return False
+    never_met = set(now) - {*met, UNKNOWN}
+    return bool(never_met)
 
 
 def _is_a_range(key: str) -> bool:

@@ -208,9 +208,11 @@ class FixedData(Part):
             system["samples_per_chip"] = sampling.samples_per_chip
             chips = observation.collisions.taps.shape[2] // sampling.stride
             channel["taps"] = chips - 2 * sampling.margin
-            if sampling.margin or sampling.samples_per_chip > 1:
+            is_oversampled = sampling.samples_per_chip > 1
+            if sampling._is_shaped or is_oversampled:
                 # Taps do not tell what pulse and timing they were made with.
-                system["timing"] = shaping["pulse"] = UNKNOWN
+                system["timing"] = UNKNOWN
+                shaping["pulse"] = UNKNOWN
         settings = {
             "system": system,
             "channel": channel,

@@ -90,8 +90,9 @@ def can_screen(sweep: Sweep, detector: Detector) -> bool:
     # A GPU would save bytes, but launch more kernels and wait for the host.
     is_host = devices.on_the_host(torch.empty(0, device=sweep.device)) is not None
     is_bounded = all(map(_is_bounded, detector.modules()))
-    is_possible = symbols_stand_alone and plan.sampling == CHIP_RATE and is_bounded
-    return is_possible and counts_one_user and is_host
+    is_at_chip_rate = plan.sampling == CHIP_RATE
+    bound_holds = symbols_stand_alone and is_at_chip_rate and is_bounded
+    return bound_holds and counts_one_user and is_host
 
 
 def _is_bounded(module: nn.Module) -> bool:
