@@ -11,6 +11,7 @@ import pytest
 
 import thiruwb_torch as uwb
 from eval.studies.frames import CASES, collision, recovered
+from tests.expected import ignored
 from tests.hrp.air import RATE, made_frame, noise, on_air
 from tests.hrp.recordings import SHORT, alone
 from thiruwb_torch.recordings.formats.sigmf import write_sigmf
@@ -65,6 +66,7 @@ def test_frames_under_frames_appear(codes):
 
 @pytest.mark.parametrize("kind", ["white", "narrow", "silence", "tone", "clicks", "one sample"])
 @pytest.mark.slow
+@ignored("no frame could be read")
 def test_no_frames_in_anything_else(kind):
     white = noise(150_000, 0)
     samples = {

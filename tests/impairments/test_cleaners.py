@@ -193,6 +193,7 @@ def test_the_learned_one_beats_the_robust_one_and_costs_little_in_quiet():
         stop=budget(30_000),
         seed=50,
     )
-    assert (mixed.ber("b") / mixed.ber("a")).low > 3
+    # The BER that rests on few bursts goes on top, where its interval stays linear.
+    assert (mixed.ber("a") / mixed.ber("b")).high < 1 / 3
     quiet = uwb.evaluate(SIXTEEN, {"a": learned, "b": looped(None)}, 10, stop=budget(200_000), seed=50)
     assert (quiet.ber("a") / quiet.ber("b")).high < 1.3
