@@ -1,4 +1,7 @@
-"""The comparison folders of release 1.2, which kept their rows only in the tables."""
+"""The comparison folders of earlier releases.
+
+Release 1.2 kept its rows only in the tables. Up to 1.3, a GPU drew its own packets.
+"""
 
 import contextlib
 import csv
@@ -14,7 +17,13 @@ from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.files.encoding import read_text
 from thiruwb_torch._support.files.storage import read_json, reading
 from thiruwb_torch.comparison.cases import QUALITIES, SEED, Case, budget, suite
-from thiruwb_torch.comparison.entries import TOLD_MORE, UNVERIFIED, Entries, Entry
+from thiruwb_torch.comparison.entries import (
+    TOLD_MORE,
+    UNPAIRED,
+    UNVERIFIED,
+    Entries,
+    Entry,
+)
 from thiruwb_torch.evaluation.lone_user import LoneUser
 from thiruwb_torch.evaluation.results import Row
 from thiruwb_torch.evaluation.state import State
@@ -29,6 +38,32 @@ _LOST = f"its costs and notes were not kept; {_REMEDY}"
 _NEEDS_UNKNOWN = f"what it was told of the truth was not recorded; {_REMEDY}"
 
 Line = dict[str, str]  # of a table, by the name of each column
+
+
+def began_on_a_gpus_packets(case_folder: Path | None) -> bool:
+    """Return whether a GPU drew the packets of a case, whose sweep must go on so."""
+    if case_folder is None or not (case_folder / STATE_FILE).exists():
+        return False
+    path = case_folder / STATE_FILE
+    content = read_json(path, "state", STATE_VERSION)
+    with reading(path, "the state of a sweep"):
+        return bool(content["sweep"]["device"] != "cpu")
+
+
+def with_unpaired_noted(entries: Entries, sweeps: Path) -> Entries:
+    """Return a folder's entries, with a note on those that a GPU's packets made."""
+    noted = dict(entries)
+    for name, by_label in entries.items():
+        if began_on_a_gpus_packets(sweeps / name):
+            noted[name] = {label: as_unpaired(one) for label, one in by_label.items()}
+    return noted
+
+
+def as_unpaired(entry: Entry) -> Entry:
+    """Return an entry with the note that its packets are not those of the rivals."""
+    if not entry.counts or UNPAIRED in entry.note:
+        return entry
+    return replace(entry, note="; ".join(filter(None, [entry.note, UNPAIRED])))
 
 
 def entries_without_their_file(sweeps: Path) -> Entries:
@@ -91,6 +126,7 @@ def _last_iterations(case: Case, content: dict[str, Any]) -> list[Row]:
         seed=SEED,
         estimator="counting",
         device=torch.device("cpu"),
+        seed_device=torch.device("cpu"),
         block_packets=content["sweep"]["block_packets"],
         described={},
         found_values={},

@@ -13,6 +13,7 @@ BOARD_FILE = Path(__file__).with_name(f"board_{SUITE_VERSION}.json")
 _VERSION = 1
 TOLD_MORE = "it is told more than the rivals are"
 UNVERIFIED = "some of its counts may be those of other code, so run it under a new label"
+UNPAIRED = "a GPU drew other packets than the rivals', so its interval is wider than in a new folder"
 
 
 @dataclass(frozen=True)

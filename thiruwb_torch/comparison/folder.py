@@ -7,7 +7,7 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from thiruwb_torch._released.comparison import entries_without_their_file
+from thiruwb_torch._released.comparison import entries_without_their_file, with_unpaired_noted
 from thiruwb_torch._support.checks import is_number
 from thiruwb_torch._support.files.storage import header, locked_folder, read_json, reading, require_absent, write_json
 from thiruwb_torch.comparison.cases import QUALITIES, SUITE_VERSION, suite
@@ -26,9 +26,13 @@ def open_folder(folder: Path, stack: contextlib.ExitStack) -> Entries:
     if not (folder / SWEEPS).exists():
         require_absent(folder, *COMPARISON_FILES, "results.json")
     (folder / SWEEPS).mkdir(exist_ok=True)
-    path = folder / SWEEPS / _ENTRIES_FILE
+    return with_unpaired_noted(_read_entries(folder / SWEEPS), folder / SWEEPS)
+
+
+def _read_entries(sweeps: Path) -> Entries:
+    path = sweeps / _ENTRIES_FILE
     if not path.exists():
-        return entries_without_their_file(folder / SWEEPS)
+        return entries_without_their_file(sweeps)
     content = read_json(path, "entries", _VERSION)
     with reading(path, "the entries of a comparison"):
         return {case: _read_case(case, stored) for case, stored in content["cases"].items()}

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from thiruwb_torch._released.comparison import as_unpaired, began_on_a_gpus_packets
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.comparison.cases import SEED, Case, budget
 from thiruwb_torch.comparison.cost import multiplication_count, parameter_count, seconds_per_bit
@@ -49,10 +50,11 @@ class Trial:
         self._quality = quality
         self._device = device
         self._folder = folder and folder / case.name
+        self._is_paired = not ranks.on_first_rank(lambda: began_on_a_gpus_packets(self._folder))
         try:
             detector = require_detector(build(case), f"detectors[{label!r}]")
             self.was_built = True
-            self._run = planned_run(case, label, detector, quality, device)
+            self._run = planned_run(case, label, detector, quality, device, self._is_paired)
             self.description = self._run.sweep.described["detectors"][label]
             seconds_per_bit([self._detector], case, device, turns=1)
         # A network that was built for other sizes fails with whatever torch raises.
@@ -74,6 +76,10 @@ class Trial:
             progress: A function of the share that is done.
             earlier: What an earlier run in the folder found, which a failure does not erase.
         """
+        entry = self._counted(progress, earlier)
+        return entry if self._is_paired else as_unpaired(entry)
+
+    def _counted(self, progress: Callable[[float], object], earlier: Entry | None) -> Entry:
         if self._refusal:
             return self._failed(self._refusal, earlier, "in a later run")
         run, state = open_state(self._run, self._folder, None)
@@ -144,13 +150,15 @@ def reference_sic(settings: Mapping[str, float]) -> Detector:
     return TurboDetector(layer, int(settings["iterations"]), damping=settings["damping"])
 
 
-def planned_run(case: Case, label: str, detector: Detector, quality: str, device: torch.device) -> Run:
-    """Return the sweep of one detector in a case."""
+def planned_run(
+    case: Case, label: str, detector: Detector, quality: str, device: torch.device, is_paired: bool = True
+) -> Run:
+    """Return the sweep of one detector in a case. If it is paired, it has the rivals' packets on any device."""
     stop = budget(case, quality)
     with warnings.catch_warnings():
         # They become the row's note.
         warnings.filterwarnings("ignore", ".*(far outside what it was|was never) trained")
-        return plain_run(case.scenario, {label: detector}, case.snr_db, stop, SEED, device)
+        return plain_run(case.scenario, {label: detector}, case.snr_db, stop, SEED, device, seeds_on_cpu=is_paired)
 
 
 def plain_run(
@@ -161,6 +169,16 @@ def plain_run(
     seed: int,
     device: torch.device,
     matched_filter: bool = False,
+    seeds_on_cpu: bool = True,
 ) -> Run:
-    """Return a checked sweep that counts, uncompiled and in the device's usual blocks."""
-    return checked_run(scenario, detectors, snr_db, stop=stop, seed=seed, matched_filter=matched_filter, device=device)
+    """Return a checked sweep that counts, uncompiled and in the usual blocks."""
+    return checked_run(
+        scenario,
+        detectors,
+        snr_db,
+        stop=stop,
+        seed=seed,
+        matched_filter=matched_filter,
+        device=device,
+        seeds_on_cpu=seeds_on_cpu,
+    )

@@ -67,7 +67,14 @@ def packets_at_once(
 
 
 def blocks_at_once(sweep: Sweep, needs: Iterable[Needs], most: int) -> int:
-    """Return how many blocks run as one: `most` if they are quick on a CPU, else 1."""
+    """Return how many blocks run as one: `most` if they are quick on a CPU, else 1.
+
+    A GPU that is given a CPU's small blocks joins enough to fill one of its own.
+    """
+    if sweep.seed_device != sweep.device:
+        own_size = default_block_packets(sweep.plan, sweep.device)
+        return max(1, own_size // sweep.block_packets)
+
     scenario = sweep.scenario
     is_quick = (
         not scenario.system.pilots

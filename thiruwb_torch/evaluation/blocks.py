@@ -90,7 +90,8 @@ class BlockRunner:
         ]
         # The first block stands in for any that was not asked for.
         stand_ins = math.ceil(padded / size) - 1 - len(later)
-        return concatenated([first, *later] + [first] * stand_ins)
+        seeds = concatenated([first, *later] + [first] * stand_ins)
+        return seeds.to(self.sweep.device)
 
     def _run_in_parts(
         self, seeds: Seeds, points: Sequence[Point], packets: int, at_once: int
@@ -147,14 +148,14 @@ def seed_block(route: Route, index: int, packets: int) -> Seeds:
     """Return the seeds of a block's first packets: at least `packets`, or all."""
     sweep = route.sweep
     size = sweep.block_packets
-    per_generator = packets_per_generator(sweep.plan, sweep.device)
+    per_generator = packets_per_generator(sweep.plan, sweep.seed_device)
     parts = []
     try:
         for start in range(0, min(packets, size), per_generator):
             # The first part has the block's own stream, on which released counts rest.
             place = (index, start) if start else (index,)
             generator = sampling.stream(
-                sweep.seed, "packets", *place, device=sweep.device
+                sweep.seed, "packets", *place, device=sweep.seed_device
             )
             parts.append(route.draw_seeds(min(per_generator, size - start), generator))
         return concatenated(parts)

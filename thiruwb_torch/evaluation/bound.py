@@ -122,7 +122,7 @@ def _lone_user_bers(
     if isinstance(channel, ChannelSet) and not has_own_draws:
         return [exact_mean(sweep.plan, channel, rake, one) for one in variances]
 
-    generator = sampling.stream(sweep.seed, "bound", device=sweep.device)
+    generator = sampling.stream(sweep.seed, "bound", device=sweep.seed_device)
     energies = DrawnEnergies(sweep, rake, generator)
     # This many draws cost about a quarter of what the budget's own channels do.
     affordable = sweep.budget_packets(stop) * max(1, scenario.system.users // 4)

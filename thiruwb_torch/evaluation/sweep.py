@@ -63,6 +63,8 @@ class Sweep:
             users that are simulated as bounds.
         grids: Each detector's SNR points.
         estimator: "counting", or "importance" sampling.
+        seed_device: Where the seeds are drawn, which decides the packets. It is the
+            sweep's `device`, or the CPU if the packets must be those of a CPU's run.
         block_packets: The packets in a block.
         described: The descriptions of the scenario and of each detector, as they were
             before the first draw could change a cache or a counter.
@@ -77,6 +79,7 @@ class Sweep:
     seed: int
     estimator: str
     device: torch.device
+    seed_device: torch.device
     block_packets: int
     described: dict[str, Any]
     found_values: Mapping[str, int]
@@ -135,6 +138,6 @@ class Sweep:
             "snr_db": {label: list(grid) for label, grid in self.grids.items()},
             "seed": self.seed,
             "estimator": self.estimator,
-            "device": self.device.type,
+            "device": self.seed_device.type,
             "block_packets": self.block_packets,
         }

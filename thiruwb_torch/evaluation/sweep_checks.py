@@ -44,11 +44,12 @@ def checked_sweep(
     block_packets: int | None = None,
     matched_filter: bool = False,
     plan: Plan | None = None,
+    seeds_on_cpu: bool = False,
 ) -> Sweep:
     """Check the arguments of a sweep, and rehearse copies of its detectors.
 
     The arguments are those of `evaluate`, and the scenario's `plan` if the caller has
-    derived it already.
+    derived it already. With `seeds_on_cpu`, any device gets the packets of a CPU's run.
     """
     plan = plan or Plan(require_scenario(scenario))
     require_pulse_to_fit(plan.channel, device)
@@ -60,13 +61,15 @@ def checked_sweep(
     for detector in detectors.values():
         # This refuses a detector that cannot work with the scenario's code.
         with_decoder(plan, detector, torch.device("cpu"))
-    if block_packets is None:
-        block_packets = default_block_packets(plan, device)
-    block_packets = require_integer("block_packets", block_packets, maximum=10**6)
-    seed = require_integer("seed", seed, 0)
 
     # Each thread has its own current GPU, so the workers need the index spelt out.
     device = torch.empty(0, device=device).device
+    seed_device = torch.device("cpu") if seeds_on_cpu else device
+    if block_packets is None:
+        block_packets = default_block_packets(plan, seed_device)
+    block_packets = require_integer("block_packets", block_packets, maximum=10**6)
+    seed = require_integer("seed", seed, 0)
+
     copies = {
         label: copied(detector).to(device).eval()
         for label, detector in detectors.items()
@@ -87,6 +90,7 @@ def checked_sweep(
         seed=seed,
         estimator=estimator,
         device=device,
+        seed_device=seed_device,
         block_packets=block_packets,
         described=described,
         found_values=found_values,

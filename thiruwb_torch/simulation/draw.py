@@ -65,6 +65,11 @@ class Seeds:
         chosen = {name: values[part] for name, values in _tensors_of(self).items()}
         return replace(self, **chosen)
 
+    def to(self, device: torch.device) -> "Seeds":
+        """Return these seeds on a device, where they expand to the same packets."""
+        moved = {name: values.to(device) for name, values in _tensors_of(self).items()}
+        return replace(self, **moved)
+
 
 def concatenated(parts: Sequence[_Batched]) -> _Batched:
     """Concatenate dataclasses whose tensors have the batch first, such as `Seeds`."""

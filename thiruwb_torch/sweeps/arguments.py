@@ -55,6 +55,7 @@ def checked_run(
     compile: bool = False,
     block_packets: int | None = None,
     config: Mapping[str, Any] | None = None,
+    seeds_on_cpu: bool = False,
 ) -> Run:
     """Check the arguments of `evaluate`, before any block is run or file is written."""
     plan = Plan(require_scenario(scenario))
@@ -68,6 +69,7 @@ def checked_run(
         block_packets=block_packets,
         matched_filter=matched_filter,
         plan=plan,
+        seeds_on_cpu=seeds_on_cpu,
     )
     require_number("target_ber", target_ber, 1e-30, 0.49)
     _require_stop(stop, estimator)
