@@ -1,6 +1,7 @@
 """Every feature on the pretend device must give what it gives on the CPU. test_devices.py runs this file apart."""
 
 import contextlib
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,16 @@ from torch.testing import assert_close
 import thiruwb_torch as uwb
 from tests.captures.air import detect, on_air
 from tests.devices import pretend
+from tests.devices.against_cpu import checks
 from tests.expected import untrained_weights, weights_from_elsewhere
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
 from tests.hrp import air as frames
+from thiruwb_torch.comparison import cases, trial
+from thiruwb_torch.comparison.entries import UNPAIRED
+from thiruwb_torch.evaluation.blocks import BlockRunner, seed_block
 from thiruwb_torch.recordings.captures.detect import detect_capture
 from thiruwb_torch.recordings.captures.pilots.acquire import Search
+from thiruwb_torch.sweeps.routing import choose_route
 from thiruwb_torch.training import DetectorTraining, Recipe
 
 pytestmark = [untrained_weights, weights_from_elsewhere]
@@ -265,3 +271,73 @@ def test_frames(monkeypatch, has_double):
     (found,), (expected,) = on_both(lambda device: uwb.find_frames(air, 8e8, codes=9, device=device))
     assert found.psdu == sent.psdu
     assert_close(found.response, expected.response, rtol=1e-3, atol=1e-3)
+
+
+like_cuda = pytest.mark.parametrize("has_double", ["like CUDA"], indirect=True)
+
+
+@like_cuda
+@pytest.mark.parametrize("name", checks.EAGER)
+def test_the_checks_for_cuda(name, has_double):
+    checks.EAGER[name](pretend.NAME)
+
+
+@like_cuda
+@pytest.mark.parametrize("name", uwb.suite())
+def test_a_comparison_has_the_packets_of_a_cpu(name, has_double, monkeypatch):
+    """The pretend generator gives the CPU's numbers too, so where the seeds lie is checked apart."""
+    monkeypatch.setattr("thiruwb_torch.estimation.solve._MOST_STEPS", 4)
+    case = uwb.suite()[name]
+    there, here = on_both(lambda device: trial.planned_run(case, "rake", uwb.MrcRake(), "quick", device).sweep)
+    assert there.describe() == here.describe()
+
+    size, points = here.block_packets, here.points[:1]
+    joined = BlockRunner(choose_route(there))
+    assert joined.blocks_together >= 2
+    assert seed_block(joined.route, 0, 1).keys.device.type == "cpu"
+    found = joined(0, points, 2 * size)[points[0]][0]
+    apart = BlockRunner(choose_route(here))
+    expected = np.concatenate([apart(index, points, size)[points[0]][0] for index in (0, 1)], axis=1)
+    assert expected.any()
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.fixture
+def few_bits(monkeypatch):
+    """The qualities of `near_far` are 200 and 800 packets."""
+    monkeypatch.setattr(trial, "budget", lambda case, quality: budget(10_000 * cases.QUALITIES[quality]))
+
+
+def compared(device, folder=None, quality="quick", labels=("rake",)):
+    chosen = {"rake": uwb.MrcRake(), "sic": turbo()}
+    options = {"scenarios": "near_far", "quality": quality, "device": device, "output_dir": folder}
+    found = uwb.compare({label: chosen[label] for label in labels}, **options)
+    return {row.detector: replace(row, time=None) for row in found.rows if row.role == "yours"}
+
+
+@like_cuda
+def test_a_comparison_moves_between_devices(has_double, few_bits, tmp_path):
+    assert compared(pretend.NAME, tmp_path) == compared("cpu")
+    assert compared("cpu", tmp_path, "full") == compared("cpu", quality="full")
+
+
+@like_cuda
+def test_a_comparison_that_began_on_a_gpus_packets_goes_on_with_them_and_says_so(
+    has_double, few_bits, tmp_path, monkeypatch
+):
+    case, device = uwb.suite()["near_far"], torch.device(pretend.NAME)
+    with monkeypatch.context() as as_released:
+        as_released.setattr(trial, "began_on_a_gpus_packets", lambda _: True)
+        as_released.setattr(trial, "as_unpaired", lambda entry: entry)
+        assert compared(device, tmp_path)["rake"].note == ""
+    state = json.loads((tmp_path / "suite_1/near_far/state.json").read_text())
+    assert state["sweep"]["device"] == pretend.NAME
+
+    assert UNPAIRED in compared("cpu", tmp_path, labels=())["rake"].note
+    rows = compared(device, tmp_path, "full", labels=("rake", "sic"))
+    assert [row.note for row in rows.values()] == [UNPAIRED] * 2
+    options = {"stop": budget(40_000), "seed": cases.SEED, "device": device}
+    unbroken = uwb.evaluate(case.scenario, {"rake": uwb.MrcRake()}, case.snr_db, **options)
+    assert rows["rake"].errors == unbroken.rows[0].errors != compared("cpu", quality="full")["rake"].errors
+    with pytest.raises(uwb.InputError, match="device"):
+        compared("cpu", tmp_path)

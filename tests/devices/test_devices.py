@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.devices.against_cpu import checks
 from tests.helpers import ROOT, SIGMAS
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.devices import budget_bytes, resolve_device
@@ -17,6 +18,32 @@ def test_everything_on_the_pretend_device():
     line = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/devices/on_pretend_device.py"]
     process = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=False)
     assert process.returncode == 0, process.stdout[-8000:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*checks.WITH_LIGHTNING, *checks.COMPILED])
+def test_the_checks_that_no_pretend_device_can_run(name, monkeypatch):
+    """The graphs are traced as for Inductor, but run as they are, which is quick."""
+    monkeypatch.setattr(torch._TorchCompileInductorWrapper, "__call__", lambda _, graph, *__, **___: graph.forward)
+    checks.CHECKS[name]("cpu")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", checks.COMPILED)
+def test_a_compiled_check_fails_after_a_fallback(name, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("there is no compiler")
+
+    monkeypatch.setattr(torch._TorchCompileInductorWrapper, "__call__", fail)
+    with pytest.raises(UserWarning, match="there is no compiler"):
+        checks.CHECKS[name]("cpu")
+
+
+@pytest.mark.parametrize("name", checks.COMPILED)
+def test_a_compiled_check_fails_if_nothing_is_compiled(name, monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    with pytest.raises(AssertionError, match=r"no code of .* was compiled"):
+        checks.CHECKS[name]("cpu")
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import shutil
 
 import pytest
@@ -13,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
 from tests.expected import untrained_weights
-from tests.helpers import PULSE_DETECTORS, SIGMAS, budget, counts, small_link, small_scenario, standard_error, turbo
+from tests.helpers import PULSE_DETECTORS, budget, counts, small_link, small_scenario, turbo
 from thiruwb_torch._kernels import compiling, counters
 from thiruwb_torch._support import devices
 from thiruwb_torch.evaluation import scoring
@@ -213,30 +212,3 @@ def test_compiled_code_gives_the_same_counts(is_screened, monkeypatch):
     monkeypatch.setattr(screening, "pays", lambda *_: is_screened)
     scenario, detectors = small_scenario(), {"sic": turbo(), "gaussian": turbo("threshold")}
     assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize("timing", ["guard", "delays"])
-def test_cuda_gives_the_llrs_of_the_cpu(timing):
-    link, _, received = small_link(timing, complex_taps=True)
-    moved = dataclasses.replace(
-        link, **{name: getattr(link, name).cuda() for name in ("taps", "hops", "polarity", "delays")}
-    )
-    for detector in all_detectors().values():
-        expected = detector(uwb.Rake(3)(received, link, 0.2)).llr
-        assert_close(
-            detector.cuda()(uwb.Rake(3)(received.cuda(), moved, 0.2)).llr.cpu(), expected, rtol=1e-5, atol=1e-5
-        )
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize("name", SCENARIOS)
-@pytest.mark.parametrize("compile", [False, True])
-def test_cuda_gives_the_ber_of_the_cpu(name, compile):
-    def run(**options):
-        return uwb.evaluate(
-            SCENARIOS[name], {"sic": turbo()}, 5, stop=budget(20_000), block_packets=1000, **options
-        ).rows
-
-    for one, other in zip(run(device="cuda", compile=compile), run(device="cpu"), strict=True):
-        assert abs(one.ber - other.ber) <= SIGMAS * math.hypot(standard_error(one), standard_error(other)) + 1e-12
