@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from thiruwb_torch._kernels.arithmetic import widest
 from thiruwb_torch._kernels.windows import by_packet, windows_at
@@ -51,10 +52,15 @@ def find_neighbours(starts: Tensor, taps: int) -> Neighbours:
     times, order = starts.flatten(1).sort(stable=True)
     within_reach = torch.searchsorted(times, times + taps) - torch.arange(users * pulses, device=times.device)
     row, column = order // pulses * (users * (taps + 1)), order // pulses * (taps + 1)
-    cells = [
-        (times[:, step:] - times[:, :-step]).clamp_(max=taps).add_(row[:, :-step]).add_(column[:, step:])
-        for step in range(1, int(within_reach.max()))
-    ]
+    steps = int(within_reach.max()) - 1
+
+    def followers(values: Tensor) -> Tensor:
+        """[batch, steps, pulses]: the values of the pulses that come 1, 2, … places later, and 0 past the last."""
+        return pad(values, (0, steps)).unfold(1, users * pulses, 1)[:, 1:]
+
+    lags = (followers(times) - times[:, None]).clamp_(max=taps)
+    places = lags.add_(row[:, None]).add_(followers(column))
+    cells = [cell[:, :-step] for step, cell in enumerate(places.unbind(1), 1)]
     return Neighbours(order, cells)
 
 

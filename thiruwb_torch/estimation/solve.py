@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from thiruwb_torch._support.devices import answers_at_once
+from thiruwb_torch._kernels.convergence import ConvergenceWatch
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.equations import Equations
 
@@ -69,10 +69,13 @@ def solve_taps(equations: Equations, prior: Prior | None) -> Estimate:
 def _solved(equations: Equations, ridge: Tensor, guess: Tensor, slack: Tensor) -> Tensor:
     """(G + ridge)⁻¹·z. The gradient comes from one more solve, not from the steps of this one."""
 
+    def times(values: Tensor) -> Tensor:
+        return torch.addcmul(equations.times(values), ridge, values)
+
     @torch.no_grad()
     def inverse(right: Tensor, start: Tensor, slack: Tensor | float = 0.0) -> Tensor:
         diagonal = equations.sent + ridge
-        return _conjugate_gradients(lambda x: equations.times(x) + ridge * x, diagonal, right, start, slack)
+        return _conjugate_gradients(times, diagonal, right, start, slack)
 
     taps = inverse(equations.matched, guess.detach(), slack)
     if not any(values.requires_grad for values in (equations.matched, equations.spectrum, ridge)):
@@ -93,16 +96,22 @@ def _conjugate_gradients(
     size = inner(residual, direction)
     enough = max(_TOLERANCE, 4 * torch.finfo(size.dtype).eps) ** 2 * energy((right / diagonal.sqrt()).flatten(1))
     enough = (enough + slack)[:, None, None]
+    # A plain 0 would become a new tensor, and so a launch, at each use.
+    zero = size.new_zeros(())
+    watch = ConvergenceWatch()
     for _ in range(_MOST_STEPS):
-        moving = size > enough
-        if answers_at_once(size.device) and not bool(moving.any()):
+        is_moving = size > enough
+        if watch.has_converged(is_moving):
             break
         image = times(direction)
-        step = torch.where(moving, size / inner(direction, image), 0)
-        solution, residual = solution + step * direction, residual - step * image
-        scaled, before = residual / diagonal, size
+        step = torch.where(is_moving, size / inner(direction, image), zero)
+        solution = torch.addcmul(solution, step, direction)
+        residual = torch.addcmul(residual, step, image, value=-1)
+        scaled = residual / diagonal
+        previous_size = size
         size = inner(residual, scaled)
-        direction = scaled + torch.where(moving, size / before, 0) * direction
+        momentum = torch.where(is_moving, size / previous_size, zero)
+        direction = torch.addcmul(scaled, momentum, direction)
     return solution
 
 
