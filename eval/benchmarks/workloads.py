@@ -292,10 +292,17 @@ def users_in(folder: Path, millions: int) -> Callable[[], bool]:
 
 def gpu_blocks() -> dict[str, tuple[uwb.Scenario, Mapping[str, uwb.Detector], Sequence[float], bool]]:
     """Return the blocks whose traffic is counted: the scenario, detectors, SNR points, and whether it compiles."""
+    estimated = uwb.suite()["estimated"]
     return {
         "the default sweep": (scenario(), DEFAULT_DETECTORS, EIGHT_POINTS, True),
         "SIC only": (scenario(), {"sic": SIC}, EIGHT_POINTS, True),
         "exact, 20 users, one point": (scenario(users=20), {"exact": EXACT}, [SNR_DB], False),
+        "the suite's `estimated` case, `amp`": (
+            estimated.scenario,
+            {"amp": uwb.Amp(estimated.iterations)},
+            [estimated.snr_db],
+            False,
+        ),
     }
 
 

@@ -1,6 +1,8 @@
 """Kernel launches and memory traffic of one GPU-sized block, counted on the CPU."""
 
+import contextlib
 import importlib.util
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 from unittest import mock
@@ -10,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import thiruwb_torch as uwb
+from thiruwb_torch._kernels import convergence
 from thiruwb_torch.evaluation.block_sizes import default_block_packets
 from thiruwb_torch.evaluation.blocks import BlockRunner, seed_block
 from thiruwb_torch.evaluation.routes import EverySymbol
@@ -35,11 +38,36 @@ class _Counter(TorchDispatchMode):
         return result
 
 
+@contextlib.contextmanager
+def late_convergence(steps: float) -> Iterator[None]:
+    """Let loops hear of their convergence as from a GPU: this many steps late."""
+
+    def send_to_host(is_moving: torch.Tensor) -> convergence._Report:
+        steps_passed = itertools.count(1)
+        arrival = mock.Mock(query=lambda: next(steps_passed) >= steps)
+        return convergence._Report(is_moving.clone(), arrival)
+
+    with (
+        mock.patch.object(convergence, "answers_at_once", return_value=False),
+        mock.patch.object(convergence, "_send_to_host", send_to_host),
+    ):
+        yield
+
+
 def count_block(
-    scenario: uwb.Scenario, detectors: Mapping[str, uwb.Detector], snr_db: Sequence[float], compile: bool
+    scenario: uwb.Scenario,
+    detectors: Mapping[str, uwb.Detector],
+    snr_db: Sequence[float],
+    compile: bool,
+    packets: int | None = None,
+    steps_behind: float = 1,
 ) -> Iterator[tuple[str, int, int, int]]:
-    """How it ran, its scored bits, its launches and its bytes: eager, and compiled if Triton is installed."""
-    packets = default_block_packets(Plan(scenario), torch.device("cuda"))
+    """How it ran, its scored bits, its launches and its bytes: eager, and compiled if Triton is installed.
+
+    The GPU has room for the whole block, of `packets` or of its default size. It is `steps_behind` the host in the
+    estimator's solver, where 1 means that it keeps up, as it does if launches are the limit.
+    """
+    packets = packets or default_block_packets(Plan(scenario), torch.device("cuda"))
     sweep = checked_sweep(scenario, detectors, snr_db, device=torch.device("cpu"), block_packets=packets)
     route = EverySymbol(sweep)
     # The places where a GPU takes another path than a CPU.
@@ -48,6 +76,9 @@ def count_block(
         mock.patch("thiruwb_torch._kernels.enumeration.budget_bytes", return_value=_GPU_BUDGET),
         mock.patch("thiruwb_torch._kernels.tables._SHORT_SUM", 0),
         mock.patch("thiruwb_torch._support.devices.on_the_host", return_value=None),
+        mock.patch("thiruwb_torch.evaluation.blocks.packets_at_once", return_value=packets),
+        mock.patch("thiruwb_torch.channels.rays.by_device", lambda _, on_a_cpu, elsewhere: elsewhere),
+        late_convergence(steps_behind),
         _Counter() as counter,
     ):
         BlockRunner(route)(0, sweep.points)
