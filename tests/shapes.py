@@ -56,5 +56,5 @@ def enforce_shapes():
             for key, member in list(vars(owner).items()):
                 if inspect.isfunction(member):
                     setattr(owner, key, checked(member))
-                elif isinstance(member, property):
+                elif isinstance(member, property) and inspect.isfunction(member.fget):
                     setattr(owner, key, member.getter(checked(member.fget)))

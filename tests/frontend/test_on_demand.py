@@ -322,3 +322,17 @@ def test_a_compiled_detector_that_fills_caches_is_compiled_once():
     for snr_db in (3, 6):
         compiled(fresh(snr_db=snr_db)[1])
     assert len(graphs) == 1
+
+
+def test_compiled_code_reads_a_shape_without_making_the_samples():
+    def sizes(seen):
+        # One observation is an input of the graph, and the other is made in it.
+        inner = dataclasses.replace(seen, samples=torch.zeros(seen.shape)[:1])
+        return torch.ones(inner.shape) + inner.samples
+
+    compiled = torch.compile(sizes, backend="eager", fullgraph=True)
+    # While it traces, torch 2.11 reads every field of its input.
+    compiled(fresh()[1])
+    seen = fresh()[1]
+    assert_close(compiled(seen), sizes(fresh()[1]))
+    assert not vars(seen)["samples"].was_read

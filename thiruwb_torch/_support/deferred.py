@@ -26,23 +26,22 @@ _Class = TypeVar("_Class", bound=type)
 _IS_AT_ONCE = ContextVar("is_at_once", default=False)
 
 
-class _OutsideCompiledCode:
+class _OutsideCompiledCode(property):
     """A property that `torch.compile` reads as an input of its graph, and never traces.
 
-    The compiler traces only a `__get__` that is a plain function. Tracing this one
-    would pull the simulation, some of which cannot be compiled, into a detector's graph.
+    Tracing it would pull the simulation, some of which cannot be compiled, into a
+    detector's graph. torch 2.13 traces only a `__get__` that is a plain function. torch
+    2.11 traces no property with a built-in `fget`, so this has one that is never called.
     """
 
     def __init__(self, getter: Callable[[Any], Any]) -> None:
+        super().__init__(id)
         self._getter = getter
 
-    def _get(self, instance: Any, owner: type) -> Any:
+    def _get(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else self._getter(instance)
 
     __get__ = staticmethod(_get)
-
-    def __set__(self, instance: Any, value: Any) -> None:
-        raise AttributeError("a deferred value cannot be set")
 
 
 class Deferred:
@@ -151,6 +150,7 @@ def on_demand(*names: str) -> Callable[[_Class], _Class]:
 
     def decorate(kind: _Class) -> _Class:
         kind._made = _OutsideCompiledCode(all_fields)  # type: ignore[attr-defined]
+        kind._stored = _OutsideCompiledCode(vars)  # type: ignore[attr-defined]
         for name in names:
             setattr(kind, name, _DeferredField(name))
         return kind
@@ -160,7 +160,7 @@ def on_demand(*names: str) -> Callable[[_Class], _Class]:
 
 def shape_of(instance: Any, name: str) -> tuple[int, ...]:
     """Return the shape of a field, without making it."""
-    return tuple(instance.__dict__[name].shape)
+    return tuple(_held(instance, name).shape)
 
 
 def stand_in_for(instance: Any, name: str) -> Any:
@@ -195,7 +195,7 @@ class _DeferredField:
     def __get__(self, instance: Any, owner: type) -> Any:
         if instance is None:
             return self
-        held = instance.__dict__[self._name]
+        held = _held(instance, self._name)
         if isinstance(held, Deferred) and torch.compiler.is_dynamo_compiling():
             # The compiler checks inputs with short names first. So the fields are made
             # before it looks at the caches that they fill, and no call recompiles.
@@ -204,6 +204,15 @@ class _DeferredField:
 
     def __set__(self, instance: Any, value: Any) -> None:
         instance.__dict__[self._name] = value
+
+
+def _held(instance: Any, name: str) -> Any:
+    """Return what a field holds, which is its value or its stand-in."""
+    # For an input, torch 2.11 traces `__dict__[name]` as a read of the field itself.
+    # An instance that was made in the graph has nothing stored yet.
+    if torch.compiler.is_dynamo_compiling() and name in instance._stored:
+        return instance._stored[name]
+    return instance.__dict__[name]
 
 
 def _value_of(held: Any) -> Any:
