@@ -38,6 +38,8 @@ def exported(name, is_complex, any_batch=True):
     return receiver, torch.export.export(receiver, inputs(5, is_complex, 0), dynamic_shapes=shapes)
 
 
+# torch 2.11 warns of its own way of loading the weights.
+@pytest.mark.filterwarnings("ignore:The given buffer is not writable:UserWarning")
 @pytest.mark.parametrize(("name", "is_complex"), CASES)
 def test_a_saved_and_loaded_program_gives_the_same_llrs_at_another_batch_size(name, is_complex, tmp_path):
     receiver, program = exported(name, is_complex)
