@@ -4,17 +4,18 @@ import csv
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.utilities import rank_zero_only
-from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
-from torch.utils.tensorboard.summary import hparams
 
-from thiruwb_torch._support.files.events import DirectWriter
 from thiruwb_torch._support.files.storage import replace_patiently
 from thiruwb_torch.reports.tables import append_csv, write_csv
+
+# TensorBoard is imported where it is used, so that `DetectorTraining` does without it.
+if TYPE_CHECKING:
+    from thiruwb_torch._support.files.events import DirectWriter
 
 METRICS_FILE = "metrics.csv"
 # The metrics by which TensorBoard's dashboard of hparams compares runs.
@@ -41,6 +42,8 @@ class EventLog(TensorBoardLogger):
     @property
     @rank_zero_experiment
     def experiment(self) -> Any:
+        from thiruwb_torch._support.files.events import DirectWriter
+
         if self._writer is None:
             self._writer = DirectWriter(self.log_dir)
         return self._writer
@@ -48,6 +51,8 @@ class EventLog(TensorBoardLogger):
     @rank_zero_only
     def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
         """Log the settings. Lightning's method would log a value of each metric too."""
+        from torch.utils.tensorboard.summary import hparams
+
         metrics = dict.fromkeys(_COMPARED_METRICS, 0)
         experiment, session_start, session_end = hparams(dict(params), metrics)
         _choose_first_columns(experiment)
@@ -64,6 +69,8 @@ def _choose_first_columns(experiment: Any) -> None:
     The dashboard opens with five columns, and prefers those that are said to differ
     between the runs.
     """
+    from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+
     plugin = experiment.value[0].metadata.plugin_data
     content = HParamsPluginData.FromString(plugin.content)
     for column in content.experiment.hparam_infos:
