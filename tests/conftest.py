@@ -1,23 +1,32 @@
+"""Settings and fixtures for all tests.
+
+`make gpu-report` runs the CUDA tests on hosts that have little but torch, Lightning and
+pytest. So other packages are imported only where they are used, or if they are there.
+"""
+
 import gc
 import importlib
+import importlib.util
 import os
 import sys
 from pathlib import Path
 
+import jaxtyping
 import pytest
 import torch
-from hypothesis import settings
-from matplotlib.figure import Figure
-from PIL import Image
 
-from tests import quick_hydra
-from tests.shapes import enforce_shapes
+if importlib.util.find_spec("hypothesis"):
+    from hypothesis import settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.load_profile("seeded")
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+    settings.load_profile("seeded")
 # The tests run side by side, one process to a core.
 torch.set_num_threads(1)
-enforce_shapes()
+# The report's stand-in for jaxtyping has no shapes to check.
+if not hasattr(jaxtyping, "IS_A_STAND_IN"):
+    from tests.shapes import enforce_shapes
+
+    enforce_shapes()
 
 
 def pytest_collection_finish():
@@ -49,11 +58,14 @@ def blank_plots(request, monkeypatch):
     """Plots are built and saved, but as one pixel: rendering each takes about a second."""
 
     def save_one_pixel(figure, file, **_):
+        from PIL import Image
+
         Image.new("RGBA", (1, 1)).save(file, format="png")
 
     markers = {marker.name for marker in request.node.iter_markers()}
-    if not markers & {"rendered", "pictures", "slow", "manual"}:
-        monkeypatch.setattr(Figure, "savefig", save_one_pixel)
+    is_rendered = markers & {"rendered", "pictures", "slow", "manual"}
+    if not is_rendered and importlib.util.find_spec("matplotlib"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", save_one_pixel)
 
 
 @pytest.fixture
@@ -71,6 +83,8 @@ def no_reports(monkeypatch):
 @pytest.fixture
 def run_command(tmp_path, monkeypatch, capsys):
     """Run a command in this process, in an empty folder. Returns its exit code and what it printed."""
+    from tests import quick_hydra
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
