@@ -41,7 +41,7 @@ class _OutsideCompiledCode(property):
     def _get(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else self._getter(instance)
 
-    __get__ = staticmethod(_get)
+    __get__ = staticmethod(_get)  # type: ignore[assignment]
 
 
 class Deferred:
