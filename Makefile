@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: ber test lint docs paper tensorboard benchmark board gpu-check wheel-check
+.PHONY: ber test lint docs paper tensorboard benchmark board gpu-check gpu-report wheel-check
 
 ber: $(READY)
 	$(BIN)/thiruwb-eval $(ARGS)
@@ -37,6 +37,10 @@ board: $(READY)
 gpu-check: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[gpu-check]"
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m eval.gpu.check
+
+# A GPU host may have no network, so this makes no venv, and uses one only if it is there.
+gpu-report:
+	PATH="$(if $(wildcard $(READY)),$(CURDIR)/$(BIN):)$$PATH" $(PYTHON) -m eval.gpu.report $(ARGS)
 
 wheel-check: $(READY)
 	bash tests/check_wheel.sh

@@ -6,7 +6,6 @@ the repeats. Peak memory is measured apart, in a fresh process for each case.
 
 import argparse
 import importlib.util
-import math
 import multiprocessing
 import resource
 import statistics
@@ -19,6 +18,8 @@ import torch
 import thiruwb_torch as uwb
 from eval.benchmarks import workloads
 from eval.benchmarks.workloads import CASES, Speed
+from eval.gpu.reporting import agreement
+from eval.gpu.reporting.outcome import FAILED
 from eval.gpu.traffic import count_block
 from thiruwb_torch._support.devices import resolve_device
 
@@ -100,26 +101,10 @@ def _peak_bytes() -> int:
 
 def check_against_the_cpu(device: torch.device) -> None:
     """Require a device to give the CPU's LLRs on the same packets, and its BER on other packets."""
-    cpu = torch.device("cpu")
-    scenario = workloads.scenario()
-    for timing in ({}, {"guard": False, "max_delay": 1249}):
-        link, _, received = workloads.received_packets(4, **timing)
-        for detector in workloads.DEFAULT_DETECTORS.values():
-            llr = {}
-            for where in (cpu, device):
-                observation = scenario.rake(received.to(where), link.to(where), workloads.NOISE_VARIANCE)
-                llr[where] = detector(observation).llr.cpu()
-            torch.testing.assert_close(llr[device], llr[cpu], rtol=1e-2, atol=1e-2)
-
-    def ber_on(where: torch.device, compile: bool) -> uwb.Measured:
-        results = uwb.evaluate(scenario, {"sic": workloads.SIC}, 6, stop=uwb.Stop(0.03), device=where, compile=compile)
-        return results.ber("sic", 6)
-
-    expected = ber_on(cpu, compile=False)
-    for compile in (False, True):
-        ber = ber_on(device, compile)
-        if abs(ber.value - expected.value) > 2 * math.hypot(ber.margin, expected.margin):
-            sys.exit(f"{device} gives a BER of {ber.value:.3e}, and the CPU {expected.value:.3e}")
+    outcomes = [agreement.same_llrs(device), agreement.same_ber(device, False), agreement.same_ber(device, True)]
+    for outcome in outcomes:
+        if outcome.status == FAILED:
+            sys.exit(f"{device} fails the check against the CPU. {outcome.summary}")
     print(f"{device} agrees with the CPU in its LLRs and its BER.")
 
 

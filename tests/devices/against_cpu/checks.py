@@ -15,6 +15,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+import pytest
 import thiruwb_torch as uwb
 import torch
 from tests.devices.against_cpu.cases import (
@@ -151,6 +152,7 @@ def the_comparison_has_the_rivals_packets(device):
 
 
 def training_learns(device):
+    pytest.importorskip("tensorboard")
     """A whole run, with Lightning and its checkpoints."""
     from thiruwb_torch.training import Recipe, train
 
