@@ -8,10 +8,11 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch._dynamo.exc
 
 import thiruwb_torch as uwb
 from eval.gpu import report
-from eval.gpu.reporting import agreement, cuda_tests, speeds
+from eval.gpu.reporting import agreement, cuda_tests, speeds, worker
 from eval.gpu.reporting.counting import Count
 from eval.gpu.reporting.markdown import Report
 from eval.gpu.reporting.outcome import FAILED, OUT_OF_TIME, PASSED, SKIPPED, Outcome
@@ -117,6 +118,23 @@ def test_the_cuda_tests_are_counted_and_the_failed_ones_named(tmp_path, monkeypa
     monkeypatch.setattr(cuda_tests, "files_with_cuda_tests", lambda: ["test_some.py"])
     summary = "1 failed, 1 passed, 1 skipped (no card): test_bad."
     assert cuda_tests.run(tmp_path) == Outcome(FAILED, summary)
+
+
+def test_a_fallback_to_eager_fails_a_check_and_marks_a_speed(monkeypatch):
+    def refuse(*_):
+        raise torch._dynamo.exc.TorchDynamoException("no compiler")
+
+    monkeypatch.setattr("thiruwb_torch._kernels.compiling.compiled", lambda *_: refuse)
+    count = Count(small_scenario(), {"rake": uwb.MrcRake()}, [0], CPU, compile=True)
+    with pytest.warns(UserWarning, match="no compiler") as caught:
+        count.run(100)
+    warned = [str(one.message) for one in caught]
+    check = Outcome(PASSED, warnings=warned)
+    speed = Outcome(PASSED, figures={"bits a second": "9"}, warnings=warned)
+    worker.note_uncompiled_steps(check)
+    worker.note_uncompiled_steps(speed)
+    assert check.status == FAILED
+    assert speed.figures == {"bits a second": "9 (not all compiled)"}
 
 
 def test_the_stand_in_finds_the_names_that_lazy_loader_does():

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eval.gpu.reporting import cuda_tests
-from eval.gpu.reporting.outcome import PASSED, READY_FILE, Outcome
+from eval.gpu.reporting.outcome import FAILED, PASSED, READY_FILE, Outcome
 
 if TYPE_CHECKING:
     import torch
@@ -69,6 +69,17 @@ def run(part: str, compile: bool, folder: Path) -> Outcome:
     return getattr(speeds, part)(speeds.Timing(device, compile, _TIMED_SECONDS, wait))
 
 
+def note_uncompiled_steps(outcome: Outcome) -> None:
+    """Mark a speed, or fail a check, if a sweep warned that it left work uncompiled."""
+    if not any(warning.startswith("compile=true") for warning in outcome.warnings):
+        return
+    if "bits a second" in outcome.figures:
+        outcome.figures["bits a second"] += " (not all compiled)"
+    else:
+        outcome.status = FAILED
+        outcome.summary = "The sweep could not be compiled."
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", help="a check, or a function of speeds.py")
@@ -79,6 +90,7 @@ def main() -> None:
         outcome = run(options.part, options.mode == "compiled", options.folder)
     messages = (str(one.message) for one in caught if one.category is UserWarning)
     outcome.warnings = list(dict.fromkeys(messages))
+    note_uncompiled_steps(outcome)
     outcome.save(options.folder)
 
 

@@ -152,8 +152,8 @@ def the_comparison_has_the_rivals_packets(device):
 
 
 def training_learns(device):
-    pytest.importorskip("tensorboard")
     """A whole run, with Lightning and its checkpoints."""
+    pytest.importorskip("tensorboard")
     from thiruwb_torch.training import Recipe, train
 
     detector = turbo(learn=True)
