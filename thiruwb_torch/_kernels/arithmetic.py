@@ -8,8 +8,10 @@ import threading
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from thiruwb_torch._support.devices import has_double_precision
+from thiruwb_torch._support.interception import is_intercepted
 
 
 class _ExactProducts:
@@ -64,3 +66,19 @@ def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     if matrices.device.type != "cpu" or torch.compiler.is_compiling() or matrices.requires_grad:
         return (matrices * vectors[..., None, :]).sum(-1)
     return single_matmul(vectors[..., None, :], matrices.mT)[..., 0, :]
+
+
+def signed_sum(rows: Tensor, signs: Tensor) -> Tensor:
+    """Return (rows * signs[..., None]).sum(-2), for signs of ±1.
+
+    A CPU adds the rows in their order, so it rounds as a sum pulse by pulse does.
+    """
+    is_plain = not (rows.requires_grad or signs.requires_grad or is_intercepted())
+    if rows.device.type != "cpu" or not is_plain:
+        return (rows * signs[..., None]).sum(-2)
+    count, length = rows.shape[-2:]
+    table = rows.reshape(-1, length)
+    bags = torch.arange(len(table), device=rows.device).view(-1, count)
+    weights = signs.to(rows.dtype).reshape(-1, count)
+    sums = embedding_bag(bags, table, per_sample_weights=weights, mode="sum")
+    return sums.view(*rows.shape[:-2], length)

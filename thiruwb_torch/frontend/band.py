@@ -12,14 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thiruwb_torch._kernels.arithmetic import matmul, matvec, single_matmul
+from thiruwb_torch._kernels.arithmetic import matvec
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
-from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
-
-# Up to this length of a frame, a product of whole signatures costs less than looking
-# up every pair of pulses.
-_CHIPS_FOR_EACH_USER = 6
+from thiruwb_torch.frontend.crowded import is_crowded, signature_matrix
 
 
 class BandSize(NamedTuple):
@@ -94,10 +90,18 @@ class Band(CachingTree):
         """Return the diagonal of G, [batch, users, symbols]."""
         return self.of_bits(self.entries.diagonal(self._margin, 2, 3).contiguous())
 
-    @cached
     def squared(self) -> Tensor:
         """Return the squares of the entries, with zeros on the diagonal."""
-        return self.entries.square() * self._off_diagonal()
+        if torch.compiler.is_compiling():
+            # Squared anew inside each product, they need no memory of their own.
+            return self.entries.square() * self._off_diagonal()
+        return self._stored_squares()
+
+    @cached
+    def _stored_squares(self) -> Tensor:
+        squares = self.entries * self.entries
+        squares.diagonal(self._margin, 2, 3).zero_()
+        return squares
 
     @property
     def _margin(self) -> int:
@@ -116,41 +120,9 @@ class Band(CachingTree):
 
 def find_band(collisions: Collisions) -> Band:
     """Return the band of these pulses over all their taps, by the cheaper method."""
-    pulses = collisions.pulses
-    users = len(pulses.offset)
-    tap_count = collisions.taps.shape[2]
-    chips_reached = (pulses.reach + tap_count) // pulses.sampling.stride
-    is_crowded = chips_reached <= _CHIPS_FOR_EACH_USER * users
-    is_isolated = frames_are_isolated(pulses.reach, tap_count, pulses.chips_per_frame)
-    if is_crowded and is_isolated and pulses.carrier is None:
-        return _from_signatures(pulses, collisions.taps)
+    if is_crowded(collisions.pulses, collisions.taps.shape[2]):
+        return Band(collisions.once(signature_matrix).gram(), None)
     return _from_pairs(collisions)
-
-
-def _from_signatures(pulses: Pulses, taps: Tensor) -> Band:
-    """Find the band by writing out each symbol's signatures, and multiplying them."""
-    batch, users, tap_count = taps.shape
-    reach = pulses.reach
-    stride = pulses.sampling.stride
-    last_hop = reach // stride
-    # These two are [batch, symbols, users, frames].
-    offset = pulses._in_chips().offset.permute(2, 3, 0, 1)
-    spreading = pulses.spreading.permute(2, 3, 0, 1)
-
-    # Row n of a user is its response, starting `last_hop` − n chips into the frame.
-    padded = pad(taps, (reach, reach))
-    shifted = padded.unfold(2, reach + tap_count, stride).flatten(0, 2)
-    response = torch.arange(batch * users, device=taps.device).view(batch, 1, users, 1)
-    last_row = response * (last_hop + 1) + last_hop
-    row = last_row - (offset - offset.amin((1, 2, 3), keepdim=True))
-
-    signatures = shifted.index_select(0, row.flatten()).view(*row.shape, -1)
-    signatures = signatures * spreading[..., None]
-    if taps.is_complex():
-        signatures = torch.view_as_real(signatures)
-    signatures = signatures.flatten(3)
-    product = matmul if signatures.requires_grad else single_matmul
-    return Band(product(signatures, signatures.mT), None)
 
 
 def _from_pairs(collisions: Collisions) -> Band:

@@ -16,6 +16,7 @@ from thiruwb_torch._kernels.linear_algebra import Cholesky
 from thiruwb_torch._kernels.windows import chips_under, close_gaps, combine, spread
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.crowded import is_crowded, signature_matrix
 from thiruwb_torch.frontend.sources import CutAxis, Origin, Recorded, restored
 from thiruwb_torch.simulation.noise import (
     by_groups,
@@ -78,7 +79,11 @@ class SimulatedChips(CachingTree, Origin):
             starts = close_gaps(starts, tap_count)
             length = chips_reached
             cut = CutAxis(starts, self.length, self.keys)
-        signal = spread(pulses.sent(self.bits), starts, self.taps, length)
+        is_told_the_truth = self.taps is collisions.taps
+        if cut is None and is_told_the_truth and is_crowded(pulses, tap_count):
+            signal = collisions.once(signature_matrix).signal(self.bits, length)
+        else:
+            signal = spread(pulses.sent(self.bits), starts, self.taps, length)
         noise = self._noise(collisions, starts, length)
         return ChipParts(signal, noise, cut)
 
