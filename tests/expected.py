@@ -19,3 +19,4 @@ def printed(words):
 untrained_weights = ignored("was never trained")
 weights_from_elsewhere = ignored("is far outside what it was trained on")
 too_few_steps_to_learn = ignored("no validation beat the start")
+left_uncompiled = ignored("compile=true leaves")

@@ -153,3 +153,15 @@ def watching(folder):
 
     loader = EventAccumulator(str(folder), tensor_size_guidance={"scalars": 0})
     return lambda tag: [event.step for event in loader.Reload().Tensors(tag)]
+
+
+def traced_graphs(monkeypatch):
+    """Let compile=True run its graphs as they are traced, and return a list that gains each one."""
+    graphs = []
+
+    def generate_code(graph, inputs, options):
+        graphs.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr("thiruwb_torch._kernels.compiling.generate_code", generate_code)
+    return graphs

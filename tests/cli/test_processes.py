@@ -57,7 +57,7 @@ def test_a_killed_run_carries_on_without_a_compiler(tmp_path):
     no_compiler = {"CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "cache")}
     with started("evaluate", *SWEEP, "compile=true", folder=tmp_path, environment=no_compiler) as process:
         code, output = finish(process)
-    assert (code, "runs uncompiled" in output) == (0, True), output
+    assert (code, "leaves everything uncompiled" in output) == (0, True), output
     assert counts(uwb.load_results(tmp_path / "out")) == unbroken_counts()
 
 

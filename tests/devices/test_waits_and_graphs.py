@@ -6,13 +6,12 @@ import shutil
 
 import pytest
 import torch
-from torch._dynamo.testing import CompileCounter
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import thiruwb_torch as uwb
-from tests.expected import untrained_weights
-from tests.helpers import PULSE_DETECTORS, budget, counts, small_link, small_scenario, turbo
+from tests.expected import left_uncompiled, untrained_weights
+from tests.helpers import PULSE_DETECTORS, budget, counts, small_link, small_scenario, traced_graphs, turbo
 from thiruwb_torch._kernels import compiling, counters
 from thiruwb_torch._support import devices
 from thiruwb_torch.evaluation import scoring
@@ -126,26 +125,26 @@ def compiled_counts(scenario, detectors, **options):
     return counts(results), results.timing["compiled"]
 
 
+@left_uncompiled
 @untrained_weights
 @pytest.mark.parametrize(("timing", "graphs"), [pytest.param("guard", 9, marks=pytest.mark.slow), ("delays", 2)])
 def test_each_kernel_compiles_once_and_whole(timing, graphs, monkeypatch):
     """With a guard: the simulation, five detectors and three preparations. With delays: the Rake and SIC."""
-    counter, compile_with = CompileCounter(), torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: compile_with(f, backend=counter, **rest))
+    traced = traced_graphs(monkeypatch)
     detectors = {"rake": uwb.MrcRake(), "sic": turbo(learn=True), "lmmse": uwb.Lmmse()}
     detectors |= {name: turbo(name) for name in ("threshold", "strongest", "hybrid")}
     scenario = small_scenario(timing)
     assert compiled_counts(scenario, detectors, compile=True) == (compiled_counts(scenario, detectors)[0], True)
-    assert counter.frame_count == graphs
+    assert len(traced) == graphs
 
 
+@left_uncompiled
 def test_a_coded_sweep_compiles_and_gives_the_same_counts(monkeypatch):
-    counter, compile_with = CompileCounter(), torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: compile_with(f, backend=counter, **rest))
+    traced = traced_graphs(monkeypatch)
     scenario = dataclasses.replace(small_scenario(symbols=12), fec=uwb.Convolutional(12))
     eager = compiled_counts(scenario, {"sic": turbo()})[0]
     assert compiled_counts(scenario, {"sic": turbo()}, compile=True) == (eager, True)
-    assert counter.frame_count
+    assert len(traced)
 
 
 SIGN = 1
@@ -157,18 +156,12 @@ class FollowsAGlobal(uwb.MrcRake):
 
 
 def test_no_graph_outlives_its_sweep(monkeypatch):
-    """Graphs do not check globals, so a later sweep must not find them."""
-    counter, compile_with = CompileCounter(), torch.compile
-
-    def backend(graph, inputs, **_):
-        return counter(graph, inputs)
-
-    monkeypatch.setattr(torch, "compile", functools.partial(compile_with, backend=backend))
+    traced = traced_graphs(monkeypatch)
     for sign in (1, -1):
         monkeypatch.setitem(globals(), "SIGN", sign)
         eager = compiled_counts(small_scenario(), {"own": FollowsAGlobal()})[0]
         assert compiled_counts(small_scenario(), {"own": FollowsAGlobal()}, compile=True) == (eager, True)
-    assert counter.frame_count == 4
+    assert len(traced) == 4
 
 
 def test_a_block_that_is_halved_stays_compiled(monkeypatch):

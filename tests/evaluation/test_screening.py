@@ -5,7 +5,6 @@ import math
 
 import pytest
 import torch
-from torch._dynamo.testing import CompileCounter
 
 import thiruwb_torch as uwb
 from tests.helpers import (
@@ -16,6 +15,7 @@ from tests.helpers import (
     random_channel,
     seeded,
     small_scenario,
+    traced_graphs,
     turbo,
 )
 from thiruwb_torch._kernels.indexing import LANES, padded
@@ -160,8 +160,7 @@ def test_few_symbols_are_picked_out_or_none(chips, least, most, monkeypatch):
 
 def test_each_step_compiles_once_however_many_symbols_and_points_are_left(monkeypatch):
     """Two simulations, and for each detector its worst case, margin and errors. Two of them prepare something."""
-    counter, compile_with = CompileCounter(), torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: compile_with(f, backend=counter, **rest))
+    traced = traced_graphs(monkeypatch)
     scenario = small_scenario(chips_per_frame=40, symbols=10)
     detectors = {"sic": turbo(), "gaussian": turbo("threshold"), "rake": uwb.MrcRake()}
     snr_db = {"sic": [-5, 0], "gaussian": [0, 6], "rake": [0, 12]}
@@ -173,7 +172,7 @@ def test_each_step_compiles_once_however_many_symbols_and_points_are_left(monkey
     assert compiled.timing["compiled"]
     assert counts(compiled) == counts(run(False))
     assert len({row.bits for row in compiled.rows if row.bits}) > 2
-    assert counter.frame_count == 2 + 3 * 3 + 2
+    assert len(traced) == 2 + 3 * 3 + 2
 
 
 def test_a_cancelled_block_detects_no_further_point(monkeypatch):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from thiruwb_torch._kernels.compiling import materialise
 from thiruwb_torch._support.devices import has_double_precision
 from thiruwb_torch._support.interception import is_intercepted
 
@@ -57,14 +58,28 @@ def single_matmul(left: Tensor, right: Tensor) -> Tensor:
     """Return `matmul`, but not widened on a CPU. It is faster, and fixed sets of channels are made with it."""
     if left.device.type != "cpu":
         return matmul(left, right)
+    if not torch.compiler.is_dynamo_compiling():
+        return _exact_product(left, right)
+    if left.requires_grad or right.requires_grad or torch.compiler.is_exporting():
+        return matmul(left, right)
+    product: Tensor = _exact_product_in_a_graph(left, right)
+    return product
+
+
+def _exact_product(left: Tensor, right: Tensor) -> Tensor:
     with _EXACT_ON_A_CPU, torch.autocast("cpu", enabled=False):
         return left @ right
+
+
+# The compiler cannot trace the switch, so its graphs call the product as one operation.
+_exact_product_in_a_graph = torch.library.custom_op("thiruwb::exact_product", _exact_product, mutates_args=())
+_exact_product_in_a_graph.register_fake(lambda left, right: left @ right)
 
 
 def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Return (matrices * vectors[..., None, :]).sum(-1), which a CPU finds several times faster as a product."""
     if matrices.device.type != "cpu" or torch.compiler.is_compiling() or matrices.requires_grad:
-        return (matrices * vectors[..., None, :]).sum(-1)
+        return materialise((matrices * materialise(vectors)[..., None, :]).sum(-1))
     return single_matmul(vectors[..., None, :], matrices.mT)[..., 0, :]
 
 
@@ -75,7 +90,7 @@ def signed_sum(rows: Tensor, signs: Tensor) -> Tensor:
     """
     is_plain = not (rows.requires_grad or signs.requires_grad or is_intercepted())
     if rows.device.type != "cpu" or not is_plain:
-        return (rows * signs[..., None]).sum(-2)
+        return materialise((rows * materialise(signs)[..., None]).sum(-2))
     count, length = rows.shape[-2:]
     table = rows.reshape(-1, length)
     bags = torch.arange(len(table), device=rows.device).view(-1, count)

@@ -1,38 +1,75 @@
 """What torch.compile has to be told."""
 
-import warnings
-from collections.abc import Callable
+import functools
+import types
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-# By default the compiler would cut a pulse's hypotheses into several kernels, and store them in between.
+Function = Callable[..., Any]
+
+# By default the compiler would cut a pulse's hypotheses into several kernels, and store
+# them in between.
 FUSION: dict[str, Any] = {"max_fusion_size": 512}
-# Each detector gets a cache of its own, or a long list of them would reach the limit on recompilations.
-WHOLE_GRAPH: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_recompiles": True}
+_ON_A_CPU = {
+    # The C++ wrapper releases the interpreter lock, so threads run blocks together.
+    "cpp_wrapper": True,
+    "assert_indirect_indexing": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
+}
 
 
 def materialise(values: Tensor) -> Tensor:
-    """Return the same values. The compiler stores them once, where it would otherwise recompute them for each use."""
+    """Return the same values, which the compiler then stores and does not recompute."""
     if not torch.compiler.is_compiling():
         return values
     return values.contiguous().as_strided((values.numel(),), (1,)).view(values.shape)
 
 
-def compiled(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
-    """Compile a function into one graph of static shapes."""
-    # A graph serves one sweep, in which no module changes. Checking them all would slow each call.
-    options = FUSION | {"guard_filter_fn": torch.compiler.skip_guard_on_globals_unsafe}
-    if device.type == "cpu":
-        # The C++ wrapper lets go of the interpreter lock, without which threads would run their blocks in turn.
-        options |= {"cpp_wrapper": True, "assert_indirect_indexing": False}
-        options["cpp.enable_floating_point_contract_flag"] = "fast"
-    return torch.compile(function, options=options, **WHOLE_GRAPH)
+def end_of_iteration() -> None:
+    """Mark where a loop's iteration ends, so that `compiled` can reuse its code."""
 
 
-def warn_of_failed_compilation(error: Exception) -> None:
-    cause = str(getattr(error, "inner_exception", error)).strip().partition("\n")[0][:200]
-    if " " in torch.__file__:
-        cause += " (torch cannot link from a path with a space, so move the venv to one without)"
-    warnings.warn(f"compile=true failed, so the sweep runs uncompiled, only slower: {cause}", stacklevel=2)
+def compiled(function: Function, device: torch.device) -> Function:
+    """Compile a function whole, for static shapes. Like iterations share their code."""
+    # Imported here, since torch takes seconds to load its compiler.
+    from thiruwb_torch._kernels.repeats import reusing_repeats
+
+    options = FUSION | _ON_A_CPU if device.type == "cpu" else FUSION
+    generate = functools.partial(generate_code, options=options)
+
+    def compile_piece(piece: Function, is_dynamic: bool) -> Function:
+        # The piece has been traced already, so only its inputs need checking.
+        traced = torch.compiler.allow_in_graph(lambda *inputs: piece(*inputs))
+        return _traced_whole(lambda *inputs: traced(*inputs), generate, is_dynamic)
+
+    torch.compiler.allow_in_graph(end_of_iteration)
+    backend = reusing_repeats(end_of_iteration, generate, compile_piece)
+    return _traced_whole(function, backend)
+
+
+def generate_code(graph: torch.fx.GraphModule, inputs: Sequence[Any], options: dict[str, Any]) -> Function:
+    """Return the machine code of a traced graph."""
+    from torch._inductor import compile as compile_graph
+
+    code: Any = compile_graph(graph, list(inputs), options)
+    return code
+
+
+def _traced_whole(function: Function, backend: Function, is_dynamic: bool = False) -> Function:
+    # torch keeps graphs with a function's code object, and allows it only eight. With a
+    # copy of that object, no step or sweep meets another's graphs.
+    own_copy = types.FunctionType(
+        function.__code__.replace(),
+        function.__globals__,
+        argdefs=function.__defaults__,
+        closure=function.__closure__,
+    )
+    return torch.compile(
+        own_copy,
+        backend=backend,
+        fullgraph=True,
+        dynamic=None if is_dynamic else False,
+    )

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels.compiling import materialise
+
 
 def spread(amplitudes: Tensor, starts: Tensor, responses: Tensor, chips: int, onto: Tensor | None = None) -> Tensor:
     """The chips made by per-pulse amplitudes, through responses [batch, users, taps], added to any others."""
@@ -28,7 +30,7 @@ def windows_at(chips: Tensor, starts: Tensor, length: int) -> Tensor:
     packet = torch.arange(len(chips), device=chips.device)[:, None, None]
     starts = by_packet(starts)
     if chips.device.type != "cpu" or torch.compiler.is_compiling():
-        return chips.unfold(1, length, 1)[packet, starts]
+        return materialise(chips).unfold(1, length, 1)[packet, materialise(starts)]
     # A CPU copies whole rows several times faster than it indexes their elements.
     rows = (starts + chips.shape[1] * packet).flatten()
     return chips.flatten().unfold(0, length, 1).index_select(0, rows).view(*starts.shape, length)

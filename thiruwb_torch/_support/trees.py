@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any, Self, TypeVar, cast
 
 import torch
@@ -94,10 +95,29 @@ def cached(method: _Method) -> _Method:
     @functools.wraps(method)
     def once(self: CachingTree, *arguments: Hashable) -> Any:
         # A value that was made without a graph must not stand in for one that needs gradients.
-        key = (name, torch.is_grad_enabled(), *arguments)
+        key = (name, torch.is_grad_enabled(), *_in_plain_values(self, arguments))
         if key not in self._cache:
             self._cache[key] = method(self, *arguments)
             note_shared(self._cache[key], self, key)
         return self._cache[key]
 
     return cast(_Method, once)
+
+
+def _in_plain_values(owner: CachingTree, arguments: Iterable[Hashable]) -> list[Hashable]:
+    """Return the arguments of a call, with a name and a number for each function and tree.
+
+    With the objects themselves in a key, torch.compile would compile again for each block.
+    """
+    plain: list[Hashable] = []
+    for argument in arguments:
+        if not isinstance(argument, Tree | FunctionType):
+            plain.append(argument)
+            continue
+        name = argument.__name__ if isinstance(argument, FunctionType) else "tree"
+        namesakes = owner._cache.setdefault(("arguments", name), [])
+        if not any(argument is one for one in namesakes):
+            namesakes.append(argument)
+        number = [argument is one for one in namesakes].index(True)
+        plain += [name, number]
+    return plain

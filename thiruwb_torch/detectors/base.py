@@ -134,7 +134,7 @@ class Detector(Layer):
         """
         detectors = [part for part in self.modules() if isinstance(part, Detector)]
         stops_early = any(detector._stops_early for detector in detectors)
-        return Needs(independent_symbols=not stops_early)
+        return Needs(static_shapes=not stops_early, independent_symbols=not stops_early)
 
     def multiplications(self, observation: Observation) -> PerBit:
         """Return the multiplications and divisions that one iteration spends.
@@ -221,8 +221,8 @@ class PulseDetector(Layer):
         other to decide from its own user's Rake samples.
         """
         if has_own_front_end(self):
-            return Needs(view="chips")
-        return Needs(view="samples", own_fingers_only=True)
+            return Needs(view="chips", static_shapes=True)
+        return Needs(view="samples", own_fingers_only=True, static_shapes=True)
 
     def multiplications(self, observation: Observation) -> PerBit:
         """Return the multiplications and divisions that one call spends.

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels.compiling import end_of_iteration
 from thiruwb_torch._released.detectors import ReleasedIterativeDetector
 from thiruwb_torch._support.checks import InputError, require_integer, require_number
 from thiruwb_torch._support.devices import answers_at_once
@@ -285,6 +286,7 @@ class IterativeDetector(Detector, ReleasedIterativeDetector):
             mark_iteration(number)
             iteration = next(iterations, None)
             mark_iteration(None)
+            end_of_iteration()
             if not isinstance(iteration, Iteration):
                 raise InputError(
                     f"{name}.iterate gave {type(iteration).__name__} in step {number}, "

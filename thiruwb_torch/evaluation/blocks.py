@@ -73,7 +73,9 @@ class BlockRunner:
                 try:
                     return self._run_in_parts(seeds, points, padded, at_once)
                 except (RuntimeError, MemoryError) as error:
-                    self._recover(error, at_once)
+                    if not is_out_of_memory(error):
+                        raise
+                    self._halve_parts(at_once)
 
     def _rounded_up(self, packets: int) -> int:
         """Round packets up to whole parts, since compiled code keeps to one shape."""
@@ -118,15 +120,6 @@ class BlockRunner:
             errors[point] = joined[first:end].reshape(rows, iterations, -1)
             first = end
         return errors
-
-    def _recover(self, error: Exception, at_once: int) -> None:
-        """Make another attempt likely to succeed, or raise if nothing can."""
-        if is_out_of_memory(error):
-            self._halve_parts(at_once)
-        elif self.compiler.is_to_blame(error):
-            self.compiler.give_up(error)
-        else:
-            raise error
 
     def _halve_parts(self, too_many: int) -> None:
         if too_many == 1:

@@ -6,6 +6,7 @@ errors. The steps that both take are in `scoring`. The default scenario with bui
 detectors takes a third route, `Screened` in `sweeps/screening`, to the same counts.
 """
 
+import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,10 +18,11 @@ from torch import Tensor
 
 from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.guard import require_no_edits, watch_over
-from thiruwb_torch.evaluation import scoring
+from thiruwb_torch.evaluation import compiled_steps, scoring
+from thiruwb_torch.evaluation.compiled_steps import CompiledReceiver
 from thiruwb_torch.evaluation.compiler import Compiler
 from thiruwb_torch.evaluation.sweep import Point, Sweep
-from thiruwb_torch.frontend.collisions import Collisions
+from thiruwb_torch.frontend.views import View
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds
 from thiruwb_torch.simulation.importance.channels import Choice
 from thiruwb_torch.simulation.importance.sampler import (
@@ -30,6 +32,8 @@ from thiruwb_torch.simulation.importance.sampler import (
 )
 from thiruwb_torch.simulation.packets import Packets
 from thiruwb_torch.simulation.receivers import needs_of, with_decoder
+from thiruwb_torch.simulation.reference import Reference
+from thiruwb_torch.simulation.rehearsal import views_read_by
 
 
 class Route(ABC):
@@ -98,9 +102,12 @@ class EverySymbol(Route):
         compiler: Compiler,
         cancelled: threading.Event,
     ) -> list[Tensor]:
-        is_static = self.sweep.plan.has_static_shapes
-        simulate = compiler.step(scoring.simulate_seeds, when=is_static)
-        packets = simulate(self.sweep.plan, seeds)
+        plan = self.sweep.plan
+        if compiler.is_on:
+            with_samples = not all(self._views.values())
+            packets = compiled_steps.simulate(compiler, plan, seeds, with_samples)
+        else:
+            packets = scoring.simulate_seeds(plan, seeds)
         return self._score_points(packets, points, compiler, cancelled)
 
     def _score_points(
@@ -118,47 +125,61 @@ class EverySymbol(Route):
         """
         first_only = self.sweep.scores_first_user_only
         watch = watch_over(packets)
-        prepared = set()
+        with watch.on():
+            compiled = self._compiled_receivers(packets, points, compiler)
         errors = []
         for label, snr_db in points:
             if cancelled.is_set():
                 break
             receiver = self.receivers[label]
-            is_compiled = compiler.is_on and self._has_static_shapes(label, packets)
-            if is_compiled and label not in prepared:
-                self._prepare(label, packets.collisions, compiler)
-                prepared.add(label)
-            needs = self.needs[label]
             variance = packets.taps.real.new_full(
                 (len(packets.bits),), noise_variance_at(snr_db)
             )
+            arguments = (receiver, self.needs[label], packets, variance, first_only)
             with watch.on():
-                if bias is None:
-                    score = compiler.step(scoring.score, label, when=is_compiled)
-                    found = score(receiver, needs, packets, variance, first_only)
+                if label in compiled:
+                    found = compiled[label].score(variance, bias)
+                elif bias is None:
+                    found = scoring.score(*arguments)
                 else:
-                    score = compiler.step(
-                        scoring.weighted_score, label, when=is_compiled
-                    )
-                    found = score(receiver, needs, packets, variance, first_only, bias)
+                    found = scoring.weighted_score(*arguments, bias)
             errors.append(found)
             require_no_edits(watch, receiver)
         return errors
 
-    def _has_static_shapes(self, label: str, packets: Packets) -> bool:
-        if packets.are_estimated or self.sweep.scenario.impairments:
-            return False
-        return self.needs[label].is_static(packets.collisions)
+    def _compiled_receivers(
+        self, packets: Packets, points: Sequence[Point], compiler: Compiler
+    ) -> dict[str, CompiledReceiver]:
+        """Return those of the points' receivers that are compiled, ready to score."""
+        plan = self.sweep.plan
+        compiled = {}
+        labels = dict.fromkeys(label for label, _ in points)
+        for label in filter(compiler.compiles, labels):
+            if label not in self._views:
+                continue
+            needs = self.needs[label]
+            reason = compiled_steps.why_not_compiled(plan, needs, packets)
+            if reason is not None:
+                compiler.leave_out(label, reason)
+                continue
+            receiver = self.receivers[label]
+            compiled[label] = CompiledReceiver(
+                compiler, label, receiver, needs, self._views[label], plan, packets
+            )
+        return compiled
 
-    def _prepare(self, label: str, collisions: Collisions, compiler: Compiler) -> None:
-        """Let a detector fill its caches, so that one graph serves all of its SNRs."""
-        first_only = self.sweep.scores_first_user_only
-        seen = scoring.collisions_seen(collisions, first_only)
-        is_grid = collisions.pairs.has_static_shapes
-        prepare = compiler.step(scoring.prepare, label, when=is_grid)
-        prepare(self.receivers[label], seen)
-        if not is_grid:
-            scoring.allow_any_length(seen)
+    @functools.cached_property
+    def _views(self) -> dict[str, tuple[View, ...]]:
+        """The views beyond the Rake's samples that each detector asks for.
+
+        The references are left out, as they are never compiled.
+        """
+        sweep = self.sweep
+        return {
+            label: views_read_by(sweep.plan, detector, sweep.device)
+            for label, detector in sweep.detectors.items()
+            if not isinstance(detector, Reference)
+        }
 
 
 @dataclass(frozen=True, kw_only=True)

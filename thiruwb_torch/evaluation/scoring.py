@@ -45,6 +45,13 @@ def score(
     A row for each of the detector's `share_names` comes after those.
     """
     observation = observation_for(detector, needs, packets, noise_variance)
+    return count_errors(detector, observation, packets, first_only)
+
+
+def count_errors(
+    detector: Detector, observation: Observation, packets: Packets, first_only: bool
+) -> Tensor:
+    """Return the rows of `score`, given the detector's observation of the packets."""
     llr, shares = scored_llr(detector, observation, first_only)
     wrong = wrong_bits(llr, packets)
     errors_by_user = wrong.sum(3)

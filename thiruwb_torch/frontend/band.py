@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from thiruwb_torch._kernels.arithmetic import matvec
+from thiruwb_torch._kernels.compiling import materialise
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.collisions import Collisions, find_collisions
 from thiruwb_torch.frontend.crowded import is_crowded, signature_matrix
@@ -88,7 +89,9 @@ class Band(CachingTree):
     @cached
     def diagonal(self) -> Tensor:
         """Return the diagonal of G, [batch, users, symbols]."""
-        return self.of_bits(self.entries.diagonal(self._margin, 2, 3).contiguous())
+        # A slice, since compiling `diagonal` makes torch 2.13 warn of its own code.
+        own_entries = self.entries.flatten(2)[..., self._margin :: self._width + 1]
+        return self.of_bits(own_entries.contiguous())
 
     def squared(self) -> Tensor:
         """Return the squares of the entries, with zeros on the diagonal."""
@@ -104,6 +107,10 @@ class Band(CachingTree):
         return squares
 
     @property
+    def _width(self) -> int:
+        return self.entries.shape[3]
+
+    @property
     def _margin(self) -> int:
         """The number of columns before those of a row's own slot."""
         users, width = self.entries.shape[2:]
@@ -115,7 +122,7 @@ class Band(CachingTree):
         own = torch.eye(
             users, width, dtype=self.entries.dtype, device=self.entries.device
         )
-        return 1 - own.roll(self._margin, 1)
+        return materialise(1 - own.roll(self._margin, 1))
 
 
 def find_band(collisions: Collisions) -> Band:

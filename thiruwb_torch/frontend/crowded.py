@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from thiruwb_torch._kernels.arithmetic import matmul, signed_sum, single_matmul
+from thiruwb_torch._kernels.compiling import materialise
 from thiruwb_torch.frontend.collisions import Collisions
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
@@ -49,7 +50,7 @@ class SignatureMatrix(NamedTuple):
 
 
 def is_crowded(pulses: Pulses, tap_count: int) -> bool:
-    """Return whether `signature_matrix` can hold these pulses, and is worth its size."""
+    """Return whether `signature_matrix` can hold these pulses, and pays."""
     users = len(pulses.offset)
     chips_reached = (pulses.reach + tap_count) // pulses.sampling.stride
     return (
@@ -75,13 +76,13 @@ def signature_matrix(collisions: Collisions) -> SignatureMatrix:
 
     # Row n of a user is its response, starting `last_hop` − n chips into the frame.
     padded = pad(taps, (reach, reach))
-    shifted = padded.unfold(2, reach + tap_count, stride).flatten(0, 2)
+    shifted = materialise(padded.unfold(2, reach + tap_count, stride).flatten(0, 2))
     response = torch.arange(batch * users, device=taps.device).view(batch, 1, users, 1)
     last_row = response * (last_hop + 1) + last_hop
-    row = last_row - (offset - earliest)
+    row = materialise(last_row - (offset - earliest))
 
     amplitude = shifted.index_select(0, row.flatten()).view(*row.shape, -1)
-    amplitude = amplitude.mul_(spreading[..., None])
+    amplitude = materialise(amplitude.mul_(materialise(spreading)[..., None]))
     if taps.is_complex():
         amplitude = torch.view_as_real(amplitude)
     first_chip = stride * earliest.flatten().long()

@@ -29,6 +29,7 @@ from thiruwb_torch.frontend.matrix import (
     checked_matrix,
 )
 from thiruwb_torch.frontend.sources import ChipSource, Origin, Recorded, SealedSource
+from thiruwb_torch.frontend.views import View, note_asked
 from thiruwb_torch.link.link import Link, link_of
 from thiruwb_torch.link.pulses import Pulses
 from thiruwb_torch.shapes import PerPacket, PerPulse, SymbolLlrs
@@ -143,6 +144,7 @@ class Observation(Tree, ReleasedObservation):
         Args:
             by_antenna: Return them as [batch, antennas, time], and not interleaved.
         """
+        note_asked(View("received"))
         received = self._own_copy_of_the_chips(idle=True).received
         return self.sampling.by_antenna(received) if by_antenna else received
 
@@ -156,6 +158,7 @@ class Observation(Tree, ReleasedObservation):
                 is faster under a light load. Neighbours on the time axis then need not
                 be neighbours in time.
         """
+        note_asked(View("chips", taps, idle))
         recorded = self._own_copy_of_the_chips(idle)
         kept_samples = None
         if taps:
@@ -167,6 +170,7 @@ class Observation(Tree, ReleasedObservation):
 
     def bit_graph(self) -> BitGraph:
         """Return the linear model of the bits' matched filters over all their taps."""
+        note_asked(View("graph"))
         collisions = self.collisions
         band = collisions.once(find_band)
         factor = self._believed_interference()
@@ -259,6 +263,17 @@ class Observation(Tree, ReleasedObservation):
     def _is_antipodal(self) -> bool:
         """Whether the symbols are ±1, and not those of a position modulation."""
         return self.collisions.pulses.values == 1
+
+    def _prepare(self, view: View) -> None:
+        """Work out the parts of a view that do not depend on the noise variance."""
+        if view.name == "received":
+            self.received()
+        elif view.name == "chips":
+            self.chips(view.taps, idle=view.idle)
+        else:
+            self.collisions.once(find_band).diagonal()
+            if not self.collisions._tables.has_all_taps:
+                self._recorded()
 
     def _user_energy(self) -> Tensor:
         """Return the received energy of each user's bits, [batch, users]."""

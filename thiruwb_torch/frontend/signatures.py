@@ -151,6 +151,8 @@ def stays_in_its_frames(pulses: Pulses, taps: int) -> bool:
     """Return whether every response ends within its own frame."""
     if not frames_are_isolated(pulses.reach, taps, pulses.chips_per_frame):
         return False
+    if pulses._is_within_reach:
+        return True
     return int(pulses.offset.max()) + taps <= pulses.chips_per_frame
 
 

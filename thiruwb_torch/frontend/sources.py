@@ -118,6 +118,9 @@ class Recorded(Origin):
         return self.received.shape[1] if self.cut is None else self.cut.length
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded":
+        if torch.compiler.is_compiling():
+            # A graph cannot branch on the starts. Its uncompiled rehearsal checks them.
+            return self
         # A recording may stop where the last fingers do, which is before the last taps.
         last_start = int(self.starts(collisions.pulses).max())
         tap_count = collisions.taps.shape[2]

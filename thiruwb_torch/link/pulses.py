@@ -91,6 +91,8 @@ class Pulses(Tree, ReleasedPulses):
     delays: Tensor | None = None
     # torch.compile cannot trace an instance as a plain default.
     sampling: Sampling = field(default_factory=lambda: CHIP_RATE, kw_only=True)
+    # Whether every offset is known to lie from 0 to `reach`, without looking at it.
+    _is_within_reach: bool = field(default=False, kw_only=True, repr=False)
 
     @property
     def amplitudes(self) -> Tensor:

@@ -326,6 +326,7 @@ def coded_pulses(
         reach=offset_reach(system, taps),
         is_even=has_even_energy,
         delays=delays,
+        _is_within_reach=not drawn_by_subclass,
     )
 
 

@@ -13,6 +13,7 @@ from thiruwb_torch.detectors.base import Detector, detect
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.detectors.promises import has_own_code, require_kept_promises
+from thiruwb_torch.frontend.views import View, recording_views
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.draw import draw_packets
 from thiruwb_torch.simulation.packets import packets_from
@@ -23,6 +24,7 @@ from thiruwb_torch.simulation.receivers import needs_of
 _MOST_BITS = 2**13
 _MOST_VALUES = 2**21
 _FEWEST_PACKETS = 2
+_ANY_SNR_DB = 10.0
 
 # Takes a detector and a number of packets, and returns a batch of about that many.
 BatchMaker = Callable[[Detector, int], Batch]
@@ -93,6 +95,20 @@ def rehearse(
             batch = make_batch(detector, max(_FEWEST_PACKETS, packets_that_fit))
             require_kept_promises(batch.receiver, batch.observation, first_only)
     return found_values
+
+
+@torch.no_grad()
+def views_read_by(
+    plan: Plan, detector: Detector, device: torch.device
+) -> tuple[View, ...]:
+    """Return the views beyond the Rake's samples that a detector asks for."""
+    generator = sampling.stream(0, "rehearsal", device=device)
+    packets = packets_from(plan, draw_packets(plan, 1, generator))
+    # A copy, so that any cache or counter in the detector stays as it was given.
+    batch = simulated_batch(plan, copied(detector), packets, _ANY_SNR_DB)
+    with recording_views() as asked:
+        detect(batch.receiver, batch.observation, users=batch.users)
+    return tuple(asked)
 
 
 def _initialise_lazy_layers(detector: Detector, make_batch: BatchMaker) -> None:

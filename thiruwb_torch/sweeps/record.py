@@ -11,13 +11,14 @@ from thiruwb_torch._support.settings import as_json
 from thiruwb_torch._version import __version__
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.bound import unseen_fades, with_bounds
+from thiruwb_torch.evaluation.compiler import Compiler
 from thiruwb_torch.evaluation.results import Results
 from thiruwb_torch.evaluation.state import State
 from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.sweeps.arguments import Run
 
 
-def results_of(run: Run, state: State, *, was_compiled: bool) -> Results:
+def results_of(run: Run, state: State, compiler: Compiler) -> Results:
     """Return the results of all the blocks that a state has taken in."""
     sweep = run.sweep
     measured = state.rows(sweep, run.stop)
@@ -37,7 +38,7 @@ def results_of(run: Run, state: State, *, was_compiled: bool) -> Results:
         config=as_json(config),
         versions=versions(),
         device=device_name(sweep.device),
-        timing=_timing(sweep, state, was_compiled),
+        timing=_timing(sweep, state, compiler),
     )
 
 
@@ -67,12 +68,13 @@ def _predictions(sweep: Sweep) -> list[dict[str, Any]]:
     return predictions
 
 
-def _timing(sweep: Sweep, state: State, was_compiled: bool) -> dict[str, Any]:
+def _timing(sweep: Sweep, state: State, compiler: Compiler) -> dict[str, Any]:
     packets = sum(tally.packets for tally in state.tallies.values())
     bits = packets * sweep.packet_bits
     return {
         "seconds": state.seconds,
         "bits_per_second": bits / state.seconds if state.seconds else 0.0,
         "ranks": ranks.world_size(),
-        "compiled": was_compiled,
+        "compiled": compiler.is_on,
+        "not_compiled": dict(compiler.left_out),
     }

@@ -199,7 +199,7 @@ def execute(
 
     finished = run_blocks(runner, run.stop, state, after_round)
     _save_any_counts(sweep, state, folder)
-    return results_of(run, state, was_compiled=runner.compiler.is_on), finished
+    return results_of(run, state, runner.compiler), finished
 
 
 def conclude(results: Results, finished: bool, folder: Path | None) -> Results:

@@ -41,6 +41,7 @@ from tests.helpers import (
     standard_error,
     turbo,
 )
+from thiruwb_torch._kernels import compiling
 from thiruwb_torch._support.devices import make_repeatable
 from thiruwb_torch.comparison.entries import stored_board
 from thiruwb_torch.comparison.trial import reference_sic
@@ -199,15 +200,15 @@ def reruns_are_identical(device):
 def compiled_source():
     """Yield a list that gains the source lines of each graph that Inductor compiles."""
     lines = []
-    inductor = torch._TorchCompileInductorWrapper.__call__
+    inductor = compiling.generate_code
 
-    def recording(self, graph, *arguments, **options):
+    def recording(graph, *arguments, **options):
         traces = [node.meta.get("stack_trace") or "" for node in graph.graph.nodes]
-        compiled = inductor(self, graph, *arguments, **options)
+        compiled = inductor(graph, *arguments, **options)
         lines.extend(traces)
         return compiled
 
-    with mock.patch.object(torch._TorchCompileInductorWrapper, "__call__", recording):
+    with mock.patch.object(compiling, "generate_code", recording):
         yield lines
 
 

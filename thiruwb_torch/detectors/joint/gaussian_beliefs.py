@@ -30,7 +30,7 @@ class OnTheJointModel(Detector):
     """The base of the detectors on `observation.joint_model()`."""
 
     def needs(self, scenario: Setup) -> Needs:
-        return replace(super().needs(scenario), view="joint")
+        return replace(super().needs(scenario), view="joint", static_shapes=False)
 
     def multiplications(self, observation: Observation) -> PerBit:
         users, _, batch, symbols = observation.shape

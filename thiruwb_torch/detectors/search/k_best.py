@@ -66,7 +66,7 @@ class KBest(Detector):
         return Detection(refusing_gradients("KBest", llr, graph.matched, noise)[None])
 
     def needs(self, scenario: Setup) -> Needs:
-        return replace(super().needs(scenario), view="dense")
+        return replace(super().needs(scenario), view="dense", static_shapes=False)
 
     def multiplications(self, observation: Observation) -> PerBit:
         graph = observation.bit_graph()

@@ -17,7 +17,8 @@ from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.blocks import seed_block
-from thiruwb_torch.evaluation.compiler import Compiler
+from thiruwb_torch.evaluation.compiled_steps import VARYING_SHAPES
+from thiruwb_torch.evaluation.compiler import Compiler, Function
 from thiruwb_torch.evaluation.routes import Route
 from thiruwb_torch.evaluation.sweep import Point, Sweep
 from thiruwb_torch.frontend.tables import Tables
@@ -102,11 +103,11 @@ class _ScreenedBlock:
         """Return which symbols each point must detect, as [points, places]."""
         worst_cases = {}
         for label, first_user in self._first_user_for.items():
-            worst_case = self._compiler.step(bounds.worst_case, label)
+            worst_case = self._screen_step(bounds.worst_case, label)
             worst_cases[label] = worst_case(self._detectors[label], first_user)
         is_safe = []
         for label, snr_db in self._points:
-            least_margin = self._compiler.step(bounds.least_margin, label)
+            least_margin = self._screen_step(bounds.least_margin, label)
             margin = least_margin(worst_cases[label], self._noise_variances[snr_db])
             is_safe.append(margin.numpy() > 0)
         # A NaN is not safe, and so is doubtful too.
@@ -152,13 +153,19 @@ class _ScreenedBlock:
             if cancelled.is_set():
                 return
             needs = self._needs[label]
-            is_compiled = compiler.is_on and needs.is_static(picked.collisions)
+            if not needs.is_static(picked.collisions):
+                compiler.leave_out(label, VARYING_SHAPES)
+            is_compiled = compiler.compiles(label)
             if label not in picked_for:
                 picked_for[label] = self._prepared(picked, label, is_compiled)
-            step = compiler.step(wrong_bits, label, when=is_compiled)
+            step = compiler.step(wrong_bits, label)
             variance = self._noise_variances[snr_db]
             wrong = step(self._detectors[label], picked_for[label], variance)
             yield (label, snr_db), wrong.numpy()
+
+    def _screen_step(self, step: Function, label: str) -> Function:
+        """Return a step of a detector's screen, which compiles even if it does not."""
+        return self._compiler.step(step, f"the screen of {label}")
 
     def _prepared(self, picked: Packets, label: str, is_compiled: bool) -> Packets:
         """Return the picked symbols with one detector's own caches."""
