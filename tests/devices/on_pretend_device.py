@@ -16,6 +16,7 @@ from tests.devices.against_cpu import checks
 from tests.expected import untrained_weights, weights_from_elsewhere
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
 from tests.hrp import air as frames
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch.comparison import cases, trial
 from thiruwb_torch.comparison.entries import UNPAIRED
 from thiruwb_torch.evaluation.blocks import BlockRunner, seed_block
@@ -92,11 +93,14 @@ def _few_draws(monkeypatch):
 
 @pytest.fixture(autouse=True, params=["like CUDA", "like MPS"])
 def has_double(request, monkeypatch):
+    """Like CUDA, all runs as with `deterministic=true`. Like MPS, torch's own medians and running sums are used."""
+    torch.use_deterministic_algorithms(request.param == "like CUDA")
     if request.param == "like MPS":
         # The CPU too, so that both sides round alike.
         monkeypatch.setattr("thiruwb_torch._support.devices._SINGLE_PRECISION_ONLY", {pretend.NAME, "cpu"})
         monkeypatch.setattr("thiruwb_torch._kernels.tables._SHORT_SUM", 0)
-    return request.param == "like CUDA"
+    yield request.param == "like CUDA"
+    pretend.raise_late_refusals()
 
 
 def on_both(run):
@@ -114,6 +118,41 @@ def test_the_device_is_strict(has_double):
         there.numpy()
     with contextlib.nullcontext() if has_double else pytest.raises(TypeError, match="double precision"):
         there.double()
+
+
+like_cuda = pytest.mark.parametrize("has_double", ["like CUDA"], indirect=True)
+
+
+@like_cuda
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda values: values.cumsum(1),
+        lambda values: values.median(1),
+        lambda values: values.kthvalue(1),
+        lambda values: values.histc(),
+        lambda values: torch.nn.functional.pad(values, (1, 1), "reflect").sum().backward(),
+        lambda values: torch.nn.functional.conv1d(values, values[None]),
+    ],
+)
+def test_the_device_refuses_what_cuda_does_not_repeat_or_rounds(operation, has_double):
+    def run():
+        operation(torch.ones(2, 3).to(pretend.NAME).requires_grad_())
+        pretend.raise_late_refusals()
+
+    with pytest.raises(RuntimeError, match="on CUDA"):
+        run()
+
+
+@like_cuda
+@pytest.mark.parametrize("shape", [(1, 1), (2, 8), (7, 33)])
+@pytest.mark.parametrize("dim", [0, 1, -1])
+def test_the_repeatable_operations_are_torchs_own(shape, dim, has_double):
+    here = torch.randn(shape, generator=torch.Generator().manual_seed(0)).round(decimals=1)
+    there, size = here.to(pretend.NAME), shape[dim]
+    assert_close(repeatable.running_sum(there, dim).cpu(), here.cumsum(dim))
+    assert torch.equal(repeatable.median(there, dim).cpu(), here.median(dim).values)
+    assert torch.equal(repeatable.kth_smallest(there, size, dim).cpu(), here.amax(dim))
 
 
 @pytest.mark.parametrize(
@@ -271,9 +310,6 @@ def test_frames(monkeypatch, has_double):
     (found,), (expected,) = on_both(lambda device: uwb.find_frames(air, 8e8, codes=9, device=device))
     assert found.psdu == sent.psdu
     assert_close(found.response, expected.response, rtol=1e-3, atol=1e-3)
-
-
-like_cuda = pytest.mark.parametrize("has_double", ["like CUDA"], indirect=True)
 
 
 @like_cuda

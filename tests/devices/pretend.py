@@ -1,11 +1,14 @@
 """A device type "gpu" whose tensors hold CPU data, and which is as strict about mixing devices as CUDA is.
 
-If the toolkit lists it among the devices without double precision, it refuses that too, as MPS does.
+If the toolkit lists it among the devices without double precision, it refuses that too, as MPS does. Otherwise it
+refuses a convolution in single precision, for which cuDNN takes TF32. While deterministic algorithms are on, it refuses
+the operations that torch documents as having none on CUDA.
 
 Installing it changes torch for good, so it is used only in a process of its own.
 """
 
 import functools
+import re
 import threading
 
 import torch
@@ -20,6 +23,13 @@ aten = torch.ops.aten
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 _CPU_GENERATOR = torch.Generator
 _DOUBLE = (torch.float64, torch.complex128)
+# These never repeat on CUDA, by the documentation of torch.use_deterministic_algorithms.
+_UNREPEATABLE = re.compile(
+    r"(histc|put_?|max_unpool.d|nll_loss(2d)?_forward|_ctc_loss_backward|_embedding_bag.*backward)$"
+    r"|(avg_pool3d|_?adaptive_(avg|max)_pool.d|fractional_max_pool.d|reflection_pad.d|grid_sampler_.d)_backward$"
+    r"|upsample_(linear|bilinear|bicubic|trilinear).d_backward$"
+)
+_late_refusals = []
 
 
 class Pretend(torch.Tensor):
@@ -78,11 +88,42 @@ def _run(func, args, kwargs):
         return args[0]
     if not goes_there:
         return result
-    if NAME in devices._SINGLE_PRECISION_ONLY and any(
-        getattr(x, "dtype", None) in _DOUBLE for x in tree_leaves(result)
-    ):
+    if torch.are_deterministic_algorithms_enabled() and _is_unrepeatable(func, args, result):
+        _refuse(f"{func} has no deterministic form on CUDA; see _kernels/repeatable.py")
+    is_like_mps = NAME in devices._SINGLE_PRECISION_ONLY
+    if func is aten.convolution.default and result.dtype == torch.float32 and not is_like_mps:
+        _refuse(f"{func} would take TF32 on CUDA; see _kernels/arithmetic.py")
+    if is_like_mps and any(getattr(x, "dtype", None) in _DOUBLE for x in tree_leaves(result)):
         raise TypeError(f"{func} gave double precision, which this device lacks")
     return return_and_correct_aliasing(func, args, kwargs, tree_map_only(torch.Tensor, Pretend, result))
+
+
+def _refuse(reason):
+    """An exception in a backward pass would abort the process, so there it waits for `raise_late_refusals`."""
+    if torch._C._current_graph_task_id() == -1:
+        raise RuntimeError(reason)
+    _late_refusals.append(reason)
+
+
+def raise_late_refusals():
+    reasons = set(_late_refusals)
+    _late_refusals.clear()
+    if reasons:
+        raise RuntimeError("; ".join(reasons))
+
+
+def _is_unrepeatable(func, args, result):
+    name = func.overloadpacket.__name__
+    if name in ("cumsum", "cumsum_"):
+        return result.is_floating_point() or result.is_complex()
+    if name in ("median", "nanmedian", "kthvalue"):
+        # With indices, among which ties may fall either way.
+        return isinstance(result, tuple)
+    if name == "bincount":
+        return result.is_floating_point()
+    if name in ("scatter_reduce", "scatter_reduce_"):
+        return args[4] == "prod"
+    return bool(_UNREPEATABLE.match(name))
 
 
 class _Generator(_CPU_GENERATOR):

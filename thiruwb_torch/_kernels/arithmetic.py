@@ -1,4 +1,4 @@
-"""Matrix products that TF32 and autocast cannot touch.
+"""Matrix products and convolutions that TF32 and autocast cannot touch.
 
 Both round a product's inputs to about 10 bits. A noise covariance is then no longer positive, and its Cholesky factor
 blows up. Every single-precision product in the toolkit goes through this file, or is written element by element.
@@ -97,3 +97,13 @@ def signed_sum(rows: Tensor, signs: Tensor) -> Tensor:
     weights = signs.to(rows.dtype).reshape(-1, count)
     sums = embedding_bag(bags, table, per_sample_weights=weights, mode="sum")
     return sums.view(*rows.shape[:-2], length)
+
+
+def convolved(layer: torch.nn.Conv1d, values: Tensor) -> Tensor:
+    """Return layer(values), in double precision on a GPU, where cuDNN would take TF32 even if nobody asked for it."""
+    if values.device.type == "cpu":
+        return layer(values)
+    wide = widest(values.dtype, values.device)
+    bias = None if layer.bias is None else layer.bias.to(wide)
+    settings = (layer.stride, layer.padding, layer.dilation, layer.groups)
+    return torch.nn.functional.conv1d(values.to(wide), layer.weight.to(wide), bias, *settings).to(values.dtype)

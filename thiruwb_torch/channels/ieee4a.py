@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_integer, require_number
 from thiruwb_torch.channels.arrays import across_a_line, draw_azimuths
@@ -137,7 +138,7 @@ class Ieee4a(RayChannel):
         mean = torch.full((draws, 1), self._model.mean_clusters, device=generator.device, dtype=torch.float32)
         count = sampling.poisson(generator, mean).clamp(min=1)
         gaps = sampling.exponential(generator, draws, int(count.max())) / self._model.cluster_rate
-        times = gaps.cumsum(1) - gaps[:, :1]
+        times = repeatable.running_sum(gaps, 1) - gaps[:, :1]
         present = (torch.arange(times.shape[1], device=times.device) < count) & (times < horizon_ns)
         owner, slot = present.nonzero(as_tuple=True)
         return owner, times[owner, slot][:, None], (slot == 0)[:, None]

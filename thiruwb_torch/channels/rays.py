@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._kernels.arithmetic import single_matmul
 from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.description.parts import Call
@@ -92,7 +93,7 @@ def arrivals(draw_gaps: Callable[[int], Tensor], limit: Tensor, mean_gap: float)
     step = math.ceil(float(limit.max()) / mean_gap / 2) + 4
     times = [limit.new_zeros(len(limit), 1)]
     while bool((times[-1][:, -1] < limit).any()):
-        times.append(times[-1][:, -1:] + draw_gaps(step).cumsum(1))
+        times.append(times[-1][:, -1:] + repeatable.running_sum(draw_gaps(step), 1))
     return torch.cat(times, 1)
 
 

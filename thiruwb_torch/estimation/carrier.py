@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import repeatable
+
 _PADDING = 16
 
 
@@ -28,12 +30,12 @@ def track_phase(samples: Tensor, reach: int, most: float = math.pi) -> Tensor:
     line = rate * torch.arange(len(samples), dtype=samples.real.dtype, device=samples.device)
     level = moving_sum(samples * turn(-line), reach)
     steps = (level[1:] * level[:-1].conj()).angle()
-    return line + torch.cat([level[:1].angle(), steps]).cumsum(0)
+    return line + repeatable.running_sum(torch.cat([level[:1].angle(), steps]), 0)
 
 
 def moving_sum(values: Tensor, reach: int) -> Tensor:
     """Of the values within `reach` of each, along the last axis."""
-    totals = torch.nn.functional.pad(values, (reach + 1, reach)).cumsum(-1)
+    totals = repeatable.running_sum(torch.nn.functional.pad(values, (reach + 1, reach)), -1)
     return totals[..., 2 * reach + 1 :] - totals[..., : values.shape[-1]]
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.layout import Sampling
 from thiruwb_torch.detectors.base import Layer
@@ -145,7 +146,7 @@ def over_the_median(
     if is_complex and bands > 1:
         # The first band lies to both sides of 0.
         bins = bins.roll(bins.shape[1] // (2 * bands), 1)
-    medians = [band.median(1).values for band in bins.tensor_split(bands, 1)]
+    medians = [repeatable.median(band, 1) for band in bins.tensor_split(bands, 1)]
     median = torch.stack(medians, 1).amax(1, keepdim=True)
     floor = torch.finfo(power.dtype).tiny ** 0.5
     return power / median.clamp(min=floor)

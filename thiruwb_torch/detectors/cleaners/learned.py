@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from thiruwb_torch._kernels.arithmetic import convolved
 from thiruwb_torch._support.checks import require_integer
 from thiruwb_torch.detectors.cleaners.base import (
     Cleaner,
@@ -153,8 +154,9 @@ class _Convolutions(nn.Module):
         self.last = _zeroed(nn.Linear(width, outputs))
 
     def forward(self, values: Tensor) -> Tensor:
-        hidden = self.first(values.mT).relu()
-        hidden = self.second(hidden) + 4 * self.whole(hidden.mean(2))[..., None]
+        hidden = convolved(self.first, values.mT).relu()
+        of_the_whole = 4 * self.whole(hidden.mean(2))[..., None]
+        hidden = convolved(self.second, hidden) + of_the_whole
         return self.last(hidden.relu().mT)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch.detectors.cleaners.base import fast_length, local_mean
 
 # The first guess of the response is the strongest stretch of this many chips,
@@ -112,7 +113,7 @@ def _first_guess(residual: Tensor, variance: Tensor, taps: int) -> Tensor:
     core = padded.gather(1, place[..., None].expand(-1, -1, parts))
 
     # Clipping keeps an impulse in the stretch from passing for a tap.
-    limit = 2.5 * core.abs().flatten(1).median(1).values[:, None, None]
+    limit = 2.5 * repeatable.median(core.abs().flatten(1), 1)[:, None, None]
     clipped = core.clamp(-limit, limit)
     return pad(clipped, (0, 0, _LEAD, taps - _LEAD - _CORE)) * 0.7
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._kernels.arithmetic import single_matmul
 from thiruwb_torch.channels.base import energy
 from thiruwb_torch.estimation.carrier import moving_sum, turn
@@ -79,9 +80,8 @@ def _of_one_length(
 def _standing_out(rows: Tensor, places: Tensor, thresholds: list[float]) -> list[tuple[list[int], tuple[float, int]]]:
     """`rows` are [places, shifts of the code, samples between two pulses]."""
     # Another frame's STS has its pulses on the same few samples, so those have a higher floor at every shift.
-    floor = rows.kthvalue(round(_FLOOR_QUANTILE * rows.shape[1]), 1, keepdim=True).values / -math.log(
-        1 - _FLOOR_QUANTILE
-    )
+    quantile = repeatable.kth_smallest(rows, round(_FLOOR_QUANTILE * rows.shape[1]), 1)
+    floor = quantile[:, None] / -math.log(1 - _FLOOR_QUANTILE)
     relative = (rows / floor.maximum(rows.mean((1, 2), keepdim=True))).flatten(1)
     each = zip(_REACHES, thresholds, strict=True)
     passes = torch.stack([_highest(relative, reach) > threshold * (2 * reach + 1) for reach, threshold in each]).any(0)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._support import sampling
 from thiruwb_torch.channels.base import ChannelSet, FlatChannel, checked_draw, energy
 from thiruwb_torch.frontend.rake import select_fingers
@@ -89,7 +90,8 @@ def _choose(
     captured = energy(select_fingers(scenario.rake, pool[:, :, :eligible_users]))
     captured = captured * powers[: plan.scored_users]
     chances = _chances(captured.flatten(1))
-    is_passed = chances.cumsum(1)[:, :-1] <= sampling.uniform(generator, batch, 1)
+    chances_so_far = repeatable.running_sum(chances, 1)
+    is_passed = chances_so_far[:, :-1] <= sampling.uniform(generator, batch, 1)
     picked = is_passed.sum(1, keepdim=True)
     chance = chances.gather(1, picked)[:, 0]
     log_weight = -(chance * draws * eligible_users).log()

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from thiruwb_torch._kernels import counters
+from thiruwb_torch._kernels import counters, repeatable
 from thiruwb_torch._kernels.counters import Lane
 from thiruwb_torch._kernels.tables import gain_table
 from thiruwb_torch.detectors.setup import Setup
@@ -169,7 +169,7 @@ def _lag_distribution(rake: Rake, draw: Draw, user: Tensor) -> _LagDistribution:
 
     is_interferer = torch.arange(users, device=user.device) != user[:, None]
     gains = gain_table(fingers, draw.taps, lags)[:, 0] * is_interferer[..., None]
-    running_sum = pad(gains.square().cumsum(2), (1, 0))
+    running_sum = pad(repeatable.running_sum(gains.square(), 2), (1, 0))
     total = running_sum[..., -1:].clamp(min=torch.finfo(running_sum.dtype).tiny)
     return _LagDistribution(lags, gains, cumulative=running_sum / total)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._kernels.arithmetic import single_matmul, widest
 from thiruwb_torch.estimation.carrier import moving_sum, turn
 from thiruwb_torch.recordings.captures.pilots.track import Residual, Sender
@@ -92,7 +93,7 @@ def _power(values: Tensor) -> Tensor:
 
 def _peak(energy: Tensor, possible: Tensor, taps: int) -> tuple[float, float, int, int]:
     """The highest: over the spread of the other starts, as it is, and its row and column."""
-    energy = energy - energy.median(1, keepdim=True).values
+    energy = energy - repeatable.median(energy, 1)[:, None]
     row, at = divmod(int(torch.where(possible, energy, -torch.inf).argmax()), energy.shape[1])
     spread = (
         torch.cat([energy[row, : max(0, at - taps)], energy[row, at + taps :]])
