@@ -13,6 +13,7 @@ import thiruwb_torch as uwb
 from tests.captures.air import detect, on_air
 from tests.devices import pretend
 from tests.devices.against_cpu import checks
+from tests.devices.against_cpu.cases import with_the_learned_cleaner
 from tests.expected import untrained_weights, weights_from_elsewhere
 from tests.helpers import PULSE_DETECTORS, budget, counts, random_channel, small_link, small_scenario, turbo
 from tests.hrp import air as frames
@@ -243,9 +244,8 @@ def test_impairments_and_cleaners(name):
     present = [uwb.Impulsive(), uwb.Tone(), uwb.Wifi(burst_us=0.01), uwb.HiddenUsers(), uwb.Adc(12)]
     cleaners = (uwb.Robust(), uwb.Blanking(), uwb.Huber(), uwb.KnownImpulses())
     chosen = {type(one).__name__: uwb.TurboDetector(uwb.ChipCancellation(cleaner=one)) for one in cleaners}
-    learner = uwb.load_detector(
-        "chip_learned", detector=uwb.TurboDetector(uwb.ChipCancellation(cleaner=uwb.LearnedCleaner()))
-    )
+    chosen |= with_the_learned_cleaner()
+    learner = with_the_learned_cleaner(finds_repeats=False)["learned"]
     assert_same_work(replace(SCENARIOS[name], impairments=present), chosen, learner)
 
 

@@ -29,7 +29,7 @@ SAMPLED = uwb.Scenario(
     score="all",
 )
 IMPAIRED = replace(
-    small_scenario(score="all", symbols=12),
+    small_scenario(score="all", symbols=12, chips_per_frame=50),
     impairments=[
         uwb.Impulsive(),
         uwb.Tone(),
@@ -86,15 +86,24 @@ def on_chips():
     }
 
 
-def with_cleaners():
-    def behind(cleaner):
-        return uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner))
+def behind(cleaner):
+    return uwb.TurboDetector(uwb.ChipCancellation(cleaner=cleaner))
 
+
+def with_the_learned_cleaner(finds_repeats=True):
+    """The search for repeats magnifies rounding in gradients, so they cannot agree."""
+    cleaner = uwb.LearnedCleaner()
+    detector = uwb.load_detector("chip_learned", detector=behind(cleaner))
+    if not finds_repeats:
+        loaded = detector.pulse_detector.cleaner
+        loaded.rounds, loaded.outliers = 0, None
+    return {"learned": detector}
+
+
+def with_cleaners():
     fixed = (uwb.Robust(), uwb.Blanking(), uwb.Huber(), uwb.KnownImpulses())
-    learned = uwb.load_detector("chip_learned", detector=behind(uwb.LearnedCleaner()))
-    return {type(cleaner).__name__: behind(cleaner) for cleaner in fixed} | {
-        "learned": learned
-    }
+    detectors = {type(cleaner).__name__: behind(cleaner) for cleaner in fixed}
+    return detectors | with_the_learned_cleaner(finds_repeats=False)
 
 
 def sic():
