@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import thiruwb_torch as uwb
 from thiruwb_torch._kernels import convergence
-from thiruwb_torch.evaluation.block_sizes import default_block_packets
+from thiruwb_torch.evaluation.block_sizes import usual_packets
 from thiruwb_torch.evaluation.blocks import BlockRunner, seed_block
 from thiruwb_torch.evaluation.routes import EverySymbol
 from thiruwb_torch.evaluation.sweep_checks import checked_sweep
@@ -64,10 +64,11 @@ def count_block(
 ) -> Iterator[tuple[str, int, int, int]]:
     """How it ran, its scored bits, its launches and its bytes: eager, and compiled if Triton is installed.
 
-    The GPU has room for the whole block, of `packets` or of its default size. It is `steps_behind` the host in the
-    estimator's solver, where 1 means that it keeps up, as it does if launches are the limit.
+    The GPU has room for the whole block, of `packets` or of the usual size, which a CPU can count. It is
+    `steps_behind` the host in the estimator's solver, where 1 means that it keeps up, as it does if launches are
+    the limit.
     """
-    packets = packets or default_block_packets(Plan(scenario), torch.device("cuda"))
+    packets = packets or usual_packets(Plan(scenario), torch.device("cuda"))
     sweep = checked_sweep(scenario, detectors, snr_db, device=torch.device("cpu"), block_packets=packets)
     route = EverySymbol(sweep)
     # The places where a GPU takes another path than a CPU.

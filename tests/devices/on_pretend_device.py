@@ -260,7 +260,9 @@ def test_captures(tmp_path):
 def assert_same_work(scenario, chosen, learner):
     def run(device):
         module = DetectorTraining(scenario, learner, 4, Recipe(batch_bits=60), torch.optim.SGD).to(device)
-        gradients = torch.autograd.grad(module._step("training", 0)[0], list(module.parameters()))
+        gradients = torch.autograd.grad(
+            module._step("training", 0)[0], list(module.parameters()), materialize_grads=True
+        )
         results = uwb.evaluate(scenario, chosen, 4, stop=budget(60), block_packets=5, device=device)
         llr = uwb.inspect_llrs(scenario, learner, 4, bits=20, device=device).llr
         return [gradient.cpu() for gradient in gradients], [row.errors for row in results.rows], llr

@@ -77,6 +77,18 @@ def total_memory(device: torch.device) -> float:
     return min(limits)
 
 
+def spare_memory(device: torch.device) -> int | None:
+    """Return the bytes that this process could still take on a CUDA device, or None for any other device."""
+    if device.type != "cuda":
+        return None
+    free, total = torch.cuda.mem_get_info(device)
+    # Sums round by the size of their batch, which must then not depend on what else runs on the card.
+    if torch.are_deterministic_algorithms_enabled():
+        return total
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return free + cached
+
+
 def answers_at_once(device: torch.device) -> bool:
     """Whether a loop may ask what a tensor holds. That would stall an accelerator."""
     return device.type == "cpu"

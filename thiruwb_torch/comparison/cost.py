@@ -15,7 +15,7 @@ from thiruwb_torch.comparison.cases import Case
 from thiruwb_torch.detectors.base import Detector, detect, multiplications
 from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.mrc import MrcRake
-from thiruwb_torch.evaluation.block_sizes import default_block_packets, packets_at_once
+from thiruwb_torch.evaluation.block_sizes import packets_at_once, usual_packets
 from thiruwb_torch.simulation.packets import simulate
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.receivers import needs_of
@@ -45,7 +45,7 @@ def seconds_per_bit(
     receivers = [scenario.receiver(copied(one).to(device).eval(), device) for one in detectors]
     bits = scenario.system.users * Plan(scenario).message_bits
     plan = Plan(scenario)
-    wanted = min(math.ceil(by_device(device, 2**13, 2**18) / bits), default_block_packets(plan, device))
+    wanted = min(math.ceil(by_device(device, 2**13, 2**18) / bits), usual_packets(plan, device))
     with torch.no_grad(), _one_thread():
         for _ in range(turns):
             for place, receiver in enumerate(receivers):

@@ -1,7 +1,8 @@
 """How many packets are seeded together, and how many run together.
 
-The first two functions decide a seed's numbers, so they must never be tuned. The others
-affect only speed and memory. Memory is in values, as `Plan` counts them.
+The first three functions decide a seed's numbers, so they must never be tuned, nor look
+at a device's memory. The others affect only speed and memory. Memory is in values, as
+`Plan` counts them.
 """
 
 import math
@@ -9,19 +10,38 @@ from collections.abc import Iterable
 
 import torch
 
-from thiruwb_torch._support.devices import by_device
+from thiruwb_torch._support.devices import by_device, spare_memory
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.simulation.plan import MAX_PACKET_VALUES, Plan
 from thiruwb_torch.simulation.scenario import Scenario
 
+# The most that a GPU's part holds at a scale of 1, as counted on the suite's scenarios.
+_BYTES_AT_SCALE_1 = 2**31
+# The Rake's limits on pairs and tables allow for no more.
+_LARGEST_SCALE = 4
+# Under this scale, only running out of memory makes the parts smaller.
+_SMALLEST_SCALE = 1 / 16
 
-def default_block_packets(plan: Plan, device: torch.device) -> int:
-    """Return the packets in a default block: enough to hide the cost of each call."""
-    block_values = by_device(device, 2**21, 2**25)
+
+def usual_packets(plan: Plan, device: torch.device) -> int:
+    """Return enough packets to hide the cost of each call, on a small device too."""
+    values = by_device(device, 2**21, 2**25)
     # The channel draws are the one part of a short packet that does not shrink with it.
     packet_values = max(plan.packet_values, 256)
-    return math.ceil(block_values / packet_values)
+    return math.ceil(values / packet_values)
+
+
+def default_block_packets(plan: Plan, device: torch.device) -> int:
+    """Return the packets in a sweep's default block.
+
+    A few heavy packets would leave a large GPU waiting for launches, so there a block
+    holds more of them. A small GPU runs that same block in parts.
+    """
+    is_estimated = plan.scenario.estimation != "known"
+    chip_values = max(plan.impaired_values, plan.chip_values if is_estimated else 0)
+    on_a_large_gpu = min(1024, 2**28 // max(plan.packet_values, 2 * chip_values))
+    return max(usual_packets(plan, device), by_device(device, 1, on_a_large_gpu))
 
 
 def packets_per_generator(plan: Plan, device: torch.device) -> int:
@@ -30,7 +50,21 @@ def packets_per_generator(plan: Plan, device: torch.device) -> int:
     A larger block is seeded in parts of this size, so that a budget can skip some.
     """
     taps_in_a_packet = plan.geometry.users * plan.geometry.taps
-    return max(2**22 // taps_in_a_packet, default_block_packets(plan, device))
+    return max(2**22 // taps_in_a_packet, usual_packets(plan, device))
+
+
+def memory_scale(device: torch.device) -> float:
+    """Return the `scale` at which a sweep takes up to half of a GPU's spare memory.
+
+    The other half is for a user's network, the enumeration and other processes. It is a
+    power of two, so that reruns mostly find their shapes in the compiler's cache.
+    """
+    spare_bytes = spare_memory(device)
+    if spare_bytes is None:
+        return 1
+    scale = spare_bytes / 2 / _BYTES_AT_SCALE_1
+    scale = min(max(scale, _SMALLEST_SCALE), _LARGEST_SCALE)
+    return 2.0 ** math.floor(math.log2(scale))
 
 
 def packets_at_once(
@@ -39,27 +73,32 @@ def packets_at_once(
     needs: Iterable[Needs],
     device: torch.device,
     packets: int,
+    scale: float = 1,
 ) -> int:
     """Return how many of some packets fit in memory together, in parts of like size.
 
     A modulation, the estimator, impairments and some detectors' views each have larger
-    arrays than the Rake's samples, and so set a limit of their own.
+    arrays than the Rake's samples, and so set a limit of their own. All limits grow
+    with `scale`, which must stay 1 where the size of a part decides what is drawn.
     """
-    room = by_device(device, 2**21, 2**25)
-    simulated = MAX_PACKET_VALUES // plan.packet_values
-    limits = [packets, max(simulated, default_block_packets(plan, device))]
+
+    def fitting(values: int, on_a_cpu: int = 2**21, elsewhere: int = 2**25) -> int:
+        return int(scale * by_device(device, on_a_cpu, elsewhere)) // values
+
+    simulated = fitting(plan.packet_values, MAX_PACKET_VALUES, MAX_PACKET_VALUES)
+    limits = [packets, simulated]
     if scenario.modulation is not None:
-        limits.append(by_device(device, 2**20, 2**25) // plan.packet_values)
+        limits.append(fitting(plan.packet_values, on_a_cpu=2**20))
     if scenario.estimation != "known":
-        limits.append(room // plan.chip_values)
+        limits.append(fitting(plan.chip_values))
     if scenario.impairments:
-        limits.append(room // plan.impaired_values)
+        limits.append(fitting(plan.impaired_values))
     for detector_needs in needs:
         values = plan.detector_values(detector_needs)
         if values and detector_needs.view == "chips":
-            limits.append(by_device(device, 2**20, 2**26) // values)
+            limits.append(fitting(values, on_a_cpu=2**20, elsewhere=2**26))
         elif values:
-            limits.append(room // values)
+            limits.append(fitting(values))
 
     most = max(1, min(limits))
     parts = math.ceil(packets / most)

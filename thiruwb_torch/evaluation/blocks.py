@@ -17,6 +17,7 @@ from thiruwb_torch._support import deferred, sampling
 from thiruwb_torch._support.checks import InputError, is_out_of_memory
 from thiruwb_torch.evaluation.block_sizes import (
     blocks_at_once,
+    memory_scale,
     packets_at_once,
     packets_per_generator,
 )
@@ -48,7 +49,12 @@ class BlockRunner:
         self.blocks_together = blocks_at_once(sweep, needs, route.most_blocks_together)
         self._packets_in_a_call = self.blocks_together * sweep.block_packets
         self._packets_at_once = packets_at_once(
-            sweep.scenario, sweep.plan, needs, sweep.device, self._packets_in_a_call
+            sweep.scenario,
+            sweep.plan,
+            needs,
+            sweep.device,
+            self._packets_in_a_call,
+            memory_scale(sweep.device),
         )
 
     def __call__(

@@ -24,7 +24,7 @@ from thiruwb_torch.detectors.copying import copied
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.detectors.search.beam import MAX_WIDTH
 from thiruwb_torch.detectors.showing import listening
-from thiruwb_torch.evaluation.block_sizes import default_block_packets, packets_at_once
+from thiruwb_torch.evaluation.block_sizes import packets_at_once, usual_packets
 from thiruwb_torch.evaluation.error_split import (
     HEADER,
     ErrorSplit,
@@ -256,7 +256,7 @@ def _simulated_batches(
 
     rehearsed = Needs(values=rehearse_in(plan, detector, snr_db, device))
     needs = [needs_of(detector, scenario), rehearsed]
-    block = default_block_packets(plan, device)
+    block = usual_packets(plan, device)
     at_once = packets_at_once(scenario, plan, needs, device, block)
     for done in range(0, packets, at_once):
         drawn = simulate(scenario, min(at_once, packets - done), generator)

@@ -20,6 +20,7 @@ from thiruwb_torch._kernels.indexing import (
     take,
 )
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.devices import by_device
 from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
@@ -126,7 +127,7 @@ def pair_list(pulses: Pulses, span: int, taps: int) -> SortedPairs:
     order, times, senders = sort(pulses, gap=span + taps)
 
     # The limit leaves room for the reverse pairs, which are added below.
-    most = MAX_PAIRS * taps // (span + taps)
+    most = by_device(times.device, MAX_PAIRS, 4 * MAX_PAIRS) * taps // (span + taps)
     early, late, gap = _close_pairs(times, reach=taps, most=most)
     early_sender = take(senders, early)
     late_sender = take(senders, late)

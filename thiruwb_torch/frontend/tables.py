@@ -14,6 +14,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels import tables
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.devices import by_device
 from thiruwb_torch._support.trees import CachingTree, cached
 from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.link.pulses import Pulses
@@ -43,7 +44,8 @@ class Tables(CachingTree):
     def gain(self) -> Tensor:
         """Return the table of gains, each the sum of its terms Re(finger* · tap)."""
         batch, users, _ = self.fingers.shape
-        if batch * users**2 * len(self.lags) > MAX_TABLE_ENTRIES:
+        most = by_device(self.fingers.device, MAX_TABLE_ENTRIES, 4 * MAX_TABLE_ENTRIES)
+        if batch * users**2 * len(self.lags) > most:
             raise InputError(
                 f"the tables for {batch} packets of {users} users are too large; "
                 "use fewer packets or users"

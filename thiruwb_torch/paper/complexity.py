@@ -10,7 +10,7 @@ from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.detectors.base import Detector, multiplications
 from thiruwb_torch.detectors.iterative import IterativeDetector
-from thiruwb_torch.evaluation.block_sizes import default_block_packets
+from thiruwb_torch.evaluation.block_sizes import usual_packets
 from thiruwb_torch.evaluation.paired import Measured
 from thiruwb_torch.evaluation.results import Results
 from thiruwb_torch.reports.figures import add_legend, detector_style, new_axes, save_figure
@@ -45,7 +45,7 @@ def measure_trade(
     if not turbo:
         raise InputError("detectors must list a turbo detector for figure.kind=trade, as in detectors=[gaussian,sic]")
     generator = sampling.stream(seed, "multiplications", device=device)
-    block = default_block_packets(Plan(scenario), device)
+    block = usual_packets(Plan(scenario), device)
     costs: dict[str, list[float]] = {label: [] for label in turbo}
     for _ in range(0, _COUNTED_PACKETS, block):
         observation = simulate(scenario, block, generator).observe(0)

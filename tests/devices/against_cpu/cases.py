@@ -95,8 +95,7 @@ def with_the_learned_cleaner(finds_repeats=True):
     cleaner = uwb.LearnedCleaner()
     detector = uwb.load_detector("chip_learned", detector=behind(cleaner))
     if not finds_repeats:
-        loaded = detector.pulse_detector.cleaner
-        loaded.rounds, loaded.outliers = 0, None
+        detector.pulse_detector.cleaner.rounds = 0
     return {"learned": detector}
 
 

@@ -4,7 +4,7 @@ test_cuda.py runs them on CUDA. So that they are known to work, the pretend devi
 the eager ones, and test_devices.py runs the others on the CPU.
 
 They must run on a bare GPU host within a few minutes. So they are small, and import
-nothing but torch, NumPy and the toolkit: not even pytest.
+nothing but torch, NumPy, pytest and the toolkit.
 """
 
 import contextlib
