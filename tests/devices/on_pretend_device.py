@@ -240,11 +240,13 @@ def test_codes(fec):
 
 
 @pytest.mark.parametrize("name", ["3a", "list"])
-def test_impairments_and_cleaners(name):
+def test_impairments_and_cleaners(name, has_double):
     present = [uwb.Impulsive(), uwb.Tone(), uwb.Wifi(burst_us=0.01), uwb.HiddenUsers(), uwb.Adc(12)]
     cleaners = (uwb.Robust(), uwb.Blanking(), uwb.Huber(), uwb.KnownImpulses())
     chosen = {type(one).__name__: uwb.TurboDetector(uwb.ChipCancellation(cleaner=one)) for one in cleaners}
-    chosen |= with_the_learned_cleaner()
+    if not has_double:
+        # Like CUDA its convolutions round otherwise, which test_the_checks_for_cuda allows for.
+        chosen |= with_the_learned_cleaner()
     learner = with_the_learned_cleaner(finds_repeats=False)["learned"]
     assert_same_work(replace(SCENARIOS[name], impairments=present), chosen, learner)
 

@@ -105,5 +105,6 @@ def convolved(layer: torch.nn.Conv1d, values: Tensor) -> Tensor:
         return layer(values)
     wide = widest(values.dtype, values.device)
     bias = None if layer.bias is None else layer.bias.to(wide)
-    settings = (layer.stride, layer.padding, layer.dilation, layer.groups)
-    return torch.nn.functional.conv1d(values.to(wide), layer.weight.to(wide), bias, *settings).to(values.dtype)
+    weight = layer.weight.to(wide)
+    sums = torch.conv1d(values.to(wide), weight, bias, layer.stride, layer.padding, layer.dilation, layer.groups)
+    return sums.to(values.dtype)
