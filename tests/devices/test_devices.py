@@ -24,7 +24,7 @@ def test_everything_on_the_pretend_device():
 @pytest.mark.parametrize("name", [*checks.WITH_LIGHTNING, *checks.COMPILED])
 def test_the_checks_that_no_pretend_device_can_run(name, monkeypatch):
     """The graphs are traced as for Inductor, but run as they are, which is quick."""
-    monkeypatch.setattr("thiruwb_torch._kernels.compiling.generate_code", lambda _, graph, *__, **___: graph.forward)
+    monkeypatch.setattr("thiruwb_torch._kernels.compiling.generate_code", lambda graph, *_, **__: graph.forward)
     checks.CHECKS[name]("cpu")
 
 

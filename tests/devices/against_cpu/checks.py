@@ -42,7 +42,6 @@ from tests.helpers import (
     standard_error,
     turbo,
 )
-from thiruwb_torch._kernels import compiling
 from thiruwb_torch._support.devices import make_repeatable
 from thiruwb_torch.comparison.entries import stored_board
 from thiruwb_torch.comparison.trial import reference_sic
@@ -201,17 +200,20 @@ def reruns_are_identical(device):
 
 @contextlib.contextmanager
 def compiled_source():
-    """Yield a list that gains the source lines of each graph that Inductor compiles."""
+    """Yield a list that gains the source lines of each graph that is compiled."""
     lines = []
-    inductor = compiling.generate_code
+    compile_with = torch.compile
 
-    def recording(graph, *arguments, **options):
-        traces = [node.meta.get("stack_trace") or "" for node in graph.graph.nodes]
-        compiled = inductor(graph, *arguments, **options)
-        lines.extend(traces)
-        return compiled
+    def recording(function, *, backend, **options):
+        def recording_backend(graph, inputs):
+            traces = [node.meta.get("stack_trace") or "" for node in graph.graph.nodes]
+            compiled = backend(graph, inputs)
+            lines.extend(traces)
+            return compiled
 
-    with mock.patch.object(compiling, "generate_code", recording):
+        return compile_with(function, backend=recording_backend, **options)
+
+    with mock.patch.object(torch, "compile", recording):
         yield lines
 
 
@@ -281,6 +283,15 @@ EAGER = {
 COMPILED = {
     "compiled sic": _check(
         same_errors_when_compiled, GUARD, turbo, "soft_cancellation.py"
+    ),
+    "compiled amp": _check(
+        same_errors_when_compiled, CROWDED, lambda: uwb.Amp(4), "amp.py"
+    ),
+    "compiled chip_sic": _check(
+        same_errors_when_compiled,
+        CROWDED,
+        lambda: on_chips()["chip_sic"],
+        "chip_cancellation.py",
     ),
 }
 # Lightning knows no pretend device.
