@@ -168,6 +168,14 @@ def test_blocks_that_end_during_the_wait_do_not_count_as_speed():
 
 
 @pytest.mark.slow
+def test_a_training_step_counts_every_bit_of_its_batch(monkeypatch):
+    seen = []
+    monkeypatch.setattr(speeds.Stopwatch, "has_enough", lambda _, bits: not seen.append(bits))
+    outcome = speeds.training(speeds.Timing(CPU, False, 0, lambda: None))
+    assert seen == [int(outcome.figures["packets at a time"]) * 48 * 20]
+
+
+@pytest.mark.slow
 def test_the_checks_notice_a_device_that_is_wrong(monkeypatch):
     def doubled(detector):
         detector.register_forward_hook(lambda *call: uwb.Detection(2 * call[2].llr[None]))

@@ -120,7 +120,7 @@ def training(timing: Timing) -> Outcome:
         optimizer.zero_grad()
         torch.nn.functional.softplus(-margin).mean().backward()
         optimizer.step()
-        return margin[-1] < 0
+        return margin < 0
 
     watch = Stopwatch(timing)
     bits = errors = 0
