@@ -41,3 +41,14 @@ def unintercepted() -> Iterator[None]:
             autograd._pop_saved_tensors_default_hooks()
             stack.callback(autograd._push_saved_tensors_default_hooks, *hooks)
         yield
+
+
+def allow_tracing_on_passing_threads() -> None:
+    """Let the compiler trace on threads that end before the calling one.
+
+    Where a CUDA build finds no GPU, the first trace sets up a pretend one. In torch
+    2.11 that is freed with its thread, and the next trace crashes the process.
+    """
+    set_up = getattr(torch._C, "_ensureCUDADeviceGuardSet", None)
+    if set_up and not torch.cuda.is_available():
+        set_up()

@@ -8,6 +8,7 @@ handed out at once, after which the ranks exchange their errors.
 """
 
 import contextlib
+import sys
 import threading
 import time
 from collections import deque
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import torch
 
+from thiruwb_torch._support.interception import allow_tracing_on_passing_threads
 from thiruwb_torch._support.memory import reserve_scratch_memory
 from thiruwb_torch._support.signals import on_stop_signals
 from thiruwb_torch.evaluation import ranks
@@ -51,6 +53,9 @@ def run_blocks(
 
     `after_round` is given the points that are still open.
     """
+    # A detector may come with a `torch.compile` of its own.
+    if runner.compiler.is_on or "torch._dynamo" in sys.modules:
+        allow_tracing_on_passing_threads()
     device = runner.sweep.device
     threads = min(torch.get_num_threads(), _MAX_THREADS) if device.type == "cpu" else 1
     with (
