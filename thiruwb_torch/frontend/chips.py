@@ -1,6 +1,6 @@
 """The view of the chips: what was received, and what each bit puts on each chip."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -84,7 +84,8 @@ class Chips:
     _own_gain: Tensor | float | None = None
     # A prior, and what `expected` gave for it.
     _known: tuple[Tensor | None, Expected] | None = None
-    sampling: Sampling = CHIP_RATE
+    # torch 2.11 cannot trace a default that is an instance.
+    sampling: Sampling = field(default_factory=lambda: CHIP_RATE)
 
     @property
     def amplitude(self) -> Tensor:

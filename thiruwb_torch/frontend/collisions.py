@@ -318,7 +318,8 @@ def find_collisions(pulses: Pulses, fingers: Tensor, taps: Tensor) -> Collisions
 
     def tables_of(lags: range) -> Tables:
         has_carriers = pulses.carrier is not None
-        return Tables(fingers, taps, lags, has_carriers, fingers is taps, stride)
+        # torch 2.11 cannot trace this call with the stride given by position.
+        return Tables(fingers, taps, lags, has_carriers, fingers is taps, stride=stride)
 
     rounding = torch.finfo(taps.dtype).eps
     if pulses.values > 1:
