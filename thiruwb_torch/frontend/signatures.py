@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from thiruwb_torch._kernels.compiling import materialise
 from thiruwb_torch._kernels.indexing import take_runs
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 
@@ -101,7 +102,7 @@ class Signatures:
             _, width, batch, symbols = self.amplitude.shape
             # A negative padding cuts off the tail, which no symbol covers.
             tail = self._packet_length - symbols * width
-            covered = pad(values.flatten(1), (0, -tail))
+            covered = materialise(pad(values.flatten(1), (0, -tail)))
             return _chips_second(covered.view(1, batch, symbols, width))
         return _chips_second(take_runs(values, _chips_last(self.index), self.run))
 
@@ -109,6 +110,12 @@ class Signatures:
         """Return the mean and the variance of what each bit puts on each chip."""
         if prior is None:
             return _broadcast_zeros(self.amplitude), self.power
+        if torch.compiler.is_compiling():
+            # Fused code is limited by what it reads, so it reads the amplitudes alone.
+            mean = self.amplitude * (2 * torch.sigmoid(prior) - 1)
+            # Stored, so that a bit's variance rounds alike in the total and by itself.
+            mean = _chips_second(materialise(_chips_last(mean)))
+            return mean, (self.amplitude - mean) * (self.amplitude + mean)
         # a·tanh(λ/2) = 2a·sigmoid(λ) − a, which takes the fewest passes. These are the
         # largest tensors in the toolkit.
         mean = torch.addcmul(
