@@ -6,7 +6,7 @@ at a device's memory. The others affect only speed and memory. Memory is in valu
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 
@@ -22,6 +22,8 @@ _BYTES_AT_SCALE_1 = 2**31
 _LARGEST_SCALE = 4
 # Under this scale, only running out of memory makes the parts smaller.
 _SMALLEST_SCALE = 1 / 16
+# More blocks together than this gain nothing on a CPU.
+_MOST_GRAPH_BLOCKS = 4
 
 
 def usual_packets(plan: Plan, device: torch.device) -> int:
@@ -105,8 +107,8 @@ def packets_at_once(
     return math.ceil(packets / parts)
 
 
-def blocks_at_once(sweep: Sweep, needs: Iterable[Needs], most: int) -> int:
-    """Return how many blocks run as one: `most` if they are quick on a CPU, else 1.
+def blocks_at_once(sweep: Sweep, needs: Sequence[Needs], most: int) -> int:
+    """Return how many blocks run as one: several if they are quick, unless `most` is 1.
 
     A GPU that is given a CPU's small blocks joins enough to fill one of its own.
     """
@@ -115,14 +117,17 @@ def blocks_at_once(sweep: Sweep, needs: Iterable[Needs], most: int) -> int:
         return max(1, own_size // sweep.block_packets)
 
     scenario = sweep.scenario
-    is_quick = (
-        not scenario.system.pilots
-        and scenario.modulation is None
-        and sweep.plan.noise_is_per_pulse
-        and sweep.block_packets == default_block_packets(sweep.plan, sweep.device)
-    )
-    packets = most * sweep.block_packets
-    fitting = packets_at_once(scenario, sweep.plan, needs, sweep.device, packets)
-    if is_quick and fitting == packets:
-        return by_device(sweep.device, most, 1)
+    is_plain = not scenario.system.pilots and scenario.modulation is None
+    is_default = sweep.block_packets == default_block_packets(sweep.plan, sweep.device)
+    if sweep.device.type != "cpu" or not is_plain or not is_default:
+        return 1
+    if not sweep.plan.noise_is_per_pulse:
+        # Under a heavy load a block is sized for pairs, which the graph never makes.
+        is_on_the_graph = all(one.view == "graph" for one in needs)
+        most = _MOST_GRAPH_BLOCKS if is_on_the_graph and most > 1 else 1
+    for blocks in range(most, 1, -1):
+        packets = blocks * sweep.block_packets
+        fitting = packets_at_once(scenario, sweep.plan, needs, sweep.device, packets)
+        if fitting == packets:
+            return blocks
     return 1
