@@ -41,6 +41,8 @@ ROWS = [
     ("time of a sweep on crowded, chip_sic / sic", "crowded", "crowded chip_sic"),
     ("time of a sweep on crowded, six iterations of amp / of sic", "crowded sic 6", "crowded amp 6"),
     ("time of a sweep on crowded, six iterations of learned_amp / of amp", "crowded amp 6", "crowded learned_amp 6"),
+    ("searches: time of a sweep with 96 users, search / amp", "96 users amp", "96 users search"),
+    ("searches: k_best alone / Sionna's K-best, both of width 64", "k_best", "k_best sionna"),
     ("on chips: time of chip_sic / sic, all users scored, one point", "all scored", "chips"),
     ("on chips: the same, eight points", "all scored, eight points", "chips, eight points"),
     ("on chips: time with turbo estimation / known taps, all users scored, one point", "all scored", "all estimated"),

@@ -16,8 +16,10 @@ from torch import Tensor
 import thiruwb_torch as uwb
 from eval.benchmarks import baseline
 from eval.benchmarks.decoders import DECODERS
+from eval.benchmarks.under_load import OwnSic
 from tests.captures import air
 from tests.hrp import air as frames
+from thiruwb_torch._support.memory import reserve_scratch_memory
 
 
 class Speed(NamedTuple):
@@ -61,17 +63,6 @@ class Unscreened(uwb.TurboDetector):
     """A turbo detector that is run on every symbol, as a learned one is: sweeps do not screen for a subclass."""
 
 
-class OwnSic(uwb.PulseDetector):
-    """SIC as a user would write it, from public names alone."""
-
-    separable = True
-
-    def forward(self, seen: uwb.Observation, prior: Tensor) -> Tensor:
-        soft_bits = torch.tanh(prior / 2)
-        residual = seen.samples - seen.collisions.interference(soft_bits)
-        return 2 * seen.amplitude * residual / (seen.noise_variance + seen.collisions.power(1 - soft_bits**2))
-
-
 OWN_SIC = {"sic": uwb.TurboDetector(OwnSic())}
 
 
@@ -107,7 +98,11 @@ def chip_by_chip() -> Run:
 
     def run(seconds: float) -> Speed:
         baseline.__file__ = str(Path(folder.name) / "baseline.py")
-        return Speed(*baseline.measure(seconds))
+        # Like a sweep, it keeps its heap. Page faults could otherwise halve its speed.
+        scratch_memory = reserve_scratch_memory()
+        speed = Speed(*baseline.measure(seconds))
+        del scratch_memory
+        return speed
 
     return run
 
@@ -230,6 +225,28 @@ def sionna() -> Run:
     return repeated(lambda: -detector(samples, matrix, covariance, prior).view(link.batch, -1, link.users).mT, bits)
 
 
+def k_best(of_sionna: bool) -> Run:
+    """Time soft K-best of width 64 on 16 × 16 complex matrices with 16 BPSK users."""
+    generator = torch.Generator().manual_seed(0)
+    batch = 500
+    size = 16
+    matrix = torch.randn(batch, size, size, dtype=torch.complex64, generator=generator) / size**0.5
+    bits = torch.randn(batch, size, 1, generator=generator).sign()
+    noise = torch.randn(batch, size, 1, dtype=torch.complex64, generator=generator)
+    noise_power = 0.4
+    received = matrix @ bits.cfloat() + noise_power**0.5 * noise
+    if not of_sionna:
+        ours = uwb.KBest(64)
+        arguments = (received.to(DEVICE), matrix.to(DEVICE), noise_power / 2)
+        return repeated(lambda: ours(uwb.Observation.from_matrix(*arguments)).llr, bits)
+
+    from sionna.phy.mimo import KBestDetector
+
+    theirs = KBestDetector("bit", size, 64, constellation_type="pam", num_bits_per_symbol=1, device="cpu")
+    covariance = noise_power * torch.eye(size, dtype=torch.complex64).expand_as(matrix)
+    return repeated(lambda: -theirs(received[..., 0], matrix, covariance), bits)
+
+
 def decoding(name: str) -> Run:
     return repeated(*DECODERS[name](DEVICE))
 
@@ -338,6 +355,10 @@ CASES: dict[str, Callable[[], Run]] = {
     "crowded learned_amp 6": lambda: sweep(
         detectors={"learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(6))}, **CROWDED
     ),
+    "96 users amp": lambda: sweep(detectors={"amp": uwb.Amp(12)}, **CROWDED | {"users": 96}),
+    "96 users search": lambda: sweep(detectors={"search": uwb.Search()}, **CROWDED | {"users": 96}),
+    "k_best": partial(k_best, of_sionna=False),
+    "k_best sionna": partial(k_best, of_sionna=True),
     "all scored": partial(sweep, score="all"),
     "all scored, eight points": partial(sweep, EIGHT_POINTS, score="all"),
     "chips": partial(sweep, detectors=CHIP_SIC, score="all"),
