@@ -69,6 +69,23 @@ def test_segments_follow_the_specification(tmp_path):
             assert (128 * samples.read(0, start, end - start)).tolist() == expected[start:end]
 
 
+@pytest.mark.parametrize("starts", [[0, 50], [0, 4, 9, 50], [50]])
+def test_segments_past_the_end_are_ignored_as_by_the_sigmf_package(starts, tmp_path):
+    path = recording(tmp_path, range(8), [{"sample_start": start} for start in starts])
+    with pytest.warns(UserWarning, match="has 8 samples, but a capture segment starts at 50"):
+        assert np.array_equal(chips(path), sigmffile.fromfile(str(path)).read_samples())
+
+
+@pytest.mark.parametrize(("data", "expected"), [([99, 1, 2], [1, 2]), ([99, 1, 2, 3, 99, 99], [1, 2, 3])])
+def test_an_ignored_segment_has_no_header_gap_or_frequency(data, expected, tmp_path):
+    captures = [
+        {"sample_start": 10, "header_bytes": 1, "frequency": 4e9},
+        {"sample_start": 13, "header_bytes": 4, "frequency": 5e9, "global_index": 90},
+    ]
+    with pytest.warns(UserWarning, match="past the end are ignored"):
+        assert (128 * chips(recording(tmp_path, data, captures, offset=10))).tolist() == expected
+
+
 @pytest.mark.parametrize("ending", [".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".sigmf-data"])
 def test_archives_and_a_byte_order_mark(ending, tmp_path):
     (tmp_path / "a.sigmf-meta").write_text((CASES / "two_headers.sigmf-meta").read_text(), encoding="utf-8-sig")
@@ -89,7 +106,7 @@ def test_archives_and_a_byte_order_mark(ending, tmp_path):
     ("captures", "fields", "message"),
     [
         ([{"sample_start": 0, "global_index": 9}, {"sample_start": 2, "global_index": 3}], {}, "steps back"),
-        ([{"sample_start": 0}, {"sample_start": 50}], {}, "fewer samples"),
+        ([{"sample_start": 0, "header_bytes": 8}], {}, "no samples"),
         ([{"sample_start": 0, "header_bytes": -1}], {}, "core:header_bytes must be"),
         ([], {"dataset": "../secret"}, "a file beside it"),
         ([], {"sha512": 128 * "0"}, "do not match"),

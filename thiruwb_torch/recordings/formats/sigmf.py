@@ -155,9 +155,25 @@ def _segments(meta: dict[str, Any], size: int, width: int, path: Path) -> list[_
     # Indices count from core:offset, though some writers count from 0 all the same.
     origin = offset if starts[0] >= offset else 0
     headers = np.cumsum([whole(capture, "header_bytes") for capture in captures]).tolist()
-    end = origin + (size - headers[-1] - whole(meta["global"], "trailing_bytes")) // width
-    if end <= origin or end < starts[-1]:
-        raise InputError(f"{path} has fewer samples than its captures describe; copy its dataset again")
+    stored = size - whole(meta["global"], "trailing_bytes")
+    # The sample at which the data would end, if each segment were the last.
+    ends = [origin + (stored - header) // width for header in headers]
+    if ends[0] <= origin:
+        raise InputError(f"{path} has no samples in its dataset; copy that again")
+    # SigMF says to ignore a segment whose samples do not exist.
+    reached = sum(start <= end for start, end in zip(starts, ends, strict=True))
+    # The first segment stays, as it also covers the samples before its start.
+    kept = max(1, reached)
+    end = min([ends[kept - 1], *starts[kept:]])
+    if starts[-1] > ends[-1]:
+        warnings.warn(
+            f"{path} has {end - origin:,} samples, but a capture segment starts at {starts[-1] - origin:,}. Segments "
+            "past the end are ignored; if the dataset was cut short, copy it again",
+            stacklevel=2,
+        )
+    captures = captures[:kept]
+    starts = starts[:kept]
+    headers = headers[:kept]
     # How far the original stream is ahead of the file. A segment that does not say follows on.
     ahead = first_ahead = whole(captures[0], "global_index", starts[0]) - starts[0]
     segments: list[_Segment] = []
