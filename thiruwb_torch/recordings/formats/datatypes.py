@@ -37,10 +37,27 @@ class Datatype:
 
     def decode(self, data: bytes) -> np.ndarray:
         """Return the samples, with integers scaled to ±1."""
-        values = np.frombuffer(data, self.part).astype(float)
-        if self.part.kind != "f":
-            values = values / 2 ** (8 * self.part.itemsize - 1) - (self.part.kind == "u")
+        values = self.scaled(np.frombuffer(data, self.part).astype(float))
         return values.view(complex) if self.is_complex else values
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        """Return real values of this type, with the range of an integer mapped to ±1."""
+        if self.part.kind == "f":
+            return values
+        return values / 2 ** (8 * self.part.itemsize - 1) - (self.part.kind == "u")
+
+
+class Packed24(Datatype):
+    """Integers of three bytes, which NumPy lacks, read as the top of a wider `part`."""
+
+    @property
+    def width(self) -> int:
+        return 3 * (1 + self.is_complex)
+
+    def decode(self, data: bytes) -> np.ndarray:
+        triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
+        low_byte = (0, 1) if self.name.endswith("_be") else (1, 0)
+        return super().decode(np.pad(triples, [(0, 0), low_byte]).tobytes())
 
 
 def find_datatype(name: str) -> Datatype | None:
@@ -58,6 +75,9 @@ def require_datatype(name: object) -> Datatype:
 
 def check_sense(read: Callable[[int, int], bytes], size: int, datatype: Datatype, path: Path, is_told: bool) -> None:
     """Refuse bytes that another datatype describes better, or only warn if the user has named this one."""
+    if isinstance(datatype, Packed24):
+        # The rivals are compared on rows of 16 bytes, which these do not fill.
+        return
     step = max(_STRETCH_BYTES, size // _STRETCHES // 16 * 16)
     data = b"".join(read(first, min(_STRETCH_BYTES, (size - first) // 16 * 16)) for first in range(0, size, step))
     rows = np.frombuffer(data, np.uint8).reshape(-1, 16)

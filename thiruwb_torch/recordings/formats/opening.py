@@ -14,7 +14,8 @@ from thiruwb_torch.channels.measured.names import meanings
 from thiruwb_torch.recordings.captures.samples import ONE_CHANNEL, Samples
 from thiruwb_torch.recordings.formats.datatypes import Datatype, check_sense, find_datatype, require_datatype
 from thiruwb_torch.recordings.formats.sigmf import sigmf_base, sigmf_samples
-from thiruwb_torch.recordings.formats.stored import Reader, Stored, mat_arrays, npy_array, wav_layout
+from thiruwb_torch.recordings.formats.stored import Reader, Stored, mat_arrays, npy_array
+from thiruwb_torch.recordings.formats.wav import wav_layout
 
 _MAGIC = {b"\x93NUMPY": ".npy", b"MATLAB": ".mat", b"\x89HDF": ".mat", b"RIFF": ".wav", b"RF64": ".wav"}
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b\x08")
@@ -50,32 +51,29 @@ def open_samples(
     )
     if kind is None or is_text or head.startswith(_ARCHIVES) or path.stat().st_size < kind.width:
         raise InputError(f"{path} does not hold samples of a known kind; name a {_KNOWN} file, or set datatype")
-    count, spare = divmod(path.stat().st_size, kind.width)
-    samples = _from_bytes(path, 0, count, kind, told is not None)
-    if spare:
-        warnings.warn(f"{path} ends {spare} bytes into a sample, which is left out", stacklevel=2)
+    samples = _from_bytes(path, 0, path.stat().st_size, kind, told is not None)
     return replace(samples, how=f"raw {kind.name} (datatype)")
 
 
-def _from_bytes(path: Path, origin: int, count: int, kind: Datatype, is_told: bool) -> Samples:
+def _from_bytes(path: Path, origin: int, length: int, kind: Datatype, is_told: bool) -> Samples:
     def read_bytes(first: int, size: int) -> bytes:
         with reading(path, "a recording"), path.open("rb") as file:
             file.seek(origin + first)
             return file.read(size)
 
+    count, spare = divmod(length, kind.width)
     check_sense(read_bytes, count * kind.width, kind, path, is_told)
+    if spare:
+        warnings.warn(f"{path} ends {spare} bytes into a sample, which is left out", stacklevel=2)
     return Samples((1, count), lambda _, first, size: kind.decode(read_bytes(first * kind.width, size * kind.width)))
 
 
 def _from_wav(path: Path, told: Datatype | None) -> Samples:
-    origin, count, dtype, channels, rate = wav_layout(path)
-    if channels > 2 or not count:
-        raise InputError(f"{path} has {count} samples in {channels} channels; record I and Q as two channels")
-    name = f"{'rc'[channels - 1]}{dtype.kind}{8 * dtype.itemsize}{'_be' * (dtype.byteorder == '>')}"
-    kind = told or require_datatype(name)
-    samples = _from_bytes(path, origin, count * channels * dtype.itemsize // kind.width, kind, told is not None)
+    layout = wav_layout(path, told)
+    kind = layout.datatype
+    samples = _from_bytes(path, layout.origin, layout.size, kind, told is not None)
     how = f"WAV of {kind.name}" + ", with I on the left and Q on the right" * kind.is_complex
-    return replace(samples, rate=rate if rate >= _LEAST_RATE else None, how=how)
+    return replace(samples, rate=layout.rate if layout.rate >= _LEAST_RATE else None, how=how)
 
 
 def mat_samples(

@@ -1,4 +1,4 @@
-"""Arrays that stay in their file: those of NumPy, WAV and MATLAB. SciPy can only load a MATLAB array whole."""
+"""Arrays that stay in their file: those of NumPy and MATLAB. SciPy can only load a MATLAB array whole."""
 
 import math
 import struct
@@ -43,14 +43,6 @@ def npy_array(path: Path) -> Stored:
         raise InputError(f"{path} is cut off before its array's end; copy it again")
     read = _reader(path.open("rb"), origin, dtype)
     return Stored(shape[:: -1 if is_fortran else 1], lambda first, count: _joined(read(first, count)))
-
-
-def wav_layout(path: Path) -> tuple[int, int, np.dtype, int, float]:
-    """Return the first byte of the samples, their count, their type, the channels and the rate."""
-    from scipy.io import wavfile
-
-    rate, mapped = wavfile.read(path, mmap=True)
-    return mapped.offset, len(mapped), mapped.dtype, math.prod(mapped.shape[1:]), float(rate)
 
 
 def mat_arrays(path: Path) -> dict[str, Stored]:
