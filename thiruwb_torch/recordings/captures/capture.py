@@ -21,7 +21,8 @@ from thiruwb_torch.channels.rays import CHIP_NS
 from thiruwb_torch.link.link import Link, require_bits, require_pilots, require_variance
 from thiruwb_torch.recordings.captures.samples import Samples, array_samples, npz_samples
 from thiruwb_torch.recordings.captures.variables import VERSION, as_double, assemble
-from thiruwb_torch.recordings.formats.datatypes import require_datatype
+from thiruwb_torch.recordings.formats.datatypes import Datatype, require_datatype
+from thiruwb_torch.recordings.formats.levels import levelled
 from thiruwb_torch.recordings.formats.opening import mat_samples, open_samples
 from thiruwb_torch.recordings.formats.sigmf import samples_in_a_chip, sigmf_base, write_sigmf
 from thiruwb_torch.recordings.formats.stored import mat_arrays
@@ -226,23 +227,36 @@ def load_capture(
 
 def _samples(file: Path, datatype: str | None, variable: str | Sequence[str] | None) -> Samples:
     require_file(file, math.inf)
+    told = None if datatype is None else require_datatype(datatype)
     if file.suffix.lower() == ".npz":
-        if datatype is not None or variable is not None:
+        if variable is not None or (told is not None and told.part.kind != "u"):
             raise InputError(f"{file} holds its chips in `received`; remove datatype and variable")
-        return npz_samples(file)
+        samples = npz_samples(file)
+        return _levelled_packets(samples, samples.read(0, 0, 0).dtype, told, file)
     if file.suffix.lower() == ".mat" and variable is None:
         with reading(file, "a .mat file"):
             arrays = mat_arrays(file)
         if "received" in arrays and sum(length > 1 for length in arrays["received"].shape) > 1:
             # MATLAB stores several packets chip by chip, so they cannot be read one at a time.
-            return array_samples(np.asarray(read_variables(file)["received"]), file)
+            samples = array_samples(np.asarray(read_variables(file)["received"]), file)
+            return _levelled_packets(samples, arrays["received"].part, told, file)
         if "received" not in arrays and "hops" in arrays:
             raise InputError(f"{file} has no array `received`; add the chips, set variable, or name a recording")
         with reading(file, "a recording"):
-            samples = mat_samples(arrays, None, file, None if datatype is None else require_datatype(datatype))
+            samples = mat_samples(arrays, None, file, told)
         # A whole capture is at its link's rate, whatever other variables it holds.
         return replace(samples, rate=None) if "hops" in arrays else samples
     return open_samples(file, datatype, variable)
+
+
+def _levelled_packets(samples: Samples, part: np.dtype, told: Datatype | None, file: Path) -> Samples:
+    is_real = not np.iscomplexobj(samples.read(0, 0, 0))
+    if told is not None and told.part.kind == "u" and told.is_complex and is_real:
+        raise InputError(
+            f"{file}: `received` holds a row of real chips for each packet, not I and Q; save them as complex "
+            f"numbers, or set datatype=r{told.name[1:]}"
+        )
+    return levelled(samples, part, told, file)
 
 
 def _description(file: Path) -> Path:

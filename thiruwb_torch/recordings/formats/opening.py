@@ -13,6 +13,7 @@ from thiruwb_torch._support.files.storage import reading, require_file
 from thiruwb_torch.channels.measured.names import meanings
 from thiruwb_torch.recordings.captures.samples import ONE_CHANNEL, Samples
 from thiruwb_torch.recordings.formats.datatypes import Datatype, check_sense, find_datatype, require_datatype
+from thiruwb_torch.recordings.formats.levels import levelled
 from thiruwb_torch.recordings.formats.sigmf import sigmf_base, sigmf_samples
 from thiruwb_torch.recordings.formats.stored import Reader, Stored, mat_arrays, npy_array
 from thiruwb_torch.recordings.formats.wav import wav_layout
@@ -96,7 +97,7 @@ def mat_samples(
         raise InputError(f"{path} holds {known}; set variable to the one with the samples, or to [I,Q] for two")
     array = arrays[names[0]]
     if len(names) == 2:
-        array = Stored(array.shape, _complex_reader(array.read, arrays[names[1]].read))
+        array = replace(array, read=_complex_reader(array.read, arrays[names[1]].read))
     samples = _from_array(array, " and ".join(names) + " (variable)", path, told)
     rates = [one for name, one in arrays.items() if name.rpartition(".")[2].lower().replace("_", "") in _RATE_NAMES]
     rate = float(rates[0].read(0, 1)[0].real) if len(rates) == 1 and rates[0].size == 1 else 0
@@ -122,7 +123,7 @@ def _from_array(array: Stored, name: str, path: Path, told: Datatype | None) -> 
         with reading(path, "a recording"):
             return read(first, min(size, count - first))
 
-    return Samples((1, count), checked, how=f"{name}, {how}")
+    return levelled(Samples((1, count), checked, how=f"{name}, {how}"), array.part, told, path)
 
 
 def _complex_reader(real: Reader, imag: Reader) -> Reader:

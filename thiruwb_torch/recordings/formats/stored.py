@@ -17,7 +17,9 @@ from thiruwb_torch._support.files.arrays import npy_header, read_variables
 
 # MATLAB's numbers for the types of an element's data.
 _MAT_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_MATRIX, _COMPRESSED, _NUMERIC_CLASSES, _IS_COMPLEX = 14, 15, range(6, 16), 0x800
+# And those for an array's own type. Its data may be stored in a smaller one.
+_MAT_CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+_MATRIX, _COMPRESSED, _IS_COMPLEX = 14, 15, 0x800
 _PIECE = 2**20
 # From a first value and a count to those values.
 Reader = Callable[[int, int], np.ndarray]
@@ -29,6 +31,7 @@ class Stored:
 
     shape: tuple[int, ...]  # with the axis that changes fastest last
     read: Reader
+    part: np.dtype  # the type of a value, or of each field of a record
 
     @property
     def size(self) -> int:
@@ -42,7 +45,7 @@ def npy_array(path: Path) -> Stored:
     if path.stat().st_size < origin + math.prod(shape) * dtype.itemsize:
         raise InputError(f"{path} is cut off before its array's end; copy it again")
     read = _reader(path.open("rb"), origin, dtype)
-    return Stored(shape[:: -1 if is_fortran else 1], lambda first, count: _joined(read(first, count)))
+    return Stored(shape[:: -1 if is_fortran else 1], lambda first, count: _joined(read(first, count)), _part(dtype))
 
 
 def mat_arrays(path: Path) -> dict[str, Stored]:
@@ -61,7 +64,11 @@ def mat_arrays(path: Path) -> dict[str, Stored]:
 
 def _in_memory(values: np.ndarray) -> Stored:
     flat = values.ravel()
-    return Stored(values.shape, lambda first, count: flat[first : first + count])
+    return Stored(values.shape, lambda first, count: flat[first : first + count], values.dtype)
+
+
+def _part(dtype: np.dtype) -> np.dtype:
+    return dtype[0] if dtype.names else dtype
 
 
 def _joined(values: np.ndarray) -> np.ndarray:
@@ -90,7 +97,7 @@ def _hdf5_arrays(group: Any, prefix: str = "") -> Iterator[tuple[str, Stored]]:
         if isinstance(item, h5py.Group):
             yield from _hdf5_arrays(item, f"{prefix}{name}.")
         elif item.ndim in (1, 2) and _holds_numbers(item) and not (item.external or item.is_virtual):
-            yield prefix + name, Stored(item.shape, _rows_reader(item))
+            yield prefix + name, Stored(item.shape, _rows_reader(item), _part(item.dtype))
 
 
 def _holds_numbers(item: Any) -> bool:
@@ -153,7 +160,7 @@ def _v5_matrix(file: IO[bytes], place: int, order: str) -> Iterator[tuple[str, S
         return file.read(min(size, 1024))
 
     flags = struct.unpack(order + "I", content()[:4])[0]
-    if flags & 0xFF not in _NUMERIC_CLASSES:
+    if flags & 0xFF not in _MAT_CLASSES:
         file.close()
         return
     shape, name = np.frombuffer(content(), order + "i4").tolist(), content().decode()
@@ -164,4 +171,4 @@ def _v5_matrix(file: IO[bytes], place: int, order: str) -> Iterator[tuple[str, S
         real = parts[0](first, count)
         return real + 1j * parts[1](first, count) if len(parts) == 2 else real
 
-    yield name, Stored(tuple(shape[::-1]), read)
+    yield name, Stored(tuple(shape[::-1]), read, np.dtype(_MAT_CLASSES[flags & 0xFF]))
