@@ -310,10 +310,17 @@ def users_in(folder: Path, millions: int) -> Callable[[], bool]:
 def gpu_blocks() -> dict[str, tuple[uwb.Scenario, Mapping[str, uwb.Detector], Sequence[float], bool]]:
     """Return the blocks whose traffic is counted: the scenario, detectors, SNR points, and whether it compiles."""
     estimated = uwb.suite()["estimated"]
+    users_96 = uwb.suite()["users_96"]
     return {
         "the default sweep": (scenario(), DEFAULT_DETECTORS, EIGHT_POINTS, True),
         "SIC only": (scenario(), {"sic": SIC}, EIGHT_POINTS, True),
         "exact, 20 users, one point": (scenario(users=20), {"exact": EXACT}, [SNR_DB], False),
+        "the suite's `users_96` case, `amp`, 12 iterations": (
+            users_96.scenario,
+            {"amp": uwb.Amp(12)},
+            [users_96.snr_db],
+            True,
+        ),
         "the suite's `estimated` case, `amp`": (
             estimated.scenario,
             {"amp": uwb.Amp(estimated.iterations)},

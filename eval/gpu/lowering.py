@@ -1,7 +1,8 @@
 """torch.compile's own CUDA code for a sweep's graphs, made without a GPU. It leans on the insides of torch 2.13."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -13,9 +14,11 @@ from torch._inductor.graph import GraphLowering
 from torch._inductor.runtime.hints import DeviceProperties
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils.cpp_extension import load_inline
 
 from thiruwb_torch._kernels import compiling, hypotheses
+from thiruwb_torch.evaluation.compiler import Compiler, Function
 from thiruwb_torch.sweeps.screening import bounds as screening
 
 _A100 = DeviceProperties("cuda", 0, 108, 80, 8, 65536, 2048, 1024, 32)
@@ -32,42 +35,59 @@ class Graph:
     bytes_moved: int
     inputs: tuple  # of its first call, with the eager outputs
     outputs: tuple
+    calls: int = 0
 
     @property
     def launches(self) -> int:
-        return self.source.count(".run(") + self.source.count("extern_kernels.")
+        """The kernels of one call: Triton's, and those that are left to torch."""
+        call = self.source.partition("    def call(self")[2].partition("\nrunner = ")[0]
+        code = re.sub(r"#.*", "", call)
+        return len(re.findall(r"\.run\(|extern_kernels\.|\baten\.|torch\.ops\.thiruwb\.", code))
 
 
 @contextlib.contextmanager
 def lowered_graphs() -> Iterator[list[Graph]]:
-    """Within it, compile=true runs each graph as traced on the CPU, and keeps its CUDA code."""
+    """Let compile=true run each graph as traced on the CPU, and keep its CUDA code."""
     load_inline("no_op_cuda_guard", _GUARD, is_python_module=False, no_implicit_headers=True)
     graphs: list[Graph] = []
+    step_name = ""
+    plain_compiled = compiling.compiled
 
-    def compiled(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
-        def backend(module: torch.fx.GraphModule, examples: list[torch.Tensor]) -> Callable[..., Any]:
-            graph = None
+    def compiled(function: Function, *arguments: Any, **options: Any) -> Function:
+        step = plain_compiled(function, *arguments, **options)
 
-            def run(*inputs: torch.Tensor) -> Any:
-                nonlocal graph
-                outputs = module(*inputs)
-                if graph is None:
-                    graph = Graph(function.__name__, *_lower(module, inputs), inputs, tuple(outputs))
-                    graphs.append(graph)
-                return outputs
+        def run(*inputs: Any) -> Any:
+            nonlocal step_name
+            step_name = function.__name__
+            # A mode that counts the eager operations must not see those of a graph.
+            with _disable_current_modes():
+                return step(*inputs)
 
-            return run
+        return run
 
-        return torch.compile(function, backend=backend, **compiling.WHOLE_GRAPH)
+    def generate_code(module: torch.fx.GraphModule, examples: Any, options: Any) -> Function:
+        graph = None
 
-    def fail(error: Exception) -> None:
+        def run(*inputs: torch.Tensor) -> Any:
+            nonlocal graph
+            outputs = module(*inputs)
+            if graph is None:
+                graph = Graph(step_name, *_lower(module, inputs), inputs, tuple(outputs))
+                graphs.append(graph)
+            graph.calls += 1
+            return outputs
+
+        return run
+
+    def fail(compiler: Compiler, name: str, error: Exception) -> None:
         raise error
 
     # The graphs are traced on CPU tensors, but must take a GPU's path.
     with (
         mock.patch.object(hypotheses, "_is_for_a_cpu", _never),
         mock.patch.object(screening, "can_screen", _never),
-        mock.patch.multiple(compiling, compiled=compiled, warn_of_failed_compilation=fail),
+        mock.patch.multiple(compiling, compiled=compiled, generate_code=generate_code),
+        mock.patch.object(Compiler, "_note_failure", fail),
     ):
         yield graphs
 

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 import thiruwb_torch as uwb
 from thiruwb_torch._kernels import convergence
 from thiruwb_torch.evaluation.block_sizes import usual_packets
-from thiruwb_torch.evaluation.blocks import BlockRunner, seed_block
+from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.routes import EverySymbol
 from thiruwb_torch.evaluation.sweep_checks import checked_sweep
 from thiruwb_torch.frontend.grid import PairGrid
@@ -71,27 +71,43 @@ def count_block(
     packets = packets or usual_packets(Plan(scenario), torch.device("cuda"))
     sweep = checked_sweep(scenario, detectors, snr_db, device=torch.device("cpu"), block_packets=packets)
     route = EverySymbol(sweep)
-    # The places where a GPU takes another path than a CPU.
+    bits = packets * sweep.packet_bits
+    with _paths_of_a_gpu(packets, steps_behind), _Counter() as counter:
+        BlockRunner(route)(0, sweep.points)
+    yield "eager", bits, counter.launches, counter.bytes_moved
+    if compile and importlib.util.find_spec("triton"):
+        with _paths_of_a_gpu(packets, steps_behind):
+            launches, bytes_moved = _count_compiled(route)
+        yield "compiled", bits, launches, bytes_moved
+
+
+def _count_compiled(route: EverySymbol) -> tuple[int, int]:
+    """Return the launches and bytes of a block's graphs and of the work between them."""
+    from eval.gpu.lowering import lowered_graphs
+
+    runner = BlockRunner(route, compile=True)
+    with lowered_graphs() as graphs:
+        # The first block also rehearses and compiles.
+        runner(0, route.sweep.points)
+        for graph in graphs:
+            graph.calls = 0
+        with _Counter() as counter:
+            runner(0, route.sweep.points)
+    launches = sum(graph.calls * graph.launches for graph in graphs)
+    bytes_moved = sum(graph.calls * graph.bytes_moved for graph in graphs)
+    return counter.launches + launches, counter.bytes_moved + bytes_moved
+
+
+@contextlib.contextmanager
+def _paths_of_a_gpu(packets: int, steps_behind: float) -> Iterator[None]:
+    """Take a GPU's path wherever it differs from a CPU's."""
     with (
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
-        mock.patch("thiruwb_torch._kernels.enumeration.budget_bytes", return_value=_GPU_BUDGET),
+        mock.patch("thiruwb_torch._kernels.enumeration.budget_bytes", lambda *_: _GPU_BUDGET),
         mock.patch("thiruwb_torch._kernels.tables._SHORT_SUM", 0),
-        mock.patch("thiruwb_torch._support.devices.on_the_host", return_value=None),
+        mock.patch("thiruwb_torch._support.devices.on_the_host", lambda _: None),
         mock.patch("thiruwb_torch.evaluation.blocks.packets_at_once", return_value=packets),
         mock.patch("thiruwb_torch.channels.rays.by_device", lambda _, on_a_cpu, elsewhere: elsewhere),
         late_convergence(steps_behind),
-        _Counter() as counter,
     ):
-        BlockRunner(route)(0, sweep.points)
-    yield "eager", packets * sweep.packet_bits, counter.launches, counter.bytes_moved
-    if compile and importlib.util.find_spec("triton"):
-        from eval.gpu.lowering import lowered_graphs
-
-        with _Counter() as counter:
-            seed_block(route, 0, packets)
-        with lowered_graphs() as graphs:
-            BlockRunner(route, compile=True)(0, [point for point in sweep.points if point[1] == snr_db[0]])
-        calls = [len(snr_db) if graph.name == "score" else 1 for graph in graphs]
-        launches = sum(count * graph.launches for count, graph in zip(calls, graphs, strict=True))
-        moved = sum(count * graph.bytes_moved for count, graph in zip(calls, graphs, strict=True))
-        yield "compiled", packets * sweep.packet_bits, counter.launches + launches, counter.bytes_moved + moved
+        yield
