@@ -15,7 +15,8 @@ from thiruwb_torch._support.files.arrays import (
     read_variables,
 )
 from thiruwb_torch._support.files.encoding import read_text
-from thiruwb_torch._support.files.text import TextTable, parse_matrix
+from thiruwb_torch._support.files.text import parse_matrix
+from thiruwb_torch._support.files.text_table import TextTable
 
 ARRAY_NAMES = ("hops", "polarity", "signatures")
 # A line that holds only an array's name, perhaps quoted or as a comment.

@@ -1,248 +1,230 @@
-"""Tables as people save them: any separator and decimal mark, with titles, headers and gaps."""
+"""Tables as people save them: with titles, headers, labels and gaps."""
 
-import csv
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from thiruwb_torch._support.checks import InputError
-
-_SEPARATORS = (";", "\t", "|", ",", " ")
-# A spreadsheet's #DIV/0! or #N/A is a bad value, not a comment.
-COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|!")
-_SAMPLE_LINES = 20
+from thiruwb_torch._support.files.cells import (
+    Row,
+    find_separator,
+    last_lines,
+    split_lines,
+    split_row,
+    split_rows,
+)
+from thiruwb_torch._support.files.numerals import is_data, is_label, is_number
+from thiruwb_torch._support.files.text_table import TextTable, parse_columns
 
 
 class NoNumbers(InputError):
     """A text that holds no table at all."""
 
 
-@dataclass(frozen=True)
-class TextTable:
-    values: np.ndarray  # [rows, columns], real or complex
-    header: list[str]  # a name for each column, or none
-    lines: list[int]  # the line that each row came from
-    columns: list[int]  # and the file's column, from 1, that each column came from
-    labels: dict[str, list[str]] = field(default_factory=dict)  # the named columns of text
-    lower_header: list[str] = field(default_factory=list)  # of a header in two lines, the second
-
-
 def parse_table(text: str, path: Path, decimal: str = "auto") -> TextTable:
-    """The numbers in a text, without columns of labels or notes. `decimal` is "auto", "point" or "comma"."""
-    numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
-    numbered = [(number, line) for number, line in numbered if line.strip(" \t;,|\"'\xa0")]
-    sample = [line for _, line in numbered if not COMMENT.match(line)][-_SAMPLE_LINES:]
-    separator = _separator(sample, path, decimal)
-    rows = [(number, _cells(line, separator)) for number, line in numbered if not COMMENT.match(line)]
-    widths = Counter(len(cells) for _, cells in rows[:1000] if _is_data(cells))
-    if not widths:
+    """Return the numbers in a text, without columns of labels or notes.
+
+    `decimal` is "auto", "point" or "comma". The caller must pass the columns that it
+    uses to the table's `require_numbers`.
+    """
+    lines = split_lines(text)
+    separator = _separator(last_lines(lines), path, decimal)
+    with_comments = list(split_rows(lines, separator))
+    rows = [row for row in with_comments if not row.is_comment]
+    data = [row for row in rows[:1000] if is_data(row.cells)]
+    if not data:
         raise NoNumbers(f"{path} holds no rows of numbers; it needs one response in each row or in each column")
-    width = max(widths, key=lambda size: (widths[size], size))
-    rows = rows[_body([cells for _, cells in rows], width)]
-    # A last column that is empty throughout still has its name.
-    room = max(width, dict(numbered)[rows[0][0]].count(separator) + 1 if separator != " " else 0)
-    header, lowest = _header([line for number, line in numbered if number < rows[0][0]], separator, width, room)
-    kept = _numeric_columns([cells for _, cells in rows], width, bool(header))
-    values = np.array([_parse_row(cells, width, kept, f"{path}, line {number}") for number, cells in rows])
-    _require_one_decimal_mark([(number, [cells[at] for at in kept]) for number, cells in rows], path, decimal)
+    width = _most_common([len(row.cells) for row in data])
+    rows = _body(rows, width, _most_common([row.size for row in data]))
+    cells = _columns(rows, width, path)
+    _refuse_summary_row(cells[0], rows[-1].line, path)
+    above = [row.text for row in with_comments if row.line < rows[0].line]
+    header, lowest = _header(above, separator, len(cells), rows[0].size)
     if not header and (names := re.search(r"(?i)fp[ _-]?idx", text[:100_000])):
         raise InputError(f"{path} names {names[0]}, so its header must name every column; complete it")
-    names_kept = [header[at] for at in kept] if header else []
-    labels = {name: [cells[at] for _, cells in rows] for at, name in enumerate(header) if name and at not in kept}
-    return TextTable(
-        values,
-        names_kept,
-        [number for number, _ in rows],
-        [at + 1 for at in kept],
-        labels,
-        [lowest[at] for at in kept] if header else [],
+    kept = _numeric_columns(cells, bool(header))
+    table = parse_columns(path, cells, [row.line for row in rows], kept, decimal)
+    if not header:
+        return table
+    left_out = sorted(set(range(len(cells))) - set(kept))
+    return replace(
+        table,
+        header=[header[at] for at in kept],
+        labels={header[at]: list(cells[at]) for at in left_out if header[at]},
+        lower_header=[lowest[at] for at in kept],
     )
 
 
 def parse_matrix(text: str, path: Path) -> TextTable:
-    """A text in which every line with a number is a row, below any titles and a header, and after any labels.
+    """Return a table in which every line with a number is a row.
 
-    A header or a first column of numbers is kept, since only the caller can tell it from data.
+    Titles, a header and labels are left out. A header or a first column of numbers is
+    kept, since only the caller can tell it from data.
     """
-    numbered = [(number, line.strip(" \xa0")) for number, line in enumerate(text.replace("−", "-").split("\n"), 1)]
-    numbered = [(n, line) for n, line in numbered if line.strip(" \t;,|\"'\xa0") and not COMMENT.match(line)]
-    separator = _separator([line for _, line in numbered[-_SAMPLE_LINES:]], path, "auto")
-    rows = [(number, _cells(line, separator)) for number, line in numbered]
-    width = len(rows[-1][1]) if rows else 0
-    rows = list(itertools.dropwhile(lambda row: _is_title(row[1], width), rows))
+    lines = split_lines(text)
+    separator = _separator(last_lines(lines), path, None)
+    rows = [row for row in split_rows(lines, separator) if not row.is_comment]
+    width = len(rows[-1].cells) if rows else 0
+    rows = list(itertools.dropwhile(lambda row: _is_title(row.cells, width), rows))
     if not rows:
         raise NoNumbers(f"{path} holds a table without rows; fill it in")
     # Beside a header such as `,0,1,2`, the first column numbers the rows.
-    is_indexed = len(rows) > 1 and _is_label(rows[0][1][0]) and _numbers_the_columns(rows[0][1])
-    rows, kept = rows[is_indexed:], _numeric_columns([cells for _, cells in rows[is_indexed:]], width, False)
-    kept = [at for at in kept if at or not is_indexed]
-    values = np.array([_parse_row(cells, width, kept, f"{path}, line {number}") for number, cells in rows])
-    _require_one_decimal_mark([(number, [cells[at] for at in kept]) for number, cells in rows], path, "auto")
-    return TextTable(values, [], [number for number, _ in rows], [at + 1 for at in kept])
+    first = rows[0].cells
+    is_indexed = len(rows) > 1 and is_label(first[0]) and _numbers_the_columns(first)
+    rows = rows[is_indexed:]
+    cells = _columns(rows, width, path)
+    kept = [at for at in _numeric_columns(cells, False) if at or not is_indexed]
+    table = parse_columns(path, cells, [row.line for row in rows], kept, "auto")
+    table.require_numbers(range(len(kept)))
+    return table
+
+
+def _separator(sample: list[str], path: Path, decimal: str | None) -> str:
+    """Return the separator. `decimal` is None where there is no such setting."""
+    separator = find_separator(sample)
+    if separator != ",":
+        return separator
+    with_comma = [row.text for row in split_rows(sample, separator) if "," in row.text and is_data(row.cells)]
+    one_number = re.compile(r"[-+]?\d+(?:[\s'’]\d{3})*,\d+([eE][-+]?\d+)?")
+    if not with_comma or not all(map(one_number.fullmatch, with_comma)):
+        return separator
+    if decimal in ("point", "comma"):
+        return ";" if decimal == "comma" else ","
+    remedy = "write a decimal point for one, or a semicolon between two"
+    if decimal == "auto":
+        remedy = "set channel.decimal=comma for one, or channel.decimal=point for two"
+    raise InputError(f"{path}: {with_comma[0]!r} may be one number or two; {remedy}")
+
+
+def _most_common(sizes: list[int]) -> int:
+    counts = Counter(sizes)
+    return max(counts, key=lambda size: (counts[size], size))
 
 
 def _is_title(cells: list[str], width: int) -> bool:
-    """Whether a line above a table is text. One as wide as the table that has any number is a row with a fault."""
-    return all(map(_is_label, cells)) or (
-        len(cells) != width and _is_label(cells[0]) and not (_is_data(cells) and len(cells) > 2)
-    )
+    """Return whether a line above a table is text.
+
+    One as wide as the table that has any number is a row with a fault.
+    """
+    if all(map(is_label, cells)):
+        return True
+    is_a_row = len(cells) == width or (is_data(cells) and len(cells) > 2)
+    return is_label(cells[0]) and not is_a_row
 
 
-def _body(rows: list[list[str]], width: int) -> slice:
-    """The rows between what a person or an instrument has put above and below them."""
-    data = [at for at, cells in enumerate(rows) if _is_data(cells) and (len(cells) == width or _starts_a_row(cells))]
-    start, end = data[0], len(rows)
-    # Settings such as `Points,201` can be as wide as the table, but then a header follows them.
-    first_number = next((at for at in data if _starts_a_row(rows[at])), start)
-    if first_number > start and not _is_data(rows[first_number - 1]):
+def _body(rows: list[Row], width: int, size: int) -> list[Row]:
+    """Return the rows between what a person or an instrument has put around them.
+
+    Most rows have `size` cells, and are filled as far as `width`.
+    """
+
+    def is_in_table(row: Row) -> bool:
+        # A spreadsheet pads its titles to the same size, but they are mostly empty.
+        is_well_filled = row.size == size and len(row.cells) > max(2, width / 2)
+        fits = len(row.cells) == width or is_well_filled or is_number(row.cells[0])
+        return is_data(row.cells) and fits
+
+    places = range(len(rows))
+    start = next(at for at in places if is_in_table(rows[at]))
+    last = next(at for at in reversed(places) if is_in_table(rows[at]))
+    # Settings such as `Points,201` can be as wide as the table, but then a header
+    # follows them.
+    numeric = (at for at in places if rows[at].cells and is_number(rows[at].cells[0]))
+    first_number = next((at for at in numeric if is_in_table(rows[at])), start)
+    if first_number > start and not is_data(rows[first_number - 1].cells):
         start = first_number
-    while end - 1 > data[-1] and _is_closing_line(rows[end - 1], width):
+    end = len(rows)
+    while end - 1 > last and _is_closing_line(rows[end - 1].cells, width):
         end -= 1
-    return slice(start + (start + 1 < end and _numbers_the_columns(rows[start])), end)
+    if start + 1 < end and _numbers_the_columns(rows[start].cells):
+        start += 1
+    return rows[start:end]
 
 
 def _is_closing_line(cells: list[str], width: int) -> bool:
-    """As opposed to a last row whose values are missing."""
-    return "END" in map(str.upper, cells) or (_is_label(cells[0]) and len(cells) != width)
+    """Return whether a line closes a table, and is no row whose values are missing."""
+    if not cells or "END" in map(str.upper, cells):
+        return True
+    return is_label(cells[0]) and len(cells) != width
 
 
-def _starts_a_row(cells: list[str]) -> bool:
-    return _number(cells[0]) is not None
+def _columns(rows: list[Row], width: int, path: Path) -> list[tuple[str, ...]]:
+    """Return each column's cells. A row may end in blanks, but may not be cut short."""
+    longest = max(len(row.cells) for row in rows)
+    if all(row.size >= longest for row in rows):
+        width = longest
+    for row in rows:
+        if not len(row.cells) <= width <= row.size:
+            raise InputError(
+                f"{path}, line {row.line} has {len(row.cells)} values where the others "
+                f"have {width}; complete or remove it"
+            )
+    return list(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""))
 
 
-def _header(lines_above: list[str], separator: str, width: int, room: int) -> tuple[list[str], list[str]]:
-    """The columns' names, from one line or two, as when units come second. Also the lower line alone."""
+def _refuse_summary_row(first_column: tuple[str, ...], line: int, path: Path) -> None:
+    """A word below a first column of numbers marks a total, in any language."""
+    *others, last = first_column
+    is_a_word = last.rstrip(":").isalpha() and not is_number(last)
+    if is_a_word and others and all(map(is_number, others)):
+        raise InputError(
+            f"{path}, line {line} starts with {last[:40]!r}, where the others have a "
+            "number; remove the row if it sums them up, or else correct that cell"
+        )
+
+
+def _header(above: list[str], separator: str, width: int, size: int) -> tuple[list[str], list[str]]:
+    """Return the columns' names from one line or two, and those of the lower line.
+
+    A row has `size` cells, of which those beyond `width` are empty throughout.
+    """
     names: list[str] = []
     lowest: list[str] = []
-    for line in reversed(lines_above[-2:]):
-        cells = _cells(line.lstrip("#%/! "), separator)
+    for line in reversed(above[-2:]):
+        row = split_row(line.lstrip("#%/! "), separator)
+        cells = row.cells
         if separator == " " and len(cells) != width:
             cells = re.sub(r"\s+(?=[(\[])", "", " ".join(cells)).split()
-        if len(cells) <= room and (len(cells) > width or line.count(separator) + 1 == width):
+        # A last column that is empty throughout still has its name.
+        is_padded = separator != " " and row.size == width
+        if len(cells) <= max(width, size) and (len(cells) > width or is_padded):
             cells = (cells + [""] * width)[:width]
         # R leaves the index column without a name.
-        cells = [""] * (len(cells) == width - 1 > 1) + cells
-        if len(cells) != width or (names and any(_number(cell) is not None for cell in cells)):
+        if len(cells) == width - 1 > 1:
+            cells = ["", *cells]
+        if len(cells) != width or (names and any(map(is_number, cells))):
             break
         # A title fills only its first cell.
         if names and width > 1 and not any(cells[1:]):
             break
         lowest = lowest or cells
-        names = [" ".join(parts).strip() for parts in zip(cells, names or [""] * width, strict=True)]
+        pairs = zip(cells, names or [""] * width, strict=True)
+        names = [" ".join(pair).strip() for pair in pairs]
     return names, lowest
 
 
-def _numeric_columns(rows: list[list[str]], width: int, are_named: bool) -> list[int]:
-    """All but the columns of labels at the left, and of notes at the right. With names to go by, also those between."""
+def _numeric_columns(cells: list[tuple[str, ...]], are_named: bool) -> list[int]:
+    """Return all columns but the labels at the left and the notes at the right.
 
-    def is_text(column: int) -> bool:
-        return all(len(cells) == width and _is_label(cells[column]) for cells in rows)
-
-    first, end = 0, width
-    while first + 1 < end and is_text(first):
+    With names to go by, text between the numbers is left out too.
+    """
+    is_text = [all(map(is_label, column)) for column in cells]
+    has_several_rows = len(cells[0]) > 1
+    first = 0
+    end = len(cells)
+    while first + 1 < end and is_text[first]:
         first += 1
-    while first + 1 < end and len(rows) > 1 and is_text(end - 1):
+    while first + 1 < end and has_several_rows and is_text[end - 1]:
         end -= 1
-    between = {at for at in range(first + 1, end - 1) if are_named and len(rows) > 1 and is_text(at)}
-    return [at for at in range(first, end) if at not in between or not any(cells[at] for cells in rows)]
-
-
-def _separator(sample: list[str], path: Path, decimal: str) -> str:
-    """The separator under which most lines are numbers."""
-
-    def score(separator: str) -> tuple[int, int]:
-        rows = [_cells(line, separator) for line in sample]
-        return sum(all(_number(cell) is not None for cell in row) for row in rows), sum(map(_is_data, rows))
-
-    candidates = [mark for mark in _SEPARATORS if any(mark in line for line in sample)] or [";"]
-    best = max([*candidates, ";"], key=score)
-    with_comma = [line for line in sample if "," in line and _is_data(_cells(line, best))]
-    if best == "," and with_comma and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", line) for line in with_comma):
-        if decimal == "auto":
-            raise InputError(
-                f"{path}: {with_comma[0]!r} may be one number or two; set channel.decimal=comma for one, or "
-                "channel.decimal=point for two"
-            )
-        return ";" if decimal == "comma" else ","
-    return best
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        # MATLAB prints a complex number as 0.1 + 0.2i.
-        cells = re.sub(r"\s*([-+])\s+(?=[\d.,]+(?:[eE][-+]?\d+)?[ij])", r"\1", line).split()
-    elif '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
-    cells = [cell.strip().strip("\"'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _number(cell: str) -> float | complex | None:
-    if "_" in cell:
-        return None
-    cell = cell.replace(",", ".")
-    try:
-        return float(cell)
-    except ValueError:
-        pass
-    # Python would read the header of an in-phase column, i, as √−1, and an accountant's (0.5) as positive.
-    if not re.search(r"(\d\.?|nan|inf)[ij]", cell, re.IGNORECASE):
-        return None
-    cell = re.sub(r"\s*([-+()])\s*", r"\1", cell).replace("+-", "-")
-    try:
-        return complex(re.sub(r"[iIJ](?=\)?$)", "j", cell))
-    except ValueError:
-        return None
-
-
-def _is_label(cell: str) -> bool:
-    """Text, a date or nothing, as opposed to a number or a mistyped one."""
-    return _number(cell) is None and not re.fullmatch(r"[-+(]?[\d.,]+\S{0,2}", cell)
-
-
-def _is_data(cells: list[str]) -> bool:
-    return 2 * sum(_number(cell) is not None for cell in cells[:50]) >= max(1, len(cells[:50]))
+    if not (are_named and has_several_rows) or first + 1 == end:
+        return list(range(first, end))
+    return [at for at in range(first, end) if not is_text[at]]
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
-    """Whether this is a header like the 0, 1, 2, … of pandas."""
-    numbers = cells[1:] if _number(cells[0]) is None else cells
-    return len(cells) >= 3 and any(numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1))
-
-
-def _parse_row(cells: list[str], width: int, kept: list[int], place: str) -> np.ndarray:
-    if len(cells) != width:
-        raise InputError(f"{place} has {len(cells)} values where the others have {width}; complete or remove it")
-    numbers = [_number(cells[column]) for column in kept]
-    if None in numbers:
-        column = kept[numbers.index(None)]
-        raise InputError(f"{place}, column {column + 1}: {cells[column][:40]!r} is not a number; correct it")
-    return np.array(numbers)
-
-
-def _require_one_decimal_mark(rows: list[tuple[int, list[str]]], path: Path, decimal: str) -> None:
-    """With both marks in use, one of them groups thousands."""
-    first = {
-        name: next((number for number, cells in rows if mark in "".join(cells)), None)
-        for name, mark in (("point", "."), ("comma", ","))
-    }
-    used = [name for name, line in first.items() if line is not None]
-    with_comma = (cell for _, cells in rows for cell in cells if "," in cell)
-    if used == ["comma"] and decimal == "auto" and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", c) for c in with_comma):
-        raise InputError(
-            f"{path}, line {first['comma']}: its commas may group thousands; remove them, or set channel.decimal=comma"
-        )
-    if len(used) == 2 or (used and decimal not in ("auto", used[0])):
-        wrong = used[-1] if decimal != used[-1] else used[0]
-        raise InputError(
-            f"{path}, line {first[wrong]} has a {wrong} in a number, which is not the file's decimal mark; "
-            "remove any thousands separators, or check channel.decimal"
-        )
+    """Return whether this is a header like the 0, 1, 2, … of pandas."""
+    numbers = cells if is_number(cells[0]) else cells[1:]
+    counts = ([str(first + n) for n in range(len(numbers))] for first in (0, 1))
+    return len(cells) >= 3 and numbers in counts

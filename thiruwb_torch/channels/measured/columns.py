@@ -10,9 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.files.text import TextTable
+from thiruwb_torch._support.files.text_table import TextTable
 from thiruwb_torch.channels.measured.fields import AXES, Field, best_form
-from thiruwb_torch.channels.measured.names import Meaning, meanings, of_forward_transmission, says_phase
+from thiruwb_torch.channels.measured.names import (
+    Meaning,
+    meanings,
+    of_forward_transmission,
+    says_phase,
+    with_samples_spelt_out,
+)
 from thiruwb_torch.channels.measured.response import Reading, listed
 
 _LEAST_SERIES = 4
@@ -35,6 +41,7 @@ class Columns:
 
     def __init__(self, table: TextTable, path: Path, reading: Reading) -> None:
         self.table, self._is_picked, self._path, self._reading = table, bool(reading.columns), path, reading
+        self._names = with_samples_spelt_out(table.header)
         # Letters in their order are labels: this f is no frequency.
         lettered = ",a,b,c," in f",{','.join(table.header).lower()},"
         # The upper line of a header may only group the columns.
@@ -56,8 +63,43 @@ class Columns:
         name = self.table.header[columns[0]] if self.table.header else f"column {self.table.columns[columns[0]]}"
         return Field(name, self.table.values[:, columns], kind)
 
+    def require_numbers(self, used: list[int]) -> None:
+        """Refuse a fault in the columns that are used. The others may hold anything."""
+        self.table.require_numbers(used, "channel")
+        if cell := self.table.point_that_may_group(used):
+            self._reading.doubts.append(
+                f"{self._path}: the point in {cell} was taken for a decimal mark. Set "
+                "channel.decimal=comma if it groups thousands, and otherwise "
+                "channel.decimal=point"
+            )
+
+    def require_whole_series(self, used: list[int]) -> None:
+        """Doubt a gap in a series, and refuse a member that was taken for labels."""
+        stems = set(map(self._stem, used))
+        numbers = [self.number(column) or 0 for column in used]
+        steps = np.diff(np.unique(numbers))
+        if len(steps) and steps.max() > 1.5 * steps.min() and not self._is_picked:
+            self._reading.doubts.append(
+                f"{self._path}: the numbers of {self.listed(used)} have a gap, which "
+                "was closed. Add the missing columns, or name all that are samples in "
+                "channel.columns"
+            )
+        labels = self.table.labels
+        spelt = with_samples_spelt_out([*labels, *self.table.header])
+        for (name, cells), full_name in zip(labels.items(), spelt, strict=False):
+            number = _NUMBER.search(full_name)
+            if not number or _NUMBER.sub("*", full_name.lower()) not in stems:
+                continue
+            is_between = min(numbers) < float(number[0]) < max(numbers)
+            if is_between or (any(cells) and not self._is_picked):
+                remedy = "" if is_between else ", or leave it out of channel.columns"
+                raise InputError(
+                    f"{self._path}, line {self.table.lines[0]}: {cells[0][:40]!r} in "
+                    f"{name} is not a number; correct that column{remedy}"
+                )
+
     def number(self, column: int) -> float | None:
-        found = _NUMBER.search(self.table.header[column])
+        found = _NUMBER.search(self._names[column])
         return float(found[0]) if found else None
 
     def listed(self, columns: list[int]) -> str:
@@ -107,7 +149,7 @@ class Columns:
         )
 
     def _stem(self, column: int) -> str:
-        return _NUMBER.sub("*", self.table.header[column].lower())
+        return _NUMBER.sub("*", self._names[column].lower())
 
     def _series(self, columns: list[int]) -> list[int]:
         """The longest series, and any as long, each in the order of its numbers."""

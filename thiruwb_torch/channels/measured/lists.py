@@ -8,7 +8,7 @@ import numpy as np
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.arrays import Variable
-from thiruwb_torch._support.files.text import COMMENT
+from thiruwb_torch._support.files.cells import COMMENT, join_quoted_lines
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf)"
 _VALUE = re.compile(rf"{_NUMBER}(?:\s*[-+]\s*{_NUMBER}[ij]|[ij])?")
@@ -29,12 +29,13 @@ def list_variables(text: str, path: Path) -> dict[str, Variable] | None:
         return f"\0{len(lists) - 1}\0"
 
     # A list in brackets may hold the separator and line breaks without being quoted.
-    lines = [line for line in _BRACKETED.sub(set_aside, text).split("\n") if line.strip(' \t,;"')]
-    lines = [line for line in lines if not COMMENT.match(line) and not line.startswith("```")]
+    lines = _BRACKETED.sub(set_aside, text).split("\n")
     for separator in ",;\t|":
-        if not lines or not any(_is_list(cell) for cell in _cells(lines[-1], separator)):
+        records = [record for _, record in join_quoted_lines(lines, separator)]
+        records = list(filter(_is_record, records))
+        if not records or not any(map(_is_list, _cells(records[-1], separator))):
             continue
-        rows = [_cells(line, separator) for line in lines]
+        rows = [_cells(record, separator) for record in records]
         first = next(at for at, cells in enumerate(rows) if any(map(_is_list, cells)))
         width = len(rows[-1])
         has_header = first > 0 and len(rows[first - 1]) == width
@@ -52,6 +53,11 @@ def list_variables(text: str, path: Path) -> dict[str, Variable] | None:
             if 2 * sum(map(_is_list, column)) > len(column)
         } or None
     return None
+
+
+def _is_record(text: str) -> bool:
+    is_blank = not text.strip(' \t,;"')
+    return not (is_blank or COMMENT.match(text) or text.startswith("```"))
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -36,6 +36,7 @@ _OF_A_RAY = "tap bin path ray cluster bounce bounces interactions reflections or
 # What names a real part, and what stands in its place in the name of the imaginary one.
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _PARAMETER = re.compile(r"(?<![a-z])s\d\d(?!\d)")
+_NUMBERED_S = re.compile(r"(?i)(?<![a-z])s(\d+)")
 _FIRST_PATH = re.compile(r"(fp|first[ _-]?path)[ _-]?(idx|index)\b.*")
 DECIBELS = "db"
 # Each unit's role, and its size in ns, Hz or radians.
@@ -101,6 +102,7 @@ def meanings(names: Sequence[str]) -> list[Meaning]:
     >>> [one.role for one in meanings(["CIR_R", "CIR_I", "cirI", "cirQ"])]
     ['real', 'imag', 'real', 'imag']
     """
+    names = with_samples_spelt_out(names)
     found = list(map(meaning, names))
     places = {name.lower(): place for place, name in enumerate(names)}
     for real, imag in _PAIRS:
@@ -112,8 +114,22 @@ def meanings(names: Sequence[str]) -> list[Meaning]:
     return found
 
 
+def with_samples_spelt_out(names: Sequence[str]) -> list[str]:
+    """Return the names, with `sample` for an `s` whose numbers are not pairs of ports.
+
+    >>> with_samples_spelt_out(["s9", "s10", "s11"]), with_samples_spelt_out(["s11"])
+    (['sample9', 'sample10', 'sample11'], ['s11'])
+    """
+    numbers = {number for name in names for number in _NUMBERED_S.findall(name)}
+    others = [number for number in numbers if not re.fullmatch("[1-9]{2}", number)]
+    if len(others) < 2:
+        return list(names)
+    return [_NUMBERED_S.sub(r"sample\1", name) for name in names]
+
+
 def of_forward_transmission(names: Sequence[str]) -> list[bool]:
     """Return which names belong to S21, if any does. One that names no parameter belongs to the one before it."""
+    names = with_samples_spelt_out(names)
     belongs, parameter = [], "s21"
     for name in names:
         parameter = next(iter(_PARAMETER.findall(name.lower())), parameter)

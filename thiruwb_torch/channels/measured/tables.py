@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.files.text import TextTable
+from thiruwb_torch._support.files.text_table import TextTable
 from thiruwb_torch.channels.measured.columns import Choice, Columns
 from thiruwb_torch.channels.measured.fields import AXES, Field, Source, to_responses
-from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, meanings, says_delay
+from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, meanings, says_delay, tells_rays_apart
 from thiruwb_torch.channels.measured.parts import join_parts
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, listed
 from thiruwb_torch.channels.measured.rows import PADDING, Rows
@@ -20,6 +20,7 @@ _EWINE_PERIOD_NS = 1.0
 
 
 def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]:
+    table = _without_title(table)
     columns = Columns(table, path, reading)
     if not columns.are_named or reading.layout == "rays" or _names_ray_pairs(columns):
         return _by_shape(columns, path, reading)
@@ -31,6 +32,9 @@ def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]
     is_wide = choice.is_series and axis is None and reading.group_by is None
     if not (is_wide and reading.iq_axis == 0):
         _refuse_parts_in_rows(table, path)
+    columns.require_numbers([*choice.used, *_placing(columns, rows, axis, is_wide)])
+    if choice.is_series:
+        columns.require_whole_series(choice.used)
     accounted = (*choice.used, *columns.index, axis, *([] if is_wide else rows.taken))
     skipped = [at for at in range(len(table.columns)) if at not in accounted]
     if unused := [*(table.header[at] for at in skipped), *(name for name in table.labels if name not in rows.keys)]:
@@ -70,6 +74,31 @@ def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]
         else Source(str(path), name=lambda kind, at: f"{'response' if kind == 'column' else kind} {at + 1}")
     )
     return to_responses(parts, along, source, replace(reading, layout="columns", delay_axis=0), padding)
+
+
+def _without_title(table: TextTable) -> TextTable:
+    """A spreadsheet pads a title with empty cells, so that it looks like a header."""
+    header = table.header
+    if len(header) <= 2 or any(header[1:]) or table.labels:
+        return table
+    if meanings(header)[0].role in (*AXES, "index", "first_path"):
+        return table
+    return replace(table, header=[], lower_header=[])
+
+
+def _placing(columns: Columns, rows: Rows, axis: int | None, is_wide: bool) -> list[int]:
+    """Return the columns that say where values belong, or would but for a bad cell."""
+    roles = [kind.role for kind in columns.meanings]
+    if is_wide:
+        return [at for at, role in enumerate(roles) if role == "first_path"]
+    if axis is not None:
+        return [axis, *rows.taken]
+    placing = list(rows.taken)
+    for at, name in enumerate(columns.table.header):
+        numbers_the_taps = roles[at] == "index" and tells_rays_apart(name)
+        if numbers_the_taps or roles[at] in AXES:
+            placing.append(at)
+    return placing
 
 
 def _refuse_parts_in_rows(table: TextTable, path: Path) -> None:
@@ -153,6 +182,7 @@ def _from_series(
 def _by_shape(columns: Columns, path: Path, reading: Reading) -> list[Response]:
     """A plain matrix, or pairs of columns: real and imaginary parts, or the times and amplitudes of rays."""
     table, kept, layout = columns.table, columns.open, reading.layout
+    columns.require_numbers(kept)
     values = table.values[:, kept]
     if columns.index:
         reading.notes.append("dropped an index column")
