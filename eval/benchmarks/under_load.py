@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import thiruwb_torch as uwb
+from eval.benchmarks import training_steps
 
 
 class OwnSic(uwb.PulseDetector):
@@ -51,4 +52,6 @@ CASES: dict[str, Callable[[bool], float]] = {
     "amp_96": partial(sweep_speed, _USERS_96, uwb.Amp(12), 1_500_000),
     "chip_sic": partial(sweep_speed, _USERS_48, _CHIP_SIC, 600_000),
     "own_sic": partial(sweep_speed, _PAPER, uwb.TurboDetector(OwnSic()), 5_000_000),
+    "train_learned_amp": training_steps.learned_amp,
+    "train_own_network": training_steps.own_network,
 }
