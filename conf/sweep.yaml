@@ -14,7 +14,7 @@ target_ber: 1.0e-3
 estimator: counting
 #: Add the [all-taps bound](evaluating.md#which-bound-holds) even if no detector needs it.
 matched_filter: false
-#: Use torch.compile.
+#: Use torch.compile, for a [sweep](performance.md) or for [training](training.md#compiling).
 compile: false
 #: Packets that are drawn together. `null` suits the device. It is part of what the counts depend on.
 block_packets: null

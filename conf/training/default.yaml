@@ -3,6 +3,8 @@
 learn: [damping, scale, weight, noise, interference]
 #: A checkpoint, or the name of shipped weights, to start from. The optimizer starts anew.
 start_from: null
+#: Use torch.compile, for a [sweep](performance.md) or for [training](training.md#compiling).
+compile: false
 training:
   #: Bits of all users in one step of one rank.
   batch_bits: 16000

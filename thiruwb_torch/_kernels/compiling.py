@@ -13,6 +13,8 @@ Function = Callable[..., Any]
 # By default the compiler would cut a pulse's hypotheses into several kernels, and store
 # them in between.
 FUSION: dict[str, Any] = {"max_fusion_size": 512}
+# The compiler's own generator would give dropout other numbers than it has uncompiled.
+_SAME_RANDOM_NUMBERS = {"fallback_random": True}
 _ON_A_CPU = {
     # The C++ wrapper releases the interpreter lock, so threads run blocks together.
     "cpp_wrapper": True,
@@ -38,7 +40,7 @@ def compiled(function: Function, device: torch.device) -> Function:
     from thiruwb_torch._kernels.repeats import reusing_repeats
 
     options = FUSION | _ON_A_CPU if device.type == "cpu" else FUSION
-    generate = functools.partial(generate_code, options=options)
+    generate = functools.partial(generate_code, options=options | _SAME_RANDOM_NUMBERS)
 
     def compile_piece(piece: Function, is_dynamic: bool) -> Function:
         # The piece has been traced already, so only its inputs need checking.

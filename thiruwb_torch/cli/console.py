@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from tqdm import tqdm
 
 from thiruwb_torch.evaluation import ranks
+from thiruwb_torch.evaluation.compile_hint import displaying_hints
 
 # A function of how much is done, and of a text that says so.
 ShowProgress = Callable[[float, str], None]
@@ -89,7 +90,7 @@ def with_margin(value: float, high: float) -> str:
 @contextlib.contextmanager
 def sweep_progress(max_bits: int) -> Iterator[Callable[[int, int, int], None]]:
     """Yield the `progress` function of a sweep."""
-    with show_progress(max_bits) as show:
+    with show_progress(max_bits) as show, displaying_hints(say):
 
         def update(done: int, points: int, bits: int) -> None:
             counted = f"{bits:,} of at most {max_bits:,} bits"

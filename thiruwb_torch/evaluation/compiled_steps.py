@@ -7,17 +7,21 @@ every SNR of a detector, and holds nothing that sorts or searches the collisions
 import torch
 from torch import Tensor
 
+from thiruwb_torch._support import sampling
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.compiler import SIMULATION, Compiler
+from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.frontend.observation import Observation
 from thiruwb_torch.frontend.views import View
-from thiruwb_torch.simulation.draw import Seeds, expand_seeds
+from thiruwb_torch.simulation.draw import Seeds, draw_packets, expand_seeds
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, packets_from
 from thiruwb_torch.simulation.plan import Plan
+from thiruwb_torch.simulation.reference import Reference
 
+DECODED = "a decoder or a demodulator runs with it"
 VARYING_SHAPES = (
     "its needs say static_shapes=False, as they do for a detector that searches, "
     "factorises, enumerates many colliders or stops on convergence"
@@ -39,12 +43,25 @@ def simulate(
 def why_not_compiled(plan: Plan, needs: Needs, packets: Packets) -> str | None:
     """Return why a receiver with these needs is not compiled, or None if it is."""
     if plan.is_decoded:
-        return "a decoder or a demodulator runs with it"
+        return DECODED
     if packets.are_estimated:
         return "it works on estimated taps"
     if not needs.is_static(packets.collisions):
         return VARYING_SHAPES
     return None
+
+
+def would_compile_most(sweep: Sweep) -> bool:
+    """Return whether most of a sweep's detectors suit the compiler, by their needs."""
+    plan = sweep.plan
+    generator = sampling.stream(0, "rehearsal", device=sweep.device)
+    packets = packets_from(plan, draw_packets(plan, 1, generator))
+    reasons = [
+        why_not_compiled(plan, sweep.needs(label), packets)
+        for label, detector in sweep.detectors.items()
+        if not isinstance(detector, Reference)
+    ]
+    return 2 * reasons.count(None) > len(reasons)
 
 
 class CompiledReceiver:

@@ -34,6 +34,12 @@ class Batch:
     symbols: Tensor | None = None
     places: Tensor | None = None
 
+    @property
+    def detected_users(self) -> int | None:
+        """How many users the receiver must detect, or None for all."""
+        # The places count through the bits of all users, so all must then be detected.
+        return self.users if self.places is None else None
+
     def scored(self, values: Tensor) -> Tensor:
         """Cut values [..., batch, users, bits] to the scored ones. All axes stay."""
         if self.places is None:
@@ -48,8 +54,7 @@ class Batch:
 
     def scored_llr(self) -> Tensor:
         """Return the receiver's scored LLRs, [iterations, batch, users, bits]."""
-        # The places count through the bits of all users, so all must then be detected.
-        users = self.users if self.places is None else None
+        users = self.detected_users
         detection = guarded_detect(self.receiver, self.observation, users=users)
         return self.scored(detection.llr_by_iteration)
 

@@ -14,6 +14,7 @@ To follow one packet from `evaluate` to a counted error, read on in this order:
 """
 
 import contextlib
+import functools
 import math
 import os
 import time
@@ -32,6 +33,8 @@ from thiruwb_torch._support.files.storage import locked_folder
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.blocks import BlockRunner
+from thiruwb_torch.evaluation.compile_hint import CompileHint, hint_display
+from thiruwb_torch.evaluation.compiled_steps import would_compile_most
 from thiruwb_torch.evaluation.loop import run_blocks
 from thiruwb_torch.evaluation.results import Results, save_results
 from thiruwb_torch.evaluation.state import State, fresh_state
@@ -185,6 +188,8 @@ def execute(
     sweep = run.sweep
     runner = BlockRunner(choose_route(sweep), compile=run.compile)
     last_saved = -math.inf
+    hint = CompileHint(functools.partial(would_compile_most, sweep))
+    say_hint = None if run.compile else hint_display()
 
     def after_round(open_points: list[Point]) -> None:
         nonlocal last_saved
@@ -196,6 +201,9 @@ def execute(
             most_packets = max(state.tallies[point].packets for point in points)
             finished_points = len(points) - len(open_points)
             progress(finished_points, len(points), most_packets * sweep.packet_bits)
+        if say_hint and open_points:
+            packets = min(state.tallies[point].packets for point in open_points)
+            hint.offer(packets, sweep.budget_packets(run.stop), say_hint)
 
     finished = run_blocks(runner, run.stop, state, after_round)
     _save_any_counts(sweep, state, folder)

@@ -75,6 +75,7 @@ def train(
     validation: Mapping[str, Source] | Source | None = None,
     start_from: str | os.PathLike[str] | None = None,
     copy: bool = False,
+    compile: bool = False,
     config: Mapping[str, Any] | None = None,
 ) -> _Trained:
     """Train a detector with Lightning, or carry on from the `last.ckpt` in a folder.
@@ -111,6 +112,8 @@ def train(
         start_from: A checkpoint, or the name of shipped weights, to start from. The
             optimizer starts anew.
         copy: Train a copy, and leave `detector` as it is.
+        compile: Compile the detector's forward and backward passes. A warning names
+            what cannot be compiled. A run may be resumed with or without it.
         config: What to record in `config.yaml` and as TensorBoard's hparams, in place
             of a description of the arguments.
 
@@ -150,6 +153,7 @@ def train(
         schedule,
         seed,
         validation,
+        compile=compile,
         _keeps_transmitters_fixed=are_fixed,
     )
     if set(original.parameters()) & set(module._transmitters.outside):

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from thiruwb_torch._released import training as released
-from thiruwb_torch._support.checks import InputError, require_integer
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer
 from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.checkpoint import (
@@ -28,6 +28,8 @@ from thiruwb_torch.detectors.coverage import Coverage, joined_coverage
 from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.detectors.search.no_gradient import no_gradient_error
+from thiruwb_torch.evaluation.compile_hint import Say
+from thiruwb_torch.evaluation.compiler import Compiler
 from thiruwb_torch.evaluation.fixed_data import FixedData, batch_of
 from thiruwb_torch.simulation.batch import Batch
 from thiruwb_torch.simulation.packets import Packets
@@ -40,6 +42,7 @@ from thiruwb_torch.training.batches import (
     require_full_precision,
     require_room_for_a_batch,
 )
+from thiruwb_torch.training.compiled import CompiledTraining
 from thiruwb_torch.training.lightning_internals import resume_with_a_new_epoch
 from thiruwb_torch.training.losses import Loss, as_loss
 from thiruwb_torch.training.rates import (
@@ -58,6 +61,7 @@ from thiruwb_torch.training.scores import (
     validation_results,
 )
 from thiruwb_torch.training.sources import (
+    Origin,
     Source,
     as_numbers,
     as_snr_range,
@@ -92,6 +96,7 @@ class DetectorTraining(LightningModule):
         schedule: A function of the optimizer that returns a schedule, as in `train`.
         seed: The seed of the training's packets.
         validation: What to validate on, by name, as in `train`.
+        compile: Compile the detector's forward and backward passes, as in `train`.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -118,6 +123,7 @@ class DetectorTraining(LightningModule):
         seed: int = 0,
         validation: Mapping[str, Source] | Source | None = None,
         *,
+        compile: bool = False,
         _keeps_transmitters_fixed: bool = False,
     ) -> None:
         super().__init__()
@@ -130,6 +136,9 @@ class DetectorTraining(LightningModule):
         self.recipe = recipe
         self.snr_range = None if snr_db is None else as_snr_range(snr_db)
         self.seed = require_integer("seed", seed, minimum=0)
+        self._is_to_compile = require_flag("compile", compile)
+        # It is there only during a fit.
+        self._compiled: CompiledTraining | None = None
         self._optimizer = optimizer
         self._schedule = schedule
         self._sets = validation_sets(validation, scenario)
@@ -178,6 +187,10 @@ class DetectorTraining(LightningModule):
         # The step of the latest validation, and its metrics.
         self._latest: tuple[int, dict[str, float]] = (-1, {})
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Graphs cannot be copied or pickled.
+        return super().__getstate__() | {"_compiled": None}
+
     def _sources(self) -> list[Source]:
         """Return the source of training, and that of each validation set."""
         return [self.scenario, *self._sets.values()]
@@ -199,6 +212,18 @@ class DetectorTraining(LightningModule):
     def on_fit_start(self) -> None:
         if self.trainer.is_global_zero:
             announce(self._transmitters, show=print)
+        # A detector that came in a wrapper of torch.compile is left to that.
+        if self._is_to_compile or self._as_given is self.detector:
+            compiler = Compiler(self.device, self._is_to_compile)
+            self._compiled = CompiledTraining(compiler)
+
+    def on_fit_end(self) -> None:
+        self._compiled = None
+
+    def _offer_compile_hint(self, say: Say) -> None:
+        """Let a progress display say, once, that this run would gain from compiling."""
+        if self._compiled is not None and not self._is_to_compile:
+            self._compiled.hint.offer(self.global_step, self.trainer.max_steps, say)
 
     def configure_optimizers(self) -> Any:
         optimizer = build_optimizer(self, self._optimizer)
@@ -407,13 +432,21 @@ class DetectorTraining(LightningModule):
                 if not self._transmitters.are_held_fixed:
                     require_known_transmitters(origin, list(self.parameters()))
             parts = batch.parts(origin, self.detector)
+            if purpose == "training":
+                return pooled([self._training_scores(part, origin) for part in parts])
             return pooled([self._scores(part) for part in parts])
+
+    def _training_scores(self, batch: Batch, origin: Origin) -> Tensor:
+        if self._compiled is None:
+            return self._scores(batch)
+        llr = self._compiled.scored_llr(batch, origin)
+        return score_batch(batch, llr, self._loss)
 
     def _scores(self, batch: Batch) -> Tensor:
         # A compiled detector runs compiled, unless a decoder has been put around it.
         if batch.receiver is self.detector:
             batch = replace(batch, receiver=self._as_given)
-        return score_batch(batch, self._loss)
+        return score_batch(batch, batch.scored_llr(), self._loss)
 
     # Checkpoints
 

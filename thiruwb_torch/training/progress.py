@@ -1,11 +1,13 @@
 """One progress bar for a whole run, which shows in a terminal and in a notebook."""
 
 import sys
-from typing import Any
+from typing import Any, TextIO
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
+
+from thiruwb_torch.training.module import DetectorTraining
 
 # The metrics that stand beside the bar, and their names there.
 _SHOWN = {"train/loss": "loss", "validation/loss": "validation"}
@@ -18,6 +20,11 @@ def is_watched() -> bool:
 
 def _is_in_a_notebook() -> bool:
     return "ipykernel" in type(sys.stdout).__module__
+
+
+def _stream() -> TextIO:
+    # A notebook shows the error stream in red.
+    return sys.stdout if _is_in_a_notebook() else sys.stderr
 
 
 class StepBar(ProgressBar):
@@ -39,14 +46,17 @@ class StepBar(ProgressBar):
             total=trainer.max_steps,
             initial=trainer.global_step,
             unit="step",
-            # A notebook shows the error stream in red.
-            file=sys.stdout if _is_in_a_notebook() else sys.stderr,
+            file=_stream(),
             mininterval=0.5,
             disable=not self._is_enabled,
         )
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
+    ) -> None:
         self._update(trainer)
+        if self._is_enabled and isinstance(pl_module, DetectorTraining):
+            pl_module._offer_compile_hint(self._write)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._update(trainer)
@@ -57,6 +67,9 @@ class StepBar(ProgressBar):
         self._bar = None
 
     on_exception = on_train_end
+
+    def _write(self, text: str) -> None:
+        tqdm.write(text, file=_stream())
 
     def _update(self, trainer: Trainer) -> None:
         metrics = trainer.callback_metrics

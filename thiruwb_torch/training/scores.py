@@ -18,9 +18,8 @@ from thiruwb_torch.training.losses import Loss
 _VALIDATION = "validation/"
 
 
-def score_batch(batch: Batch, loss_function: Loss) -> Tensor:
-    """Run a batch's receiver, and return the scores of its LLRs."""
-    llr = batch.scored_llr()
+def score_batch(batch: Batch, llr: Tensor, loss_function: Loss) -> Tensor:
+    """Return the scores of a batch's scored LLRs."""
     bits = batch.scored(batch.message).to(llr.dtype)
     if isinstance(loss_function, torch.nn.Module):
         loss_function = loss_function.to(llr.device)

@@ -20,7 +20,7 @@ from thiruwb_torch.detectors.iterative import IterativeDetector
 if TYPE_CHECKING:
     from thiruwb_torch.training import DetectorTraining
 
-_KEYS = ("learn", "start_from", "training", "trainer", "optimizer", "schedule")
+_KEYS = ("learn", "start_from", "compile", "training", "trainer", "optimizer", "schedule")
 
 
 def command(config: Config, folder: Path) -> float:
@@ -31,6 +31,7 @@ def command(config: Config, folder: Path) -> float:
         "snr_db": build_points(config, scenario),
         "optimizer": build_later("optimizer", config["optimizer"]),
         "schedule": build_later("schedule", config["schedule"]) if config.get("schedule") else None,
+        "compile": config.get("compile", False),
         "device": resolve_device(config["device"]),
     }
     # Lightning is slow to import, so the mistakes above are reported first.
@@ -89,3 +90,4 @@ def _report_progress(module: "DetectorTraining") -> None:
     text = f"validation loss {metrics['validation/loss']:.3e}, BER {metrics['validation/ber']:.2e}"
     named = [f"{key.split('/')[1]} {ber:.2e}" for key, ber in metrics.items() if re.fullmatch("validation/.+/ber", key)]
     say(f"step {module.global_step} of {module.trainer.max_steps}: {text}" + f" ({', '.join(named)})" * bool(named))
+    module._offer_compile_hint(say)
