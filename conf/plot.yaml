@@ -16,6 +16,12 @@ curves: null
 iterations: null
 #: Other names for curves, as `{sic:Proposed}`.
 labels: null
+#: Matplotlib's colours for some curves, as `{sic:black}`.
+colours: null
+#: Matplotlib's markers for some curves, as `{sic:s}`.
+markers: null
+#: The legend's place: `auto`, which hides no data; `below`; `none`; or one inside, such as `'lower left'`.
+legend: auto
 #: The horizontal axis: `snr_db`, `ebn0_db` or a setting such as `system.users`. `null` keeps the run's.
 x: null
 #: The vertical axis: `ber`, or the block error rate `bler`.

@@ -66,6 +66,7 @@ def blank_plots(request, monkeypatch):
     is_rendered = markers & {"rendered", "pictures", "slow", "manual"}
     if not is_rendered and importlib.util.find_spec("matplotlib"):
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", save_one_pixel)
+        monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
 
 
 @pytest.fixture

@@ -32,7 +32,8 @@ def test_the_csv_holds_the_results_and_no_formula(run):
 def test_the_plot_shows_labels_as_typed_and_no_errors_as_a_bound(run):
     (axes,) = uwb.plot_ber(run[1]).axes
     texts = axes.get_legend().get_texts()
-    assert [text.get_text() for text in texts[1:4]] == ["=1+1, iteration 2", *LABELS[1:]]
+    names = [text.get_text().partition(" [")[0] for text in texts[1:4]]
+    assert names == ["=1+1, iteration 2", *LABELS[1:]]
     assert not any(text.get_parse_math() for text in texts)
     rows = run[1].curve(LABELS[0], 1)
     assert list(axes.containers[0].lines[0].get_ydata()) == pytest.approx(

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from thiruwb_torch.evaluation.sights import note_on_sights, sights_in
+
 if TYPE_CHECKING:
     from thiruwb_torch.evaluation.results import Results, Row
 
@@ -68,6 +70,8 @@ def notes_on(results: "Results") -> list[str]:
     if has_several_antennas(results):
         level = "Eb/N0" if results.config.get("axis") == "ebn0_db" else "SNR"
         notes.append(f"The {level} is the {OVER_ALL_ANTENNAS}.")
+    if unequal := note_on_sights(sights_in(results.config)):
+        notes.append(unequal)
     return notes + [_what_it_is(label, results) for label in results.optima]
 
 

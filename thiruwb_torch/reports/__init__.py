@@ -1,1 +1,4 @@
-"""Tables, plots and TensorBoard events. matplotlib and TensorBoard are imported only when they are used."""
+"""Tables, plots and TensorBoard events.
+
+Matplotlib and TensorBoard are imported only when they are used.
+"""

@@ -23,19 +23,40 @@ _VERSION = 1
 
 
 def write_capture_reports(
-    detection: CaptureDetection, bits: Tensor | None, folder: Path, is_coded: bool = False
+    detection: CaptureDetection,
+    bits: Tensor | None,
+    folder: Path,
+    is_coded: bool = False,
 ) -> dict[str, dict[str, Any]]:
     """Write the files, and return each detector's counts."""
     summary: dict[str, dict[str, Any]] = {}
     for label, llr in detection.llr.items():
         # An absent user has no bits to count.
-        found = [user.present for user in detection.users] if detection.users else [True] * llr[..., 0].numel()
+        found = (
+            [user.present for user in detection.users]
+            if detection.users
+            else [True] * llr[..., 0].numel()
+        )
         scored = torch.tensor(found).view(*llr.shape[:2], 1).expand_as(llr)
-        summary[label] = {"bits": int(scored.sum()), "ties": int((scored & (llr == 0)).sum())}
+        summary[label] = {
+            "bits": int(scored.sum()),
+            "ties": int((scored & (llr == 0)).sum()),
+        }
         if bits is not None and scored.any():
-            wrong, place = error_share(llr * bits) * scored, torch.arange(llr.shape[2]) / llr.shape[2]
-            by_user, units = wrong.double().sum((0, 2)).tolist(), Units(len(llr), is_coded)
-            rate = rate_of(*(units.sums(values.sum(1), torch.arange(len(llr)), place) for values in (wrong, scored)))
+            wrong, place = (
+                error_share(llr * bits) * scored,
+                torch.arange(llr.shape[2]) / llr.shape[2],
+            )
+            by_user, units = (
+                wrong.double().sum((0, 2)).tolist(),
+                Units(len(llr), is_coded),
+            )
+            rate = rate_of(
+                *(
+                    units.sums(values.sum(1), torch.arange(len(llr)), place)
+                    for values in (wrong, scored)
+                )
+            )
             summary[label] |= {
                 "errors": _count(sum(by_user)),
                 "ber": sum(by_user) / int(scored.sum()),
@@ -47,9 +68,19 @@ def write_capture_reports(
     stacked = torch.stack(list(detection.llr.values())).numpy()
     with atomic_write(arrays) as file:
         decided = np.sign(stacked).astype(np.int8)
-        np.savez(file, format_version=_VERSION, detectors=list(detection.llr), llr=stacked, bits=decided)
+        np.savez(
+            file,
+            format_version=_VERSION,
+            detectors=list(detection.llr),
+            llr=stacked,
+            bits=decided,
+        )
     write_csv(table, _rows(detection))
-    details = {"noise_variance": detection.noise_variance.tolist(), "serial": detection.serial, "detectors": summary}
+    details = {
+        "noise_variance": detection.noise_variance.tolist(),
+        "serial": detection.serial,
+        "detectors": summary,
+    }
     details["fit"] = [asdict(fit) for fit in detection.fits]
     if detection.users is not None:
         details["users"] = [user.to_json() for user in detection.users]
@@ -67,4 +98,9 @@ def _rows(detection: CaptureDetection) -> Iterator[dict[str, Any]]:
     for label, llr in detection.llr.items():
         for (packet, user, symbol), value in np.ndenumerate(llr.numpy()):
             place = {"packet": packet, "user": user, "symbol": symbol}
-            yield {"detector": label, **place, "bit": int(np.sign(value)), "llr": float(value)}
+            yield {
+                "detector": label,
+                **place,
+                "bit": int(np.sign(value)),
+                "llr": float(value),
+            }

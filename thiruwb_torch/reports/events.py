@@ -65,7 +65,9 @@ def add_png(writer: "DirectWriter", tag: str, png: bytes, step: int) -> None:
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     width, height = struct.unpack_from(">II", png, _PNG_SIZE_AT)
-    image = Summary.Image(width=width, height=height, colorspace=_RGBA, encoded_image_string=png)
+    image = Summary.Image(
+        width=width, height=height, colorspace=_RGBA, encoded_image_string=png
+    )
     summary = Summary(value=[Summary.Value(tag=tag, image=image)])
     writer.add_summary(summary, step)
 

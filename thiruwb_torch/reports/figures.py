@@ -10,20 +10,48 @@ from thiruwb_torch._support.files.storage import atomic_write
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
 
 SNR_LABEL = r"SNR = $E_0/\sigma^2$ (dB)   [$E_b/N_0$ = SNR $-$ 3.01 dB]"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _PRESETS = (
-    *("rake", "gaussian", "sic", "learned", "lmmse", "chip_sic", "exact", "ep", "mmse_pic", "gaussian_0db"),
-    *("gaussian_minus_10db", "chip_layered", "optimal", "hybrid", "decorrelator", "strongest", "sic_true_variance"),
+    *(
+        "rake",
+        "gaussian",
+        "sic",
+        "learned",
+        "lmmse",
+        "chip_sic",
+        "exact",
+        "ep",
+        "mmse_pic",
+        "gaussian_0db",
+    ),
+    *(
+        "gaussian_minus_10db",
+        "chip_layered",
+        "optimal",
+        "hybrid",
+        "decorrelator",
+        "strongest",
+        "sic_true_variance",
+    ),
     *("subtract", "amp", "learned_amp", "oamp_net", "gepnet"),
-    *("chip_blanking", "chip_huber", "chip_local", "chip_notch", "chip_robust", "chip_told", "chip_learned"),
+    *(
+        "chip_blanking",
+        "chip_huber",
+        "chip_local",
+        "chip_notch",
+        "chip_robust",
+        "chip_told",
+        "chip_learned",
+    ),
     *("search", "k_best"),
 )
 # It goes on with Paul Tol's.
-_PALETTE = (
+PALETTE = (
     *COLOURS,
     "#332288",
     "#882255",
@@ -46,9 +74,13 @@ _PALETTE = (
 
 
 def new_axes(
-    xlabel: str, ylabel: str, title: str = "", size: tuple[float, float] = (6.4, 4.6), axes: "Axes | None" = None
+    xlabel: str,
+    ylabel: str,
+    title: str = "",
+    size: tuple[float, float] = (6.4, 4.6),
+    axes: "Axes | None" = None,
 ) -> tuple["Figure", "Axes"]:
-    """Label the given axes, or those of a new figure, which leaves pyplot's state and backend alone."""
+    """Label the given axes, or those of a new figure that pyplot does not know of."""
     from matplotlib.axes import Axes
 
     from thiruwb_torch.reports.notebook_figure import NotebookFigure
@@ -64,19 +96,32 @@ def new_axes(
 
 
 def detector_style(label: str) -> dict[str, Any]:
-    """The same in every plot. The presets each have a pair of their own, and other labels get one by their text."""
+    """Return a detector's usual colour and marker.
+
+    Each preset has a pair of its own, and another label gets one from its text.
+    """
     if label in _PRESETS:
         index = _PRESETS.index(label)
-        return {"color": _PALETTE[index], "marker": MARKERS[index % len(MARKERS)]}
+        return {"color": PALETTE[index], "marker": MARKERS[index % len(MARKERS)]}
     number = zlib.crc32(label.encode())
-    return {"color": _PALETTE[3 + number % (len(_PALETTE) - 3)], "marker": MARKERS[(number >> 8) % len(MARKERS)]}
+    return {
+        "color": PALETTE[3 + number % (len(PALETTE) - 3)],
+        "marker": MARKERS[(number >> 8) % len(MARKERS)],
+    }
 
 
-def add_legend(axes: "Axes", entries: list[tuple[Any, str]], **placement: Any) -> None:
+def add_legend(
+    axes: "Axes", entries: list[tuple[Any, str]], **placement: Any
+) -> "Legend":
     """A legend whose labels are shown as typed, with any $ or leading underscore."""
-    legend = axes.legend([handle for handle, _ in entries], ["label"] * len(entries), **{"fontsize": 8} | placement)
+    legend = axes.legend(
+        [handle for handle, _ in entries],
+        ["label"] * len(entries),
+        **{"fontsize": 8} | placement,
+    )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, parse_math=False)
+    return legend
 
 
 def save_figure(figure: "Figure", *paths: Path, dpi: int = 170) -> None:

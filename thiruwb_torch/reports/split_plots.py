@@ -34,7 +34,9 @@ def draw_error_split(split: ErrorSplit, axes: "Axes") -> None:
     add_key(axes)
 
 
-def mark(axes: "Axes", kind: str, x: np.ndarray, y: np.ndarray, size: float, ink: str = "k") -> None:
+def mark(
+    axes: "Axes", kind: str, x: np.ndarray, y: np.ndarray, size: float, ink: str = "k"
+) -> None:
     """Put the mark of one kind of error at some points."""
     # Shared errors are the rarer ones under a heavy load, so they lie on top.
     zorder = 5 if kind == "shared" else 4

@@ -11,7 +11,7 @@ from thiruwb_torch._support.files.storage import atomic_write
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write rows that all have the first one's keys. A number that is not known is an empty cell."""
+    """Write rows with the first one's keys. An unknown number is an empty cell."""
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         writer = csv.writer(text)

@@ -24,11 +24,17 @@ def results_of(run: Run, state: State, compiler: Compiler) -> Results:
     measured = state.rows(sweep, run.stop)
     rows, bounds = with_bounds(measured, sweep, run.stop, state, run.matched_filter)
     cautions = [*run.record["cautions"], *state.cautions, *unseen_fades(rows, sweep)]
+    receivers = [
+        label
+        for label in sweep.detectors
+        if label in bounds and label not in state.optima
+    ]
     config = {
         **run.record,
         "resolved": state.describe(sweep),
         "generators": state.generators,
         "bounds": bounds,
+        "sees": {label: sweep.sight(label) for label in receivers},
         "optima": state.optima,
         "cautions": cautions,
         "predicted": _predictions(sweep),

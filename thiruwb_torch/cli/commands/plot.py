@@ -12,7 +12,20 @@ from thiruwb_torch.reports.curves import Runs
 from thiruwb_torch.reports.sweep_files import result_rows
 from thiruwb_torch.reports.tables import write_csv
 
-_OPTIONS = ("curves", "iterations", "labels", "x", "metric", "xlim", "ylim", "title", "size")
+_OPTIONS = (
+    "curves",
+    "iterations",
+    "labels",
+    "x",
+    "metric",
+    "xlim",
+    "ylim",
+    "title",
+    "size",
+    "colours",
+    "markers",
+    "legend",
+)
 _FILES = ("ber.pdf", "ber.png", "ber.mat", "ber.dat")
 
 
