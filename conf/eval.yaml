@@ -24,6 +24,8 @@ vary:
   second_key: null
   #: The values of that second setting.
   second_values: null
+#: What to print: the `last` iteration in a compact table, or `all` with their counts. The files always have all.
+table: last
 #: The folder for the results. Under `--multirun`, job n uses its subfolder n.
 output_dir: runs/eval/${now:%Y-%m-%d_%H-%M-%S}
 

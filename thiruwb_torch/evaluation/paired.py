@@ -147,12 +147,16 @@ def mean_of(samples: np.ndarray, groups: int) -> Measured:
 
 
 def crossing(
-    snr_db: Sequence[float], bers: Sequence[Measured], target_ber: float
+    places: Sequence[float],
+    bers: Sequence[Measured],
+    target_ber: float,
+    *,
+    may_rise: bool = False,
 ) -> Measured:
-    """Return the SNR at which a curve first falls through a BER, or NaN if it does not.
+    """Return the place at which a curve first falls through a BER, or NaN.
 
-    Between two points, log Q⁻¹(BER) is taken as linear in the SNR in dB, which is exact
-    for a lone user.
+    If it `may_rise`, either direction counts. Between two points, log Q⁻¹(BER) is taken
+    as linear in the place, which is exact for a lone user along the SNR in dB.
     """
     from scipy import special
 
@@ -160,15 +164,20 @@ def crossing(
     with np.errstate(divide="ignore", invalid="ignore"):
         log_q_factors = np.log10(-special.ndtri(np.minimum(table, 0.5)))
         over_target = log_q_factors - math.log10(-special.ndtri(target_ber))
-    return Measured(np.array([_first_zero(snr_db, curve) for curve in over_target.T]))
+    zeros = [_first_zero(places, curve, may_rise) for curve in over_target.T]
+    return Measured(np.array(zeros))
 
 
-def _first_zero(snr_db: Sequence[float], curve: np.ndarray) -> float:
-    """Return where a curve first rises through 0, by linear interpolation."""
-    rises = np.flatnonzero((curve[:-1] < 0) & (curve[1:] >= 0))
-    if len(rises) == 0:
+def _first_zero(places: Sequence[float], curve: np.ndarray, either_way: bool) -> float:
+    """Return where a curve first passes 0 upwards, by linear interpolation."""
+    passes = (curve[:-1] < 0) & (curve[1:] >= 0)
+    if either_way:
+        passes |= (curve[:-1] >= 0) & (curve[1:] < 0)
+    if not passes.any():
         return math.nan
-    both_ends = slice(rises[0], rises[0] + 2)
-    if not np.isfinite(curve[both_ends]).all():
+    at = int(passes.argmax())
+    before, after = curve[at : at + 2]
+    if not (math.isfinite(before) and math.isfinite(after)):
         return math.nan
-    return float(np.interp(0, curve[both_ends], snr_db[both_ends]))
+    share = before / (before - after)
+    return float(places[at] + share * (places[at + 1] - places[at]))

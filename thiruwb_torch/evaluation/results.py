@@ -5,6 +5,7 @@ Nothing here needs torch, so stored runs open at once.
 
 import math
 import os
+import warnings
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -17,8 +18,13 @@ from thiruwb_torch._support.checks import InputError, require_number
 from thiruwb_torch._support.display import ShownAsTable, Table
 from thiruwb_torch._support.files.storage import header, read_json, reading, write_json
 from thiruwb_torch._support.snr import ebn0_at, snr_points
-from thiruwb_torch.evaluation.notes import budget_mark, notes_on, title_of, value_text
+from thiruwb_torch.evaluation.crossings import why_not_crossed
+from thiruwb_torch.evaluation.notes import (
+    notes_on,
+    varies_by_name,
+)
 from thiruwb_torch.evaluation.paired import GROUPS, Measured, crossing
+from thiruwb_torch.evaluation.result_tables import rate_table
 
 RESULTS_FILE = "results.json"
 METRICS = ("ber", "bler")
@@ -29,7 +35,6 @@ BOUND = "single_user"
 ALL_TAPS_BOUND = "matched_filter"
 
 _VERSION = 4
-_AXIS_TITLES = {"snr_db": "SNR dB", "ebn0_db": "Eb/N0 dB"}
 _NUMERIC_FIELDS = (
     "iteration",
     "snr_db",
@@ -125,8 +130,9 @@ class Row:
 class Results(ShownAsTable):
     """What a sweep found, and what is needed to repeat it.
 
-    `ber`, `snr_at` and `loss_db` give `Measured` values. Their differences and ratios
-    have paired intervals, from a jackknife over the packets that the detectors shared.
+    `ber`, `snr_at`, `value_at` and `loss_db` give `Measured` values. Their differences
+    and ratios have paired intervals, from a jackknife over the packets that the
+    detectors shared.
 
     Attributes:
         rows: A `Row` for each detector, iteration and SNR, and the rows of the bounds.
@@ -223,21 +229,7 @@ class Results(ShownAsTable):
         left out if the detector has only one.
         """
         rows = self._one_curve(detector, iteration)
-        if snr_db is None and ebn0_db is None and len(rows) == 1:
-            return measured(rows[0])
-
-        (point,) = snr_points(snr_db, ebn0_db)
-        axis = "snr_db"
-        if ebn0_db is not None:
-            # `snr_points` has checked the Eb/N0, and turned it into an SNR.
-            axis = "ebn0_db"
-            point = ebn0_at(point)
-        for row in rows:
-            if math.isclose(getattr(row, axis), point, abs_tol=1e-9):
-                return measured(row)
-        raise InputError(
-            f"{axis}={point:g} was not simulated for {detector!r}; add it to the sweep"
-        )
+        return measured(_at_one_snr(rows, snr_db, ebn0_db)[0])
 
     def snr_at(
         self, target_ber: float, detector: str, iteration: int | None = None
@@ -251,6 +243,34 @@ class Results(ShownAsTable):
         snr_db = [row.snr_db for row in rows]
         bers = [measured(row) for row in rows]
         return crossing(snr_db, bers, target_ber)
+
+    def value_at(
+        self,
+        ber: float,
+        label: str,
+        iteration: int | None = None,
+        *,
+        snr_db: float | None = None,
+        ebn0_db: float | None = None,
+    ) -> Measured:
+        """Return the value of the varied setting at which a detector first has a BER.
+
+        An example is the largest load at 1e-3. If the curve does not cross that BER,
+        the value is NaN, and a warning says which points to add. The SNR may be left
+        out if the sweep has only one.
+        """
+        require_number("ber", ber, 1e-30, 0.49)
+        if not self.varied or varies_by_name(self):
+            raise InputError(
+                "value_at needs a sweep over a numeric setting, from vary; for the SNR "
+                "at a BER, use snr_at"
+            )
+        rows = _at_one_snr(self.curve(label, iteration), snr_db, ebn0_db)
+        values: list[Any] = [row.value for row in rows]
+        found = crossing(values, list(map(measured, rows)), ber, may_rise=True)
+        if math.isnan(found.value):
+            warnings.warn(why_not_crossed(rows, values, self.varied, ber), stacklevel=2)
+        return found
 
     def is_bound(self, label: str) -> bool:
         """Return whether a curve is a lone user's bound, calculated or simulated."""
@@ -294,28 +314,34 @@ class Results(ShownAsTable):
         return self.curve(detector, iteration)
 
     def _table(self) -> Table:
-        """Return a table with a line for each point, and a column for each detector."""
-        axis = self.config.get("axis", "snr_db")
-        labels = list(dict.fromkeys(row.detector for row in self.rows))
+        return rate_table(self)._replace(notes=notes_on(self))
 
-        cells_by_point: dict[tuple[float | str, ...], dict[str, str]] = {}
-        for label in labels:
-            for row in self.curve(label):
-                snr = getattr(row, axis)
-                point = (snr,) if row.value is None else (row.value, snr)
-                cell = _ber_cell(row) + budget_mark(row, self)
-                cells_by_point.setdefault(point, {})[label] = cell
 
-        lines = []
-        for coordinates, cells in sorted(cells_by_point.items()):
-            place = [value_text(coordinate) for coordinate in coordinates]
-            lines.append(place + [cells.get(label, "") for label in labels])
+def _at_one_snr(
+    rows: list[Row], snr_db: float | None, ebn0_db: float | None
+) -> list[Row]:
+    """Return the rows of a curve at one SNR, which need not be named if it has one."""
+    if snr_db is None and ebn0_db is None:
+        # A varied code rate changes one of the two.
+        axes = ({row.snr_db for row in rows}, {round(row.ebn0_db, 9) for row in rows})
+        if min(map(len, axes)) == 1:
+            return sorted(rows, key=lambda row: row.value or 0)
 
-        titles = [_AXIS_TITLES[axis], *(title_of(label, self) for label in labels)]
-        if self.varied:
-            titles.insert(0, self.varied)
-        caption = "BER after the last iteration, with its 95 % margin"
-        return Table(caption, titles, lines, notes_on(self))
+    (point,) = snr_points(snr_db, ebn0_db)
+    axis = "snr_db"
+    if ebn0_db is not None:
+        # `snr_points` has checked the Eb/N0, and turned it into an SNR.
+        axis = "ebn0_db"
+        point = ebn0_at(point)
+    found = [
+        row for row in rows if math.isclose(getattr(row, axis), point, abs_tol=1e-9)
+    ]
+    if not found:
+        raise InputError(
+            f"{axis}={point:g} was not simulated for {rows[0].detector!r}; add it to "
+            "the sweep"
+        )
+    return sorted(found, key=lambda row: row.value or 0)
 
 
 def _last_rows(curves: list[list[Row]]) -> list[Row]:
@@ -325,19 +351,6 @@ def _last_rows(curves: list[list[Row]]) -> list[Row]:
         for row in curve:
             last[row.snr_db, row.value] = row
     return [last[point] for point in sorted(last)]
-
-
-def _ber_cell(row: Row) -> str:
-    """Return a row's BER as text, with its margin and a "?" if it is not trusted."""
-    if row.ber == 0:
-        return f"< {row.ber_high:.1e}"
-    text = f"{row.ber:.2e}"
-    if row.bits:
-        margin = max(row.ber_high - row.ber, row.ber - row.ber_low) / row.ber
-        text += f" ± {100 * margin:.0f} %"
-    if not row.trusted:
-        text += " ?"
-    return text
 
 
 def measured(row: Row) -> Measured:

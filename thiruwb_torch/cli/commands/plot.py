@@ -37,7 +37,7 @@ def command(config: Config, folder: Path) -> None:
     if names and len(set(names)) != len(paths):
         raise InputError(f"names must have a different one for each of the {len(paths)} runs")
     runs: Runs = dict(zip(names, paths, strict=True)) if names else paths
-    options, mean = {key: config[key] for key in _OPTIONS}, None
+    options, mean = {key: config[key] for key in _OPTIONS if key in config}, None
     if require_flag("average", config["average"]):
         runs = (
             {name: average(path) for name, path in zip(names, paths, strict=True)}
