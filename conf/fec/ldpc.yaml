@@ -1,6 +1,8 @@
 _target_: thiruwb_torch.Ldpc
-#: An alist file. `null` builds a regular code of the packet's length.
+#: A parity-check matrix: alist, `.qc`, CSV, `.npy`, `.npz` or `.mat`. Without one, a regular code of the packet's length is built.
 path: null
+#: The matrix itself, as rows of 0 and 1.
+matrix: null
 #: The most iterations of sum-product, each time that the decoder runs.
 iterations: 20
 #: Stop a word once it passes all its checks.

@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
+from tests.coding.matrices import alist, assert_encodes
 from tests.helpers import seeded
 from thiruwb_torch.coding.parity_checks import read_alist, regular_checks
 
@@ -13,26 +14,9 @@ from thiruwb_torch.coding.parity_checks import read_alist, regular_checks
 TREE = np.array([[1, 1, 1, 0, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0, 0, 0], [0, 1, 0, 0, 1, 1, 1, 0]], bool)
 
 
-def alist(matrix, padded=False):
-    lists = [[list(np.flatnonzero(row) + 1) for row in side] for side in (matrix.T, matrix)]
-    widths = [max(map(len, side)) for side in lists]
-    lines = [matrix.shape[::-1], widths, *([len(row) for row in side] for side in lists)]
-    lines += [
-        row + [0] * padded * (width - len(row)) for side, width in zip(lists, widths, strict=True) for row in side
-    ]
-    return "\n".join(" ".join(map(str, line)) for line in lines)
-
-
 def code_of(matrix, folder, **options):
     (folder / "a.alist").write_text(alist(matrix))
     return uwb.Ldpc(path=folder / "a.alist", **options)
-
-
-def assert_encodes(code, matrix):
-    message = torch.randn(20, code.message_bits, generator=seeded()).sign()
-    word = code.encode(message)
-    assert not ((word < 0).numpy().astype(int) @ matrix.T % 2).any()
-    assert torch.equal(code(torch.inf * word).message.sign(), message)
 
 
 @pytest.mark.parametrize("padded", [False, True])

@@ -8,13 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from thiruwb_torch._kernels.arithmetic import matmul
-from thiruwb_torch._support.checks import require_flag, require_integer
+from thiruwb_torch._support.checks import InputError, require_flag, require_integer
 from thiruwb_torch._support.devices import answers_at_once
 from thiruwb_torch.coding.base import CERTAIN, Decoded, Fec, as_columns, as_words, decode_in_chunks, misfit
-from thiruwb_torch.coding.parity_checks import read_alist, regular_checks, systematic_form
+from thiruwb_torch.coding.check_arrays import as_checks
+from thiruwb_torch.coding.check_files import read_checks
+from thiruwb_torch.coding.parity_checks import regular_checks, systematic_form
 from thiruwb_torch.shapes import Messages, Words
 
 _EDGES_AT_ONCE = 2**19
@@ -28,8 +31,11 @@ class Ldpc(Fec):
         2·atanh(Π tanh(x/2)),    over what its other bits tell it
 
     Args:
-        length: The code bits in a word. With a `path` it is only checked.
-        path: An alist file with a matrix of any rank. None builds a random regular code.
+        length: The code bits in a word. With a `path` or a `matrix` it is only checked.
+        path: A file with a parity-check matrix of any rank: alist, AFF3CT's .qc, CSV,
+            .npy, .npz or .mat. Without it or a `matrix`, a random regular code is built.
+        matrix: The parity-check matrix itself, of 0 and 1, as [checks, bits]: a tensor
+            or an array, dense or sparse, or a list of rows.
         iterations: The most iterations of the decoder.
         early_stop: A word keeps its LLRs once it passes all its checks.
         column_weight: The ones in each column of a regular code.
@@ -43,6 +49,8 @@ class Ldpc(Fec):
         >>> llr[3] = 1.0
         >>> code.message_bits, torch.equal(code(llr).message.sign(), message)
         (48, True)
+        >>> Ldpc(matrix=torch.tensor([[1, 1, 0, 1], [0, 1, 1, 0]])).message_bits
+        2
     """
 
     _bit_of_edge: Tensor  # [the largest row weight, checks + 1]
@@ -58,6 +66,7 @@ class Ldpc(Fec):
         length: int | None = None,
         path: str | os.PathLike[str] | None = None,
         *,
+        matrix: Tensor | ArrayLike | None = None,
         iterations: int = 20,
         early_stop: bool = True,
         column_weight: int = 3,
@@ -70,17 +79,16 @@ class Ldpc(Fec):
         self.column_weight = require_integer("column_weight", column_weight, maximum=64)
         self.row_weight = require_integer("row_weight", row_weight, maximum=256)
         self.seed = require_integer("seed", seed, 0)
-        if path is None:
-            matrix = regular_checks(require_integer("length", length), self.column_weight, self.row_weight, self.seed)
-        else:
-            matrix = read_alist(Path(str(path)).expanduser())
-        self.length = matrix.shape[1]
+        checks = _given_checks(length, path, matrix)
+        if checks is None:
+            checks = regular_checks(require_integer("length", length), self.column_weight, self.row_weight, self.seed)
+        self.length = checks.shape[1]
         if length is not None and length != self.length:
             raise misfit(length, f"whose words have {self.length} bits", self.length)
-        message, parity, parity_of_message = systematic_form(matrix)
+        message, parity, parity_of_message = systematic_form(checks)
         self.message_bits = len(message)
         tables = {"_message_places": message, "_order": np.argsort(np.concatenate([message, parity]))}
-        for name, table in (tables | {"_parity_of_message": parity_of_message} | _edge_tables(matrix)).items():
+        for name, table in (tables | {"_parity_of_message": parity_of_message} | _edge_tables(checks)).items():
             self.register_buffer(name, torch.from_numpy(np.ascontiguousarray(table)), persistent=False)
 
     def encode(self, message: Messages) -> Words:
@@ -121,6 +129,18 @@ class Ldpc(Fec):
         extrinsic = torch.where(moving, extrinsic, result.index_select(1, running))
         result = result.index_copy(1, running, extrinsic)[: self.length]
         return Decoded((llr + result).index_select(0, self._message_places), result)
+
+
+def _given_checks(length: object, path: object, matrix: object) -> np.ndarray | None:
+    """Return the matrix of a file or of an argument, or None if neither is given."""
+    for name, value in {"length": length, "path": path}.items():
+        if isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 1:
+            raise InputError(f"{name} is given a matrix; pass it as matrix=")
+    if path is not None and matrix is not None:
+        raise InputError("path and matrix both give the checks; remove one of them")
+    if path is not None:
+        return read_checks(Path(str(path)).expanduser())
+    return None if matrix is None else as_checks(matrix, "matrix")
 
 
 def _check_messages(to_checks: Tensor, is_large: Tensor | None) -> Tensor:

@@ -18,14 +18,14 @@ def read_alist(path: Path) -> np.ndarray:
     """MacKay's format, with or without the zeros that pad its lists."""
     numbers = []
     for at, line in enumerate(read_text(path).split("\n"), 1):
-        for cell in re.findall(r"[^\s,]+", re.split(r"[#%]|//", line)[0]):
+        for cell in re.findall(r"[^\s,;\"]+", re.split(r"[#%]|//", line)[0]):
             if not re.fullmatch(r"[0-9]{1,9}", cell):
                 raise InputError(f"{path}, line {at} has {cell[:20]!r}; an alist holds whole numbers and # comments")
             numbers.append(int(cell))
     bits, checks = numbers[:2] if len(numbers) > 4 else (0, 0)
     if not bits or not checks or len(numbers) < 4 + bits + checks:
         raise InputError(f"{path} is not an alist: it must start with its sizes and the weight of each column and row")
-    _require_size(checks, bits)
+    require_entries(checks, bits)
     weights, listed = np.array(numbers[4 : 4 + bits + checks]), np.array([n for n in numbers[4 + bits + checks :] if n])
     edges = int(weights[:bits].sum())
     if len(listed) != 2 * edges or weights[bits:].sum() != edges or not edges:
@@ -50,7 +50,7 @@ def regular_checks(bits: int, column_weight: int, row_weight: int, seed: int) ->
         fitting = next(n for n in range(max(bits, 2 * row_weight), 10**9) if not n * column_weight % row_weight)
         raise misfit(bits, f"whose columns have {column_weight} ones and whose rows have {row_weight}", fitting)
     checks = bits * column_weight // row_weight
-    _require_size(checks, bits)
+    require_entries(checks, bits)
     # Python promises this stream for a seed in every release.
     chance, room = random.Random(seed), np.full(checks, row_weight)
     matrix, linked = np.zeros((checks, bits), bool), np.zeros((checks, checks), bool)
@@ -84,10 +84,13 @@ def systematic_form(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
             rows[has_it] ^= rows[row]
     message = np.setdiff1d(np.arange(bits), list(pivots))
     if not len(message):
-        raise InputError("path gives checks that leave no message bits; an alist starts with its bits, then its checks")
+        raise InputError(
+            "the checks leave no message bits; each row of a matrix is a check, and an "
+            "alist starts with its bits, then its checks"
+        )
     return message, np.array(list(pivots)), np.unpackbits(rows[list(pivots.values())], axis=1)[:, message]
 
 
-def _require_size(checks: int, bits: int) -> None:
+def require_entries(checks: int, bits: int) -> None:
     if checks * bits > MOST_ENTRIES:
         raise InputError(f"{checks:,} checks on {bits:,} bits pass the limit of 2²⁵ entries; use a shorter code")

@@ -57,14 +57,15 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> TextTable:
     )
 
 
-def parse_matrix(text: str, path: Path) -> TextTable:
+def parse_matrix(text: str, path: Path, *, is_whole: bool = False) -> TextTable:
     """Return a table in which every line with a number is a row.
 
     Titles, a header and labels are left out. A header or a first column of numbers is
-    kept, since only the caller can tell it from data.
+    kept, since only the caller can tell it from data. If the numbers are known to be
+    whole, a line such as 3,7 holds two.
     """
     lines = split_lines(text)
-    separator = _separator(last_lines(lines), path, None)
+    separator = _separator(last_lines(lines), path, "point" if is_whole else None)
     rows = [row for row in split_rows(lines, separator) if not row.is_comment]
     width = len(rows[-1].cells) if rows else 0
     rows = list(itertools.dropwhile(lambda row: _is_title(row.cells, width), rows))
