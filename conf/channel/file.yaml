@@ -5,6 +5,8 @@ taps: null
 chip_ns: 2.0
 #: For formats that do not state it. `null` means one chip.
 sample_period_ns: null
+#: What 1 stands for in delays that name no unit: `1e9` for seconds, or the delay spread if they are normalised.
+delay_unit_ns: null
 #: The first path is the first sample within this of the peak. `null` uses 20 and the record's noise floor, unless most
 #: responses start on their first path already.
 first_path_db: null
@@ -12,6 +14,11 @@ first_path_db: null
 variable: null
 #: Which columns of a table: names, patterns such as `'cir_*'`, or numbers from 1, such as `[3,'5-28']`.
 columns: null
+#: Which values of each record are its samples, as `[first,last]`, counting from 1. `null` takes all.
+samples: null
+#: Whether a folder's arrays are parts of the same responses, such as `delay.npy` and `power.npy`. `null` reads each alone,
+#: and warns of such names.
+join_files: null
 #: In a table with a row for each tap or ray, the columns that tell responses apart. `null` goes by their names.
 group_by: null
 #: `auto`; responses in `rows` or `columns`; I and Q in turn (`real_imag`) or in `halves`; or column pairs of `rays`.

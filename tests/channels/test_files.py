@@ -109,7 +109,7 @@ def save_v5(path, **variables):
 def test_matlab_arrays(save, tmp_path):
     path = tmp_path / "a.mat"
     for stored, expected in ((TAPS, TAPS), (TAPS.T, TAPS), (COMPLEX.T, COMPLEX), (TAPS[0][:, None], TAPS[0])):
-        save(path, h=stored, fs=2.0)
+        save(path, h=stored, fs=5e8)
         assert_loads(path, expected)
     save(path, cells=[TAPS[0], TAPS[1, :10]])
     assert_loads(path, [TAPS[0], np.pad(TAPS[1, :10], (0, 14))])
@@ -140,7 +140,7 @@ def test_ray_files(tmp_path):
     savemat(tmp_path / "a.mat", {"t_ct": times, "h_ct": amplitudes, "t0": [4, 0], "np": [3, 4]})
     assert_loads(tmp_path / "a.mat", expected, taps=5)
     (tmp_path / "a.csv").write_text(text(np.stack([times, amplitudes], 2).reshape(4, 4)).replace("\n", ",\n"))
-    assert_loads(tmp_path / "a.csv", expected, taps=5)
+    assert_loads(tmp_path / "a.csv", expected, taps=5, delay_unit_ns=1)
     (tmp_path / "b.csv").write_text("Time (ps),gain\n" + text(zip(1000 * times[:, 1], amplitudes[:, 1], strict=True)))
     assert_loads(tmp_path / "b.csv", expected[1], taps=5)
     (tmp_path / "c.csv").write_text((tmp_path / "b.csv").read_text().replace("Time (ps),gain", "Time,gain\nps,V"))
@@ -221,7 +221,7 @@ FAULTY = {
     "ewine_short.csv": ("FP_IDX,CIR0,CIR1,CIR2,CIR3,CIR4\n0,5,2,1\n", "must name every column"),
     "gap.csv": (text().replace("0.700000", ""), "line 3, column 1: '' is not a number"),
     "cut.csv": (text()[:-40], "line 6 has 20 values"),
-    "zeros.csv": (text(TAPS * [[1], [0], [1], [1], [1], [1]]), "line 2: the response is all zeros"),
+    "zeros.csv": (text(0 * TAPS), "holds only empty records"),
     "square.csv": (text(RANDOM.normal(size=(8, 8))), "channel.layout=rows or channel.layout=columns"),
     "two_columns.csv": (text(TAPS[:2].T), "real_imag"),
     "one_or_two.csv": ("0,5\n-0,25\n0,125\n", "channel.decimal=comma"),

@@ -220,7 +220,8 @@ def test_a_folder_skips_and_names_what_holds_no_channel(tmp_path):
         shutil.copy(CASES / name, tmp_path)
     (tmp_path / "site.json").write_text('{"x": [1, 2, 3], "y": [2, 2, 2]}')
     (tmp_path / "notes.txt").write_text("Door open.")
-    report = " ".join(assert_reads(tmp_path, 2).report)
+    with pytest.warns(UserWarning, match="skipped a file: .*hex dump"):
+        report = " ".join(assert_reads(tmp_path, 2).report)
     assert len(re.findall(r"skipped \S+, which holds no channel", report)) == 5
     (tmp_path / "b.npy").write_bytes((tmp_path / "a.npy").read_bytes()[:-8])
     with pytest.raises(uwb.InputError, match="cut off"):

@@ -19,7 +19,9 @@ from thiruwb_torch.channels.measured.variables import Arrays, cells_of, last_nam
 def read_container(variables: dict[str, Variable], path: Path, reading: Reading) -> list[Response]:
     if reading.layout == "rays" or reading.columns or reading.group_by:
         setting = "columns" if reading.columns else "group_by" if reading.group_by else "layout=rays"
-        raise InputError(f"{setting} is for text tables; for {path} remove it, and pick arrays with channel.variable")
+        raise InputError(
+            f"{setting} is for text tables; for {path} remove it, and choose with channel.variable and channel.samples"
+        )
     if {"t_ct", "h_ct"} <= variables.keys() and reading.variable in (None, ("h_ct",)):
         return _generator_rays(variables, path, reading)
     arrays, responses = Arrays(variables, path, reading), []
@@ -31,6 +33,9 @@ def read_container(variables: dict[str, Variable], path: Path, reading: Reading)
             source = Source(
                 f"{place}, cell {number}" if isinstance(leader, list) else place, path.suffix.lower() != ".mat"
             )
+            if not cells[0].size:
+                responses.append(Response(np.zeros(0), source.place))
+                continue
             responses += _read(fields[: len(parts)], fields[-1] if axis else None, source, reading)
     return responses
 
@@ -60,7 +65,8 @@ def _read(parts: list[Field], axis: Field | None, source: Source, reading: Readi
     responses = to_responses(parts, axis, source, reading, padding)
     sampled = [_sampled(response) for response in responses]
     if reading.antenna_axis is not None:
-        require_one_clock(responses, sampled)
+        heard = [one for one in responses if not one.is_empty]
+        require_one_clock(heard, [one for one in sampled if not one.is_empty])
     return sampled
 
 
@@ -93,8 +99,9 @@ def _generator_rays(variables: dict[str, Variable], path: Path, reading: Reading
         raise InputError(f"{path}: t_ct and h_ct must be matrices of one shape, [rays, draws]")
     times, amplitudes = (values.reshape(len(values), -1) for values in (times, amplitudes))
     counts = np.ravel(variables.get("np", np.full(times.shape[1], len(times))))
-    if len(counts) != times.shape[1] or not ((counts >= 1) & (counts <= len(times))).all():
+    if len(counts) != times.shape[1] or not ((counts >= 0) & (counts <= len(times))).all():
         raise InputError(f"{path}: np must give the number of rays in each of the {times.shape[1]} columns of h_ct")
     times, amplitudes = (np.where(np.arange(len(times))[:, None] < counts, values, 0) for values in (times, amplitudes))
-    parts, axis = [Field("h_ct", amplitudes, Meaning())], Field("t_ct", times, Meaning("time", "ns"))
+    parts = [Field("h_ct", amplitudes, Meaning())]
+    axis = Field("t_ct", times, Meaning("time", None if reading.delay_unit_ns else "ns"))
     return to_responses(parts, axis, Source(f"{path}, h_ct"), replace(reading, delay_axis=0, unit="amplitude"))

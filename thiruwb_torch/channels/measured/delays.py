@@ -40,7 +40,7 @@ def spread_delays(level: Field, delays: Field, source: Source, reading: Reading)
             "which delays are whose; save the two in one shape, or set channel.sample_period_ns if these are samples"
         )
     times = delays.values.real.reshape(placed)
-    if reading.delay_axis is not None or reading.layout in ("rows", "columns"):
+    if reading.states_delay_axis:
         paths = find_delay_axis(level.values, source.place, reading, source.rows_are_usual)
     elif not layout:
         paths = _rising_axis(times, delays.name, source)

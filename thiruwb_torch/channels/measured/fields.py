@@ -8,11 +8,13 @@ import numpy as np
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.antennas import antennas_of_lines
-from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, UNKNOWN_UNIT, Meaning, says_phase
+from thiruwb_torch.channels.measured.edges import doubt_about_edges
+from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, Meaning, says_phase
 from thiruwb_torch.channels.measured.parts import doubt_real_samples
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
 from thiruwb_torch.channels.measured.shape import find_delay_axis, lines_along, looks_like_decibels
 from thiruwb_torch.channels.measured.spectrum import from_spectrum
+from thiruwb_torch.channels.measured.units import size_of_unit
 
 # The roles that make up a response, from the fullest description to the poorest. None is a name that says nothing.
 _FORMS = (("real", "imag"), *((level, "phase") for level in ("magnitude", "power", "value", "coefficient", "loss")))
@@ -34,6 +36,7 @@ class Source:
     place: str
     rows_are_usual: bool = False  # as in NumPy, and not in MATLAB or a spreadsheet
     name: Callable[[str, int], str] = lambda axis, index: f"{axis} {index + 1}"
+    columns: Sequence[int] = ()  # of a table, the file's number for each column of the values
 
 
 def best_form(roles: Sequence[str | None]) -> tuple[str | None, ...]:
@@ -44,15 +47,21 @@ def to_responses(
     parts: Sequence[Field], axis: Field | None, source: Source, reading: Reading, padding: np.ndarray | None = None
 ) -> list[Response]:
     """`parts` are the one or two fields of a form. `axis` is a vector or has their shape, as `padding` has."""
+    if padding is not None and padding.all():
+        return [Response(np.zeros(0), source.place)]
     if padding is not None:
-        parts, axis = [_filled(part, padding, source) for part in parts], axis and _filled(axis, padding, source)
+        parts, axis = [_filled(part, padding) for part in parts], axis and _filled(axis, padding)
     is_spectrum = reading.frequency_step_mhz is not None or (axis is not None and axis.meaning.role == "frequency")
     if is_spectrum and len(parts) == 1 and not np.iscomplexobj(parts[0].values):
         raise NoChannel(
             f"{source.place} has a magnitude against frequency but no phase, and no impulse response follows from "
             "that; export the real and imaginary parts, or the phase too"
         )
+    if reading.samples is not None:
+        parts, padding, reading = _chosen_samples(parts, axis, padding, source, reading)
     values, magnitudes_only = _amplitudes(parts, source, reading)
+    is_missing = np.isnan(values)
+    values = np.where(is_missing, 0, values)
     is_there = np.atleast_2d(np.ones(values.shape, bool) if padding is None else ~padding)
     if len(parts) == 2 and axis is not None and not is_spectrum:
         _doubt_an_angle(parts[1], source, reading)
@@ -62,8 +71,11 @@ def to_responses(
             "channel.columns or channel.variable to use it alone"
         )
     dimension = _along(axis, values, reading)
+    # A record of nothing but NaN is empty, and any other NaN is a fault.
+    _require_whole_records(is_missing, range(values.ndim), source)
     if dimension is None:
         dimension = find_delay_axis(values, source.place, reading, source.rows_are_usual)
+    _require_whole_records(is_missing, [dimension], source)
     kind = ("column", "row")[dimension] if values.ndim == 2 else "response"
     if reading.layout == "auto" and reading.delay_axis is None and axis is None:
         by_axis = (
@@ -76,12 +88,9 @@ def to_responses(
     places = [f"{source.place}, {source.name(kind, index)}" for index in range(len(lines))]
     positions = _positions(axis, dimension, lines.shape, source.place, reading)
     antennas = antennas_of_lines(values.shape, dimension, source.place, reading)
-    # One antenna may be silent, as long as another of its draw is not.
-    heard = {antenna.draw for antenna, line in zip(antennas, lines, strict=True) if antenna and line.any()}
     responses = []
     for line, there, position, place, antenna in zip(lines, is_there, positions, places, antennas, strict=True):
-        is_silent = antenna is not None and antenna.draw in heard and not line.any()
-        if there.any() and not is_silent:
+        if there.any():
             kept = slice(np.flatnonzero(there)[-1] + 1)
             line, position = line[kept], None if position is None else position[kept]
             if is_spectrum and position is not None:
@@ -91,15 +100,34 @@ def to_responses(
             responses.append(response if antenna is None else replace(response, antenna=antenna))
     if len(responses) < len(lines):
         reading.notes.append(f"left out {len(lines) - len(responses)} of {len(lines)} links, which have no path")
+    if axis is None and len(parts) == 1 and not (is_spectrum or reading.columns or reading.samples):
+        saved = lines_along(np.atleast_2d(parts[0].values), dimension)
+        if doubt := doubt_about_edges(saved, lines, dimension, source.columns):
+            reading.doubts.append(f"{source.place}: {doubt}")
     if axis is None and not is_spectrum and not np.iscomplexobj(values) and len(parts) == 1 and values.min() < 0:
         doubt_real_samples(values, dimension, source.place, reading)
     return responses
 
 
-def _filled(field: Field, padding: np.ndarray, source: Source) -> Field:
+def _chosen_samples(
+    parts: Sequence[Field], axis: Field | None, padding: np.ndarray | None, source: Source, reading: Reading
+) -> tuple[list[Field], np.ndarray | None, Reading]:
+    """Cut each record to `reading.samples`, before anything else is inferred from its values."""
+    assert reading.samples is not None
+    if axis is not None:
+        raise InputError(f"{source.place} has {axis.name} beside its values, so remove channel.samples")
+    values = np.nan_to_num(np.atleast_2d(parts[0].values), posinf=0, neginf=0)
+    dimension = find_delay_axis(values, source.place, reading, source.rows_are_usual)
+    first, last = reading.samples
+    if last > values.shape[dimension]:
+        raise InputError(f"the records of {source.place} end at {values.shape[dimension]}; check channel.samples")
+    kept = (*[slice(None)] * dimension, slice(first - 1, last))
+    parts = [replace(part, values=np.atleast_2d(part.values)[kept]) for part in parts]
+    return parts, None if padding is None else padding[kept], replace(reading, delay_axis=dimension)
+
+
+def _filled(field: Field, padding: np.ndarray) -> Field:
     """With a true value in place of the padding, which would otherwise mislead the choice of a unit."""
-    if padding.all():
-        raise NoChannel(f"{source.place} holds no path at all; export links that have one")
     return replace(field, values=np.where(padding, field.values[~padding][0], field.values))
 
 
@@ -119,15 +147,21 @@ def _amplitudes(parts: Sequence[Field], source: Source, reading: Reading) -> tup
     values, unit = level.values, reading.unit
     if others and others[0].meaning.role == "imag":
         return _require_finite(values + 1j * others[0].values, source), False
+    known = values[~np.isnan(values)]
     if unit == "auto":
         named = "power" if level.meaning.role == "power" else None
         unit = DECIBELS if level.meaning.unit == DECIBELS or level.meaning.role == "loss" else named or "amplitude"
-        if unit != DECIBELS and looks_like_decibels(values):
+        if unit != DECIBELS and looks_like_decibels(known):
             raise InputError(
-                f"{source.place}: its values, from {values.min():.4g} to {values.max():.4g}, look like levels in dB, "
+                f"{source.place}: its values, from {known.min():.4g} to {known.max():.4g}, look like levels in dB, "
                 "but nothing says so; set channel.unit=db, or channel.unit=amplitude or power if they are not"
             )
-    if level.meaning.role == "loss" and unit == DECIBELS and np.median(values.real) > 0:
+        if unit == "amplitude" and np.isrealobj(known) and (known <= 0).all() and (known <= -1).sum() > 1:
+            reading.doubts.append(
+                f"{source.place} has no value above 0, and was read as amplitudes. If these are levels set "
+                "channel.unit=db, and otherwise channel.unit=amplitude"
+            )
+    if level.meaning.role == "loss" and unit == DECIBELS and known.size and np.median(known.real) > 0:
         reading.notes.append(f"took {level.name} as losses, so that the least is the strongest")
         values = -values.astype(float)
     if unit != "amplitude":
@@ -139,26 +173,40 @@ def _amplitudes(parts: Sequence[Field], source: Source, reading: Reading) -> tup
     if others:
         return values * np.exp(1j * _radians(others[0], source, reading)), False
     is_level = unit != "amplitude" or level.meaning.role == "magnitude"
-    return values, is_level and not np.iscomplexobj(values) and bool((values >= 0).all())
+    return values, is_level and not np.iscomplexobj(values) and not (values < 0).any()
 
 
 def _require_finite(values: np.ndarray, source: Source) -> np.ndarray:
-    if np.isfinite(values).all():
-        return values
-    index = tuple(np.argwhere(~np.isfinite(values))[0])
-    where = (
-        ", ".join(map(source.name, ("row", "column"), index)) if values.ndim == 2 else f"index {list(map(int, index))}"
-    )
-    hint = "if these are levels in dB set channel.unit=db, or else " if values[index] == -np.inf else ""
-    raise InputError(f"{source.place}, {where} is {values[index]}; {hint}remove or correct that response")
+    """NaN is left to `_require_whole_records`."""
+    if np.isinf(values).any():
+        value = values[np.isinf(values)][0]
+        hint = "if these are levels in dB set channel.unit=db, or else " if value == -np.inf else ""
+        raise InputError(f"{_first(np.isinf(values), source)} is {value}; {hint}remove or correct that response")
+    return values
+
+
+def _require_whole_records(is_missing: np.ndarray, dimensions: Sequence[int], source: Source) -> None:
+    """Refuse a NaN, unless it fills its whole line along one of these dimensions."""
+    is_stray = is_missing.copy()
+    for dimension in dimensions:
+        if is_missing.shape[dimension] > 1:
+            is_stray &= ~is_missing.all(dimension, keepdims=True)
+    if is_stray.any():
+        raise InputError(f"{_first(is_stray, source)} is nan; remove or correct that response")
+
+
+def _first(is_faulty: np.ndarray, source: Source) -> str:
+    index = np.argwhere(is_faulty)[0].tolist()
+    where = ", ".join(map(source.name, ("row", "column"), index)) if len(index) == 2 else f"index {index}"
+    return f"{source.place}, {where}"
 
 
 def _radians(phase: Field, source: Source, reading: Reading) -> np.ndarray:
     values, unit = _require_finite(phase.values.real, source), phase.meaning.unit
     if unit not in ("rad", "deg"):
-        unit = "rad" if np.abs(values).max() <= 2 * math.pi + 0.01 else "deg"
+        unit = "deg" if (np.abs(values) > 2 * math.pi + 0.01).any() else "rad"
         # Unwrapped radians grow as large, but never jump.
-        jumps = any(np.abs(np.diff(values, axis=axis)).max(initial=0) > 45 for axis in range(values.ndim))
+        jumps = any((np.abs(np.diff(values, axis=axis)) > 45).any() for axis in range(values.ndim))
         if unit == "deg" and not jumps:
             raise InputError(
                 f"{source.place}: {phase.name} may be in degrees or radians; name it phase_deg or phase_rad"
@@ -183,18 +231,10 @@ def _positions(axis: Field | None, dimension: int, shape: tuple[int, ...], place
         if step is not None and reading.band_ghz is not None:
             raise InputError(f"band_ghz needs a column of frequencies, which {place} lacks; cut the file instead")
         return iter(shape[0] * [None if step is None else 1e6 * step * np.arange(shape[1])])
-    values, (role, unit) = axis.values.real.astype(float), axis.meaning
+    values = axis.values.real.astype(float)
     values = lines_along(values, dimension) if values.squeeze().ndim > 1 else values.ravel()
     if values.shape[-1] != shape[1]:
         raise InputError(
             f"{place}: {axis.name} has {values.size} values, and a response {shape[1]}; check channel.layout"
         )
-    if unit == UNKNOWN_UNIT:
-        known = ", ".join(name for name, (kind, _) in UNITS.items() if kind == role)
-        raise InputError(f"{place}: the unit of {axis.name!r} is not known; use one of {known}")
-    if unit is None:
-        size = np.abs(values).max()
-        by_size = ("hz" if size > 1e6 else "mhz" if size > 300 else "ghz", "s" if 0 < size < 1e-4 else "ns")
-        unit = by_size[role == "time"]
-        reading.notes.append(f"took {axis.name} to be in {unit}")
-    return iter(np.broadcast_to(values * UNITS[unit][1], shape))
+    return iter(np.broadcast_to(values * size_of_unit(axis.name, axis.meaning, values, place, reading), shape))

@@ -14,9 +14,10 @@ from thiruwb_torch._support.files.text import NoNumbers, parse_table
 from thiruwb_torch.channels.measured import touchstone
 from thiruwb_torch.channels.measured.containers import read_container
 from thiruwb_torch.channels.measured.envelope import at_baseband
+from thiruwb_torch.channels.measured.joining import joined_variables
 from thiruwb_torch.channels.measured.lists import list_variables
 from thiruwb_torch.channels.measured.logs import is_decaranging, read_decaranging, refuse_other_logs
-from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
+from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, Unusable
 from thiruwb_torch.channels.measured.tables import read_table
 
 _SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat", ".log", ".json", ".jsonl")
@@ -45,11 +46,28 @@ def find_files(path: str | os.PathLike[str]) -> list[Path]:
     return files
 
 
-def read_file(file: Path, reading: Reading) -> list[Response]:
-    responses = _responses(file, reading)
+def read_file(file: Path, parts: list[Path], reading: Reading) -> list[Response]:
+    """Return the responses in a file, or in the several `parts` that it stands for."""
+    records = read_container(joined_variables(parts), file, reading) if parts[1:] else _responses(file, reading)
+    responses = _without_empty(records, file, reading)
     if reading.antenna_axis is not None and responses[0].antenna is None:
         raise InputError(f"antenna_axis is for arrays, and {file} is a table or a log; save it as .npy or .mat")
     return at_baseband(responses, reading)
+
+
+def _without_empty(responses: list[Response], file: Path, reading: Reading) -> list[Response]:
+    """Skip and count the empty records. One antenna may be silent, as long as another of its draw is not."""
+    heard = [one for one in responses if not one.is_empty]
+    if not heard:
+        raise Unusable(f"{file} holds only empty records, of zeros or of no numbers; record or export it again")
+    draws = {one.antenna.draw for one in heard if one.antenna}
+    empty = [one for one in responses if one.is_empty and not (one.antenna and one.antenna.draw in draws)]
+    if empty:
+        reading.doubts.append(
+            f"skipped {len(empty)} of the {len(responses)} records as empty, the first at {empty[0].place}. If "
+            "none should be empty, check channel.layout"
+        )
+    return heard
 
 
 def _responses(file: Path, reading: Reading) -> list[Response]:

@@ -81,8 +81,6 @@ def _parse(cell: str, place: str) -> np.ndarray:
     if rest := re.sub(r"[\s,;|()\[\]{}'\"]", "", _VALUE.sub("", cell)):
         raise InputError(f"{place} has {rest[:20]!r} among its numbers; correct it")
     words = [re.sub(r"\s", "", word) for word in _VALUE.findall(cell)]
-    if not words:
-        raise InputError(f"{place} is empty; remove that row")
     is_complex = any(word[-1] in "ij" for word in words)
     values = np.array([complex(re.sub("i$", "j", word)) if is_complex else float(word) for word in words])
     lengths = {len(_VALUE.findall(inner)) for inner in re.findall(r"[\[(]([^\[\]()]*)[\])]", cell)}

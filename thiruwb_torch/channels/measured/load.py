@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,14 +19,14 @@ from thiruwb_torch._support.description.parts import makes_a_part
 from thiruwb_torch.channels.base import MAX_TAPS, ChannelSet
 from thiruwb_torch.channels.measured.align import find_first_paths
 from thiruwb_torch.channels.measured.antennas import draws_of, require_as_many_antennas
-from thiruwb_torch.channels.measured.files import find_files, read_file
-from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, warn
-from thiruwb_torch.channels.measured.review import Aligned, delay_profile, misgiving, review
+from thiruwb_torch.channels.measured.files import find_files
+from thiruwb_torch.channels.measured.folders import read_all
+from thiruwb_torch.channels.measured.response import Reading, Response
+from thiruwb_torch.channels.measured.review import Aligned, delay_profile, review
 from thiruwb_torch.channels.measured.spectrum import WINDOWS
 from thiruwb_torch.channels.rays import CHIP_NS, require_chip_ns
 
 _DEFAULT_MOST_TAPS = 120
-_MOST_DOUBTS = 3
 
 
 @makes_a_part
@@ -54,11 +53,14 @@ def load_channel(
     random_phase: bool = False,
     allow_repeats: bool = False,
     seed: int = 0,
+    delay_unit_ns: float | None = None,
+    samples: Sequence[int] | None = None,
+    join_files: bool | None = None,
 ) -> ChannelSet:
     """Read impulse responses, align them to the first path, resample them to the chip rate, cut them and scale them.
 
-    A warning is given if an array, a column or an axis that may be part of the responses was left out, or if what was
-    read does not look like impulse responses. It names the argument that decides.
+    A warning is given if what was read does not look like impulse responses, if a guess changes the numbers, or if
+    something that may be part of the responses was left out. It names the argument that decides.
 
     Args:
         path: A file, a folder or a glob.
@@ -83,6 +85,9 @@ def load_channel(
         random_phase: Give each sample a random phase, for files of magnitudes.
         allow_repeats: Admit more users than there are responses.
         seed: The seed of random phases.
+        delay_unit_ns: What 1 stands for in delays that name no unit: 1e9 for s, or the spread of normalised delays.
+        samples: Which values of each record are its samples, as [first,last], counting from 1.
+        join_files: Whether a folder's arrays are parts of the same responses, such as delay.npy and power.npy.
 
     Returns:
         A channel of responses [draws, taps] or [draws, antennas, taps], whose `report` says how they were read.
@@ -104,6 +109,8 @@ def load_channel(
     reading = Reading(
         chip_ns=require_chip_ns(chip_ns),
         sample_period_ns=optional("sample_period_ns", sample_period_ns, 1e-3, 1e4),
+        delay_unit_ns=optional("delay_unit_ns", delay_unit_ns, 1e-6, 1e9),
+        samples=None if samples is None else _require_span(samples),
         variable=_names(variable) or None,
         columns=_names(columns),
         group_by=_names(group_by),
@@ -118,10 +125,11 @@ def load_channel(
         window=require_choice("window", window, tuple(WINDOWS)),
         carrier_ghz=optional("carrier_ghz", carrier_ghz, 0, 1e3),
     )
+    joins = None if join_files is None else require_flag("join_files", join_files)
     within_db = optional("first_path_db", first_path_db, 0, 400)
     length = None if taps is None else require_integer("taps", taps, maximum=MAX_TAPS)
     phases = np.random.default_rng(require_integer("seed", seed, 0))
-    by_file = _read_all(find_files(path), reading)
+    by_file = read_all(find_files(path), joins, reading)
     require_as_many_antennas([response for responses in by_file.values() for response in responses])
     aligned, sources = [], []
     for source, responses in enumerate(by_file.values()):
@@ -144,43 +152,23 @@ def load_channel(
         torch.from_numpy(matrix), name=f"{count} from file", sources=sources, allow_repeats=allow_repeats
     )
     origin = next(iter(by_file)) if len(by_file) == 1 else f"{len(by_file)} files"
-    lines = (*dict.fromkeys(reading.notes), *review(aligned, channel.taps, reading.chip_ns))
+    lines = (*dict.fromkeys(reading.notes), *review(aligned, channel.taps, reading))
     channel.report = (f"read {count} from {origin}, and uses them all", *lines, scaling)
     channel.chip_ns = reading.chip_ns
     channel.profile = delay_profile(aligned, channel.taps, reading.chip_ns)
     return channel
 
 
+def _require_span(samples: object) -> tuple[int, ...]:
+    given = samples if isinstance(samples, Sequence) and not isinstance(samples, str) else ()
+    span = tuple(require_integer("samples", number) for number in given)
+    if len(span) != 2 or span[0] > span[1]:
+        raise InputError(f"samples must be the first and the last sample, from 1, as in [11,106], not {samples}")
+    return span
+
+
 def _names(given: object) -> tuple[str, ...] | None:
     return None if given is None else tuple(map(str, given if isinstance(given, list | tuple) else [given]))
-
-
-def _read_all(files: list[Path], reading: Reading) -> dict[Path, list[Response]]:
-    """Each file's responses. Beside files that hold channels, one that holds none is skipped and named."""
-    found, refusals = {}, {}
-    readings = {file: replace(reading, notes=[], doubts=[]) for file in files}
-    for file in files:
-        try:
-            found[file] = read_file(file, readings[file])
-        except NoChannel as error:
-            refusals[file] = error
-    if not found:
-        raise next(iter(refusals.values()))
-    doubts = {file: doubt for file, responses in found.items() if (doubt := misgiving(responses))}
-    if len(doubts) == len(found):
-        file, doubt = next(iter(doubts.items()))
-        reading.notes.append(warn(f"{file} is not like an impulse response: {doubt}"))
-    else:
-        for file, doubt in doubts.items():
-            reading.notes.append(warn(f"skipped {file.name}, which is not like an impulse response: {doubt}"))
-            del found[file]
-    reading.notes.extend(f"skipped {file.name}, which holds no channel: {error}" for file, error in refusals.items())
-    reading.notes.extend(note for file in found for note in readings[file].notes)
-    # Files of one kind raise the same doubts, so those of the first are enough.
-    doubted = [file for file in found if readings[file].doubts]
-    for doubt in list(dict.fromkeys(readings[doubted[0]].doubts))[:_MOST_DOUBTS] if doubted else ():
-        reading.notes.append(warn(doubt + f". {len(doubted) - 1} more files raise doubts too" * (len(doubted) > 1)))
-    return found
 
 
 def _with_phases(responses: list[Response], phases: np.random.Generator | None, notes: list[str]) -> list[Response]:

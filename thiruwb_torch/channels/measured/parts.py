@@ -48,7 +48,7 @@ def join_parts(values: np.ndarray, place: str, reading: Reading) -> tuple[np.nda
 def doubt_real_samples(values: np.ndarray, delay_axis: int, place: str, reading: Reading) -> None:
     """Say that signed values were taken as real samples, and warn where they look like two parts."""
     reading.notes.append("took the values as real samples, and not as I and Q (channel.layout=real_imag)")
-    if reading.layout in ("rows", "columns") or reading.delay_axis is not None:
+    if reading.states_delay_axis:
         return
     shape = list(values.shape)
     if reading.antenna_axis is not None:
@@ -59,7 +59,7 @@ def doubt_real_samples(values: np.ndarray, delay_axis: int, place: str, reading:
     others = [axis for axis in range(values.ndim) if axis != delay_axis and values.shape[axis] > 1]
     if twos := [axis for axis in others if values.shape[axis] == 2 and _differ(values, axis)]:
         sign, setting = f"axis {twos[0]} of {shape} may hold I and Q", f"iq_axis={twos[0]}"
-    elif _pair_up(lines) or _are_two_smooth_series(lines):
+    elif _pair_up(lines) or _fade_in_pairs(lines) or _are_two_smooth_series(lines):
         sign, setting = "its samples look like I and Q in turn", f"iq_axis={delay_axis}"
     elif others and _pair_up(lines.T):
         sign, setting = "its responses look like I and Q in turn", f"iq_axis={others[-1]}"
@@ -85,6 +85,16 @@ def _pair_up(lines: np.ndarray) -> bool:
         return False
     jumps = (np.diff(np.log(np.abs(lines) + 0.05)) ** 2).mean(0)
     return bool(np.sort(jumps[1::2])[:-2].sum() > 3 * jumps[::2].sum())
+
+
+def _fade_in_pairs(lines: np.ndarray) -> bool:
+    """Whether the level jumps a little less within pairs than between them, but does so all along the record."""
+    if lines.shape[1] % 2 or lines.shape[1] < 2 * _LEAST_JUDGED:
+        return False
+    jumps = (np.diff(np.log(np.abs(lines) + 1e-4)) ** 2).mean(0)
+    excess = jumps[1::2] - (jumps[:-1:2] + jumps[2::2]) / 2
+    standard_error = excess.std() / np.sqrt(len(excess))
+    return bool(excess.mean() > 4 * standard_error)
 
 
 def _are_two_smooth_series(lines: np.ndarray) -> bool:

@@ -48,7 +48,9 @@ def _from_rays(
     amplitudes, times_ns = amplitudes[amplitudes != 0], times_ns[amplitudes != 0].astype(float)
     delays, span_ns = times_ns - arrivals_ns.min(), np.ptp(arrivals_ns)
     if 0 < span_ns < 1e-3:
-        raise InputError(f"{place}: its times span only {span_ns:g} ns; name their unit, as in time_s or time_us")
+        raise InputError(
+            f"{place}: its times span only {span_ns:g} ns; set channel.delay_unit_ns, or name their unit, as in time_s"
+        )
     values = torch.from_numpy(amplitudes).to(torch.complex64 if np.iscomplexobj(amplitudes) else torch.float32)
     rays = Rays(
         1, torch.zeros(1, dtype=torch.int64, device="cpu"), torch.from_numpy(delays).float()[None], values[None]

@@ -15,6 +15,10 @@ class NoChannel(InputError):
     """A file that holds no responses. In a folder it is skipped, where a damaged or unclear one is an error."""
 
 
+class Unusable(NoChannel):
+    """A file that seems to hold records, of which none can be used. Skipping it in a folder gets a warning."""
+
+
 class Antenna(NamedTuple):
     """Where a response lies on a file's antenna axis."""
 
@@ -40,8 +44,8 @@ class Response:
             if values is not None and not np.isfinite(values).all():
                 index = int(np.flatnonzero(~np.isfinite(values))[0])
                 raise InputError(f"{self.place}: value {index + 1} is {values[index]}; remove or correct that response")
-        if not self.values.any():
-            raise InputError(f"{self.place}: the response is all zeros; remove it")
+        if self.is_empty:
+            return
         if self.first_path is not None and not 0 <= self.first_path < len(self.values):
             raise InputError(f"{self.place}: the first path, {self.first_path}, is outside the response; remove it")
         wide = np.complex128 if np.iscomplexobj(self.values) else np.float64
@@ -50,6 +54,11 @@ class Response:
         peak = np.abs(values).max()
         object.__setattr__(self, "values", values / peak)
         object.__setattr__(self, "scale", self.scale * float(peak))
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the record holds nothing. Readers pass such records on, and `read_file` skips and counts them."""
+        return not self.values.any()
 
     @property
     def power(self) -> np.ndarray:
@@ -69,8 +78,10 @@ class Reading:
 
     chip_ns: float
     sample_period_ns: float | None
+    delay_unit_ns: float | None
     variable: tuple[str, ...] | None
     columns: tuple[str, ...] | None
+    samples: tuple[int, ...] | None
     group_by: tuple[str, ...] | None
     layout: str
     iq_axis: int | None
@@ -89,6 +100,10 @@ class Reading:
     def joins_parts(self) -> bool:
         """Whether one real array is said to hold both real and imaginary parts."""
         return self.layout in ("real_imag", "halves") or self.iq_axis is not None
+
+    @property
+    def states_delay_axis(self) -> bool:
+        return self.layout in ("rows", "columns") or self.delay_axis is not None
 
 
 def warn(text: str) -> str:

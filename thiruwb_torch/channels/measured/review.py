@@ -6,12 +6,16 @@ import numpy as np
 
 from thiruwb_torch.channels.base import DelayProfile
 from thiruwb_torch.channels.measured.align import leading_noise
-from thiruwb_torch.channels.measured.response import Response, warn
+from thiruwb_torch.channels.measured.response import Reading, Response, warn
 from thiruwb_torch.channels.measured.shape import decays, is_spectrum
 
 _LEAST_JUDGED = 8
 _MOST_JUDGED = 500
 _MOST_BINS = 4096
+# Neighbours correlate by 0.64 at two samples a chip, and by about 0.4 in a measured response at one.
+_MOST_ALIKE = 0.45
+# How far one response strays from that.
+_ALIKE_MARGIN = 0.35
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Aligned:
 
 def misgiving(responses: list[Response]) -> str | None:
     """Why most of a file's responses do not look like impulse responses, with the settings that may mend it."""
-    judged = [r.values for r in _some(responses) if np.count_nonzero(r.values) >= _LEAST_JUDGED]
+    judged = [_by_delay(r) for r in _some(responses) if np.count_nonzero(r.values) >= _LEAST_JUDGED]
     if judged and np.mean(list(map(is_spectrum, judged))) > 0.5:
         return "it looks like a frequency response. If it is, set channel.frequency_step_mhz"
     if judged and np.mean(list(map(decays, judged))) < 0.5:
@@ -43,8 +47,29 @@ def misgiving(responses: list[Response]) -> str | None:
     return None
 
 
-def review(aligned: list[Aligned], taps: int, chip_ns: float) -> list[str]:
+def _by_delay(response: Response) -> np.ndarray:
+    """Rays may be listed in any order."""
+    if response.times_ns is None:
+        return response.values
+    return response.values[response.times_ns.argsort(kind="stable")]
+
+
+def _look_oversampled(responses: list[Response]) -> bool:
+    """Whether each sample resembles the last in sign or phase, as those of a pulse do, and independent taps do not."""
+    correlations = []
+    for response in responses:
+        values = response.values
+        has_signs = np.iscomplexobj(values) or values.min() < -0.1 < 0.1 < values.max()
+        if has_signs and np.count_nonzero(values) >= 4 * _LEAST_JUDGED and not is_spectrum(values):
+            correlations.append(abs(np.vdot(values[1:], values[:-1])) / response.power.sum())
+    if 2 * len(correlations) <= len(responses):
+        return False
+    return bool(np.median(correlations) > _MOST_ALIKE + _ALIKE_MARGIN / np.sqrt(len(correlations)))
+
+
+def review(aligned: list[Aligned], taps: int, reading: Reading) -> list[str]:
     """Lines for the report. Those that show a misreading are warnings too."""
+    chip_ns = reading.chip_ns
     early, late, cut, noise, spans = np.array([_shares(one, taps, chip_ns) for one in aligned]).T
     lines = [
         f"cut {early.mean():.2%} of the energy before the first path (at most {early.max():.2%})",
@@ -60,7 +85,18 @@ def review(aligned: list[Aligned], taps: int, chip_ns: float) -> list[str]:
             )
         )
     if np.median(spans) < chip_ns and len(aligned[0].response.values) >= 2 * _LEAST_JUDGED:
-        lines.append(warn("a whole response lies within one chip. Check channel.sample_period_ns, or the times' unit"))
+        lines.append(
+            warn("a whole response lies within one chip. Check channel.sample_period_ns or channel.delay_unit_ns")
+        )
+    responses = [one.response for one in _some(aligned)]
+    untimed = [one for one in responses if one.times_ns is None and one.period_ns is None]
+    if reading.sample_period_ns is None and _look_oversampled(untimed):
+        lines.append(
+            warn(
+                "its samples were taken to be one chip apart, but are as smooth as if they were closer. Set "
+                f"channel.sample_period_ns, or channel.sample_period_ns={chip_ns:g} if they are one chip apart"
+            )
+        )
     return lines
 
 

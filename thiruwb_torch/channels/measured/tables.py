@@ -168,7 +168,8 @@ def _from_series(
     # Columns numbered from 0 or 1 are the whole record, and others say where their window lies in it.
     name, start = columns.table.header[column], columns.number(choice.used[0]) or 0
     first_paths = (columns.table.values[:, column].real - start * (start > 1)).tolist()
-    if min(first_paths) >= len(responses[0].values):
+    inside = (at < len(one.values) for at, one in zip(first_paths, responses, strict=True) if not one.is_empty)
+    if not any(inside):
         reading.notes.append(f"found {name} outside the samples, so took them for a window round it")
         first_paths = [None] * len(responses)
     period_ns = _EWINE_PERIOD_NS if "idx" in name.lower() and reading.sample_period_ns is None else None
@@ -262,4 +263,4 @@ def _source(table: TextTable, columns: list[int], path: Path) -> Source:
     def name(axis: str, index: int) -> str:
         return f"line {table.lines[index]}" if axis == "row" else f"column {table.columns[columns[index]]}"
 
-    return Source(str(path), name=name)
+    return Source(str(path), name=name, columns=[table.columns[at] for at in columns])

@@ -12,6 +12,7 @@ from thiruwb_torch.channels.measured.fields import AXES, best_form
 from thiruwb_torch.channels.measured.names import Meaning, meanings, of_forward_transmission, says_delay, says_phase
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, listed
 from thiruwb_torch.channels.measured.shape import could_hold_responses, decays, lines_along
+from thiruwb_torch.channels.measured.units import gives_another_period
 
 
 def cells_of(value: Variable, leader: Variable) -> list[np.ndarray]:
@@ -51,17 +52,35 @@ class Arrays:
             left = f", and not {listed(unused)}" * bool(unused)
             self._reading.notes.append(f"used {listed(used)}{left} (channel.variable)")
         for parts, axis in found:
+            self._doubt_a_lone_part(parts)
             for name in self._siblings(parts[0]):
-                if name in unused and (doubt := self._doubt(name, parts, axis)):
+                if name not in used and (doubt := self._doubt(name, parts, axis)):
                     self._reading.doubts.append(f"{self._path}: {name} was not used, but {doubt}")
         return found
 
+    def _doubt_a_lone_part(self, parts: list[str]) -> None:
+        name = last_name(parts[0])
+        role = self.meanings[parts[0]].role
+        is_part = role in ("phase", "imag") or (role == "time" and says_delay(name))
+        if is_part and not self._reading.variable:
+            self._reading.doubts.append(
+                f"{self._path}: {name} was read as responses, but its name says that it is only a part of them. "
+                f"Give the folder of all the parts and channel.join_files=true, or else set channel.variable={parts[0]}"
+            )
+
     def _doubt(self, name: str, parts: list[str], axis: str | None) -> str | None:
         role, values = self.meanings[name].role, self._first(name)
-        if role == "time" and says_delay(last_name(name)) and not axis and self._reading.sample_period_ns is None:
+        chip_ns = self._reading.chip_ns
+        is_untimed = not (axis or self._reading.sample_period_ns or self._reading.frequency_step_mhz)
+        if is_untimed and values.size == 1 and gives_another_period(last_name(name), values.item(), chip_ns):
+            return f"is {values.item():g}, and may say how far apart the samples are. Set channel.sample_period_ns"
+        if name not in self._arrays:
+            return None
+        is_as_long = values.size == max(self._first(parts[0]).shape, default=1)
+        if is_untimed and role == "time" and (says_delay(last_name(name)) or is_as_long):
             return (
-                f"may hold the delays of {parts[0]}. If so save the two in one shape, and if those are samples set "
-                "channel.sample_period_ns"
+                f"may hold the delays of {parts[0]}. If so save the two in one shape and set channel.delay_unit_ns, "
+                "and if those are samples set channel.sample_period_ns"
             )
         if len(parts) == 2 or self._reading.joins_parts or np.iscomplexobj(self._first(parts[0])):
             return None
@@ -128,7 +147,8 @@ class Arrays:
         fits = is_alike or (axis.size > 1 and bool(placements(axis.shape, values.shape)))
         if not fits or kind == "frequency":
             return fits
-        if unit is None and (np.diff(axis.ravel()) == 1).all() and axis.size > 1:
+        has_no_unit = unit is None and self._reading.delay_unit_ns is None
+        if has_no_unit and (np.diff(axis.ravel()) == 1).all() and axis.size > 1:
             return False  # These only number the samples.
         longest = int(np.argmax(values.shape or (1,)))
         if is_alike or values.shape[longest] in axis.shape:
@@ -143,7 +163,7 @@ class Arrays:
 
     def _first(self, name: str) -> np.ndarray:
         value = self._variables[name]
-        return next(iter(cells_of(value, value)), np.zeros(0))
+        return next((cell for cell in cells_of(value, value) if cell.size), np.zeros(0))
 
     def _is_alike(self, one: str, other: str) -> bool:
         return _shapes(self._variables[one]) == _shapes(self._variables[other])
