@@ -8,19 +8,24 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from thiruwb_torch._support.checks import InputError
+from thiruwb_torch._support.checks import InputError, require_choice
+
+_VIEWS = ("histogram", "matrix", "by_error")
 
 
 @dataclass
-class _Listener:
+class Listener:
+    """What was shown, by name and iteration, and the view that each name asked for."""
+
     shown: dict[str, dict[int, list[Tensor]]] = field(default_factory=dict)
+    views: dict[str, str] = field(default_factory=dict)
     iteration: int | None = None
 
 
-_LISTENER: ContextVar[_Listener | None] = ContextVar("listener", default=None)
+_LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
-def show(name: str, values: Tensor | float) -> None:
+def show(name: str, values: Tensor | float, view: str = "histogram") -> None:
     """Hand a tensor of any shape to `inspect_llrs`, which draws it by iteration.
 
     At other times this does nothing. Call it anywhere inside a detector or one of its
@@ -31,6 +36,9 @@ def show(name: str, values: Tensor | float) -> None:
     Args:
         name: What they are called in `Inspection.shown`, and in TensorBoard.
         values: The tensor, or a number.
+        view: How it is drawn. "histogram" takes any shape. "matrix" draws the last two
+            axes as an image, for the first packet. "by_error" takes a value for each
+            bit, [batch, users, bits], and draws those of right and of wrong bits apart.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -51,6 +59,7 @@ def show(name: str, values: Tensor | float) -> None:
             f"show takes a name and a tensor, not {name!r:.40} and a "
             f"{type(values).__name__}"
         )
+    listener.views[name] = require_choice("view", view, _VIEWS)
     by_iteration = listener.shown.setdefault(name, {})
     iteration = listener.iteration or len(by_iteration) + 1
     copy = torch.as_tensor(values).detach().clone()
@@ -65,15 +74,15 @@ def mark_iteration(iteration: int | None) -> None:
 
 
 @contextlib.contextmanager
-def listening() -> Iterator[dict[str, dict[int, list[Tensor]]]]:
-    """Collect what is shown, by name and iteration."""
-    listener = _Listener()
+def listening() -> Iterator[Listener]:
+    """Collect what is shown."""
+    listener = Listener()
     token = _LISTENER.set(listener)
     try:
-        yield listener.shown
+        yield listener
     finally:
         _LISTENER.reset(token)
 
 
-def _listening() -> _Listener | None:
+def _listening() -> Listener | None:
     return None if torch.compiler.is_compiling() else _LISTENER.get()

@@ -66,12 +66,22 @@ class ErrorSplit:
         return columns
 
 
+def errors_text(errors: float) -> str:
+    """Return a count of errors as text. It has a half if an LLR was 0."""
+    return f"{errors:,.1f}".removesuffix(".0")
+
+
+def counted_errors(errors: float) -> str:
+    """Return a count of errors with its noun."""
+    return "1 error" if errors == 1 else f"{errors_text(errors)} errors"
+
+
 def table_rows(split: ErrorSplit) -> list[tuple[str, ...]]:
     """Return the cells under `HEADER` for each iteration."""
     summary = split.summary()
 
     def cell(kind: str, index: int) -> str:
-        errors = f"{summary[f'{kind}_errors'][index]:,.1f}".removesuffix(".0")
+        errors = errors_text(summary[f"{kind}_errors"][index])
         low = np.floor(summary[f"{kind}_low"][index])
         high = np.ceil(summary[f"{kind}_high"][index])
         return f"{errors} ({low:,.0f} to {high:,.0f})"

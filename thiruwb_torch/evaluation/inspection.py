@@ -30,6 +30,7 @@ from thiruwb_torch.evaluation.error_split import (
     ErrorSplit,
     Splitter,
     caveats,
+    errors_text,
     table_rows,
 )
 from thiruwb_torch.evaluation.fixed_data import (
@@ -43,13 +44,14 @@ from thiruwb_torch.evaluation.information import (
     decoder_curve,
     mutual_information,
 )
+from thiruwb_torch.evaluation.intervals import ber_interval
 from thiruwb_torch.evaluation.messages import (
     ExitChart,
     as_rows,
     detect_with_messages,
     message_margins,
-    shown_arrays,
 )
+from thiruwb_torch.evaluation.shown import Shown
 from thiruwb_torch.evaluation.worst_packet import Place, WorstPacket, worse_of
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
@@ -60,6 +62,7 @@ from thiruwb_torch.simulation.scenario import Scenario
 
 # Every LLR is kept, so this bounds the memory.
 _MAX_VALUES = 2**27
+COLUMNS = ("BER", "95 % interval", "errors", "information", "mean |LLR|")
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,11 +89,15 @@ class Inspection(ShownAsTable):
             certain one. Each leads to its strongest colliders, with their correlations
             over its own energy.
         shown: What the detector handed to `show` in the first block of packets, by
-            name and then by iteration. It is not multiplied by any bits.
+            name and then by iteration. It is not multiplied by any bits. Values that
+            are shown "by_error" are those of all the bits in `llr`.
         split: The errors, as those that the estimated optimum makes too and those of
             the detector's search.
         shares: The mean over the packets of each of the `Detection.shares`.
         notes: Lines on what the split rests on, or on why there is none.
+        packet_errors: The errors of each packet, [iterations, packets].
+        packet_bits: The scored bits of each packet.
+        shown_as: The `view` of each shown tensor that is not drawn as a histogram.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -114,6 +121,9 @@ class Inspection(ShownAsTable):
     split: ErrorSplit | None = None
     shares: dict[str, float] | None = None
     notes: tuple[str, ...] = ()
+    packet_errors: np.ndarray | None = None
+    packet_bits: np.ndarray | None = None
+    shown_as: dict[str, str] = field(default_factory=dict)
 
     def summary(self) -> dict[str, np.ndarray]:
         """Return the BER, mutual information and mean |Λ| after each iteration."""
@@ -124,9 +134,28 @@ class Inspection(ShownAsTable):
             "mean_abs_llr": np.abs(self.llr).mean(1, dtype=float),
         }
 
+    def counts(self) -> dict[str, np.ndarray]:
+        """Return the errors and bits of each iteration, and the BER's 95 % interval.
+
+        The interval is that of `ber_interval` over the packets. If those are not known,
+        it takes the bits as independent.
+        """
+        errors = error_share(self.llr).sum(1, dtype=float)
+        bits = self.llr.shape[1]
+        if self.packet_errors is None:
+            rates = [ber_interval(count, bits) for count in errors]
+        else:
+            rates = [ber_interval(one, self.packet_bits) for one in self.packet_errors]
+        return {
+            "errors": errors,
+            "bits": np.full(len(errors), bits),
+            "ber_low": np.array([rate.low for rate in rates]),
+            "ber_high": np.array([rate.high for rate in rates]),
+        }
+
     def _table(self) -> Table:
         caption = f"The LLRs of {self.llr.shape[1]:,} bits at {self.snr_db:g} dB"
-        header: tuple[str, ...] = ("iteration", "BER", "information", "mean |LLR|")
+        header: tuple[str, ...] = ("iteration", *COLUMNS)
         rows = self._rows()
         if self.split is not None:
             header += HEADER
@@ -142,11 +171,14 @@ class Inspection(ShownAsTable):
         return (*self.notes, f"The detector's shares of symbols: {', '.join(listed)}.")
 
     def _rows(self) -> list[tuple[str, ...]]:
-        summary = self.summary()
+        """Return each iteration's number, and its cells under `COLUMNS`."""
+        summary = self.summary() | self.counts()
         return [
             (
                 str(index + 1),
                 f"{summary['ber'][index]:.2e}",
+                f"{summary['ber_low'][index]:.1e} .. {summary['ber_high'][index]:.1e}",
+                errors_text(summary["errors"][index]),
                 f"{summary['mutual_information'][index]:.4f}",
                 f"{summary['mean_abs_llr'][index]:.1f}",
             )
@@ -277,14 +309,15 @@ def _inspect_batches(
     splitter = Splitter(optimum_width)
     share_sums: dict[str, float] = defaultdict(float)
     worst: WorstPacket | None = None
-    shown = None
+    shown = Shown()
+    packet_errors = []
+    packet_bits = []
     packets_done = 0
     for batch in batches:
         splitter.look_at(batch)
         with listening() as heard:
             detection = detect_with_messages(batch)
-        if shown is None:
-            shown = shown_arrays(heard)
+        shown.add(heard, batch, len(detection.llr_by_iteration))
 
         margins = detection.llr_by_iteration * batch.message
         if margins.isnan().any():
@@ -292,6 +325,9 @@ def _inspect_batches(
                 f"the detector gave NaN LLRs at {snr_db:g} dB, which is a fault in "
                 "that detector"
             )
+        is_scored = batch.is_scored()
+        packet_errors.append((error_share(margins) * is_scored).sum((2, 3)).cpu())
+        packet_bits.append(is_scored.sum((1, 2)).cpu())
         splitter.add(batch, detection.llr_by_iteration)
         worse = worse_of(worst, batch, margins)
         if worse is not worst:
@@ -308,18 +344,21 @@ def _inspect_batches(
         packets_done += len(batch.message)
 
     assert worst is not None
-    assert shown is not None
     arrays: dict[str, Any] = exit_chart.curves()
     for name, parts in scored.items():
         arrays[name] = np.concatenate(parts, axis=1)
     shares = {name: total / packets_done for name, total in share_sums.items()}
+    bits = torch.cat(packet_bits)
     return Inspection(
         snr_db,
         packet=worst.margins,
         wrong_bits=worst.wrong_bits,
-        shown=shown,
+        shown=shown.arrays(),
+        shown_as=shown.views,
+        packet_errors=torch.cat(packet_errors, 1)[:, bits > 0].double().numpy(),
+        packet_bits=bits[bits > 0].numpy(),
         split=splitter.split(),
         shares=shares or None,
-        notes=(splitter.note(),),
+        notes=(splitter.note(), *shown.notes),
         **arrays,
     )

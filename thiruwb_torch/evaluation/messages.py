@@ -1,4 +1,4 @@
-"""What an inspection keeps beside Λ: λ₁, λ₂, their EXIT chart, and shown tensors."""
+"""What an inspection keeps beside Λ: λ₁, λ₂ and their EXIT chart."""
 
 import inspect
 
@@ -8,14 +8,12 @@ from torch import Tensor
 
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.devices import at_least_single
 from thiruwb_torch.detectors.base import Detection, Detector
 from thiruwb_torch.detectors.guard import guarded_detect
 from thiruwb_torch.evaluation.information import trajectory, transfer_curves
 from thiruwb_torch.link.pulses import per_bit
 from thiruwb_torch.simulation.batch import Batch
 
-_MOST_SHOWN_VALUES = 2**22
 # The EXIT curves are averaged over this many batches.
 _TRANSFER_BATCHES = 2
 
@@ -115,30 +113,3 @@ def _thinned(by_bit: Tensor, most: int) -> Tensor:
         return by_bit
     inner_places = torch.linspace(0, count - 1, most + 2)[1:-1]
     return by_bit[..., inner_places.round().long()]
-
-
-def shown_arrays(
-    heard: dict[str, dict[int, list[Tensor]]],
-) -> dict[str, dict[int, np.ndarray]]:
-    """Return what a detector handed to `show` as arrays, by name and iteration."""
-    shown = {}
-    for name, by_iteration in heard.items():
-        shown[name] = {
-            iteration: _one_array(calls) for iteration, calls in by_iteration.items()
-        }
-    return shown
-
-
-def _one_array(calls: list[Tensor]) -> np.ndarray:
-    """Return what was shown under one name in one iteration.
-
-    Several tensors are flattened and joined. A huge one is cut along its first axis.
-    """
-    if len(calls) == 1:
-        values = calls[0]
-    else:
-        values = torch.cat([tensor.flatten() for tensor in calls])
-    if values.numel() > _MOST_SHOWN_VALUES:
-        kept = len(values) * _MOST_SHOWN_VALUES // values.numel()
-        values = values[: max(1, kept)]
-    return at_least_single(values).numpy(force=True)

@@ -71,6 +71,14 @@ PALETTE = (
     *("#EE7733", "#0077BB", "#009988", "#AA3377", "#555555", "#CCBB44", "#CC3311"),
     *("#7B3FA0", "#00876C"),
 )
+# For the small pictures of an inspection, which have no room for a legend inside.
+BESIDE: dict[str, Any] = {
+    "fontsize": 9,
+    "loc": "upper left",
+    "bbox_to_anchor": (1, 1),
+    "handlelength": 1,
+    "frameon": False,
+}
 
 
 def new_axes(

@@ -1,39 +1,42 @@
 """Pictures of inspections, each small enough for a card of TensorBoard."""
 
-import functools
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.evaluation.error_split import counted_errors
 from thiruwb_torch.evaluation.information import calibration
 from thiruwb_torch.evaluation.inspection import Inspection
-from thiruwb_torch.reports.figures import COLOURS, add_legend, detector_style, new_axes
+from thiruwb_torch.reports.figures import (
+    BESIDE,
+    COLOURS,
+    add_legend,
+    detector_style,
+    new_axes,
+)
+from thiruwb_torch.reports.histograms import draw_by_iteration, drawn_iterations
 from thiruwb_torch.reports.packet_plots import draw_heat_map, draw_wrong_bits
 from thiruwb_torch.reports.residual_plots import (
     draw_residual,
     draw_residual_spectrum,
     has_residuals,
 )
+from thiruwb_torch.reports.shown_plots import draw_shown
 from thiruwb_torch.reports.split_plots import draw_error_split
-from thiruwb_torch.reports.symlog import counts_in, small_value, symlog_edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SIZE = (3.9, 2.6)
-_MOST_ITERATIONS_DRAWN = 4
-_MOST_TICKS = 7
-# The views that can hold several detectors, with the column that each draws and its
-# label.
-COMPARISONS = {
-    "by_iteration": ("ber", "bit error rate"),
-    "information": ("mutual_information", "information in Λ (bits)"),
-    "mean_abs_llr": ("mean_abs_llr", "mean |Λ|"),
-}
 Draw = Callable[["Axes"], None]
+
+_SIZE = (3.9, 2.6)
+# The views that can hold several detectors.
+COMPARISONS = ("by_iteration", "information", "mean_abs_llr")
+_REMARK: dict[str, Any] = {"fontsize": 8, "color": "0.35"}
 
 
 def plot_llrs(
@@ -67,7 +70,7 @@ def plot_llrs(
         ...     "sic": uwb.inspect_llrs(uwb.Scenario(), sic, snr_db=4, bits=400),
         ...     "ep": uwb.inspect_llrs(uwb.Scenario(), ep, snr_db=4, bits=400),
         ... }
-        >>> legend = plot_llrs(found).axes[0].get_legend()
+        >>> legend = plot_llrs(found, "information").axes[0].get_legend()
         >>> [text.get_text() for text in legend.get_texts()]
         ['sic', 'ep']
     """
@@ -91,214 +94,150 @@ def views_of(inspections: Inspection | Mapping[str, Inspection]) -> dict[str, Dr
             "label"
         )
     views: dict[str, Draw] = {
-        view: functools.partial(_by_iteration, named, *what)
-        for view, what in COMPARISONS.items()
+        "by_iteration": partial(_ber, named),
+        "information": partial(
+            _mean, named, "mutual_information", "information in Λ (bits)"
+        ),
+        "mean_abs_llr": partial(_mean, named, "mean_abs_llr", "mean |Λ|"),
     }
-    if len(named) > 1:
-        return views
-    (one,) = named.values()
-    messages = {
-        "histograms": (one.llr, "bit LLR Λ"),
-        "pulse_histograms": (one.pulse_llr, "pulse LLR λ₁"),
-    }
-    for view, (values, label) in (
-        messages | {"feedback_histograms": (one.feedback, "feedback λ₂")}
-    ).items():
-        if values is not None:
-            views[view] = functools.partial(
-                _histograms, dict(enumerate(values, 1)), f"{label} × true bit", 1.0
-            )
-    whole = {"calibration": _calibration, "packet_heat_map": draw_heat_map}
-    whole |= {"wrong_bits": draw_wrong_bits} if one.wrong_bits else {}
-    whole |= {} if one.trajectory is None else {"exit_chart": _exit_chart}
-    whole |= (
-        {} if one.decoder_transfer is None else {"decoder_exit_curve": _decoder_curve}
-    )
-    whole |= (
-        {"residual": draw_residual, "residual_spectrum": draw_residual_spectrum}
-        if has_residuals(one)
-        else {}
-    )
-    views |= {view: functools.partial(draw, one) for view, draw in whole.items()}
-    if one.split is not None:
-        views["error_split"] = functools.partial(draw_error_split, one.split)
-    return views | {
-        f"shown/{name}": functools.partial(_shown, real_values(one, name), name)
-        for name in one.shown
-    }
+    if len(named) == 1:
+        views |= _views_of_one(*named.values())
+    return views
 
 
-def real_values(inspection: Inspection, name: str) -> dict[int, np.ndarray]:
-    """Return a shown tensor by iteration: flat, real and without NaN."""
-    flat = {
-        n: (np.abs(x) if np.iscomplexobj(x) else x).astype(float).ravel()
-        for n, x in inspection.shown[name].items()
-    }
-    return {iteration: values[~np.isnan(values)] for iteration, values in flat.items()}
-
-
-def _drawn(iterations: list[int]) -> list[tuple[int, str]]:
-    """The number and the colour of each iteration that overlaid plots show."""
-    places = np.unique(
-        np.linspace(0, len(iterations) - 1, _MOST_ITERATIONS_DRAWN).round().astype(int)
-    )
-    return [
-        (iterations[place], colour)
-        for place, colour in zip(places, COLOURS, strict=False)
+def _views_of_one(one: Inspection) -> dict[str, Draw]:
+    views: dict[str, Draw] = {}
+    messages = [
+        ("histograms", one.llr, "bit LLR Λ"),
+        ("pulse_histograms", one.pulse_llr, "pulse LLR λ₁"),
+        ("feedback_histograms", one.feedback, "feedback λ₂"),
     ]
+    for view, margins, name in messages:
+        if margins is not None:
+            by_iteration = dict(enumerate(margins, 1))
+            label = f"{name} × true bit"
+            views[view] = partial(draw_by_iteration, by_iteration, label, 1.0)
+
+    views["calibration"] = partial(_calibration, one)
+    views["packet_heat_map"] = partial(draw_heat_map, one)
+    if one.wrong_bits:
+        views["wrong_bits"] = partial(draw_wrong_bits, one)
+    if one.trajectory is not None:
+        views["exit_chart"] = partial(_exit_chart, one)
+    if one.decoder_transfer is not None:
+        views["decoder_exit_curve"] = partial(_decoder_curve, one.decoder_transfer)
+    if has_residuals(one):
+        views["residual"] = partial(draw_residual, one)
+        views["residual_spectrum"] = partial(draw_residual_spectrum, one)
+    if one.split is not None:
+        views["error_split"] = partial(draw_error_split, one.split)
+    for name in one.shown:
+        views[f"shown/{name}"] = partial(draw_shown, one, name)
+    return views
 
 
-def _legend_of_iterations(axes: "Axes") -> None:
-    axes.legend(
-        title="iter.",
-        fontsize=9,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        handlelength=1,
-        frameon=False,
-    )
+def _style(name: str, named: Mapping[str, Inspection]) -> dict[str, Any]:
+    if len(named) == 1:
+        return {"color": COLOURS[1], "marker": "o", "markersize": 4}
+    return detector_style(str(name)) | {"markersize": 4}
 
 
-def _by_iteration(
+def _ber(named: Mapping[str, Inspection], axes: "Axes") -> None:
+    """Draw the BERs with their intervals, and put the last counts in the legend."""
+    entries = []
+    label = "BER, 95 % interval"
+    for name, one in named.items():
+        style = _style(name, named)
+        colour = style["color"]
+        counts = one.counts()
+        ber, low, high = one.summary()["ber"], counts["ber_low"], counts["ber_high"]
+        iterations = np.arange(len(ber)) + 1
+        has_errors = ber > 0
+        on_the_line = np.where(has_errors, ber, np.nan)
+        (line,) = axes.plot(iterations, on_the_line, **style)
+        axes.errorbar(
+            iterations,
+            on_the_line,
+            [(ber - low).clip(0), (high - ber).clip(0)],
+            fmt="none",
+            color=colour,
+            elinewidth=0.8,
+            capsize=2,
+        )
+        if not has_errors.all():
+            arrow: dict[str, Any] = {
+                "marker": r"$\downarrow$",
+                "markersize": 10,
+                "linestyle": "",
+            }
+            axes.plot(iterations[~has_errors], high[~has_errors], color=colour, **arrow)
+            label = "BER, 95 % interval\n(↓ no errors)"
+        last = counted_errors(counts["errors"][-1])
+        entries.append((line, f"{name}\n{last}".strip()))
+    axes.set(xlabel="iteration", ylabel=label, yscale="log")
+    axes.locator_params("x", integer=True, min_n_ticks=1)
+    add_legend(axes, entries, title="at the end", title_fontsize=9, **BESIDE)
+
+
+def _mean(
     named: Mapping[str, Inspection], column: str, label: str, axes: "Axes"
 ) -> None:
-    entries, curves = [], {name: one.summary()[column] for name, one in named.items()}
-    is_log = column == "ber" and any(values.any() for values in curves.values())
-    for name, values in curves.items():
-        style = (
-            detector_style(str(name))
-            if len(named) > 1
-            else {"color": COLOURS[1], "marker": "o"}
-        )
-        iterations, is_zero = np.arange(len(values)) + 1, is_log & (values == 0)
-        entries.append(
-            (
-                axes.plot(
-                    iterations, np.where(is_zero, np.nan, values), markersize=4, **style
-                )[0],
-                str(name),
-            )
-        )
-        if is_zero.any():
-            one_error = np.full(is_zero.sum(), 1 / named[name].llr.shape[1])
-            axes.plot(
-                iterations[is_zero],
-                one_error,
-                linestyle="",
-                marker=r"$\downarrow$",
-                markersize=10,
-                color=style["color"],
-            )
-            label = "bit error rate (↓ no errors)"
-    axes.set(xlabel="iteration", ylabel=label, yscale="log" if is_log else "linear")
+    """Draw a column of the summaries by iteration."""
+    entries = []
+    for name, one in named.items():
+        values = one.summary()[column]
+        (line,) = axes.plot(np.arange(len(values)) + 1, values, **_style(name, named))
+        entries.append((line, str(name)))
+    axes.set(xlabel="iteration", ylabel=label)
     axes.locator_params("x", integer=True, min_n_ticks=1)
     if len(named) > 1:
-        add_legend(
-            axes,
-            entries,
-            fontsize=9,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            handlelength=1,
-            frameon=False,
-        )
-
-
-def _histograms(
-    by_iteration: Mapping[int, np.ndarray], label: str, smallest: float, axes: "Axes"
-) -> None:
-    drawn = _drawn(list(by_iteration))
-    edges = symlog_edges(
-        np.concatenate([by_iteration[iteration] for iteration, _ in drawn]), smallest
-    )
-    for iteration, colour in drawn:
-        share = counts_in(by_iteration[iteration], edges) / max(
-            1, len(by_iteration[iteration])
-        )
-        axes.stairs(share, edges, color=colour, label=str(iteration))
-    axes.axvline(0, color="black", linewidth=0.7)
-    axes.set_xscale("symlog", linthresh=smallest, linscale=0.5)
-    axes.set(ylabel="share in a bin", yscale="log", xlim=(edges[0], edges[-1]))
-    # Counted from the outside, so that the ticks beside 0 never touch it.
-    decades = smallest * 10.0 ** np.arange(
-        np.floor(np.log10(edges[-1] / smallest) + 1e-9), -1, -1
-    )
-    ticks = decades[:-1][:: -(-(len(decades) - 1) // (_MOST_TICKS // 2))]
-    axes.set_xticks(np.sort([*-ticks, 0, *ticks]))
-    axes.set_xlabel(label, parse_math=False)
-    _legend_of_iterations(axes)
-
-
-def _shown(by_iteration: Mapping[int, np.ndarray], name: str, axes: "Axes") -> None:
-    if any(values.size > 1 for values in by_iteration.values()):
-        return _histograms(
-            by_iteration,
-            name,
-            small_value(np.concatenate(list(by_iteration.values()))),
-            axes,
-        )
-    numbers = [values[0] if values.size else np.nan for values in by_iteration.values()]
-    axes.plot(list(by_iteration), numbers, "o-", color=COLOURS[1])
-    axes.set_xlabel("iteration")
-    axes.set_ylabel(name, parse_math=False)
-    return axes.locator_params("x", integer=True, min_n_ticks=1)
+        add_legend(axes, entries, **BESIDE)
 
 
 def _calibration(inspection: Inspection, axes: "Axes") -> None:
+    """Draw the observed error rates against the claimed, or say why there are none."""
     lowest = 1e-2
-    for iteration, colour in _drawn(list(range(1, len(inspection.llr) + 1))):
+    errors = inspection.counts()["errors"]
+    missing = []
+    for iteration, colour in drawn_iterations(range(1, len(errors) + 1)):
         claimed, observed = calibration(inspection.llr[iteration - 1])
-        axes.plot(
-            claimed,
-            observed,
-            "o-",
-            markersize=3,
-            linewidth=1,
-            color=colour,
-            label=str(iteration),
-        )
+        if len(claimed) == 0:
+            missing.append(
+                f"iter. {iteration}: {counted_errors(errors[iteration - 1])}"
+            )
+            continue
+        look: dict[str, Any] = {"markersize": 3, "linewidth": 1, "color": colour}
+        axes.plot(claimed, observed, "o-", label=str(iteration), **look)
         lowest = claimed.min(initial=lowest)
+    if axes.lines:
+        axes.legend(title="iter.", **BESIDE)
+
     limits = (max(lowest / 2, 1e-9), 1)
     axes.plot(limits, limits, "k--", linewidth=0.8)
-    axes.text(
-        0.03,
-        0.97,
-        "overconfident",
-        transform=axes.transAxes,
-        va="top",
-        fontsize=9,
-        color="0.35",
-    )
+    in_axes = _REMARK | {"transform": axes.transAxes}
+    axes.text(0.03, 0.97, "overconfident", va="top", **in_axes)
+    if missing:
+        remark = "\n".join([*missing, "too few to draw; raise bits"])
+        axes.text(0.97, 0.03, remark, ha="right", va="bottom", **in_axes)
     axes.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
     axes.set(xlabel="error rate that |Λ| claims", ylabel="observed")
-    _legend_of_iterations(axes)
 
 
 def _exit_chart(inspection: Inspection, axes: "Axes") -> None:
+    measured = {"color": "black", "marker": ".", "linewidth": 0.9}
     curves: list[tuple[Any, str, dict[str, Any]]] = [
         (inspection.pulse_transfer, "pulse detector", {"color": COLOURS[1]}),
         (inspection.symbol_transfer, "symbol detector", {"color": COLOURS[0]}),
-        (
-            inspection.trajectory,
-            "measured",
-            {"color": "black", "marker": ".", "linewidth": 0.9},
-        ),
+        (inspection.trajectory, "measured", measured),
     ]
     for points, label, style in curves:
         axes.plot(*np.transpose(points), label=label, **style)
-    axes.set(
-        xlim=(0, 1.01),
-        ylim=(0, 1.01),
-        xlabel="information in λ₂ (bits)",
-        ylabel="information in λ₁ (bits)",
-    )
+    axes.set(xlim=(0, 1.01), xlabel="information in λ₂ (bits)")
+    axes.set(ylim=(0, 1.01), ylabel="information in λ₁ (bits)")
     axes.legend(fontsize=9, loc="best")
 
 
-def _decoder_curve(inspection: Inspection, axes: "Axes") -> None:
-    axes.plot(*np.transpose(inspection.decoder_transfer), marker=".", color=COLOURS[0])  # type: ignore[arg-type]
-    axes.set(xlim=(0, 1.01), ylim=(0, 1.01))
-    axes.set(
-        xlabel="information into the decoder (bits)",
-        ylabel="extrinsic information (bits)",
-    )
+def _decoder_curve(points: np.ndarray, axes: "Axes") -> None:
+    axes.plot(*points.T, marker=".", color=COLOURS[0])
+    axes.set(xlim=(0, 1.01), xlabel="information into the decoder (bits)")
+    axes.set(ylim=(0, 1.01), ylabel="extrinsic information (bits)")

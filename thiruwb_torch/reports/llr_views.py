@@ -1,7 +1,7 @@
 """An inspection's files and TensorBoard events."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,9 +19,9 @@ from thiruwb_torch.reports.figures import save_figure
 from thiruwb_torch.reports.llr_plots import (
     COMPARISONS,
     plot_llrs,
-    real_values,
     views_of,
 )
+from thiruwb_torch.reports.shown_plots import real_values, right_and_wrong
 from thiruwb_torch.reports.symlog import (
     counts_in,
     signed_log,
@@ -32,6 +32,9 @@ from thiruwb_torch.reports.tables import write_csv
 
 if TYPE_CHECKING:
     from thiruwb_torch._support.files.events import DirectWriter
+
+# From a group of tags, a name and an iteration, to a tag and a step.
+Place = Callable[[str, str, int], tuple[str, int]]
 
 _GUIDE = """Every LLR is multiplied by its true bit, so negative means wrong.
 
@@ -76,36 +79,33 @@ def write_inspection(
         ...     (Path(folder) / "by_iteration.csv").exists()
         True
     """
-    folder, views = Path(folder), views_of(inspection)
+    folder = Path(folder)
+    views = views_of(inspection)
     if isinstance(inspection, Mapping):
         for label, name in folder_names(inspection).items():
-            write_inspection(
-                inspection[label],
-                folder / name,
-                ", ".join(filter(None, [label, title])),
-            )
+            own_title = f"{label}, {title}" if title else label
+            write_inspection(inspection[label], folder / name, own_title)
         write_comparison(inspection, folder, title)
         return
-    summary, iterations = inspection.summary(), range(1, len(inspection.llr) + 1)
-    if inspection.split is not None:
-        summary |= inspection.split.summary()
+
+    last = len(inspection.llr)
+    guide = f"{as_plain_text(title)}\n\nThe step is the iteration. {_GUIDE}"
     with event_writer(folder) as writer:
-        writer.add_text(
-            "how_to_read",
-            f"{as_plain_text(title)}\n\nThe step is the iteration. {_GUIDE}",
-            1,
-        )
+        writer.add_text("how_to_read", guide, 1)
         _log_series(writer, inspection, None)
+        _log_counts(writer, inspection)
         _log_split(writer, inspection)
         for view, name in folder_names(views).items():
-            save_figure(
-                figure := plot_llrs(inspection, view, title=title),
-                folder / f"{name}.png",
-            )
-            add_figure(writer, f"views/{name}", figure, iterations[-1])
+            figure = plot_llrs(inspection, view, title=title)
+            save_figure(figure, folder / f"{name}.png")
+            add_figure(writer, f"views/{name}", figure, last)
+
+    columns = {"iteration": np.arange(last) + 1, **inspection.summary()}
+    if inspection.split is not None:
+        columns |= inspection.split.summary()
+    columns |= inspection.counts()
     rows = [
-        {"iteration": n, **{name: values[n - 1] for name, values in summary.items()}}
-        for n in iterations
+        {name: values[at] for name, values in columns.items()} for at in range(last)
     ]
     write_csv(folder / "by_iteration.csv", rows)
 
@@ -113,12 +113,11 @@ def write_inspection(
 def write_comparison(
     inspections: Mapping[str, Inspection], folder: Path, title: str
 ) -> None:
+    """Write the pictures that hold several detectors."""
     with event_writer(folder) as writer:
         for view in COMPARISONS:
-            save_figure(
-                figure := plot_llrs(inspections, view, title=title),
-                folder / f"{view}.png",
-            )
+            figure = plot_llrs(inspections, view, title=title)
+            save_figure(figure, folder / f"{view}.png")
             add_figure(writer, f"all_detectors/{view}", figure, 0)
 
 
@@ -126,17 +125,21 @@ def log_training_views(
     writer: "DirectWriter", inspection: Inspection, step: int
 ) -> None:
     """Log the views at one training step, under tags that start with `by_step`."""
-    writer.add_text(
-        "by_step_how_to_read", f"The step is the training step. {_GUIDE}", 0
-    )
+    guide = f"The step is the training step. {_GUIDE}"
+    writer.add_text("by_step_how_to_read", guide, 0)
     _log_series(writer, inspection, step)
-    for view, name in folder_names(
-        view for view in views_of(inspection) if view not in _NOT_IN_TRAINING
-    ).items():
-        figure = plot_llrs(
-            inspection, view, title=f"training step {step}, {inspection.snr_db:g} dB"
-        )
+    views = [view for view in views_of(inspection) if view not in _NOT_IN_TRAINING]
+    title = f"training step {step}, {inspection.snr_db:g} dB"
+    for view, name in folder_names(views).items():
+        figure = plot_llrs(inspection, view, title=title)
         add_figure(writer, f"by_step_views/{name}", figure, step)
+
+
+def _log_counts(writer: "DirectWriter", inspection: Inspection) -> None:
+    counts = inspection.counts()
+    for name in ("errors", "ber_low", "ber_high"):
+        for iteration, value in enumerate(counts[name], 1):
+            writer.add_scalar(f"by_iteration/{name}", value, iteration)
 
 
 def _log_split(writer: "DirectWriter", inspection: Inspection) -> None:
@@ -164,48 +167,54 @@ def _log_split(writer: "DirectWriter", inspection: Inspection) -> None:
 def _log_series(
     writer: "DirectWriter", inspection: Inspection, training_step: int | None
 ) -> None:
+    """Log the scalars and the histograms of each iteration."""
+
     def place(group: str, name: str, iteration: int) -> tuple[str, int]:
         """Return a tag and a step."""
         if training_step is None:
             return f"{group or 'by_iteration'}/{name}", iteration
-        return (
-            f"by_step{group and '_'}{group}/{name}/iteration_{iteration}",
-            training_step,
-        )
+        group = f"by_step_{group}" if group else "by_step"
+        return f"{group}/{name}/iteration_{iteration}", training_step
 
     for name, values in inspection.summary().items():
         for iteration, value in enumerate(values, 1):
             tag, step = place("", name, iteration)
             writer.add_scalar(tag, value, step)
-    for name, margins in (
-        ("pulse", inspection.pulse_llr),
-        ("feedback", inspection.feedback),
-        ("bit", inspection.llr),
-    ):
+    _log_margins(writer, inspection, place)
+    _log_shown(writer, inspection, place)
+
+
+def _log_margins(writer: "DirectWriter", inspection: Inspection, place: Place) -> None:
+    messages = {
+        "pulse": inspection.pulse_llr,
+        "feedback": inspection.feedback,
+        "bit": inspection.llr,
+    }
+    for name, margins in messages.items():
         if margins is None:
             continue
         edges = symlog_edges(margins, 1.0)
         for iteration, values in enumerate(margins, 1):
-            _add_histogram(
-                writer, *place("llr_times_bit", name, iteration), values, edges
-            )
-            _add_histogram(
-                writer,
-                *place("signed_log_llr", name, iteration),
-                signed_log(values),
-                signed_log(edges),
-            )
+            tag, step = place("llr_times_bit", name, iteration)
+            _add_histogram(writer, tag, step, values, edges)
+            tag, step = place("signed_log_llr", name, iteration)
+            _add_histogram(writer, tag, step, signed_log(values), signed_log(edges))
+
+
+def _log_shown(writer: "DirectWriter", inspection: Inspection, place: Place) -> None:
     for own_name, name in folder_names(inspection.shown).items():
-        for iteration, values in real_values(inspection, own_name).items():
-            if values.size:
-                tag, step = place("shown_mean", name, iteration)
+        for iteration, all_values in real_values(inspection, own_name).items():
+            groups = {"shown": all_values}
+            if inspection.shown_as.get(own_name) == "by_error":
+                by_kind = right_and_wrong(inspection, own_name, iteration)
+                groups |= {f"shown_{kind}": part for kind, part in by_kind.items()}
+            for group, values in groups.items():
+                if values.size == 0:
+                    continue
+                tag, step = place(f"{group}_mean", name, iteration)
                 writer.add_scalar(tag, values.mean(), step)
-                _add_histogram(
-                    writer,
-                    *place("shown", name, iteration),
-                    values,
-                    symlog_edges(values, small_value(values)),
-                )
+                edges = symlog_edges(values, small_value(values))
+                _add_histogram(writer, *place(group, name, iteration), values, edges)
 
 
 def _add_histogram(

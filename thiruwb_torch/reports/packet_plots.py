@@ -1,12 +1,12 @@
 """Pictures of an inspection's worst packet."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from thiruwb_torch.evaluation.inspection import Inspection
-from thiruwb_torch.reports.figures import COLOURS
+from thiruwb_torch.reports.figures import BESIDE, COLOURS
 from thiruwb_torch.reports.split_plots import add_key, mark
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _MOST_COLUMNS, _MOST_ITERATIONS = 60, 6
 _MOST_TICKS = 6
 _FEW_USERS = 24
+_WRONG_BIT: dict[str, Any] = {"linewidth": 2, "markersize": 4, "zorder": 3}
 
 
 def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
@@ -22,109 +23,72 @@ def draw_heat_map(inspection: Inspection, axes: "Axes") -> None:
     from matplotlib.colors import SymLogNorm
 
     iterations, users, bits = inspection.packet.shape
-    drawn = np.unique(
-        np.linspace(0, iterations - 1, _MOST_ITERATIONS).round().astype(int)
-    )
+    evenly_spaced = np.linspace(0, iterations - 1, _MOST_ITERATIONS)
+    drawn = np.unique(evenly_spaced.round().astype(int))
     width = min(bits, _MOST_COLUMNS // len(drawn))
-    first = min(
-        max(next(iter(inspection.wrong_bits), (0, 0))[1] - width // 2, 0), bits - width
-    )
-    packet = np.hstack(list(inspection.packet[drawn, :, first : first + width]))
+    _, worst_bit = next(iter(inspection.wrong_bits), (0, 0))
+    first = int(np.clip(worst_bit - width // 2, 0, bits - width))
+
+    def side_by_side(values: np.ndarray) -> np.ndarray:
+        return np.hstack(list(values[drawn, :, first : first + width]))
+
+    packet = side_by_side(inspection.packet)
     extreme = float(np.abs(packet[np.isfinite(packet)]).max(initial=10))
-    norm, extent = (
-        SymLogNorm(1, vmin=-extreme, vmax=extreme),
-        (0.5, len(drawn) + 0.5, users - 0.5, -0.5),
-    )
     image = axes.imshow(
         packet.clip(-extreme, extreme),
-        "RdBu",
-        norm,
+        cmap="RdBu",
+        norm=SymLogNorm(1, vmin=-extreme, vmax=extreme),
         aspect="auto",
         interpolation="nearest",
-        extent=extent,
+        extent=(0.5, len(drawn) + 0.5, users - 0.5, -0.5),
     )
     axes.vlines(np.arange(1, len(drawn)) + 0.5, -0.5, users - 0.5, "white", linewidth=2)
     axes.grid(False)
+    decade = 10 ** np.floor(np.log10(extreme))
+    ticks = [-decade, 0, decade]
+    axes.figure.colorbar(image, ax=axes, label="Λ × true bit", ticks=ticks)
+
+    axes.set_ylabel("user")
     axes.locator_params("y", integer=True, min_n_ticks=1)
     if iterations == 1:
-        symbols = np.arange(first, first + width, math.ceil(width / _MOST_TICKS))
-        axes.set_xticks(
-            0.5 + (symbols - first + 0.5) / width, [str(symbol) for symbol in symbols]
-        )
+        columns = np.arange(0, width, math.ceil(width / _MOST_TICKS))
+        axes.set_xticks(0.5 + (columns + 0.5) / width, list(map(str, first + columns)))
         axes.set_xlabel("symbol (worst packet)")
     else:
-        axes.set_xticks(np.arange(len(drawn)) + 1, [str(index + 1) for index in drawn])
-        axes.set_xlabel(
-            f"iteration (worst packet, bits {first} to {first + width - 1})"
-        )
-    axes.set_ylabel("user")
-    decade = 10 ** np.floor(np.log10(extreme))
-    axes.figure.colorbar(
-        image, ax=axes, label="Λ × true bit", ticks=[-decade, 0, decade]
-    )
+        last = first + width - 1
+        axes.set_xticks(np.arange(len(drawn)) + 1, list(map(str, drawn + 1)))
+        axes.set_xlabel(f"iteration (worst packet, bits {first} to {last})")
 
+    size = 5 if users <= _FEW_USERS else 3.5
     for kind, is_error in _errors_by_kind(inspection).items():
-        user, column = np.hstack(
-            list(is_error[drawn, :, first : first + width])
-        ).nonzero()
-        mark(
-            axes,
-            kind,
-            0.5 + (column + 0.5) / width,
-            user,
-            size=5 if users <= _FEW_USERS else 3.5,
-        )
+        user, column = side_by_side(is_error).nonzero()
+        mark(axes, kind, 0.5 + (column + 0.5) / width, user, size=size)
     if inspection.split is not None:
         add_key(axes)
 
 
 def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
     """Draw the worst packet's wrong bits by iteration, with their colliders."""
-    packet, iterations = inspection.packet, np.arange(len(inspection.packet)) + 1
-    for ((user, bit), colliders), colour in zip(
-        inspection.wrong_bits.items(), COLOURS, strict=False
-    ):
-        label = (
-            f"user {user}, bit {bit}"
-            + f"\n- - users {', '.join(str(one) for one, _ in colliders)}"
-            * bool(colliders)
-        )
-        axes.plot(
-            iterations,
-            packet[:, user, bit],
-            "o-",
-            color=colour,
-            linewidth=2,
-            markersize=4,
-            label=label,
-            zorder=3,
-        )
+    packet = inspection.packet
+    iterations = np.arange(len(packet)) + 1
+    for (user, bit), colour in zip(inspection.wrong_bits, COLOURS, strict=False):
+        colliders = inspection.wrong_bits[user, bit]
+        label = f"user {user}, bit {bit}"
+        if colliders:
+            label += f"\n- - users {', '.join(str(other) for other, _ in colliders)}"
+        margins = packet[:, user, bit]
+        axes.plot(iterations, margins, "o-", color=colour, label=label, **_WRONG_BIT)
         for other, place in colliders:
-            axes.plot(
-                iterations, packet[:, other, place], ".--", color=colour, linewidth=0.9
-            )
+            others = packet[:, other, place]
+            axes.plot(iterations, others, ".--", color=colour, linewidth=0.9)
         for kind, is_error in _errors_by_kind(inspection).items():
-            is_marked = is_error[:, user, bit]
-            mark(
-                axes,
-                kind,
-                iterations[is_marked],
-                packet[is_marked, user, bit],
-                size=8,
-                ink=colour,
-            )
+            marked = is_error[:, user, bit]
+            mark(axes, kind, iterations[marked], margins[marked], size=8, ink=colour)
     axes.axhline(0, color="black", linewidth=0.7)
     axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set(xlabel="iteration (worst packet)", ylabel="Λ × true bit")
     axes.locator_params("x", integer=True, min_n_ticks=1)
-    axes.legend(
-        fontsize=9,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        handlelength=1,
-        borderaxespad=0,
-    )
+    axes.legend(borderaxespad=0, **BESIDE)
     if inspection.split is not None:
         add_key(axes)
 
@@ -132,6 +96,6 @@ def draw_wrong_bits(inspection: Inspection, axes: "Axes") -> None:
 def _errors_by_kind(inspection: Inspection) -> dict[str, np.ndarray]:
     """Return where the worst packet has each kind of error, if its errors are split."""
     split = inspection.split
-    return (
-        {} if split is None else {"shared": split.is_shared, "search": split.is_search}
-    )
+    if split is None:
+        return {}
+    return {"shared": split.is_shared, "search": split.is_search}

@@ -6,7 +6,7 @@ import numpy as np
 
 from thiruwb_torch.detectors.chip_cancellation import SHOWN_RESIDUALS
 from thiruwb_torch.evaluation.inspection import Inspection
-from thiruwb_torch.reports.figures import COLOURS
+from thiruwb_torch.reports.figures import BESIDE, COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,36 +26,31 @@ def has_residuals(inspection: Inspection) -> bool:
 
 
 def draw_residual(inspection: Inspection, axes: "Axes") -> None:
+    """Draw the samples around the largest one."""
     before, after = _before_and_after(inspection)
-    first = max(
-        0,
-        min(
-            int(np.abs(before).argmax()) - _CHIPS_DRAWN // 2, len(before) - _CHIPS_DRAWN
-        ),
-    )
-    chips = np.arange(first, min(first + _CHIPS_DRAWN, len(before)))
+    count = min(_CHIPS_DRAWN, len(before))
+    peak = int(np.abs(before).argmax())
+    first = np.clip(peak - count // 2, 0, len(before) - count)
+    chips = first + np.arange(count)
     _draw_both(axes, chips, before.real[chips], after.real[chips])
     axes.set(xlabel="sample", ylabel="residual")
 
 
 def draw_residual_spectrum(inspection: Inspection, axes: "Axes") -> None:
+    """Draw the periodogram, averaged over a few hundred bands."""
     both = np.array(_before_and_after(inspection))
-    is_complex, chips = np.iscomplexobj(both), both.shape[1]
-    power = (
-        np.abs(
-            np.fft.fftshift(np.fft.fft(both), 1) if is_complex else np.fft.rfft(both)
-        )
-        ** 2
-        / chips
-    )
-    frequency = (
-        np.fft.fftshift(np.fft.fftfreq(chips)) if is_complex else np.fft.rfftfreq(chips)
-    )
-    bands = np.array_split(
-        np.vstack([frequency, power]), min(_BINS_DRAWN, len(frequency)), 1
-    )
+    chips = both.shape[1]
+    if np.iscomplexobj(both):
+        frequency = np.fft.fftshift(np.fft.fftfreq(chips))
+        spectra = np.fft.fftshift(np.fft.fft(both), 1)
+    else:
+        frequency = np.fft.rfftfreq(chips)
+        spectra = np.fft.rfft(both)
+    table = np.vstack([frequency, np.abs(spectra) ** 2 / chips])
+    bands = np.array_split(table, min(_BINS_DRAWN, len(frequency)), 1)
     frequency, *powers = np.array([band.mean(1) for band in bands]).T
-    _draw_both(axes, frequency, *10 * np.log10(np.maximum(powers, 1e-30)))
+    before_db, after_db = 10 * np.log10(np.maximum(powers, 1e-30))
+    _draw_both(axes, frequency, before_db, after_db)
     axes.set(xlabel="frequency, in cycles a sample", ylabel="residual's power (dB)")
 
 
@@ -64,13 +59,7 @@ def _draw_both(
 ) -> None:
     axes.plot(places, before, color=COLOURS[0], linewidth=0.9, label="before")
     axes.plot(places, after, color=COLOURS[1], linewidth=0.9, label="cleaned")
-    axes.legend(
-        fontsize=9,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        handlelength=1,
-        frameon=False,
-    )
+    axes.legend(**BESIDE)
 
 
 def _before_and_after(inspection: Inspection) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,8 @@ def symlog_edges(values: np.ndarray, smallest: float) -> np.ndarray:
     """Return edges that hold all the finite values, and are symmetric about 0."""
     largest = float(np.abs(values[np.isfinite(values)]).max(initial=10 * smallest))
     count = math.floor(_BINS_IN_A_DECADE * math.log10(largest / smallest)) + 2
-    positive = (
-        np.concatenate(
-            [[0.25, 0.5, 0.75], 10 ** (np.arange(count) / _BINS_IN_A_DECADE)]
-        )
-        * smallest
-    )
+    widening = 10 ** (np.arange(count) / _BINS_IN_A_DECADE)
+    positive = smallest * np.concatenate([[0.25, 0.5, 0.75], widening])
     return np.concatenate([-positive[::-1], [0], positive])
 
 
@@ -28,11 +24,10 @@ def counts_in(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def small_value(values: np.ndarray) -> float:
     """Return a power of ten under which few of the values lie, apart from zeros."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return (
-        10.0 ** math.floor(math.log10(max(np.quantile(sizes, 0.1), sizes.max() / 1e6)))
-        if sizes.size
-        else 1.0
-    )
+    if sizes.size == 0:
+        return 1.0
+    small = max(np.quantile(sizes, 0.1), sizes.max() / 1e6)
+    return 10.0 ** math.floor(math.log10(small))
 
 
 def signed_log(values: np.ndarray) -> np.ndarray:

@@ -9,11 +9,13 @@ from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_points
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.evaluation.error_split import HEADER, table_rows
-from thiruwb_torch.evaluation.inspection import inspect_llrs
+from thiruwb_torch.evaluation.inspection import COLUMNS, inspect_llrs
 from thiruwb_torch.evaluation.notes import OVER_ALL_ANTENNAS
 from thiruwb_torch.reports.channel_plot import write_channel_plot
 from thiruwb_torch.reports.events import folder_names
 from thiruwb_torch.reports.llr_views import write_comparison, write_inspection
+
+_ENOUGH_ERRORS = 100
 
 
 def command(config: Config, folder: Path) -> None:
@@ -29,7 +31,9 @@ def command(config: Config, folder: Path) -> None:
     }
     comparisons = {snr_db: f"_all_{snr_db:g}dB" for snr_db in points if len(detectors) > 1}
     options = {"bits": config["bits"], "seed": config["seed"], "optimum_width": config["optimum_width"]}
-    rows, split_rows = [], []
+    rows = []
+    split_rows = []
+    uncertain = []
     has_antennas = scenario.system.antennas > 1
     runs_of_remark: dict[str, list[str]] = {}
     with locked_folder(folder):
@@ -44,13 +48,19 @@ def command(config: Config, folder: Path) -> None:
                 write_inspection(inspection, folder / runs[label, snr_db], title)
                 start = (label, f"{snr_db:g}")
                 rows += [(*start, *cells) for cells in inspection._rows()]
+                if comparisons and inspection.counts()["errors"][-1] < _ENOUGH_ERRORS:
+                    uncertain.append(title)
                 if inspection.split is not None:
                     split_rows += [(*start, n, *cells) for n, cells in enumerate(table_rows(inspection.split), 1)]
                 for remark in inspection._remarks():
                     runs_of_remark.setdefault(remark, []).append(title)
             if comparisons:
                 write_comparison(found, folder / comparisons[snr_db], level)
-    print_table(("detector", "SNR dB", "iter.", "BER", "information", "mean |LLR|"), rows)
+    print_table(("detector", "SNR dB", "iter.", *COLUMNS), rows)
+    if uncertain:
+        say(
+            f"These end with under {_ENOUGH_ERRORS} errors, so raise bits before you rank them: {', '.join(uncertain)}."
+        )
     if split_rows:
         print_table(("detector", "SNR dB", "iter.", *HEADER), split_rows)
     if has_antennas:
