@@ -67,6 +67,18 @@ def test_values_are_split_by_right_and_wrong_bits_over_all_batches(monkeypatch, 
     assert legend.get_texts()[1].get_text() == f"{(margins < 0).sum()}\nwrong"
 
 
+def test_a_value_shown_after_the_loop_is_split_by_the_final_decisions():
+    class Watched(uwb.Amp):
+        def forward(self, observation, prior=None):
+            detection = super().forward(observation, prior)
+            uwb.show("size", detection.llr.abs(), "by_error")
+            return detection
+
+    inspection = inspected(Watched(3), bits=200)
+    assert list(inspection.shown["size"]) == [3]
+    np.testing.assert_array_equal(inspection.shown["size"][3], np.abs(inspection.llr[-1]))
+
+
 def test_a_matrix_is_drawn_for_the_first_packet():
     inspection = inspected(Showing("matrix", lambda llr: llr @ llr.mT))
     (image,) = uwb.plot_llrs(inspection, "shown/mine").axes[0].images

@@ -20,6 +20,8 @@ class Listener:
     shown: dict[str, dict[int, list[Tensor]]] = field(default_factory=dict)
     views: dict[str, str] = field(default_factory=dict)
     iteration: int | None = None
+    # The names whose iterations were numbered by counting their calls.
+    counted: set[str] = field(default_factory=set)
 
 
 _LISTENER: ContextVar[Listener | None] = ContextVar("listener", default=None)
@@ -39,6 +41,7 @@ def show(name: str, values: Tensor | float, view: str = "histogram") -> None:
         view: How it is drawn. "histogram" takes any shape. "matrix" draws the last two
             axes as an image, for the first packet. "by_error" takes a value for each
             bit, [batch, users, bits], and draws those of right and of wrong bits apart.
+            Outside a loop, its last call goes with the last iteration's decisions.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -61,6 +64,8 @@ def show(name: str, values: Tensor | float, view: str = "histogram") -> None:
         )
     listener.views[name] = require_choice("view", view, _VIEWS)
     by_iteration = listener.shown.setdefault(name, {})
+    if listener.iteration is None:
+        listener.counted.add(name)
     iteration = listener.iteration or len(by_iteration) + 1
     copy = torch.as_tensor(values).detach().clone()
     by_iteration.setdefault(iteration, []).append(copy)

@@ -45,10 +45,11 @@ class Shown:
             if not _fits(view, calls, batch, iterations):
                 self._fall_back(name)
             elif view == "by_error":
+                # What is shown once, outside any loop, goes with the final decisions.
+                later = iterations - len(calls) if name in heard.counted else 0
                 for iteration, (values,) in calls.items():
-                    self._by_bit[name][iteration].append(
-                        batch.scored(values).flatten().cpu()
-                    )
+                    scored = batch.scored(values).flatten().cpu()
+                    self._by_bit[name][iteration + later].append(scored)
 
     def arrays(self) -> dict[str, dict[int, np.ndarray]]:
         """Return the values by name and iteration."""
