@@ -128,6 +128,12 @@ def test_a_padded_title_is_no_header(tmp_path):
     assert_reads(written(tmp_path, rows), 3, layout="real_imag")
 
 
+@pytest.mark.parametrize("setting", [["Run", "", 3], ["Date", "01.03.2024", 3]])
+def test_a_setting_above_the_header_is_no_row(setting, tmp_path):
+    rows = [["door", count.real, count.imag] for count in np.pad(PATHS, (4, 22))]
+    assert_reads(written(tmp_path, [setting, ["room", "real", "imag"], *rows], "\t"))
+
+
 def test_a_gap_in_a_series_is_doubted(tmp_path):
     path = written(tmp_path, [[*TAPS[:-1], "tap_40"], *[COUNTS] * 3])
     with pytest.warns(UserWarning, match=r"have a gap.*channel\.columns"):

@@ -220,7 +220,13 @@ def test_wrong_arguments_are_refused(arguments, message):
 def test_a_command_takes_a_file_or_rows(run_command, tmp_path):
     WRITERS["sparse.mat"](tmp_path / "a.mat")
     rows = str(H.tolist()).replace(" ", "")
-    common = ["fec=ldpc", "system.symbols=7", "snr_db=0", "stop.max_bits=400", "detectors=[rake]"]
+    common = [
+        "fec=ldpc",
+        "system.symbols=7",
+        "snr_db=0",
+        "stop.max_bits=400",
+        "detectors=[rake]",
+    ]
     for folder, given in {"a": "fec.path=a.mat", "b": f"fec.matrix={rows}"}.items():
         code, output = run_command("eval", *common, given, f"output_dir={folder}")
         assert code == 0, output

@@ -11,7 +11,7 @@ from thiruwb_torch.coding.parity_checks import require_entries
 
 
 def as_checks(matrix: Any, source: str) -> np.ndarray:
-    """Return a tensor, an array or rows, dense or sparse, as booleans [checks, bits]."""
+    """Return a dense or sparse array, or a list of rows, as booleans [checks, bits]."""
     values = _dense(matrix, source)
     is_a_bit = (values == 0) | (values == 1)
     if not is_a_bit.all():
@@ -74,5 +74,5 @@ def _remedy(values: np.ndarray) -> str:
     )
     if may_be_a_list and values.shape[1] == shorter:
         return coordinates
-    guesses = [base_matrix, *[coordinates] * bool(may_be_a_list)]
+    guesses = [base_matrix, coordinates] if may_be_a_list else [base_matrix]
     return ". ".join([*guesses, f"Otherwise {plain.lower()}"])

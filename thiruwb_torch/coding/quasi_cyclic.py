@@ -1,4 +1,4 @@
-"""AFF3CT's .qc format: sizes, a base matrix of shifts, and perhaps a puncturing pattern."""
+"""AFF3CT's .qc format: sizes, a base matrix of shifts, and any puncturing pattern."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ class Line(NamedTuple):
 
 
 def starts_like_qc(lines: list[Line]) -> bool:
-    """Return whether three sizes stand above a wider row, and the first is its width."""
+    """Return whether three sizes stand above a wider row, and give its width."""
     if len(lines) < 2 or len(lines[0].cells) != 3:
         return False
     width = len(lines[1].cells)
@@ -26,7 +26,7 @@ def starts_like_qc(lines: list[Line]) -> bool:
 
 
 def parse_qc(lines: list[Line], path: Path) -> np.ndarray:
-    """Return the lifted matrix. A shift s stands for the identity, moved s to the right."""
+    """Return the lifted matrix. A shift s is the identity, moved s to the right."""
     sizes = _integers(lines[0], path) if lines else []
     if len(sizes) != 3 or min(sizes) < 1:
         raise InputError(

@@ -119,3 +119,9 @@ def is_data(cells: Sequence[str]) -> bool:
     others = [cell for cell in first_cells if not is_number(cell)]
     words = [cell for cell in others if cell and not is_date_or_time(cell)]
     return len(first_cells) - len(others) >= max(1, len(words))
+
+
+def is_mostly_numbers(cells: Sequence[str]) -> bool:
+    """Return whether half a row's cells are numbers, with blanks and dates counted."""
+    first_cells = cells[:50]
+    return 2 * sum(map(is_number, first_cells)) >= max(1, len(first_cells))

@@ -15,7 +15,12 @@ from thiruwb_torch._support.files.cells import (
     split_row,
     split_rows,
 )
-from thiruwb_torch._support.files.numerals import is_data, is_label, is_number
+from thiruwb_torch._support.files.numerals import (
+    is_data,
+    is_label,
+    is_mostly_numbers,
+    is_number,
+)
 from thiruwb_torch._support.files.text_table import TextTable, parse_columns
 
 
@@ -36,6 +41,9 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> TextTable:
     data = [row for row in rows[:1000] if is_data(row.cells)]
     if not data:
         raise NoNumbers(f"{path} holds no rows of numbers; it needs one response in each row or in each column")
+    # A setting such as `Run,,3` must not outvote the rows.
+    plain = [row for row in data if is_mostly_numbers(row.cells)]
+    data = plain if 2 * len(plain) >= len(data) else data
     width = _most_common([len(row.cells) for row in data])
     rows = _body(rows, width, _most_common([row.size for row in data]))
     cells = _columns(rows, width, path)
@@ -127,21 +135,41 @@ def _body(rows: list[Row], width: int, size: int) -> list[Row]:
         fits = len(row.cells) == width or is_well_filled or is_number(row.cells[0])
         return is_data(row.cells) and fits
 
-    places = range(len(rows))
-    start = next(at for at in places if is_in_table(rows[at]))
-    last = next(at for at in reversed(places) if is_in_table(rows[at]))
-    # Settings such as `Points,201` can be as wide as the table, but then a header
-    # follows them.
-    numeric = (at for at in places if rows[at].cells and is_number(rows[at].cells[0]))
-    first_number = next((at for at in numeric if is_in_table(rows[at])), start)
-    if first_number > start and not is_data(rows[first_number - 1].cells):
-        start = first_number
+    in_table = [at for at, row in enumerate(rows) if is_in_table(row)]
+    start = _first_row(rows, in_table, width)
+    last = in_table[-1]
     end = len(rows)
     while end - 1 > last and _is_closing_line(rows[end - 1].cells, width):
         end -= 1
     if start + 1 < end and _numbers_the_columns(rows[start].cells):
         start += 1
     return rows[start:end]
+
+
+def _first_row(rows: list[Row], in_table: list[int], width: int) -> int:
+    """Return the first of the places `in_table` that is no instrument's setting."""
+
+    def starts_with_a_number(at: int) -> bool:
+        return is_number(rows[at].cells[0])
+
+    def is_plain(at: int) -> bool:
+        is_full = len(rows[at].cells) == width or starts_with_a_number(at)
+        return is_full and is_mostly_numbers(rows[at].cells)
+
+    start = in_table[0]
+    # `Run,,3` is like a row with a gap. But a header follows it, or it has a word where
+    # the rows have a number.
+    first_plain = next(filter(is_plain, in_table), start)
+    for at in range(start, first_plain):
+        cells = rows[at].cells
+        has_a_word = "".join(cells[:1]).isalpha() and starts_with_a_number(first_plain)
+        if has_a_word or all(map(is_label, cells)):
+            start = at + 1
+    # `Points,201` can be as wide as the table, but then a header follows it.
+    first_number = next(filter(starts_with_a_number, in_table), start)
+    if first_number > start and not is_data(rows[first_number - 1].cells):
+        return first_number
+    return start
 
 
 def _is_closing_line(cells: list[str], width: int) -> bool:
