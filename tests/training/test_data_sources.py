@@ -9,11 +9,12 @@ import sys
 import pytest
 import torch
 import yaml
+from tensorboard.plugins.hparams import metadata
 from torch.testing import assert_close
 
 import thiruwb_torch as uwb
 from tests.expected import printed, too_few_steps_to_learn, untrained_weights
-from tests.helpers import SIGMAS, read_csv, seeded, small_link, small_scenario, turbo
+from tests.helpers import SIGMAS, read_csv, read_events, seeded, small_link, small_scenario, turbo
 from tests.training.small_runs import ADAM, RECIPE, SCENARIO, fit, network
 from thiruwb_torch.detectors.coverage import coverage_text
 from thiruwb_torch.training import DetectorTraining, Mix, Recipe, train
@@ -207,6 +208,9 @@ def test_a_multirun_returns_its_losses_and_ranks_them(run_command, tmp_path):
     assert (code, output.count("error: job"), "like for like" in output) == (2, 2, False), output
     losses = [uwb.load_detector(f"out/{job}/best.ckpt").trained_on["validation"]["loss"] for job in range(4)]
     assert all(f"returned {loss}" in output for loss in losses)
+    plugins = read_events(tmp_path / "out/3/tensorboard/optimizer.lr=0.03,seed=1").PluginTagToContent("hparams")
+    columns = metadata.parse_experiment_plugin_data(plugins[metadata.EXPERIMENT_TAG]).hparam_infos
+    assert {"optimizer.lr", "seed"} < {column.name for column in columns if column.differs}
     first, second = read_csv(tmp_path / "out/ranking.csv")
     assert (first["settings"], first["jobs"], second["jobs"]) == ("optimizer.lr=0.03", "2 3", "0 1")
     margin = 12.7062 * abs(losses[2] - losses[3]) / 2

@@ -38,6 +38,30 @@ def test_accumulated_batches_differ_and_come_in_whole_groups(tmp_path):
     assert [float(row["train/loss"]) for row in read_csv(tmp_path / "metrics.csv")[1:]] == pytest.approx(losses)
 
 
+def test_gradient_norms_are_logged_before_clipping(tmp_path):
+    recipe = replace(RECIPE, calibration=0)
+    fit(tmp_path, recipe=recipe, optimizer=SGD, trainer={"max_steps": 1, "gradient_clip_val": 1e-6})
+    module = DetectorTraining(SCENARIO, turbo("sic", 3, learn=True), [8, 12], recipe, SGD)
+    module._step("training", 0, 0)[0].backward()
+    whole = torch.cat([parameter.grad.flatten() for parameter in module.parameters()])
+    logged = read_csv(tmp_path / "metrics.csv")[1]
+    assert (logged["step"], float(logged["train/gradient_norm"])) == ("1", pytest.approx(whole.norm().item()))
+    (of_one,) = read_events(tmp_path / "tensorboard").Scalars("gradient_norm/detector.schedule.scale")
+    assert (of_one.step, of_one.value) == (1, pytest.approx(module.detector.schedule.scale.grad.norm().item()))
+
+
+def test_a_swept_run_is_named_by_its_settings_and_resumes_under_that_name(tmp_path):
+    fit(tmp_path, 4, swept={"width": 32, "data": "../a b"})
+    (folder,) = (tmp_path / "tensorboard").iterdir()
+    plugins = read_events(folder).PluginTagToContent("hparams")
+    columns = metadata.parse_experiment_plugin_data(plugins[metadata.EXPERIMENT_TAG]).hparam_infos
+    first = {column.name for column in columns if column.differs}
+    assert first == {"width", "data", "optimizer.lr", "seed", "trainer.max_steps"}
+    fit(tmp_path, 8)
+    assert folder.name == "width=32,data=.._a_b"
+    assert [point.step for point in read_events(folder).Scalars("train/loss")] == list(range(1, 9))
+
+
 def test_the_detector_is_trained_in_place_unless_it_is_copied(tmp_path):
     detector = turbo("sic", 3, learn=True)
     fit(tmp_path / "a", 4, detector, copy=True)

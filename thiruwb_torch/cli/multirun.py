@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 _FOLDER = ".jobs"
+_SWEPT = "swept.txt"
 
 
 class JobReports(Callback):
@@ -21,6 +23,23 @@ class JobReports(Callback):
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         JobReports.folder = Path(str(config.hydra.sweep.dir)) / _FOLDER
         shutil.rmtree(JobReports.folder, ignore_errors=True)
+        overrides = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
+        keys = [one.key_or_group for one in overrides if one.is_sweep_override()]
+        keys += [str(key).lstrip("+") for key in config.hydra.sweeper.get("params") or ()]
+        JobReports.folder.mkdir(parents=True, exist_ok=True)
+        (JobReports.folder / _SWEPT).write_text("\n".join(keys), encoding="utf-8")
+
+
+def swept_settings() -> dict[str, str]:
+    """Return this job's values of the settings that its multirun sweeps, as they were typed."""
+    job = HydraConfig.get()
+    if job.mode != RunMode.MULTIRUN:
+        return {}
+    file = Path(str(job.sweep.dir)) / _FOLDER / _SWEPT
+    # A job on another machine may start after the multirun has cleared its files.
+    keys = file.read_text(encoding="utf-8").splitlines() if file.exists() else []
+    typed = (override.lstrip("+").partition("=") for override in job.overrides.task)
+    return {key: value for key, _, value in typed if key in keys}
 
 
 def report_failure(message: str) -> None:

@@ -1,27 +1,28 @@
 """The callbacks that record a run: its settings, its LLRs, and what a user adds."""
 
-import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 import yaml
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torch.optim import Optimizer
 
 from thiruwb_torch._support.files.storage import atomic_write
 from thiruwb_torch._support.settings import as_json, flattened
 from thiruwb_torch.evaluation.fixed_data import FixedData
 from thiruwb_torch.evaluation.inspection import Inspection, inspect_llrs
 from thiruwb_torch.reports.channel_plot import write_channel_plot
+from thiruwb_torch.reports.events import folder_names
 from thiruwb_torch.reports.llr_views import log_training_views
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.scenario import Scenario
-from thiruwb_torch.training.logs import EventLog, MetricsTable
+from thiruwb_torch.training.logs import EventLog, MetricsTable, as_hparam
 from thiruwb_torch.training.module import DetectorTraining
 from thiruwb_torch.training.sources import as_numbers
 
 CONFIG_FILE = "config.yaml"
-_LONGEST_HPARAM = 200
 _MOST_VIEWED_BITS = 20_000
 
 
@@ -55,7 +56,7 @@ class StartRecords(Callback):
             file.write(text.encode())
         # A key that ends in two underscores describes code, and is no setting.
         hparams = {
-            key: _as_hparam(value)
+            key: as_hparam(value)
             for key, value in flattened(config)
             if not key.endswith("__")
         }
@@ -63,10 +64,31 @@ class StartRecords(Callback):
             logger.log_hyperparams(hparams)
 
 
-def _as_hparam(value: Any) -> int | float | str:
-    if isinstance(value, int | float | str):
-        return value
-    return json.dumps(value)[:_LONGEST_HPARAM]
+class GradientNorms(Callback):
+    """Logs the norm of each step's gradient, before it is clipped.
+
+    TensorBoard also gets each parameter's, in the steps before a validation.
+    """
+
+    def on_before_optimizer_step(
+        self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer
+    ) -> None:
+        norms = {
+            name: torch.linalg.vector_norm(parameter.grad).float()
+            for name, parameter in pl_module.named_parameters()
+            if parameter.grad is not None
+        }
+        total = torch.linalg.vector_norm(torch.stack(list(norms.values())))
+        pl_module.log("train/gradient_norm", total, batch_size=1)
+
+        step = trainer.global_step + 1
+        period = cast(DetectorTraining, pl_module).recipe.validate_every
+        if step % period == 0 or step == trainer.max_steps:
+            tags = folder_names(norms)
+            by_tag = {
+                f"gradient_norm/{tags[name]}": float(norms[name]) for name in norms
+            }
+            trainer.loggers[0].log_metrics(by_tag, step)
 
 
 class LlrViews(Callback):

@@ -23,7 +23,12 @@ from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.detectors.checkpoint import TRANSMITTER, load_into, read_checkpoint
 from thiruwb_torch.detectors.copying import Copies, copied, redirected
 from thiruwb_torch.simulation.batch import precision_of
-from thiruwb_torch.training.callbacks import AfterValidation, LlrViews, StartRecords
+from thiruwb_torch.training.callbacks import (
+    AfterValidation,
+    GradientNorms,
+    LlrViews,
+    StartRecords,
+)
 from thiruwb_torch.training.checkpoints import BEST, LAST, CheckpointKeeper
 from thiruwb_torch.training.launching import StopOnSignal, require_picklable
 from thiruwb_torch.training.module import DetectorTraining
@@ -77,6 +82,7 @@ def train(
     copy: bool = False,
     compile: bool = False,
     config: Mapping[str, Any] | None = None,
+    swept: Mapping[str, Any] | None = None,
 ) -> _Trained:
     """Train a detector with Lightning, or carry on from the `last.ckpt` in a folder.
 
@@ -116,6 +122,8 @@ def train(
             what cannot be compiled. A run may be resumed with or without it.
         config: What to record in `config.yaml` and as TensorBoard's hparams, in place
             of a description of the arguments.
+        swept: The settings that tell this run from the others of a series, as in
+            `{"width": 32}`. TensorBoard names the run by them, and lists them first.
 
     Returns:
         Another detector with the weights in `best.ckpt`. Its `trained_on["validation"]`
@@ -134,6 +142,8 @@ def train(
         (2, True)
     """
     folder = Path(output_dir)
+    if not isinstance(swept, Mapping | None):
+        raise InputError('swept must give settings their values, as in {"width": 32}')
     original = require_detector(detector)
     if require_flag("copy", copy):
         copies: Copies = {}
@@ -167,14 +177,15 @@ def train(
     stopper = StopOnSignal()
     records = StartRecords(folder)
     keeper = CheckpointKeeper(folder)
-    callbacks: list[Callback] = [stopper, records, keeper]
+    callbacks: list[Callback] = [stopper, records, keeper, GradientNorms()]
     if recipe.views:
         callbacks.append(LlrViews())
     if after_validation:
         callbacks.append(AfterValidation(after_validation))
 
     with _quiet_lightning(), contextlib.ExitStack() as stack:
-        fitter = make_trainer(folder, resolve_device(device), trainer or {}, callbacks)
+        device = resolve_device(device)
+        fitter = make_trainer(folder, device, trainer or {}, callbacks, swept)
         require_picklable(fitter, module)
         if fitter.is_global_zero:
             stack.enter_context(locked_folder(folder))

@@ -1,6 +1,8 @@
 """The two loggers of a training folder: TensorBoard's events, and `metrics.csv`."""
 
 import csv
+import json
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,10 +20,15 @@ if TYPE_CHECKING:
     from thiruwb_torch._support.files.events import DirectWriter
 
 METRICS_FILE = "metrics.csv"
+_EVENTS = "tensorboard"
+_EVENT_FILES = "events.out.tfevents.*"
+_LONGEST_NAME = 120
+_LONGEST_HPARAM = 200
 # The metrics by which TensorBoard's dashboard of hparams compares runs.
 _COMPARED_METRICS = ("validation/best_loss", "validation/loss", "validation/ber")
-# The five settings that the dashboard is to open with.
-_FIRST_SETTINGS = (
+# The dashboard opens with so many columns: the swept settings, and then the main ones.
+_COLUMNS = 5
+_MAIN_SETTINGS = (
     "optimizer.lr",
     "seed",
     "trainer.max_steps",
@@ -31,12 +38,15 @@ _FIRST_SETTINGS = (
 
 
 class EventLog(TensorBoardLogger):
-    """Logs for TensorBoard through a `DirectWriter`, which never needs flushing."""
+    """Logs for TensorBoard through a `DirectWriter`, which never needs flushing.
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(
-            folder, name="tensorboard", version="", default_hp_metric=False
-        )
+    `swept` holds the settings that tell this run from the others of its series.
+    """
+
+    def __init__(self, folder: Path, swept: Mapping[str, Any]) -> None:
+        subfolder = _events_subfolder(folder / _EVENTS, swept)
+        super().__init__(folder, _EVENTS, subfolder, default_hp_metric=False)
+        self._swept = {key: as_hparam(value) for key, value in swept.items()}
         self._writer: DirectWriter | None = None
 
     @property
@@ -54,8 +64,10 @@ class EventLog(TensorBoardLogger):
         from torch.utils.tensorboard.summary import hparams
 
         metrics = dict.fromkeys(_COMPARED_METRICS, 0)
-        experiment, session_start, session_end = hparams(dict(params), metrics)
-        _choose_first_columns(experiment)
+        settings = self._swept | dict(params)
+        experiment, session_start, session_end = hparams(settings, metrics)
+        first = list(dict.fromkeys([*self._swept, *_MAIN_SETTINGS]))
+        _choose_first_columns(experiment, first[: max(_COLUMNS, len(self._swept))])
         for summary in (experiment, session_start, session_end):
             self.experiment.add_summary(summary)
 
@@ -63,18 +75,36 @@ class EventLog(TensorBoardLogger):
         """Write no hparams.yaml, as the settings are in config.yaml."""
 
 
-def _choose_first_columns(experiment: Any) -> None:
-    """Edit the summary of an experiment, so that the main settings are shown first.
+def as_hparam(value: Any) -> int | float | str:
+    """Return a setting as a number or a text, which is all that hparams can be."""
+    if isinstance(value, int | float | str):
+        return value
+    return json.dumps(value, default=str)[:_LONGEST_HPARAM]
 
-    The dashboard opens with five columns, and prefers those that are said to differ
-    between the runs.
+
+def _events_subfolder(root: Path, swept: Mapping[str, Any]) -> str:
+    """Return the subfolder for a run's events, after which TensorBoard names the run.
+
+    A run that is resumed stays where it began, so that its curves stay whole.
+    """
+    earlier = [*root.glob(_EVENT_FILES), *root.glob(f"*=*/{_EVENT_FILES}")]
+    if earlier:
+        return "" if earlier[0].parent == root else earlier[0].parent.name
+    name = ",".join(f"{key}={value}" for key, value in swept.items())
+    return re.sub(r"[^\w=,.+\[\]-]+", "_", name, flags=re.ASCII)[:_LONGEST_NAME]
+
+
+def _choose_first_columns(experiment: Any, first: list[str]) -> None:
+    """Edit the summary of an experiment, so that some settings are shown first.
+
+    The dashboard prefers the columns that are said to differ between the runs.
     """
     from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
     plugin = experiment.value[0].metadata.plugin_data
     content = HParamsPluginData.FromString(plugin.content)
     for column in content.experiment.hparam_infos:
-        column.differs = column.name in _FIRST_SETTINGS
+        column.differs = column.name in first
     plugin.content = content.SerializeToString()
 
 

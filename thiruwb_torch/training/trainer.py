@@ -63,6 +63,7 @@ def make_trainer(
     device: torch.device,
     options: Mapping[str, Any],
     callbacks: Iterable[Callback] = (),
+    swept: Mapping[str, Any] | None = None,
 ) -> Trainer:
     """Return a Trainer with a user's options, whose callbacks follow the toolkit's."""
     options = {
@@ -81,7 +82,11 @@ def make_trainer(
     options["callbacks"] = [*callbacks, *_listed(options, "callbacks", Callback)]
     _add_a_progress_bar(options)
     own_loggers = _listed(options, "logger", Logger)
-    options["logger"] = [EventLog(folder), MetricsTable(folder), *own_loggers]
+    options["logger"] = [
+        EventLog(folder, swept or {}),
+        MetricsTable(folder),
+        *own_loggers,
+    ]
     options["plugins"] = [
         AtomicCheckpoints(),
         *environment_plugins(options["devices"]),

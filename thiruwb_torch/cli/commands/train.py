@@ -11,7 +11,7 @@ from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_later, build_points, build_scenario
 from thiruwb_torch.cli.console import print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
-from thiruwb_torch.cli.multirun import report_result
+from thiruwb_torch.cli.multirun import report_result, swept_settings
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.checkpoint import load_into
 from thiruwb_torch.detectors.coverage import coverage_text
@@ -32,6 +32,7 @@ def command(config: Config, folder: Path) -> float:
         "optimizer": build_later("optimizer", config["optimizer"]),
         "schedule": build_later("schedule", config["schedule"]) if config.get("schedule") else None,
         "compile": config.get("compile", False),
+        "swept": swept_settings(),
         "device": resolve_device(config["device"]),
     }
     # Lightning is slow to import, so the mistakes above are reported first.
