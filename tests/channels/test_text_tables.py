@@ -147,6 +147,12 @@ def test_a_total_in_an_unused_column_is_no_response(tmp_path):
         uwb.load_channel(written(tmp_path, rows))
 
 
+def test_a_row_that_is_labelled_as_a_total_is_doubted(tmp_path):
+    rows = [["room", *TAPS], ["a", *COUNTS], ["b", *COUNTS], ["Total", *2 * COUNTS]]
+    with pytest.warns(UserWarning, match="line 4 is labelled Total"):
+        uwb.load_channel(written(tmp_path, rows))
+
+
 @pytest.mark.parametrize("first", [0, 1, 10])
 @pytest.mark.parametrize("form", ["s{}", "S{:02}", "cir_s{}"])
 def test_samples_named_s_are_not_s_parameters(form, first, tmp_path):

@@ -128,7 +128,7 @@ def parse_columns(
 
 def _decimal_mark_shown(cells: list[tuple[str, ...]]) -> str:
     """Return the decimal mark of numbers that have both marks, or else "auto"."""
-    shown = set()
+    shown: set[str] = set()
     for column in cells:
         joined = "".join(column)
         if "." in joined and "," in joined:

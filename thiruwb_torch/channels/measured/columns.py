@@ -22,6 +22,7 @@ from thiruwb_torch.channels.measured.names import (
 from thiruwb_torch.channels.measured.response import Reading, listed
 
 _LEAST_SERIES = 4
+_SUMMARY = re.compile(r"(?i)((grand )?total|sum|mean|average):?")
 # The last number in a name, unless it is that of an S-parameter.
 _NUMBER = re.compile(r"(?<!^[sS])(?<![\W_][sS])(?<![\d.])\d+(?:\.\d+)?(?!.*\d)")
 
@@ -66,6 +67,13 @@ class Columns:
     def require_numbers(self, used: list[int]) -> None:
         """Refuse a fault in the columns that are used. The others may hold anything."""
         self.table.require_numbers(used, "channel")
+        for *others, last in self.table.labels.values():
+            if len(others) > 1 and _SUMMARY.fullmatch(last) and last not in others:
+                self._reading.doubts.append(
+                    f"{self._path}, line {self.table.lines[-1]} is labelled {last}, and "
+                    "was read like the others. Remove it if it sums them up, and "
+                    "otherwise rename it"
+                )
         if cell := self.table.point_that_may_group(used):
             self._reading.doubts.append(
                 f"{self._path}: the point in {cell} was taken for a decimal mark. Set "
