@@ -55,6 +55,7 @@ nav:
           - training.md
           - inspecting.md
           - comparing.md
+          - recipes.md
       - Measure:
           - evaluating.md
           - rare_errors.md
