@@ -22,6 +22,8 @@ from thiruwb_torch.evaluation.compiler import Compiler, Function
 from thiruwb_torch.sweeps.screening import bounds as screening
 
 _A100 = DeviceProperties("cuda", 0, 108, 80, 8, 65536, 2048, 1024, 32)
+_LEFT_TO_TORCH = ("extern_kernels.", "aten.", "torch.ops.")
+_VIEWS = (".view.dtype", ".view_as_real.default", ".view_as_complex.default")
 _GUARD = """
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 C10_REGISTER_GUARD_IMPL(CUDA, c10::impl::NoOpDeviceGuardImpl<c10::DeviceType::CUDA>);
@@ -42,7 +44,11 @@ class Graph:
         """The kernels of one call: Triton's, and those that are left to torch."""
         call = self.source.partition("    def call(self")[2].partition("\nrunner = ")[0]
         code = re.sub(r"#.*", "", call)
-        return len(re.findall(r"\.run\(|extern_kernels\.|\baten\.|torch\.ops\.thiruwb\.", code))
+        called = re.findall(r"([\w.]+)\(", code)
+        in_triton = [name for name in called if name.endswith(".run")]
+        in_torch = [name for name in called if name.startswith(_LEFT_TO_TORCH)]
+        views = [name for name in in_torch if name.endswith(_VIEWS)]
+        return len(in_triton) + len(in_torch) - len(views)
 
 
 @contextlib.contextmanager

@@ -12,11 +12,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import thiruwb_torch as uwb
-from thiruwb_torch._kernels import convergence
+from thiruwb_torch._kernels import arithmetic, convergence, enumeration
+from thiruwb_torch._kernels.compiling import materialise
+from thiruwb_torch._support import deferred, devices
+from thiruwb_torch.channels import rays
 from thiruwb_torch.evaluation.block_sizes import usual_packets
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.routes import EverySymbol
 from thiruwb_torch.evaluation.sweep_checks import checked_sweep
+from thiruwb_torch.frontend import band, crowded
 from thiruwb_torch.frontend.grid import PairGrid
 from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.simulation.plan import Plan
@@ -39,6 +43,19 @@ class _Counter(TorchDispatchMode):
 
 
 @contextlib.contextmanager
+def counting() -> Iterator[_Counter]:
+    """Count the operations of a run, which makes its views on demand as it always does."""
+    # Under any other dispatch mode, views are made at once, and outside the mode.
+    as_if_unwatched = mock.patch.multiple(
+        deferred,
+        is_intercepted=torch.compiler.is_compiling,
+        unintercepted=contextlib.nullcontext,
+    )
+    with as_if_unwatched, _Counter() as counter:
+        yield counter
+
+
+@contextlib.contextmanager
 def late_convergence(steps: float) -> Iterator[None]:
     """Let loops hear of their convergence as from a GPU: this many steps late."""
 
@@ -52,6 +69,10 @@ def late_convergence(steps: float) -> Iterator[None]:
         mock.patch.object(convergence, "_send_to_host", send_to_host),
     ):
         yield
+
+
+def _matvec_on_a_gpu(matrices: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
+    return materialise((matrices * materialise(vectors)[..., None, :]).sum(-1))
 
 
 def count_block(
@@ -72,11 +93,11 @@ def count_block(
     sweep = checked_sweep(scenario, detectors, snr_db, device=torch.device("cpu"), block_packets=packets)
     route = EverySymbol(sweep)
     bits = packets * sweep.packet_bits
-    with _paths_of_a_gpu(packets, steps_behind), _Counter() as counter:
+    with paths_of_a_gpu(packets, steps_behind), counting() as counter:
         BlockRunner(route)(0, sweep.points)
     yield "eager", bits, counter.launches, counter.bytes_moved
     if compile and importlib.util.find_spec("triton"):
-        with _paths_of_a_gpu(packets, steps_behind):
+        with paths_of_a_gpu(packets, steps_behind):
             launches, bytes_moved = _count_compiled(route)
         yield "compiled", bits, launches, bytes_moved
 
@@ -91,7 +112,7 @@ def _count_compiled(route: EverySymbol) -> tuple[int, int]:
         runner(0, route.sweep.points)
         for graph in graphs:
             graph.calls = 0
-        with _Counter() as counter:
+        with counting() as counter:
             runner(0, route.sweep.points)
     launches = sum(graph.calls * graph.launches for graph in graphs)
     bytes_moved = sum(graph.calls * graph.bytes_moved for graph in graphs)
@@ -99,15 +120,19 @@ def _count_compiled(route: EverySymbol) -> tuple[int, int]:
 
 
 @contextlib.contextmanager
-def _paths_of_a_gpu(packets: int, steps_behind: float) -> Iterator[None]:
+def paths_of_a_gpu(packets: int, steps_behind: float = 1) -> Iterator[None]:
     """Take a GPU's path wherever it differs from a CPU's."""
+    # The compiler can trace plain functions, but no mocks.
     with (
         mock.patch.object(PairGrid, "weighted_total", Pairs.weighted_total),
-        mock.patch("thiruwb_torch._kernels.enumeration.budget_bytes", lambda *_: _GPU_BUDGET),
+        mock.patch.multiple(enumeration, budget_bytes=lambda *_: _GPU_BUDGET),
         mock.patch("thiruwb_torch._kernels.tables._SHORT_SUM", 0),
-        mock.patch("thiruwb_torch._support.devices.on_the_host", lambda _: None),
+        mock.patch.object(band, "matvec", _matvec_on_a_gpu),
+        mock.patch.object(rays, "single_matmul", arithmetic.matmul),
+        mock.patch.object(crowded, "single_matmul", arithmetic.matmul),
+        mock.patch.multiple(devices, on_the_host=lambda _: None),
         mock.patch("thiruwb_torch.evaluation.blocks.packets_at_once", return_value=packets),
-        mock.patch("thiruwb_torch.channels.rays.by_device", lambda _, on_a_cpu, elsewhere: elsewhere),
+        mock.patch.object(rays, "by_device", lambda _, on_a_cpu, elsewhere: elsewhere),
         late_convergence(steps_behind),
     ):
         yield

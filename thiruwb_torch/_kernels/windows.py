@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import fold
 
 from thiruwb_torch._kernels.compiling import materialise
 
@@ -52,3 +53,11 @@ def close_gaps(starts: Tensor, length: int) -> Tensor:
 def by_packet(values: Tensor) -> Tensor:
     """A per-pulse tensor as [batch, users, pulses]."""
     return values.permute(2, 0, 1, 3).flatten(2)
+
+
+def overlap_add(windows: Tensor) -> Tensor:
+    """Sum windows [batch, count, length] that each start one sample after the last."""
+    batch, count, length = windows.shape
+    samples = count + length - 1
+    columns = windows.mT.flatten(0, 1)
+    return fold(columns, (1, samples), kernel_size=(1, length)).view(batch, samples)

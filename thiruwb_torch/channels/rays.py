@@ -11,6 +11,7 @@ from torch import Tensor
 
 from thiruwb_torch._kernels import repeatable
 from thiruwb_torch._kernels.arithmetic import single_matmul
+from thiruwb_torch._kernels.windows import overlap_add
 from thiruwb_torch._support.checks import require_integer, require_number
 from thiruwb_torch._support.description.parts import Call
 from thiruwb_torch._support.devices import by_device
@@ -72,10 +73,8 @@ class Rays:
         rows = taps + PULSE_REACH
         grid = self._on_grid(rows, _PHASES, period_ns)
         spread = single_matmul(grid, _polyphase_filter(grid.device))
-        overlapped = spread.new_zeros(rows + 2 * PULSE_REACH - 1, self.draws)
-        for shift, part in enumerate(spread.permute(2, 1, 0).contiguous()):
-            overlapped[shift : shift + rows].add_(part)
-        return overlapped[PULSE_REACH - 1 : PULSE_REACH - 1 + taps].T.contiguous()
+        first_tap = PULSE_REACH - 1
+        return overlap_add(spread)[:, first_tap : first_tap + taps].contiguous()
 
     def _on_grid(self, rows: int, phases: int, period_ns: float) -> Tensor:
         """Spread real rays linearly onto [draws, rows, phases], where a row is a period. Late ones go to the last."""
@@ -112,7 +111,7 @@ class RayChannel(Channel):
         """Draw the rays of responses, at any scale. Those later than `horizon_ns` may be left out."""
 
     def draw(self, batch: int, users: int, generator: torch.Generator) -> Taps:
-        chunk = math.ceil(by_device(generator.device, 2**18, 2**24) / self._values_per_draw)
+        chunk = math.ceil(by_device(generator.device, 2**18, 2**25) / self._values_per_draw)
         horizon_ns = (self.taps + PULSE_REACH) * self.chip_ns
         chunks = [
             self.rays(min(chunk, batch * users - done), generator, horizon_ns).to_taps(self.taps, self.chip_ns)

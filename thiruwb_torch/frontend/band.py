@@ -86,6 +86,11 @@ class Band(CachingTree):
         factors = 1 + (factor - 1) * self._off_diagonal()
         return replace(self, entries=self.entries * factors)
 
+    def prepare(self) -> None:
+        """Fill the caches that compiled code reads, so that it need not fill them."""
+        self.diagonal()
+        self._off_diagonal()
+
     @cached
     def diagonal(self) -> Tensor:
         """Return the diagonal of G, [batch, users, symbols]."""
@@ -116,6 +121,7 @@ class Band(CachingTree):
         users, width = self.entries.shape[2:]
         return (width - users) // 2
 
+    @cached
     def _off_diagonal(self) -> Tensor:
         """Return 0 for each row's own entry and 1 for the others, [users, width]."""
         users, width = self.entries.shape[2:]
