@@ -101,7 +101,10 @@ def uniform(keys: Tensor, lane: Lane, *shape: int) -> Tensor:
 def normal(keys: Tensor, *shape: int, dtype: torch.dtype = torch.float32, lane: Lane = Lane.NOISE) -> Tensor:
     """Unit variance in each real dimension, out to 7.4 σ. torch.randn stops at 5.77 σ in single precision."""
     if dtype.is_complex:
-        return torch.view_as_complex(normal(keys, *shape, 2, dtype=dtype.to_real(), lane=lane).contiguous())
+        # The compiler cannot trace `dtype.to_real()`.
+        real = torch.float64 if dtype == torch.complex128 else torch.float32
+        parts = normal(keys, *shape, 2, dtype=real, lane=lane)
+        return torch.view_as_complex(parts.contiguous())
     count = math.prod(shape)
     radial, angular = words(keys, lane, 2, (count + 1) // 2).unbind(1)
     return torch.cat(box_muller(radial, angular, dtype), 1)[:, :count].unflatten(1, shape)

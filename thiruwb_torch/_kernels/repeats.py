@@ -83,17 +83,20 @@ def _joined_unless_repeated(stretches: list[list[Node]]) -> list[list[Node]]:
 
 
 def _operations(nodes: list[Node]) -> Hashable:
-    """Return a value that is equal for stretches which differ only in their inputs."""
+    """Return a value that is equal for stretches that differ only in their data."""
     names = {node: f"step {place}" for place, node in enumerate(nodes)}
     inside = set(nodes)
 
-    def name_of(node: Node) -> tuple[str, str]:
-        return "node", names.setdefault(node, f"input {len(names)}")
+    def described(node: Node) -> tuple[str, Any]:
+        name = names.setdefault(node, f"input {len(names)}")
+        # Code is made for one shape, so a tensor that grows ends the repetition.
+        shape = getattr(node.meta.get("example_value"), "shape", None)
+        return name, shape
 
     operations = []
     for node in nodes:
         target = None if node.op == "placeholder" else node.target
-        arguments = repr(map_arg((node.args, node.kwargs), name_of))
+        arguments = repr(map_arg((node.args, node.kwargs), described))
         is_result = not inside.issuperset(node.users)
         operations.append((node.op, target, arguments, is_result))
     return tuple(operations)

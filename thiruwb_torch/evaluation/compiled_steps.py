@@ -4,7 +4,6 @@ What all SNRs share is worked out first, in a step of its own. One graph then se
 every SNR of a detector, and holds nothing that sorts or searches the collisions.
 """
 
-import torch
 from torch import Tensor
 
 from thiruwb_torch._support import sampling
@@ -14,7 +13,7 @@ from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.compiler import SIMULATION, Compiler
 from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.frontend.observation import Observation
-from thiruwb_torch.frontend.views import View
+from thiruwb_torch.frontend.views import EDGES, View
 from thiruwb_torch.simulation.draw import Seeds, draw_packets, expand_seeds
 from thiruwb_torch.simulation.importance.sampler import Bias
 from thiruwb_torch.simulation.packets import Packets, packets_from
@@ -40,14 +39,18 @@ def simulate(
     return packets_from(plan, compiler.step(expand_seeds)(plan, seeds))
 
 
-def why_not_compiled(plan: Plan, needs: Needs, packets: Packets) -> str | None:
-    """Return why a receiver with these needs is not compiled, or None if it is."""
+def why_not_compiled(
+    plan: Plan, needs: Needs, packets: Packets, views: tuple[View, ...] = ()
+) -> str | None:
+    """Return why a receiver that reads these views is not compiled, or None."""
     if plan.is_decoded:
         return DECODED
     if packets.are_estimated:
         return "it works on estimated taps"
     if not needs.is_static(packets.collisions):
         return VARYING_SHAPES
+    if EDGES in views:
+        return "it reads collisions.edges(), whose length changes from block to block"
     return None
 
 
@@ -85,23 +88,26 @@ class CompiledReceiver:
         self._plan = plan
         self._packets = packets
         self._first_only = plan.scenario.score == "first"
-        if views:
-            self._prepare_views()
-        else:
+        self._has_made_views = not views
+        if not views:
             self._prepare_pairs()
 
     def score(self, noise_variance: Tensor, bias: Bias | None) -> Tensor:
         """Return what `scoring.score` does, or with a bias `scoring.weighted_score`."""
         packets = self._packets
         arguments = (self._receiver, self._needs, packets, noise_variance)
+        observation = None
+        if self._views or self._plan.impairments:
+            # Made outside the graph, an observation leaves the Rake's samples unmade.
+            observation = scoring.observation_for(*arguments)
+            self._prepare_views(observation)
+
         if bias is not None:
             step = self._compiler.step(scoring.weighted_score, self._label)
             return step(*arguments, self._first_only, bias)
-        if not self._views and not self._plan.impairments:
+        if observation is None:
             step = self._compiler.step(scoring.score, self._label)
             return step(*arguments, self._first_only)
-        # Made outside the graph, an observation leaves the Rake's samples unmade.
-        observation = scoring.observation_for(*arguments)
         step = self._compiler.step(scoring.count_errors, self._label)
         return step(self._receiver, observation, packets, self._first_only)
 
@@ -114,12 +120,11 @@ class CompiledReceiver:
         if not is_grid:
             scoring.allow_any_length(seen)
 
-    def _prepare_views(self) -> None:
-        packets = self._packets
-        any_variance = torch.ones_like(packets.taps.real[:, 0, 0])
-        observation = scoring.observation_for(
-            self._receiver, self._needs, packets, any_variance
-        )
+    def _prepare_views(self, observation: Observation) -> None:
+        """Make what all SNRs share of the views, from the first SNR's observation."""
+        if self._has_made_views:
+            return
+        self._has_made_views = True
         name = f"the views of {self._label}"
         is_static = self._plan.has_static_shapes
         self._compiler.step(make_views, name, when=is_static)(observation, self._views)

@@ -20,7 +20,7 @@ from thiruwb_torch._support.snr import noise_variance_at
 from thiruwb_torch.detectors.guard import require_no_edits, watch_over
 from thiruwb_torch.evaluation import compiled_steps, scoring
 from thiruwb_torch.evaluation.compiled_steps import CompiledReceiver
-from thiruwb_torch.evaluation.compiler import Compiler
+from thiruwb_torch.evaluation.compiler import SIMULATION, Compiler
 from thiruwb_torch.evaluation.sweep import Point, Sweep
 from thiruwb_torch.frontend.views import View
 from thiruwb_torch.simulation.draw import Seeds, draw_seeds
@@ -158,13 +158,14 @@ class EverySymbol(Route):
             if label not in self._views:
                 continue
             needs = self.needs[label]
-            reason = compiled_steps.why_not_compiled(plan, needs, packets)
+            views = self._views[label]
+            reason = compiled_steps.why_not_compiled(plan, needs, packets, views)
             if reason is not None:
                 compiler.leave_out(label, reason)
                 continue
             receiver = self.receivers[label]
             compiled[label] = CompiledReceiver(
-                compiler, label, receiver, needs, self._views[label], plan, packets
+                compiler, label, receiver, needs, views, plan, packets
             )
         return compiled
 
@@ -209,6 +210,7 @@ class ImportanceSampled(EverySymbol):
         cancelled: threading.Event,
     ) -> list[Tensor]:
         assert isinstance(seeds, TiltedSeeds)
+        compiler.leave_out(SIMULATION, "importance sampling tilts its packets")
         choice = Choice(seeds.scored_user, seeds.log_weight)
         packets, bias = tilted_packets(self.sweep.plan, seeds, choice)
         return self._score_points(packets, points, compiler, cancelled, bias)

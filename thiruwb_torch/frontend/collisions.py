@@ -19,6 +19,7 @@ from thiruwb_torch.frontend.grid import FEW_USERS, grid_lags, pair_grid
 from thiruwb_torch.frontend.neighbours import list_lags, pair_list
 from thiruwb_torch.frontend.pairs import Pairs
 from thiruwb_torch.frontend.tables import Tables, look_up, pair_gains, pair_powers
+from thiruwb_torch.frontend.views import EDGES, note_asked
 from thiruwb_torch.link.pulses import Pulses, frames_are_isolated
 from thiruwb_torch.shapes import PerPulse, PulsePriors
 
@@ -179,6 +180,7 @@ class Collisions(CachingTree):
 
     def edges(self) -> Edges:
         """Return the colliding pairs as a list, for a detector that treats each one."""
+        note_asked(EDGES)
         return self._edges()
 
     def once(self, function: Callable[..., _T], *settings: Hashable) -> _T:

@@ -126,9 +126,7 @@ class Observation(Tree, ReleasedObservation):
         It has no place for the carrier offsets of a recording, which all the views do
         include.
         """
-        has_chips = isinstance(self.source, SealedSource)
-        chips = self._sealed_source()._origin.chips if has_chips else 0
-        return link_of(self.collisions.pulses, self.collisions.taps, chips)
+        return link_of(self.collisions.pulses, self.collisions.taps, self._chip_count)
 
     @property
     def sampling(self) -> Sampling:
@@ -209,8 +207,11 @@ class Observation(Tree, ReleasedObservation):
         require_tensor("received", received, axes, self.amplitude.device)
         # A copy, since the views are made later and the caller may reuse its tensor.
         chips = Recorded(received.to(self.collisions.taps.dtype, copy=True))
-        recorded = chips.read(self.collisions, self.chip_noise_variance)
-        return self._of_other_chips(recorded)
+        # Compiled code checks no bounds, so it may skip this only for whole packets.
+        is_full_length = 0 < self._chip_count <= chips.chips
+        if not (is_full_length and torch.compiler.is_compiling()):
+            chips.require_all_taps(self.collisions)
+        return self._of_other_chips(chips)
 
     def without(self, llr: SymbolLlrs) -> "Observation":
         """Return this observation, less the symbols that these LLRs make one expect."""
@@ -264,6 +265,12 @@ class Observation(Tree, ReleasedObservation):
         """Whether the symbols are ±1, and not those of a position modulation."""
         return self.collisions.pulses.values == 1
 
+    @property
+    def _chip_count(self) -> int:
+        """The length of the time axis with its idle chips, or 0 if there are none."""
+        has_chips = isinstance(self.source, SealedSource)
+        return self._sealed_source()._origin.chips if has_chips else 0
+
     def _prepare(self, view: View) -> None:
         """Work out the parts of a view that do not depend on the noise variance."""
         if view.name == "received":
@@ -271,7 +278,7 @@ class Observation(Tree, ReleasedObservation):
         elif view.name == "chips":
             self.chips(view.taps, idle=view.idle)
         else:
-            self.collisions.once(find_band).diagonal()
+            self.collisions.once(find_band).prepare()
             if not self.collisions._tables.has_all_taps:
                 self._recorded()
 

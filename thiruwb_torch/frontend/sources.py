@@ -118,9 +118,13 @@ class Recorded(Origin):
         return self.received.shape[1] if self.cut is None else self.cut.length
 
     def read(self, collisions: Collisions, noise_variance: Tensor) -> "Recorded":
-        if torch.compiler.is_compiling():
-            # A graph cannot branch on the starts. Its uncompiled rehearsal checks them.
-            return self
+        # A graph cannot branch on the starts. `with_received` checks a user's chips.
+        if not torch.compiler.is_compiling():
+            self.require_all_taps(collisions)
+        return self
+
+    def require_all_taps(self, collisions: Collisions) -> None:
+        """Refuse chips that end before the last tap of the last pulse."""
         # A recording may stop where the last fingers do, which is before the last taps.
         last_start = int(self.starts(collisions.pulses).max())
         tap_count = collisions.taps.shape[2]
@@ -134,7 +138,6 @@ class Recorded(Origin):
                 f"received stops {missing} {layout._unit} before the last pulse's last "
                 f"tap; {remedy}"
             )
-        return self
 
     def starts(self, pulses: Pulses) -> Tensor:
         """Return the chip of `received` on which each pulse starts."""

@@ -9,12 +9,14 @@ import torch
 
 
 class View(NamedTuple):
-    """A view beyond the Rake's samples: "graph", "received" or "chips"."""
+    """A view beyond the Rake's samples: "graph", "received", "chips" or "edges"."""
 
     name: str
     taps: int | None = None
     idle: bool = True
 
+
+EDGES = View("edges")
 
 _ASKED: ContextVar[list[View] | None] = ContextVar("asked", default=None)
 
