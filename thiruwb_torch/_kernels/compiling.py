@@ -1,8 +1,9 @@
 """What torch.compile has to be told."""
 
+import contextlib
 import functools
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -20,6 +21,12 @@ _ON_A_CPU = {
     "cpp_wrapper": True,
     "assert_indirect_indexing": False,
     "cpp.enable_floating_point_contract_flag": "fast",
+}
+_FOR_GRADIENTS = {
+    # Otherwise a ReLU stores a mask beside its output, which takes longer than the ReLU.
+    "recompute_views": True,
+    # A backward pass that cannot be compiled then fails while we can still fall back.
+    "force_non_lazy_backward_lowering": True,
 }
 
 
@@ -50,6 +57,17 @@ def compiled(function: Function, device: torch.device) -> Function:
     torch.compiler.allow_in_graph(end_of_iteration)
     backend = reusing_repeats(end_of_iteration, generate, compile_piece)
     return _traced_whole(function, backend)
+
+
+@contextlib.contextmanager
+def for_training() -> Iterator[None]:
+    """Set up the compiler for the calls inside, which have a backward pass."""
+    from torch._dynamo import config as tracing
+    from torch._functorch import config as differentiating
+
+    # With several ranks, torch would cut the graph up for their exchange.
+    with tracing.patch(optimize_ddp=False), differentiating.patch(_FOR_GRADIENTS):
+        yield
 
 
 def generate_code(graph: torch.fx.GraphModule, inputs: Sequence[Any], options: dict[str, Any]) -> Function:

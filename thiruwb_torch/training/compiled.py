@@ -7,9 +7,9 @@ the loss run as they are, so a seed's packets stay the same.
 from collections import Counter
 from collections.abc import Hashable
 
-import torch
 from torch import Tensor
 
+from thiruwb_torch._kernels import compiling
 from thiruwb_torch.detectors.base import Detector, detect
 from thiruwb_torch.detectors.guard import name_of, require_no_edits, watch_over
 from thiruwb_torch.detectors.shortcuts import is_hooked
@@ -87,8 +87,7 @@ class CompiledTraining:
     def _compiled_llr(self, batch: Batch, name: str) -> Tensor:
         step = self.compiler.step(_llr_by_iteration, name)
         watch = watch_over(batch.observation)
-        # With several ranks, torch would cut the graph up for their exchange.
-        with watch.on(), torch._dynamo.config.patch(optimize_ddp=False):
+        with watch.on(), compiling.for_training():
             self._prepare(batch.receiver, batch.observation)
             llr = step(batch.receiver, batch.observation, batch.detected_users)
         require_no_edits(watch, batch.receiver)
