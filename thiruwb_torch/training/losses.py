@@ -19,6 +19,8 @@ from thiruwb_torch._support.checks import (
     require_number,
     require_numbers,
 )
+from thiruwb_torch.detectors.base import Detector
+from thiruwb_torch.detectors.iterative import IterativeDetector
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 # Under the logarithm, a batch without errors would otherwise outweigh all others.
@@ -108,6 +110,20 @@ def as_loss(loss: Any) -> Loss:
         require_choice("loss", loss, ("last", "all", "block"))
         return BlockError() if loss == "block" else CrossEntropy(loss)
     return CrossEntropy(_checked_weights(loss, name="loss"))
+
+
+def with_calibration_penalty(loss: Tensor, detector: Detector, weight: float) -> Tensor:
+    """Add the penalty that keeps a lone user's LLRs at their true size.
+
+    Left alone, training buys caution under load with LLRs that are too small wherever
+    the load is light.
+    """
+    if not isinstance(detector, IterativeDetector):
+        return loss
+    gain = detector.lone_user_gain()
+    if not isinstance(gain, Tensor):
+        return loss
+    return loss + weight * loss.detach().abs() * (gain - 1) ** 2
 
 
 def _checked_weights(weights: Any, name: str = "weights") -> str | tuple[float, ...]:

@@ -4,7 +4,7 @@ Its data loaders yield only indices. Packets are made on the device, seeded by i
 """
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +25,6 @@ from thiruwb_torch.detectors.checkpoint import (
     stored_coverage,
 )
 from thiruwb_torch.detectors.coverage import Coverage, joined_coverage
-from thiruwb_torch.detectors.iterative import IterativeDetector
 from thiruwb_torch.detectors.needs import Needs, needs_of_all
 from thiruwb_torch.detectors.search.no_gradient import no_gradient_error
 from thiruwb_torch.evaluation.compile_hint import Say
@@ -43,14 +42,20 @@ from thiruwb_torch.training.batches import (
     require_room_for_a_batch,
 )
 from thiruwb_torch.training.compiled import CompiledTraining
+from thiruwb_torch.training.gradients import (
+    reaching_every_parameter,
+    require_a_gradient,
+    require_finite_gradients,
+)
 from thiruwb_torch.training.lightning_internals import resume_with_a_new_epoch
-from thiruwb_torch.training.losses import Loss, as_loss
+from thiruwb_torch.training.losses import Loss, as_loss, with_calibration_penalty
 from thiruwb_torch.training.rates import (
     OptimizerFactory,
     ScheduleFactory,
     advance,
     build_optimizer,
     build_schedule,
+    replace_schedule_in,
 )
 from thiruwb_torch.training.recipe import Recipe
 from thiruwb_torch.training.scores import (
@@ -65,6 +70,8 @@ from thiruwb_torch.training.sources import (
     Source,
     as_numbers,
     as_snr_range,
+    batches_of_sets,
+    describe_data,
     examples_of,
     rehearse_with,
     require_to_work,
@@ -146,8 +153,8 @@ class DetectorTraining(LightningModule):
         vars(self).update(_loss=as_loss(recipe.loss), _as_given=detector)
 
         # The data is described before any draw can change a cache or a counter in it.
-        has_own_validation = validation is not None
-        self._described = self._describe_data(has_own_validation)
+        own_sets = None if validation is None else self._sets
+        self._described = describe_data(scenario, own_sets)
         require_to_work(self._sources(), self.snr_range, self.detector)
         self._found_values = rehearse_with(
             scenario, self.snr_range, self.detector, self.seed
@@ -161,7 +168,7 @@ class DetectorTraining(LightningModule):
             # As parameters, the scenario's tensors are optimised, shared and stored.
             self.transmitter = as_module(self._transmitters.outside)
             trained = (self.detector, *self.parameters())
-            self._described = self._describe_data(has_own_validation, trained)
+            self._described = describe_data(scenario, own_sets, trained)
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise InputError(
                 "detector has nothing to learn; give it parameters, or an iterative "
@@ -258,19 +265,13 @@ class DetectorTraining(LightningModule):
         place_in_rank = index % batches_per_step
         place = self.global_rank * batches_per_step + place_in_rank
         loss, ber, _ = self._step("training", self.global_step, place)
-        if not loss.requires_grad:
-            raise InputError(
-                f"no parameter reaches the loss at step {self.global_step}; use one "
-                "in the detector's forward, and look there and in the loss for what "
-                "cuts the gradient: .detach(), .item(), NumPy or torch.no_grad()"
-            )
+        require_a_gradient(loss, self.global_step)
         self._log_training(loss, ber, place_in_rank)
 
-        loss = self._with_calibration_penalty(loss)
+        loss = with_calibration_penalty(loss, self.detector, self.recipe.calibration)
         if self.trainer.world_size > 1:
             # The ranks wait for a gradient of every parameter, even an unused one.
-            trained = [tensor for tensor in self.parameters() if tensor.requires_grad]
-            loss = loss + 0 * sum(tensor.sum().real for tensor in trained)
+            loss = reaching_every_parameter(loss, self)
         return loss
 
     def _log_training(self, loss: Tensor, ber: Tensor, place_in_rank: int) -> None:
@@ -286,20 +287,6 @@ class DetectorTraining(LightningModule):
         }
         self.log_dict(logged, batch_size=1)
 
-    def _with_calibration_penalty(self, loss: Tensor) -> Tensor:
-        """Add the penalty that keeps a lone user's LLRs at their true size.
-
-        Left alone, training buys caution under load with LLRs that are too small
-        wherever the load is light.
-        """
-        if not isinstance(self.detector, IterativeDetector):
-            return loss
-        gain = self.detector.lone_user_gain()
-        if not isinstance(gain, Tensor):
-            return loss
-        weight = self.recipe.calibration * loss.detach().abs()
-        return loss + weight * (gain - 1) ** 2
-
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         is_rate_zero = not any(group["lr"] for group in optimizer.param_groups)
         # A warm-up may start from 0.
@@ -312,17 +299,7 @@ class DetectorTraining(LightningModule):
             )
         # The gradients are already shared here, so all ranks stop together. A loss that
         # is not finite always reaches them.
-        gradients = [
-            parameter.grad.flatten()
-            for parameter in self.parameters()
-            if parameter.grad is not None
-        ]
-        if not torch.cat(gradients).isfinite().all():
-            raise InputError(
-                f"the loss or its gradient is not finite at step {self.global_step}. "
-                "The checkpoints so far are kept; lower optimizer.lr or narrow snr_db, "
-                "and train into a new output_dir"
-            )
+        require_finite_gradients(self, self.global_step)
 
     # Validation
 
@@ -375,15 +352,7 @@ class DetectorTraining(LightningModule):
 
     def _validation_batches(self) -> list[tuple[str, int]]:
         """Return each validation batch, as the name of its set and its index there."""
-        batches = []
-        for name, source in self._sets.items():
-            if isinstance(source, FixedData):
-                # Fixed data is validated whole, a piece at a time.
-                count = len(source._pieces)
-            else:
-                count = self.recipe.validation_batches
-            batches += [(name, index) for index in range(count)]
-        return batches
+        return batches_of_sets(self._sets, self.recipe.validation_batches)
 
     def _validate(self, name: str, index: int) -> Tensor:
         """Return the scores of one batch of a validation set."""
@@ -476,18 +445,6 @@ class DetectorTraining(LightningModule):
             return "trained"
         return as_numbers(self.snr_range)
 
-    def _describe_data(
-        self, has_own_validation: bool, trained: Collection[object] = ()
-    ) -> dict[str, Any]:
-        """Describe what is trained and validated on, without the `trained` objects."""
-        described = describe(self.scenario, trained=trained)
-        if not isinstance(self.scenario, Scenario):
-            described = {"source": described}
-        if has_own_validation:
-            sets = dict(sorted(self._sets.items()))
-            described["validation"] = describe(sets, trained=trained)
-        return described
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         coverage = self._coverage_so_far()
         checkpoint.update(self.describe())
@@ -522,22 +479,11 @@ class DetectorTraining(LightningModule):
         self._coverage = {
             key: values for key, values in coverage.items() if isinstance(values, list)
         }
-        self._replace_schedule_in(checkpoint)
-        if self._is_being_fitted():
-            resume_with_a_new_epoch(self.trainer, checkpoint)
-
-    def _replace_schedule_in(self, checkpoint: dict[str, Any]) -> None:
-        """Put this run's schedule and rates, as of its step, into a checkpoint."""
         optimizer = build_optimizer(self, self._optimizer)
         schedule = build_schedule(optimizer, self._schedule)
-        checkpoint["lr_schedulers"] = []
-        if schedule is not None:
-            advance(schedule, checkpoint["global_step"], self._history)
-            # Lightning does not know of a schedule that follows the validations.
-            if not isinstance(schedule, ReduceLROnPlateau):
-                checkpoint["lr_schedulers"].append(schedule.state_dict())
-        for state in checkpoint.get("optimizer_states", ()):
-            state["param_groups"] = optimizer.state_dict()["param_groups"]
+        replace_schedule_in(checkpoint, optimizer, schedule, self._history)
+        if self._is_being_fitted():
+            resume_with_a_new_epoch(self.trainer, checkpoint)
 
     def _is_being_fitted(self) -> bool:
         try:

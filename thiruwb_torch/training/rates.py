@@ -78,6 +78,23 @@ def advance(
                 schedule.step()
 
 
+def replace_schedule_in(
+    checkpoint: dict[str, Any],
+    optimizer: Optimizer,
+    schedule: LRScheduler | None,
+    validation_losses: Sequence[float],
+) -> None:
+    """Put a new schedule and its rates into a checkpoint, as of that one's step."""
+    checkpoint["lr_schedulers"] = []
+    if schedule is not None:
+        advance(schedule, checkpoint["global_step"], validation_losses)
+        # Lightning does not know of a schedule that follows the validations.
+        if not isinstance(schedule, ReduceLROnPlateau):
+            checkpoint["lr_schedulers"].append(schedule.state_dict())
+    for state in checkpoint.get("optimizer_states", ()):
+        state["param_groups"] = optimizer.state_dict()["param_groups"]
+
+
 def optimizer_settings(groups: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Return the first group's settings, and each further group's under its number."""
     settings = _settings_of_a_group(groups[0])

@@ -8,7 +8,7 @@ is made from, once those choices are made: a scenario with its SNRs, or fixed da
 import re
 import statistics
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from thiruwb_torch._support import sampling
 from thiruwb_torch._support.checks import InputError, require_numbers
+from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch._support.snr import SNR_RANGE_DB
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.evaluation.fixed_data import (
@@ -216,6 +217,29 @@ def validation_sets(
     if _is_list(source):
         return {str(place): item for place, item in enumerate(source)}
     return {"": source}
+
+
+def batches_of_sets(sets: Mapping[str, Source], count: int) -> list[tuple[str, int]]:
+    """Return `count` batches of each set, as the set's name and their index there."""
+    batches = []
+    for name, source in sets.items():
+        # Fixed data is validated whole, a piece at a time.
+        length = len(source._pieces) if isinstance(source, FixedData) else count
+        batches += [(name, index) for index in range(length)]
+    return batches
+
+
+def describe_data(
+    source: Source, sets: Mapping[str, Source] | None, trained: Collection[object] = ()
+) -> dict[str, Any]:
+    """Describe a source and any validation sets, without the `trained` objects."""
+    described = describe(source, trained=trained)
+    if not isinstance(source, Scenario):
+        described = {"source": described}
+    if sets is not None:
+        in_order = dict(sorted(sets.items()))
+        described["validation"] = describe(in_order, trained=trained)
+    return described
 
 
 def _is_a_name(name: Any) -> bool:
