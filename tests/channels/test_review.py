@@ -21,6 +21,7 @@ RECORDS = np.pad(PATHS, (10, 32)) * TURNS + 0.002 * RANDOM.normal(size=(8, 96)).
 COUNTS = (1500 * RECORDS).round()
 STATUS = np.column_stack([51_200 + 125 * np.arange(8), np.arange(8) % 3, np.full(8, -78), np.full(8, 96)])
 LABELS = np.column_stack([np.full(8, 0.12), np.full(8, 3), np.eye(4)[np.arange(8) % 4]])
+PARTS_IN_TURN = np.array([np.roll(RECORD, 2 * n) for n in range(8)] * TURNS).view(float)
 RAYS = PATHS[[0, 2, 5]]
 DELAYS_NS = np.array([0, 4, 10.0])
 LEVELS_DB = 20 * np.log10(np.abs(RAYS))
@@ -67,7 +68,12 @@ MISREAD = {
     "labels.csv": np.hstack([np.abs(RECORDS).round(3), LABELS]),
     "range.npy": np.column_stack([np.abs(RECORDS), RANDOM.uniform(1, 20, 8)]),
     "both_ends.npy": np.hstack([STATUS, COUNTS, 1000 * LABELS]),
-    "parts_in_turn.npy": np.array([np.roll(RECORD, 2 * n) for n in range(8)] * TURNS).view(float),
+    "short_records.csv": np.column_stack([STATUS[:, 0], np.abs(RECORDS[:, 10:20])]),
+    "flag.csv": np.column_stack([np.arange(8) % 2, np.abs(RECORDS)]),
+    "distance.csv": np.column_stack([RANDOM.uniform(1, 4, 8).round(2), np.abs(RECORDS)]),
+    "parts_in_turn.npy": PARTS_IN_TURN,
+    "status_then_parts.npy": np.hstack([STATUS, 1500 * PARTS_IN_TURN]),
+    "two_stamps.npy": np.column_stack([1.7e9 + RANDOM.random(8), 500 + RANDOM.random(8), np.abs(RECORDS)]),
     "levels.npy": np.tile(20 * np.log10(np.abs(RECORD) + 1e-4) - 60, (8, 1)),
 }
 
@@ -81,6 +87,23 @@ def test_the_first_advice_mends_a_misreading(name, tmp_path):
             settings |= advised(message)[0]
     assert settings
     assert_reads(path, 8, atol=0.02, **settings)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.npy"])
+@pytest.mark.parametrize("layout", ["real_imag", "halves"])
+def test_status_fields_before_i_and_q(layout, name, tmp_path):
+    parts = COUNTS.view(float) if layout == "real_imag" else np.hstack([COUNTS.real, COUNTS.imag])
+    path = save(tmp_path / name, np.hstack([STATUS, parts]))
+    assert_reads(path, 8, atol=0.02, layout=layout, **advised(complaint(path, layout=layout))[0])
+    save(path, np.hstack([STATUS[:, :3], parts]))
+    assert "channel.samples" in complaint(path, layout=layout)
+    assert_reads(path, 8, atol=0.02, layout=layout, samples=[4, 99])
+
+
+@pytest.mark.parametrize(("name", "offset_db"), [("power", 30), ("h", 0)])
+def test_a_few_levels_without_a_unit(name, offset_db, tmp_path):
+    path = save(tmp_path / "a.json", json.dumps({"delay_ns": list(DELAYS_NS), name: list(LEVELS_DB + offset_db)}))
+    assert_reads(path, **advised(complaint(path))[0])
 
 
 @pytest.mark.parametrize("name", ["labels.csv", "range.npy"])
@@ -106,6 +129,12 @@ def test_delays_that_number_the_samples_are_doubted(tmp_path):
     path = save(tmp_path / "a.csv", table("delay;amplitude", np.arange(32), np.abs(RECORD), separator=";"))
     assert "channel.delay_unit_ns" in complaint(path)
     assert_reads(path, delay_unit_ns=2)
+
+
+@pytest.mark.parametrize(("first", "message"), [("n/a", "delay_ns was not used"), (None, "left out 1 of its rays")])
+def test_a_faulty_delay_in_json_is_not_passed_over(first, message, tmp_path):
+    content = {"delay_ns": [first, 4, 10], "power_db": LEVELS_DB.tolist()}
+    assert message in complaint(save(tmp_path / "a.json", json.dumps(content)))
 
 
 def test_a_sample_rate_in_the_file_is_not_passed_over(tmp_path):

@@ -10,7 +10,7 @@ from thiruwb_torch._support.files.arrays import Variable
 from thiruwb_torch.channels.measured.antennas import require_one_clock, with_antenna_axis
 from thiruwb_torch.channels.measured.delays import padding_of, spread_delays
 from thiruwb_torch.channels.measured.fields import Field, Source, to_responses
-from thiruwb_torch.channels.measured.names import Meaning
+from thiruwb_torch.channels.measured.names import DECIBELS, Meaning
 from thiruwb_torch.channels.measured.parts import join_parts
 from thiruwb_torch.channels.measured.response import Reading, Response
 from thiruwb_torch.channels.measured.variables import Arrays, cells_of, last_name
@@ -62,12 +62,26 @@ def _read(parts: list[Field], axis: Field | None, source: Source, reading: Readi
             _doubt_real_rays(parts, axis, source, reading)
             axis, reading = spread, replace(reading, delay_axis=paths)
             padding = padding_of(parts[0].values, axis.values, paths) if axis.meaning.role == "time" else None
+            if padding is not None:
+                _doubt_rays_without_delay(parts[0], axis, paths, source, reading)
     responses = to_responses(parts, axis, source, reading, padding)
     sampled = [_sampled(response) for response in responses]
     if reading.antenna_axis is not None:
         heard = [one for one in responses if not one.is_empty]
         require_one_clock(heard, [one for one in sampled if not one.is_empty])
     return sampled
+
+
+def _doubt_rays_without_delay(level: Field, delays: Field, paths: int, source: Source, reading: Reading) -> None:
+    """Padding follows a link's rays, so a NaN before one of them is a delay that was lost."""
+    is_missing = np.isnan(delays.values)
+    has_later_ray = np.flip(np.logical_or.accumulate(np.flip(~is_missing, paths), paths), paths)
+    has_level = np.isfinite(level.values) & ((level.values != 0) | (DECIBELS in (level.meaning.unit, reading.unit)))
+    if lost := int((is_missing & has_later_ray & has_level).sum()):
+        reading.doubts.append(
+            f"{source.place}: left out {lost} of its rays, whose {delays.name} is NaN. Correct that, or make their "
+            "levels NaN too"
+        )
 
 
 def _doubt_real_rays(parts: list[Field], axis: Field, source: Source, reading: Reading) -> None:

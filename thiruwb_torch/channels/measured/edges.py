@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.channels.measured.response import Reading
 from thiruwb_torch.channels.measured.shape import decays
 
 _LEAST_COLUMNS = 8
@@ -18,43 +20,85 @@ _RARE = 0.1
 # Steps in amplitude, down from a record's start and up to its end.
 _STEP_DOWN = 18.0
 _STEP_UP = 5.0
+# No path stands this far above all the others, and above the noise.
+_GIANT = 300.0
 # Values below this share of a record's peak change nothing that matters.
 _HARMLESS = 0.05
 
 
-def doubt_about_edges(saved: np.ndarray, amplitudes: np.ndarray, axis: int, columns: Sequence[int]) -> str | None:
-    """Return which ends of [records, values] look unlike samples, with the settings that leave them out or keep them.
+def index_of_samples(shape: tuple[int, ...], axis: int, place: str, reading: Reading) -> tuple[slice, ...]:
+    """Return the index that cuts records along an axis to `reading.samples`."""
+    first, last = reading.samples or (1, shape[axis])
+    if last > shape[axis]:
+        raise InputError(f"the records of {place} end at value {shape[axis]}; check channel.samples")
+    return (*[slice(None)] * axis, slice(first - 1, last))
+
+
+def doubt_the_edges(
+    saved: np.ndarray, amplitudes: np.ndarray, axis: int, place: str, reading: Reading, columns: Sequence[int] = ()
+) -> None:
+    """Doubt the ends of [records, values] that look unlike samples, with the settings that drop or keep them.
 
     `saved` are the numbers in the file, and `amplitudes` what they were taken to mean. The records ran along `axis`,
     and in a table `columns` has the file's number for each column.
     """
+    if reading.columns or reading.samples or reading.ends_are_judged:
+        return
     whole = range(saved.shape[1])
-    span = _span_of_samples(saved, amplitudes)
+    judged = np.flatnonzero(amplitudes.any(1))[:_MOST_JUDGED]
+    saved, sizes = saved[judged].astype(complex), np.abs(amplitudes[judged].astype(complex))
+    span = _span_of_samples(saved, sizes)
     if span == whole:
-        return None
+        return
     counts = {"first": span.start, "last": whole.stop - span.stop}
     ends = " and the ".join(f"{end} {count}" for end, count in counts.items() if count)
 
     def setting(kept: range) -> str:
         if axis == 1 and len(columns) == len(whole):
             return f"channel.columns={columns[kept[0]]}-{columns[kept[-1]]}"
-        return f"channel.samples=[{kept.start + 1},{kept.stop}] channel.delay_axis={axis}"
+        # Samples are cut before levels become amplitudes, and levels do not show their axis.
+        stated_axis = "" if np.allclose(np.abs(saved), sizes) else f" channel.delay_axis={axis}"
+        return f"channel.samples=[{kept.start + 1},{kept.stop}]{stated_axis}"
 
-    return (
-        f"the {ends} of each record's {len(whole)} values look like timestamps, counters or labels, but were read as "
-        f"samples. If so set {setting(span)}, and if they are samples {setting(whole)}"
+    reading.doubts.append(
+        f"{place}: at least the {ends} of each record's {len(whole)} values look like timestamps, counters or labels, "
+        f"but were read as samples. If so set {setting(span)}, and if they are samples {setting(whole)}"
     )
 
 
-def _span_of_samples(saved: np.ndarray, amplitudes: np.ndarray) -> range:
+def _span_of_samples(saved: np.ndarray, sizes: np.ndarray) -> range:
+    """Peel the ends until nothing stands out, as a timestamp hides the smaller fields beside it."""
     width = saved.shape[1]
-    judged = np.flatnonzero(amplitudes.any(1))[:_MOST_JUDGED]
+    span = _between_the_ends(saved, sizes)
+    if len(span) == width:
+        span = _beside_a_giant(sizes)
+    if len(span) == width:
+        return span
+    kept = slice(span.start, span.stop)
+    inner = _span_of_samples(saved[:, kept], sizes[:, kept])
+    return span[inner.start : inner.stop]
+
+
+def _beside_a_giant(sizes: np.ndarray) -> range:
+    """Return the columns beside one at an end that holds all but a trace of every record's energy."""
+    width = sizes.shape[1]
+    is_giant = (_GIANT * sizes > sizes.max(1, keepdims=True)).any(0)
+    giants = np.flatnonzero(is_giant)
+    is_only_one = len(giants) == 1 and sizes[:, ~is_giant].any()
+    if is_only_one and giants[0] == 0:
+        return range(1, width)
+    if is_only_one and giants[0] == width - 1:
+        return range(width - 1)
+    return range(width)
+
+
+def _between_the_ends(saved: np.ndarray, sizes: np.ndarray) -> range:
+    width = saved.shape[1]
     # Columns of zeros are padding, or an unused label, and tell nothing.
-    used = np.flatnonzero(amplitudes[judged].any(0))
+    used = np.flatnonzero(sizes.any(0))
     if len(used) < _LEAST_COLUMNS:
         return range(width)
-    saved = saved[judged][:, used].astype(complex)
-    sizes = np.abs(amplitudes[judged][:, used].astype(complex))
+    saved, sizes = saved[:, used], sizes[:, used]
     level = np.median(sizes, 0)
     is_odd = _are_of_another_kind(saved)
     head = max(_odd_start(is_odd), _head_above_the_rest(sizes))
@@ -99,11 +143,18 @@ def _are_of_another_kind(saved: np.ndarray) -> np.ndarray:
     # Responses may be scaled to a peak of 1.
     is_peak = np.isclose(sizes, 1).all(0) & np.isclose(sizes.max(), 1)
     is_odd[:-quarter] &= ~is_peak[:-quarter]
-    # They may also be turned or scaled by their first path, or have a fixed one. Such a path is of the others' size.
-    is_alone = not is_odd[1]
-    if is_alone and np.median(sizes[:, 0]) < _STEP_UP * np.median(sizes[:, 1:].max(1)):
-        is_odd[0] = False
+    if is_odd[0] and not is_odd[1]:
+        is_odd[0] = not _may_start_with_a_path(saved)
     return is_odd
+
+
+def _may_start_with_a_path(saved: np.ndarray) -> bool:
+    """Whether an odd first column may be a path that is fixed, or that the responses were turned or scaled by."""
+    first, others = saved[:, 0], saved[:, 1:]
+    is_of_their_size = np.median(np.abs(first)) < _STEP_UP * np.median(np.abs(others).max(1))
+    varies_in_one_sign = first.real.min() * first.real.max() >= 0 and np.ptp(first.real) > 0
+    is_a_label = varies_in_one_sign and np.allclose(first, first.round(2), 1e-12, 0)
+    return bool(is_of_their_size and not is_a_label)
 
 
 def _odd_start(is_odd: np.ndarray) -> int:
@@ -117,9 +168,11 @@ def _odd_start(is_odd: np.ndarray) -> int:
 def _head_above_the_rest(sizes: np.ndarray) -> int:
     """Return how many columns end in a step down to far below them, where a response of its own follows."""
     later_peak = np.maximum.accumulate(sizes[:, ::-1], 1)[:, ::-1]
-    heads = np.arange(1, sizes.shape[1] // 3 + 1)
+    heads = np.arange(1, sizes.shape[1] // 2 + 1)
     before, after = sizes[:, heads - 1], later_peak[:, heads]
-    is_typical = (before > _STEP_DOWN * after).mean(0) > 0.5
+    # The far end of a pulse may fall as steeply, but from nowhere near the peak.
+    is_large = before > _HARMLESS * later_peak[:, :1]
+    is_typical = (is_large & (before > _STEP_DOWN * after)).mean(0) > 0.5
     # A strong first path is followed by another now and then, and a status field never.
     is_steady = (before > _STEP_UP * after).mean(0) > 0.9
     for head in heads[is_typical & is_steady][::-1]:
@@ -130,7 +183,7 @@ def _head_above_the_rest(sizes: np.ndarray) -> int:
 
 def _tail_above_the_floor(level: np.ndarray, saved: np.ndarray, used: np.ndarray) -> int:
     """Return how many real columns follow a step up from the floor, and stay above it to the record's end."""
-    for tail in range(len(level) // 3, 0, -1):
+    for tail in range(len(level) // 2, 0, -1):
         end = len(level) - tail
         before = slice(max(end - _LEAST_COLUMNS, 0), end)
         # After a gap of zeros, a late path stands out in the same way.

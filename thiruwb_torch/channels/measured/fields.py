@@ -8,11 +8,11 @@ import numpy as np
 
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.channels.measured.antennas import antennas_of_lines
-from thiruwb_torch.channels.measured.edges import doubt_about_edges
+from thiruwb_torch.channels.measured.edges import doubt_the_edges, index_of_samples
 from thiruwb_torch.channels.measured.names import DECIBELS, UNITS, Meaning, says_phase
 from thiruwb_torch.channels.measured.parts import doubt_real_samples
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response
-from thiruwb_torch.channels.measured.shape import find_delay_axis, lines_along, looks_like_decibels
+from thiruwb_torch.channels.measured.shape import find_delay_axis, lines_along, looks_like_decibels, may_be_decibels
 from thiruwb_torch.channels.measured.spectrum import from_spectrum
 from thiruwb_torch.channels.measured.units import size_of_unit
 
@@ -57,8 +57,10 @@ def to_responses(
             f"{source.place} has a magnitude against frequency but no phase, and no impulse response follows from "
             "that; export the real and imaginary parts, or the phase too"
         )
+    chosen: tuple[slice, ...] = ()
     if reading.samples is not None:
-        parts, padding, reading = _chosen_samples(parts, axis, padding, source, reading)
+        parts, chosen = _chosen_samples(parts, axis, source, reading)
+        padding = None if padding is None else padding[chosen]
     values, magnitudes_only = _amplitudes(parts, source, reading)
     is_missing = np.isnan(values)
     values = np.where(is_missing, 0, values)
@@ -70,7 +72,7 @@ def to_responses(
             f"{source.place}: {parts[0].name} is a real part without its imaginary one. Export that too, or name it in "
             "channel.columns or channel.variable to use it alone"
         )
-    dimension = _along(axis, values, reading)
+    dimension = len(chosen) - 1 if chosen else _along(axis, values, reading)
     # A record of nothing but NaN is empty, and any other NaN is a fault.
     _require_whole_records(is_missing, range(values.ndim), source)
     if dimension is None:
@@ -100,30 +102,25 @@ def to_responses(
             responses.append(response if antenna is None else replace(response, antenna=antenna))
     if len(responses) < len(lines):
         reading.notes.append(f"left out {len(lines) - len(responses)} of {len(lines)} links, which have no path")
-    if axis is None and len(parts) == 1 and not (is_spectrum or reading.columns or reading.samples):
+    if axis is None and len(parts) == 1 and not is_spectrum:
         saved = lines_along(np.atleast_2d(parts[0].values), dimension)
-        if doubt := doubt_about_edges(saved, lines, dimension, source.columns):
-            reading.doubts.append(f"{source.place}: {doubt}")
+        doubt_the_edges(saved, lines, dimension, source.place, reading, source.columns)
     if axis is None and not is_spectrum and not np.iscomplexobj(values) and len(parts) == 1 and values.min() < 0:
         doubt_real_samples(values, dimension, source.place, reading)
     return responses
 
 
 def _chosen_samples(
-    parts: Sequence[Field], axis: Field | None, padding: np.ndarray | None, source: Source, reading: Reading
-) -> tuple[list[Field], np.ndarray | None, Reading]:
+    parts: Sequence[Field], axis: Field | None, source: Source, reading: Reading
+) -> tuple[list[Field], tuple[slice, ...]]:
     """Cut each record to `reading.samples`, before anything else is inferred from its values."""
-    assert reading.samples is not None
     if axis is not None:
         raise InputError(f"{source.place} has {axis.name} beside its values, so remove channel.samples")
     values = np.nan_to_num(np.atleast_2d(parts[0].values), posinf=0, neginf=0)
     dimension = find_delay_axis(values, source.place, reading, source.rows_are_usual)
-    first, last = reading.samples
-    if last > values.shape[dimension]:
-        raise InputError(f"the records of {source.place} end at {values.shape[dimension]}; check channel.samples")
-    kept = (*[slice(None)] * dimension, slice(first - 1, last))
+    kept = index_of_samples(values.shape, dimension, source.place, reading)
     parts = [replace(part, values=np.atleast_2d(part.values)[kept]) for part in parts]
-    return parts, None if padding is None else padding[kept], replace(reading, delay_axis=dimension)
+    return parts, kept
 
 
 def _filled(field: Field, padding: np.ndarray) -> Field:
@@ -156,10 +153,10 @@ def _amplitudes(parts: Sequence[Field], source: Source, reading: Reading) -> tup
                 f"{source.place}: its values, from {known.min():.4g} to {known.max():.4g}, look like levels in dB, "
                 "but nothing says so; set channel.unit=db, or channel.unit=amplitude or power if they are not"
             )
-        if unit == "amplitude" and np.isrealobj(known) and (known <= 0).all() and (known <= -1).sum() > 1:
+        if level.meaning.unit is None and unit != DECIBELS and may_be_decibels(known, unit):
             reading.doubts.append(
-                f"{source.place} has no value above 0, and was read as amplitudes. If these are levels set "
-                "channel.unit=db, and otherwise channel.unit=amplitude"
+                f"{source.place}: its values, from {known.min():.4g} to {known.max():.4g}, were taken as linear. If "
+                f"they are levels set channel.unit=db, and otherwise channel.unit={unit}"
             )
     if level.meaning.role == "loss" and unit == DECIBELS and known.size and np.median(known.real) > 0:
         reading.notes.append(f"took {level.name} as losses, so that the least is the strongest")

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.files.arrays import ARRAY_SUFFIXES, json_variables, read_variables
+from thiruwb_torch._support.files.arrays import ARRAY_SUFFIXES, Variable, json_variables, read_variables
 from thiruwb_torch._support.files.encoding import read_text
 from thiruwb_torch._support.files.storage import require_size
 from thiruwb_torch._support.files.text import NoNumbers, parse_table
@@ -17,8 +17,10 @@ from thiruwb_torch.channels.measured.envelope import at_baseband
 from thiruwb_torch.channels.measured.joining import joined_variables
 from thiruwb_torch.channels.measured.lists import list_variables
 from thiruwb_torch.channels.measured.logs import is_decaranging, read_decaranging, refuse_other_logs
+from thiruwb_torch.channels.measured.names import meaning, says_delay
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, Unusable
 from thiruwb_torch.channels.measured.tables import read_table
+from thiruwb_torch.channels.measured.variables import last_name
 
 _SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat", ".log", ".json", ".jsonl")
 _MAX_TOTAL_BYTES = 2**30
@@ -78,7 +80,9 @@ def _responses(file: Path, reading: Reading) -> list[Response]:
     if touchstone.SUFFIX.fullmatch(suffix):
         return read_container(touchstone.touchstone_variables(text, file), file, reading)
     if suffix == ".json" or re.match(r'\s*(\[\s*[-\d\[{]|\{\s*")', text):
-        return read_container(json_variables(text, file), file, reading)
+        variables = json_variables(text, file)
+        _doubt_lists_of_text(text, variables, file, reading)
+        return read_container(variables, file, reading)
     if is_decaranging(text):
         return read_decaranging(text, file, reading)
     if (cells := list_variables(text, file)) is not None:
@@ -89,3 +93,15 @@ def _responses(file: Path, reading: Reading) -> list[Response]:
     except NoNumbers as error:
         raise NoChannel(str(error)) from None
     return read_table(table, file, replace(reading, antenna_axis=None))
+
+
+def _doubt_lists_of_text(text: str, variables: dict[str, Variable], file: Path, reading: Reading) -> None:
+    """A list in JSON is no variable if it holds any text, though its name may say that it is part of the responses."""
+    lists_of_values = set(re.findall(r'"([^"\n]{1,80})"\s*:\s*\[\s*["\d-]', text))
+    for name in sorted(lists_of_values - set(map(last_name, variables))):
+        is_a_part = meaning(name).role not in (None, "index", "direction", "time")
+        if (is_a_part or says_delay(name)) and not reading.variable:
+            reading.doubts.append(
+                f"{file}: {name} was not used, as it is not numbers throughout. Correct it, or name the array to use "
+                "without it in channel.variable"
+            )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from thiruwb_torch._support.checks import InputError
+from thiruwb_torch.channels.measured.edges import doubt_the_edges, index_of_samples
 from thiruwb_torch.channels.measured.response import Reading
 from thiruwb_torch.channels.measured.shape import lines_along
 
@@ -29,20 +30,36 @@ def join_parts(values: np.ndarray, place: str, reading: Reading) -> tuple[np.nda
         axis = twos[0]
     if axis is None:
         axis = max(long, default=0)
-    if not -len(shape) <= axis < len(shape) or shape[axis] % 2:
-        raise InputError(f"{place} is {shape}, so axis {axis} cannot hold pairs of parts; check channel.iq_axis")
+    if not -len(shape) <= axis < len(shape):
+        raise InputError(f"{place} is {shape}, and has no axis {axis}; check channel.iq_axis")
+    axis %= len(shape)
+    delay_axis = max(long, default=0) if reading.delay_axis is None else reading.delay_axis % len(shape)
+    if axis == delay_axis and shape[axis] > 2:
+        values, reading = _without_other_fields(values, axis, place, reading)
+    if values.shape[axis] % 2:
+        raise InputError(
+            f"{place} is {list(values.shape)}, so axis {axis} cannot hold pairs of parts; check channel.iq_axis, or "
+            "leave out what is no sample with channel.samples"
+        )
     moved, how = np.moveaxis(values, axis, 0), "in its halves" if reading.layout == "halves" else "in turn"
     real, imag = np.split(moved, 2) if reading.layout == "halves" else (moved[::2], moved[1::2])
     reading.notes.append(f"took axis {axis} of {shape} to hold real and imaginary parts {how} (channel.iq_axis)")
     joined = real + 1j * imag
     if len(joined) > 1 or joined.ndim == 1:
         return np.moveaxis(joined, 0, axis), reading
-    removed = axis % len(shape)
-    if antenna_axis == removed:
-        raise InputError(f"axis {removed} of {place} cannot hold both I and Q and the antennas; check channel.iq_axis")
-    if antenna_axis is not None and antenna_axis > removed:
+    if antenna_axis == axis:
+        raise InputError(f"axis {axis} of {place} cannot hold both I and Q and the antennas; check channel.iq_axis")
+    if antenna_axis is not None and antenna_axis > axis:
         reading = replace(reading, antenna_axis=antenna_axis - 1)
     return joined[0], reading
+
+
+def _without_other_fields(values: np.ndarray, axis: int, place: str, reading: Reading) -> tuple[np.ndarray, Reading]:
+    """Status fields are not in pairs, so they are cut, or doubted, before the parts are joined."""
+    lines = lines_along(np.nan_to_num(values, posinf=0, neginf=0), axis)
+    doubt_the_edges(lines, lines, axis, place, reading)
+    kept = index_of_samples(values.shape, axis, place, reading)
+    return values[kept], replace(reading, samples=None, ends_are_judged=True)
 
 
 def doubt_real_samples(values: np.ndarray, delay_axis: int, place: str, reading: Reading) -> None:

@@ -93,6 +93,7 @@ class Reading:
     band_ghz: tuple[float, ...] | None
     window: str
     carrier_ghz: float | None
+    ends_are_judged: bool = False  # before I and Q were joined, as `samples` counts the values that were saved
     notes: list[str] = field(default_factory=list)  # what was inferred, for the report
     doubts: list[str] = field(default_factory=list)  # what may have been dropped or guessed wrongly, for warnings
 

@@ -47,6 +47,15 @@ def looks_like_decibels(values: np.ndarray) -> bool:
     return bool(values.size >= 16 and 10 < peak <= 200 and low >= 0 and median > (0.15 if noise_in_db else 0.35) * peak)
 
 
+def may_be_decibels(values: np.ndarray, unit: str) -> bool:
+    """Whether a few values would be odd as this unit: amplitudes that are all negative, or powers all alike."""
+    if np.iscomplexobj(values) or values.size < 2:
+        return False
+    if unit == "power":
+        return bool(10 < values.max() <= 200 and values.min() > values.max() / 10)
+    return bool(values.max() <= 0 and (values <= -1).sum() > 1)
+
+
 def find_delay_axis(values: np.ndarray, place: str, reading: Reading, rows_are_usual: bool) -> int:
     """Energy dies away along the delay axis and stays level across responses. If that is unclear, ask."""
     if reading.delay_axis is not None:

@@ -42,7 +42,8 @@ def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]
     parts, source = [columns.field(*group) for group in choice.groups], _source(table, choice.used, path)
     if reading.joins_parts:
         if len(parts) == 1:
-            parts, source = _joined(parts[0], path, reading), Source(str(path))
+            parts, reading = _joined(parts[0], path, reading)
+            source = Source(str(path))
         reading = replace(reading, layout="auto")
     if len(parts) == 1 and not np.iscomplexobj(parts[0].values) and not reading.columns:
         _doubt_skipped(columns, choice, skipped, is_wide, path, reading)
@@ -110,11 +111,13 @@ def _refuse_parts_in_rows(table: TextTable, path: Path) -> None:
             )
 
 
-def _joined(field: Field, path: Path, reading: Reading) -> list[Field]:
+def _joined(field: Field, path: Path, reading: Reading) -> tuple[list[Field], Reading]:
     """In a table the parts take turns from column to column, unless it has only one."""
     axis = int(field.values.shape[1] > 1) if reading.iq_axis is None else reading.iq_axis
-    values, _ = join_parts(field.values, str(path), replace(reading, iq_axis=axis))
-    return [replace(field, values=values if values.ndim == 2 else np.expand_dims(values, axis), meaning=Meaning())]
+    values, joined = join_parts(field.values, str(path), replace(reading, iq_axis=axis))
+    if values.ndim < 2:
+        values = np.expand_dims(values, axis)
+    return [replace(field, values=values, meaning=Meaning())], replace(joined, iq_axis=reading.iq_axis)
 
 
 def _doubt_skipped(
@@ -190,9 +193,8 @@ def _by_shape(columns: Columns, path: Path, reading: Reading) -> list[Response]:
     if reading.group_by:
         raise InputError(f"group_by needs a table with a row for each tap, under a header; remove it for {path}")
     if reading.joins_parts:
-        return _from_parts(
-            _joined(columns.field(Meaning(), kept), path, reading), path, replace(reading, layout="auto")
-        )
+        parts, reading = _joined(columns.field(Meaning(), kept), path, reading)
+        return _from_parts(parts, path, replace(reading, layout="auto"))
     if layout == "auto" and reading.frequency_step_mhz is None and (_holds_ray_pairs(values) or columns.are_named):
         layout = "rays"
     if layout == "rays":
@@ -222,7 +224,7 @@ def _counts_again(values: np.ndarray) -> bool:
 def _from_parts(parts: list[Field], path: Path, reading: Reading) -> list[Response]:
     """Responses run down pairs of columns, unless they clearly run along the rows."""
     try:
-        axis = find_delay_axis(parts[0].values, str(path), reading, False)
+        axis = find_delay_axis(np.nan_to_num(parts[0].values, posinf=0, neginf=0), str(path), reading, False)
     except InputError:
         if reading.delay_axis is not None:
             raise

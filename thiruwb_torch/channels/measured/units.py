@@ -58,7 +58,7 @@ def _guess_for_delays(values: np.ndarray) -> tuple[str, bool]:
     largest = np.abs(values).max()
     if 0 < largest < 1e-4:
         return "s", True
-    numbers_samples = not (values % 1).any() and (np.diff(values) == 1).any()
+    numbers_samples = (values == values.round()).all() and (np.diff(values) == 1).any()
     is_radio = _RADIO_NS[0] <= largest <= _RADIO_NS[1]
     return "ns", not largest or (is_radio and not numbers_samples)
 
