@@ -1,6 +1,7 @@
 """Whether the first or last values of each record are not samples, but such things as a timestamp or a label."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _LEAST_IN_ORDER = 7
 # Random values have one sign once in 512 columns of this length.
 _LEAST_OF_ONE_SIGN = 10
 _MOST_JUDGED = 500
+_MOST_PEELS = 4
 # A trait marks a column out if at most this share of the inner columns have it.
 _RARE = 0.1
 # Steps in amplitude, down from a record's start and up to its end.
@@ -68,15 +70,16 @@ def doubt_the_edges(
 
 def _span_of_samples(saved: np.ndarray, sizes: np.ndarray) -> range:
     """Peel the ends until nothing stands out, as a timestamp hides the smaller fields beside it."""
-    width = saved.shape[1]
-    span = _between_the_ends(saved, sizes)
-    if len(span) == width:
-        span = _beside_a_giant(sizes)
-    if len(span) == width:
-        return span
-    kept = slice(span.start, span.stop)
-    inner = _span_of_samples(saved[:, kept], sizes[:, kept])
-    return span[inner.start : inner.stop]
+    span = range(saved.shape[1])
+    for _ in range(_MOST_PEELS):
+        kept = slice(span.start, span.stop)
+        inner = _between_the_ends(saved[:, kept], sizes[:, kept])
+        if len(inner) == len(span):
+            inner = _beside_a_giant(sizes[:, kept])
+        if len(inner) == len(span):
+            break
+        span = span[inner.start : inner.stop]
+    return span
 
 
 def _beside_a_giant(sizes: np.ndarray) -> range:
@@ -103,7 +106,7 @@ def _between_the_ends(saved: np.ndarray, sizes: np.ndarray) -> range:
     is_odd = _are_of_another_kind(saved)
     head = max(_odd_start(is_odd), _head_above_the_rest(sizes))
     tail = max(_odd_start(is_odd[::-1]), _tail_above_the_floor(level, saved, used))
-    end = len(used) - tail
+    end = max(len(used) - tail, head + 1)
     peak = sizes[:, head:end].max(1, keepdims=True)
     matters = (sizes > _HARMLESS * peak).any(0)
     start = used[head - 1] + 1 if matters[:head].any() else 0
@@ -115,7 +118,7 @@ def _traits(saved: np.ndarray) -> list[np.ndarray]:
     """Return which columns have each of the traits that status fields and labels have."""
     values = saved.real
     is_real = ~saved.imag.any(0)
-    traits = [is_real]
+    traits: list[Any] = [is_real]
     if len(saved) >= _LEAST_RECORDS:
         for decimals in (0, 2):
             traits.append(np.isclose(saved, saved.round(decimals), 1e-12, 0).all(0))

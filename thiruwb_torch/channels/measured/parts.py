@@ -44,7 +44,9 @@ def join_parts(values: np.ndarray, place: str, reading: Reading) -> tuple[np.nda
     moved, how = np.moveaxis(values, axis, 0), "in its halves" if reading.layout == "halves" else "in turn"
     real, imag = np.split(moved, 2) if reading.layout == "halves" else (moved[::2], moved[1::2])
     reading.notes.append(f"took axis {axis} of {shape} to hold real and imaginary parts {how} (channel.iq_axis)")
-    joined = real + 1j * imag
+    # An infinity is refused later, with its place.
+    with np.errstate(invalid="ignore"):
+        joined = real + 1j * imag
     if len(joined) > 1 or joined.ndim == 1:
         return np.moveaxis(joined, 0, axis), reading
     if antenna_axis == axis:
