@@ -16,7 +16,7 @@ from tests.hrp.air import RATE, made_frame, noise, on_air
 from tests.hrp.recordings import SHORT, alone
 from thiruwb_torch.recordings.formats.sigmf import write_sigmf
 from thiruwb_torch.recordings.hrp import fields, frame as encoder, receiver
-from thiruwb_torch.reports.frame_files import plot_frames
+from thiruwb_torch.reports.frame_plot import plot_frames
 
 
 @pytest.mark.parametrize(

@@ -23,17 +23,15 @@ from thiruwb_torch.evaluation.sights import ALL_TAPS
 from thiruwb_torch.reports.ber_curves import draw_curves
 from thiruwb_torch.reports.curve_styles import styles_of
 from thiruwb_torch.reports.curves import (
-    SNR_AXES,
     Curve,
-    Runs,
     as_block_rates,
     choose_curves,
-    named_runs,
     require_labels,
 )
 from thiruwb_torch.reports.exports import write_mat, write_pgfplots
 from thiruwb_torch.reports.figures import SNR_LABEL, new_axes, save_figure
 from thiruwb_torch.reports.legends import LEGEND_PLACES, place_legend
+from thiruwb_torch.reports.runs import SNR_AXES, Runs, named_runs
 from thiruwb_torch.reports.titles import scenario_title
 
 if TYPE_CHECKING:

@@ -1,9 +1,11 @@
 """Errors against cost, for each scenario of a comparison."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
+from thiruwb_torch.evaluation.results import BOUND
 from thiruwb_torch.evaluation.standings import Comparison, ComparisonRow
-from thiruwb_torch.reports.figures import detector_style
+from thiruwb_torch.reports.figures import detector_style, legend_as_typed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -11,84 +13,97 @@ if TYPE_CHECKING:
 
 _COLUMNS = 4
 _OWN_MARKERS = ("*", "h", "p", "d", "<", ">")
-_BOUND_LINES = ("--", ":")
+_OWN_STYLE = {
+    "color": "black",
+    "markersize": 13,
+    "markerfacecolor": "none",
+    "zorder": 5,
+}
 
 
 def plot_comparison(comparison: Comparison) -> "Figure":
     """Draw a panel for each scenario, in which a user's detectors stand out."""
     from thiruwb_torch.reports.notebook_figure import NotebookFigure
 
-    names = list(dict.fromkeys(row.scenario for row in comparison.rows))
-    columns = min(len(names), _COLUMNS)
-    lines = -(-len(names) // columns)
-    figure = NotebookFigure(
-        figsize=(max(3.2 * columns, 7), 1.3 + 2.9 * lines), layout="constrained"
-    )
-    yours = list(
-        dict.fromkeys(row.detector for row in comparison.rows if row.role == "yours")
-    )
+    scenarios = list(dict.fromkeys(row.scenario for row in comparison.rows))
+    columns = min(len(scenarios), _COLUMNS)
+    lines = math.ceil(len(scenarios) / columns)
+    inches = (max(3.2 * columns, 7), 1.3 + 2.9 * lines)
+    figure = NotebookFigure(figsize=inches, layout="constrained")
+
+    own_rows = [row for row in comparison.rows if row.role == "yours"]
+    yours = list(dict.fromkeys(row.detector for row in own_rows))
     handles: dict[str, Any] = {}
-    for place, name in enumerate(names, 1):
+    for place, scenario in enumerate(scenarios, 1):
         axes = figure.add_subplot(lines, columns, place)
-        for row in (
-            row
-            for row in comparison.rows
-            if row.scenario == name and row.ber is not None
-        ):
-            handles.setdefault(
-                row.detector + " (yours)" * (row.role == "yours"),
-                _draw(axes, row, yours),
-            )
-        axes.set(xscale="log", yscale="log")
-        axes.set_title(name, fontsize="medium")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(
-            lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else ""
-        )
-        axes.tick_params(which="both", labelsize=8)
-        axes.grid(alpha=0.3, linewidth=0.6)
+        for row in comparison.rows:
+            if row.scenario == scenario and row.ber is not None:
+                handle = _draw(axes, row, yours)
+                handles.setdefault(_legend_text(row), handle)
+        _finish_panel(axes, scenario)
+
     for axes in figure.axes[-columns:]:
         axes.set_xlabel("time over that of sic")
     figure.supylabel("bit error rate", fontsize="medium")
-    legend = figure.legend(
-        handles.values(),
-        ["label"] * len(handles),
+    legend_as_typed(
+        figure,
+        list(handles.values()),
+        list(handles),
         loc="outside lower center",
         ncols=max(4, 2 * columns - 1),
         fontsize=8,
     )
-    for text, label in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=label, parse_math=False)
     return figure
 
 
+def _legend_text(row: ComparisonRow) -> str:
+    return f"{row.detector} (yours)" if row.role == "yours" else row.detector
+
+
+def _finish_panel(axes: "Axes", scenario: str) -> None:
+    axes.set(xscale="log", yscale="log")
+    axes.set_title(scenario, fontsize="medium")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(_minor_tick_text)
+    axes.tick_params(which="both", labelsize=8)
+    axes.grid(alpha=0.3, linewidth=0.6)
+
+
+def _minor_tick_text(time: float, _: int) -> str:
+    """Label only the ticks at 0.3, 3, 30 and so on."""
+    leading_digit = f"{time:e}"[0]
+    return f"{time:g}" if leading_digit == "3" else ""
+
+
 def _draw(axes: "Axes", row: ComparisonRow, yours: list[str]) -> Any:
-    ber, low, high = row.ber or 0.0, row.ber_low or 0.0, row.ber_high or 0.0
+    """Draw a bound as a line, and a detector as a point with its interval."""
+    ber = row.ber or 0.0
     if row.role == "bound":
-        return axes.axhline(
-            ber,
-            color="black",
-            linewidth=0.8,
-            linestyle=_BOUND_LINES[row.detector != "single_user"],
-        )
-    style: dict[str, Any] = detector_style(row.detector) | {"markersize": 5}
-    if row.role == "yours":
-        marker = _OWN_MARKERS[yours.index(row.detector) % len(_OWN_MARKERS)]
-        style = {
-            "color": "black",
-            "marker": marker,
-            "markersize": 13,
-            "markerfacecolor": "none",
-            "zorder": 5,
-        }
-    # Without errors, an arrow hangs from the upper end of the interval.
-    value, below, above = (ber, ber - low, high - ber) if ber else (high, high / 2, 0.0)
+        dashes = "--" if row.detector == BOUND else ":"
+        return axes.axhline(ber, color="black", linewidth=0.8, linestyle=dashes)
+
+    low = row.ber_low or 0.0
+    high = row.ber_high or 0.0
+    if ber:
+        level = ber
+        error_bar = [[ber - low], [high - ber]]
+    else:
+        # Without errors, an arrow hangs from the upper end of the interval.
+        level = high
+        error_bar = [[high / 2], [0.0]]
     return axes.errorbar(
         [row.time or 1],
-        [value],
-        [[below], [above]],
+        [level],
+        error_bar,
         uplims=not ber,
         linestyle="",
         elinewidth=0.8,
-        **style,
+        **_style(row, yours),
     )
+
+
+def _style(row: ComparisonRow, yours: list[str]) -> dict[str, Any]:
+    if row.role != "yours":
+        return detector_style(row.detector) | {"markersize": 5}
+    marker = _OWN_MARKERS[yours.index(row.detector) % len(_OWN_MARKERS)]
+    return _OWN_STYLE | {"marker": marker}

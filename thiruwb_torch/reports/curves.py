@@ -3,50 +3,19 @@
 Plots and exported tables share them.
 """
 
-import os
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from thiruwb_torch._support.checks import InputError
-from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.evaluation.notes import advantages_of_optima
-from thiruwb_torch.evaluation.results import (
-    BOUND,
-    Results,
-    Row,
-    RunLike,
-    join_values,
-    opened,
-)
+from thiruwb_torch.evaluation.results import BOUND, Results, Row
 from thiruwb_torch.evaluation.sights import sights_in
+from thiruwb_torch.reports.runs import SNR_AXES
 
-Runs = RunLike | Sequence[RunLike] | Mapping[str, RunLike]
-SNR_AXES = ("snr_db", "ebn0_db")
-# These follow from other settings, or do not tell one curve from another.
-_NO_SETTINGS = (
-    "labels",
-    "snr_db",
-    "block_packets",
-    "device",
-    "channel.responses",
-    "channel.sources",
-    "fec._",
-)
-# A description leaves out the settings that have these values.
-_UNSTATED = {
-    "fec.kind": None,
-    "modulation.kind": None,
-    "estimation": "known",
-    "system.pilots": 0,
-    "system.antennas": 1,
-    "system.samples_per_chip": 1,
-    "system.timing": "chip",
-    "channel.array_spacing": None,
-}
-_NAMED_AXES = ("system.timing", "pulse")
-_PULSE_NAMES = {"RootRaisedCosine": "rrc", "Doublet": "doublet"}
+# Of a detector with more iterations, a plot usually has only the first and the last.
+_MOST_ITERATIONS_DRAWN = 3
+_MOST_NAMES_IN_A_LEGEND = 2
 
 
 @dataclass(frozen=True)
@@ -65,81 +34,27 @@ class Curve:
     is_optimum: bool
 
 
-def named_runs(runs: Runs, x: str | None) -> dict[str, Results]:
-    """Open some runs, multiruns too, and name each by the settings in which it differs.
-
-    With a setting as `x`, runs that differ only in that become one.
-    """
-    given: list[tuple[str, Any]]
-    if isinstance(runs, Mapping):
-        given = list(runs.items())
-    else:
-        given = [
-            ("", run) for run in (runs if isinstance(runs, list | tuple) else [runs])
-        ]
-    if not given or not all(
-        isinstance(run, Results | str | os.PathLike) for _, run in given
-    ):
-        raise InputError(
-            "runs must be Results or folders: one, a list, or a dict of them by name"
-        )
-    found = [
-        (str(name), place, results)
-        for name, run in given
-        for place, results in opened(run)
-    ]
-    along = None if x in (None, *SNR_AXES) else x
-    pieces, settings = [], []
-    for name, place, results in found:
-        if results.varied and x not in (None, results.varied):
-            for value in results.values:
-                pieces.append((name, place, piece := results.at(value)))
-                settings.append({results.varied: value} | _settings(piece))
-        else:
-            pieces.append((name, place, results))
-            settings.append(_settings(results))
-    groups: dict[str, list[int]] = {}
-    for at, (name, place, _) in enumerate(pieces):
-        peers = [
-            other
-            for other, piece in zip(settings, pieces, strict=True)
-            if piece[0] == name
-        ]
-        text = ", ".join(
-            filter(None, [name, *_differences(settings[at], peers, along)])
-        )
-        groups.setdefault(
-            text if along or text not in groups else f"{text} ({place or at})".strip(),
-            [],
-        ).append(at)
-    return {
-        text: _along(along, [pieces[at][2] for at in group])
-        for text, group in groups.items()
-    }
-
-
 def as_block_rates(run: Results) -> Results:
     """Return a run with its block error rates in the place of its BERs."""
-    rows = tuple(
-        replace(
+    rows = []
+    for row in run.rows:
+        if row.bler is None or row.bler_low is None or row.bler_high is None:
+            continue
+        of_blocks = replace(
             row,
             bits=row.blocks,
             errors=row.block_errors,
             ber=row.bler,
-            ber_low=low,
-            ber_high=high,
+            ber_low=row.bler_low,
+            ber_high=row.bler_high,
         )
-        for row in run.rows
-        if row.bler is not None
-        and (low := row.bler_low) is not None
-        and (high := row.bler_high) is not None
-    )
+        rows.append(of_blocks)
     if not rows:
         raise InputError(
             "metric=bler needs counted blocks, which importance sampling and release "
             "1.0 do not give"
         )
-    return replace(run, rows=rows)
+    return replace(run, rows=tuple(rows))
 
 
 def require_labels(
@@ -169,6 +84,7 @@ def choose_curves(
 ) -> list[Curve]:
     """Return the curves of some runs. The arguments are those of `plot_ber`."""
     require_labels(runs, [*(wanted or ()), *labels], or_iterations=True)
+    x_field = axis if axis in SNR_AXES else "value"
     curves = []
     for family, (prefix, run, rows) in enumerate(_families(runs, axis)):
         sights = sights_in(run.config)
@@ -180,12 +96,12 @@ def choose_curves(
             )
             for position, iteration in enumerate(shown):
                 whole = run.curve(detector, None if iteration == last else iteration)
-                chosen = [row for row in whole if row in own]
+                points = [row for row in whole if row in own]
                 if axis not in SNR_AXES:
-                    chosen.sort(key=lambda row: row.value or 0)
+                    points.sort(key=lambda row: row.value or 0)
 
                 # The last iteration has no one number if `iterations` was varied.
-                has_a_number = last > 1 and len({row.iteration for row in chosen}) == 1
+                has_a_number = last > 1 and len({row.iteration for row in points}) == 1
                 is_numbered = len(shown) > 1 if detector in labels else has_a_number
                 text = labels.get(detector, _text_of(detector, run))
                 if is_numbered:
@@ -196,11 +112,8 @@ def choose_curves(
                     text=text,
                     legend=text,
                     sight=sights.get(detector),
-                    x=[
-                        getattr(row, axis if axis in SNR_AXES else "value")
-                        for row in chosen
-                    ],
-                    rows=chosen,
+                    x=[getattr(row, x_field) for row in points],
+                    rows=points,
                     family=family,
                     before_last=len(shown) - 1 - position,
                     is_bound=run.is_bound(detector),
@@ -237,125 +150,56 @@ def _shown_iterations(
             named.add(last)
         return sorted(named | earlier) if named else []
     if iterations is None and usual:
-        earlier = set(range(1, last)) if last <= 3 else {1}
+        earlier = set(range(1, last)) if last <= _MOST_ITERATIONS_DRAWN else {1}
     return [*sorted(earlier), last]
 
 
 def _families(
     runs: Mapping[str, Results], axis: str
 ) -> Iterator[tuple[str, Results, list[Row]]]:
+    """Yield the rows of each run, with the start of their names in the legend.
+
+    Along a setting, each of a run's SNRs has curves of its own.
+    """
     for name, run in runs.items():
-        given = run.config.get("axis", "snr_db")
-        points = (
-            [None]
-            if axis in SNR_AXES
-            else sorted({getattr(row, given) for row in run.rows})
-        )
-        for point in points:
-            parts = [name, f"{point:g} dB" if len(points) > 1 else ""]
-            rows = [row for row in run.rows if point in (None, getattr(row, given))]
-            yield ", ".join(filter(None, parts)) + ": " * any(parts), run, rows
+        snr_axis = run.config.get("axis", "snr_db")
+        snrs = sorted({getattr(row, snr_axis) for row in run.rows})
+        if axis in SNR_AXES or len(snrs) == 1:
+            yield _prefix(name), run, list(run.rows)
+            continue
+        for snr in snrs:
+            rows = [row for row in run.rows if getattr(row, snr_axis) == snr]
+            yield _prefix(name, f"{snr:g} dB"), run, rows
+
+
+def _prefix(*phrases: str) -> str:
+    text = ", ".join(filter(None, phrases))
+    return f"{text}: " if text else ""
 
 
 def _text_of(label: str, run: Results) -> str:
+    """Return the name of a detector's curve, or of a reference's with what it is."""
     if label in run.optima:
-        return (
-            f"{label} ({', '.join(['estimated optimum', *advantages_of_optima(run)])})"
-        )
-    return _bound_text(label, run) if run.is_bound(label) else label
+        remarks = ["estimated optimum", *advantages_of_optima(run)]
+        return f"{label} ({', '.join(remarks)})"
+    if not run.is_bound(label):
+        return label
+
+    text = "matched-filter bound (for all)"
+    if label == BOUND:
+        text = _single_user_text(run)
+    if run.config["resolved"].get("impairments"):
+        text += ", Gaussian noise alone"
+    return text
 
 
-def _bound_text(label: str, run: Results) -> str:
-    alone = ", Gaussian noise alone" * bool(run.config["resolved"].get("impairments"))
-    if label != BOUND:
-        return f"matched-filter bound (for all){alone}"
-    beyond = [
-        detector
-        for detector, bound in run.config.get("bounds", {}).items()
-        if bound != BOUND
-    ]
-    names = ", ".join(beyond) if len(beyond) <= 2 else "joint or chip detectors"
-    return "single-user bound" + f" (not for {names})" * bool(beyond) + alone
-
-
-def pulse_name(sweep: Mapping[str, Any]) -> str:
-    """Return the name of a described sweep's pulse, which is "own" for a user's."""
-    if "pulse" not in sweep:
-        return "sinc"
-    kind = sweep["pulse"].get("kind") if isinstance(sweep["pulse"], dict) else None
-    return _PULSE_NAMES.get(str(kind), "own")
-
-
-def _settings(results: Results) -> dict[str, Any]:
-    """Under their config keys, where a pulse detector's stand with its detector's."""
-    settings = {
-        key.replace(".pulse_detector.", "."): value
-        for key, value in flattened(results.config["resolved"])
-    }
-    settings["iterations"] = results.config.get("iterations")
-    settings = _UNSTATED | settings | {"pulse": pulse_name(results.config["resolved"])}
-    # The pulse's name says its kind, and a function's state is no text for a legend.
-    settings = {
-        key: value
-        for key, value in settings.items()
-        if key not in ("pulse.kind", "pulse.state")
-    }
-    return {
-        # Of an array's fingerprint, the hash is enough to tell it from another.
-        key: re.sub(r"^([0-9a-f]{16}) \w+\[.*", r"\1", value)
-        if isinstance(value, str)
-        else value
-        for key, value in settings.items()
-        if not key.startswith(_NO_SETTINGS)
-        and not key.endswith("__")
-        and key != results.varied
-    }
-
-
-def _differences(
-    own: dict[str, Any], peers: list[dict[str, Any]], along: str | None
-) -> list[str]:
-    differing = [
-        key
-        for key, value in own.items()
-        if any(peer.get(key, value) != value for peer in peers)
-    ]
-    if "iterations" in differing:
-        differing = [key for key in differing if not key.endswith(".iterations")]
-    if "channel.name" in differing:
-        differing = [
-            key
-            for key in differing
-            if key == "channel.name" or not key.startswith("channel.")
-        ]
-    return [
-        str(own[key]) if key == "channel.name" else f"{key}={own[key]}"
-        for key in differing
-        if key != along
-    ]
-
-
-def _along(key: str | None, runs: list[Results]) -> Results:
-    if key is None or [run.varied for run in runs] == [key]:
-        return runs[0]
-    pieces = [
-        piece
-        for run in runs
-        for piece in (map(run.at, run.values) if run.varied else [run])
-    ]
-    by_value = {}
-    for piece in pieces:
-        value = _settings(piece).get(key)
-        is_number = isinstance(value, int | float) and not isinstance(value, bool)
-        if not is_number and key not in _NAMED_AXES:
-            raise InputError(
-                f"x={key} is no numeric setting of these runs; use snr_db, ebn0_db or "
-                "one like system.users"
-            )
-        if value in by_value:
-            raise InputError(
-                f"two runs have the same settings at {key}={value}; give them names, "
-                "or leave one out"
-            )
-        by_value[value] = piece
-    return join_values(key, by_value)
+def _single_user_text(run: Results) -> str:
+    """Name the single-user bound, and the detectors for which it does not hold."""
+    bounds = run.config.get("bounds", {})
+    beyond = [detector for detector, bound in bounds.items() if bound != BOUND]
+    if not beyond:
+        return "single-user bound"
+    names = ", ".join(beyond)
+    if len(beyond) > _MOST_NAMES_IN_A_LEGEND:
+        names = "joint or chip detectors"
+    return f"single-user bound (not for {names})"

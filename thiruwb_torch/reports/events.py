@@ -44,7 +44,8 @@ def folder_names(labels: Iterable[str]) -> dict[str, str]:
     for label in labels:
         harmless = re.sub(r"[^\w.+-]+", "_", label).strip(".")
         name = harmless[:_LONGEST_FOLDER_NAME] or "_"
-        while name.lower() in map(str.lower, names.values()):
+        taken = {other.lower() for other in names.values()}
+        while name.lower() in taken:
             name += "_"
         names[label] = name
     return names
@@ -56,7 +57,8 @@ def add_figure(writer: "DirectWriter", tag: str, figure: "Figure", step: int) ->
     TensorBoard would shrink a larger picture by dropping pixels.
     """
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_CARD_HEIGHT / figure.get_figheight())
+    dpi = _CARD_HEIGHT / figure.get_figheight()
+    figure.savefig(buffer, format="png", dpi=dpi)
     add_png(writer, tag, buffer.getvalue(), step)
 
 
@@ -68,8 +70,8 @@ def add_png(writer: "DirectWriter", tag: str, png: bytes, step: int) -> None:
     image = Summary.Image(
         width=width, height=height, colorspace=_RGBA, encoded_image_string=png
     )
-    summary = Summary(value=[Summary.Value(tag=tag, image=image)])
-    writer.add_summary(summary, step)
+    tagged = Summary.Value(tag=tag, image=image)
+    writer.add_summary(Summary(value=[tagged]), step)
 
 
 def as_plain_text(text: str) -> str:

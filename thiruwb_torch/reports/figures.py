@@ -14,63 +14,49 @@ if TYPE_CHECKING:
 
 SNR_LABEL = r"SNR = $E_0/\sigma^2$ (dB)   [$E_b/N_0$ = SNR $-$ 3.01 dB]"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+RED = "#D55E00"
+BLUE = "#0072B2"
+GREEN = "#009E73"
+COLOURS = (RED, BLUE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
-_PRESETS = (
-    *(
-        "rake",
-        "gaussian",
-        "sic",
-        "learned",
-        "lmmse",
-        "chip_sic",
-        "exact",
-        "ep",
-        "mmse_pic",
-        "gaussian_0db",
-    ),
-    *(
-        "gaussian_minus_10db",
-        "chip_layered",
-        "optimal",
-        "hybrid",
-        "decorrelator",
-        "strongest",
-        "sic_true_variance",
-    ),
-    *("subtract", "amp", "learned_amp", "oamp_net", "gepnet"),
-    *(
-        "chip_blanking",
-        "chip_huber",
-        "chip_local",
-        "chip_notch",
-        "chip_robust",
-        "chip_told",
-        "chip_learned",
-    ),
-    *("search", "k_best"),
-)
-# It goes on with Paul Tol's.
-PALETTE = (
-    *COLOURS,
-    "#332288",
-    "#882255",
-    "#999933",
-    "#AA4499",
-    "#117733",
-    "#661100",
-    "#44AA99",
-    "#EE3377",
-    "#6699CC",
-    "#CC6677",
-    "#228833",
-    "#004488",
-    "#BB0000",
-    "#997700",
-    "#994455",
-    *("#EE7733", "#0077BB", "#009988", "#AA3377", "#555555", "#CCBB44", "#CC3311"),
-    *("#7B3FA0", "#00876C"),
-)
+# After Okabe and Ito's colours come Paul Tol's. A new preset goes at the end, as each
+# one's place decides its marker.
+_PRESET_COLOURS = {
+    "rake": COLOURS[0],
+    "gaussian": COLOURS[1],
+    "sic": COLOURS[2],
+    "learned": COLOURS[3],
+    "lmmse": COLOURS[4],
+    "chip_sic": COLOURS[5],
+    "exact": COLOURS[6],
+    "ep": "#332288",
+    "mmse_pic": "#882255",
+    "gaussian_0db": "#999933",
+    "gaussian_minus_10db": "#AA4499",
+    "chip_layered": "#117733",
+    "optimal": "#661100",
+    "hybrid": "#44AA99",
+    "decorrelator": "#EE3377",
+    "strongest": "#6699CC",
+    "sic_true_variance": "#CC6677",
+    "subtract": "#228833",
+    "amp": "#004488",
+    "learned_amp": "#BB0000",
+    "oamp_net": "#997700",
+    "gepnet": "#994455",
+    "chip_blanking": "#EE7733",
+    "chip_huber": "#0077BB",
+    "chip_local": "#009988",
+    "chip_notch": "#AA3377",
+    "chip_robust": "#555555",
+    "chip_told": "#CCBB44",
+    "chip_learned": "#CC3311",
+    "search": "#7B3FA0",
+    "k_best": "#00876C",
+}
+PALETTE = tuple(_PRESET_COLOURS.values())
+# The colours of rake, gaussian and sic go to no other label, as most plots hold them.
+_COLOURS_FOR_OTHERS = PALETTE[3:]
 # For the small pictures of an inspection, which have no room for a legend inside.
 BESIDE: dict[str, Any] = {
     "fontsize": 9,
@@ -95,7 +81,8 @@ def new_axes(
 
     if axes is None:
         axes = NotebookFigure(figsize=size, layout="constrained").add_subplot()
-    if not isinstance(axes, Axes) or (figure := axes.get_figure(root=True)) is None:
+    figure = axes.get_figure(root=True) if isinstance(axes, Axes) else None
+    if figure is None:
         raise InputError(f"ax must be one of Matplotlib's Axes, not {axes!r:.60}")
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.set_title(title, fontsize="medium", parse_math=False)
@@ -108,35 +95,45 @@ def detector_style(label: str) -> dict[str, Any]:
 
     Each preset has a pair of its own, and another label gets one from its text.
     """
-    if label in _PRESETS:
-        index = _PRESETS.index(label)
-        return {"color": PALETTE[index], "marker": MARKERS[index % len(MARKERS)]}
-    number = zlib.crc32(label.encode())
-    return {
-        "color": PALETTE[3 + number % (len(PALETTE) - 3)],
-        "marker": MARKERS[(number >> 8) % len(MARKERS)],
-    }
+    if label in _PRESET_COLOURS:
+        colour = _PRESET_COLOURS[label]
+        marker_number = list(_PRESET_COLOURS).index(label)
+    else:
+        checksum = zlib.crc32(label.encode())
+        colour = _COLOURS_FOR_OTHERS[checksum % len(_COLOURS_FOR_OTHERS)]
+        marker_number = checksum >> 8
+    return {"color": colour, "marker": MARKERS[marker_number % len(MARKERS)]}
 
 
 def add_legend(
     axes: "Axes", entries: list[tuple[Any, str]], **placement: Any
 ) -> "Legend":
-    """A legend whose labels are shown as typed, with any $ or leading underscore."""
-    legend = axes.legend(
-        [handle for handle, _ in entries],
-        ["label"] * len(entries),
-        **{"fontsize": 8} | placement,
-    )
-    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+    """Add a legend from pairs of a handle and a label, which is shown as typed."""
+    handles = [handle for handle, _ in entries]
+    labels = [label for _, label in entries]
+    options = {"fontsize": 8} | placement
+    return legend_as_typed(axes, handles, labels, **options)
+
+
+def legend_as_typed(
+    parent: "Axes | Figure", handles: list[Any], labels: list[str], **options: Any
+) -> "Legend":
+    """Add a legend to axes or a figure, with any $ or leading underscore as typed."""
+    # Matplotlib would drop a label that starts with an underscore.
+    stand_ins = ["label"] * len(labels)
+    legend = parent.legend(handles, stand_ins, **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
     return legend
 
 
 def save_figure(figure: "Figure", *paths: Path, dpi: int = 170) -> None:
+    """Save a figure in the format that each path's suffix names, or else as a PNG."""
     import matplotlib
 
     # Publishers reject the default Type 3 fonts.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         for path in paths:
+            file_format = path.suffix[1:].lower() or "png"
             with atomic_write(path) as file:
-                figure.savefig(file, format=path.suffix[1:].lower() or "png", dpi=dpi)
+                figure.savefig(file, format=file_format, dpi=dpi)

@@ -12,7 +12,8 @@ from thiruwb_torch.reports.split_plots import add_key, mark
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_COLUMNS, _MOST_ITERATIONS = 60, 6
+_MOST_COLUMNS = 60
+_MOST_ITERATIONS = 6
 _MOST_TICKS = 6
 _FEW_USERS = 24
 _WRONG_BIT: dict[str, Any] = {"linewidth": 2, "markersize": 4, "zorder": 3}

@@ -11,7 +11,8 @@ from thiruwb_torch.reports.figures import BESIDE, COLOURS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CHIPS_DRAWN, _BINS_DRAWN = 300, 256
+_CHIPS_DRAWN = 300
+_BINS_DRAWN = 256
 
 
 def has_residuals(inspection: Inspection) -> bool:

@@ -17,7 +17,7 @@ def symlog_edges(values: np.ndarray, smallest: float) -> np.ndarray:
 
 
 def counts_in(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Infinite values go into the outer bins."""
+    """Return the count in each bin. Infinite values go into the outer ones."""
     return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
 
 

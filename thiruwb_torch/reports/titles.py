@@ -3,7 +3,7 @@
 from typing import Any
 
 from thiruwb_torch.evaluation.results import Results
-from thiruwb_torch.reports.curves import pulse_name
+from thiruwb_torch.reports.runs import pulse_name
 
 Settings = dict[str, Any]
 # What a line of the title says of each setting, by its key. A false value says nothing.
