@@ -9,6 +9,7 @@ from scipy import stats
 
 import thiruwb_torch as uwb
 from tests.helpers import budget, small_scenario
+from thiruwb_torch.evaluation.crossings import why_not_crossed
 from thiruwb_torch.evaluation.paired import GROUPS
 
 RAKE = {"rake": uwb.MrcRake()}
@@ -29,8 +30,10 @@ def with_errors(results, errors, bits):
     return replace(results, rows=tuple(rows))
 
 
-def with_bers(results, bers):
-    return with_errors(results, np.repeat(np.array(bers)[:, None], GROUPS, 1), 1)
+def with_bers(results, bers, upper_bound=1e-3):
+    """Return a sweep with these BERs, where a BER of 0 is known to lie under `upper_bound`."""
+    results = with_errors(results, np.repeat(np.array(bers)[:, None], GROUPS, 1), 1)
+    return replace(results, rows=tuple(replace(row, ber_high=row.ber or upper_bound) for row in results.rows))
 
 
 def known_ber(value, slope):
@@ -71,8 +74,19 @@ def test_a_curve_that_misses_the_target_says_which_points_to_add(by_load, bers, 
         assert math.isnan(with_bers(by_load, bers).value_at(0.01, "rake").value)
 
 
+@pytest.mark.parametrize("bers", [[0, 0, 0], [0, 0, 0.04]])
+def test_a_point_without_errors_is_not_said_to_lie_under_a_ber_that_its_bits_cannot_show(by_load, bers):
+    with pytest.warns(UserWarning, match="too few bits to show so low a rate; raise stop.max_bits"):
+        with_bers(by_load, bers, upper_bound=0.02).value_at(0.01, "rake")
+
+
+def test_a_floor_that_seems_to_rise_is_not_followed_to_lower_snrs(by_load):
+    rows = with_bers(by_load, [0.030, 0.029, 0.031]).rows
+    assert why_not_crossed(rows, [20, 25, 30], "snr_db", 0.01).endswith("snr_db above 30")
+
+
 def test_the_sweep_must_be_varied_and_its_snr_clear(by_load):
     with pytest.raises(uwb.InputError, match="use snr_at"):
         by_load.at(4).value_at(0.01, "rake")
-    with pytest.raises(uwb.InputError, match="snr_db"):
+    with pytest.raises(uwb.InputError, match="several SNRs; choose one with snr_db"):
         by_load.value_at(0.01, "rake")

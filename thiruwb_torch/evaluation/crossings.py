@@ -18,16 +18,33 @@ def why_not_crossed(
     curve = f"{rows[0].detector} has no point at a BER of {target_ber:g}"
     points = list(zip(places, rows, strict=True))
     for (left, on_left), (right, on_right) in itertools.pairwise(points):
-        if (on_left.ber > target_ber) != (on_right.ber > target_ber):
+        if (on_left.ber > target_ber) == (on_right.ber > target_ber):
+            continue
+        between = f"between {axis}={left:g} and {right:g}"
+        if _cannot_tell(on_left, target_ber) or _cannot_tell(on_right, target_ber):
             return (
-                f"{curve}. It passes that between {axis}={left:g} and {right:g}, but "
-                f"{_why_unusable(on_left, on_right)}; add a point between them, or "
-                "raise stop.max_bits"
+                f"{curve}. Its errors end {between}, with too few bits to show so low "
+                "a rate; raise stop.max_bits"
             )
+        return (
+            f"{curve}. It passes that {between}, but "
+            f"{_why_unusable(on_left, on_right)}; add a point between them, or raise "
+            "stop.max_bits"
+        )
 
+    if all(_cannot_tell(row, target_ber) for row in rows):
+        return (
+            f"{curve}, as it has no errors, and too few bits to show so low a rate; "
+            "raise stop.max_bits"
+        )
     is_above = rows[0].ber > target_ber
     stays = f"{curve}, as it stays {'above' if is_above else 'below'} it"
     return f"{stays}; {_where_to_look(points, axis, is_above)}"
+
+
+def _cannot_tell(row: "Row", target_ber: float) -> bool:
+    """Return whether a point without errors may still lie above a BER."""
+    return row.ber == 0 and row.ber_high > target_ber
 
 
 def _why_unusable(*ends: "Row") -> str:
@@ -46,9 +63,11 @@ def _where_to_look(
 ) -> str:
     """Advise to go on from the end of a curve that is nearer to the target."""
     (first, at_first), (last, at_last) = points[0], points[-1]
-    if at_first.ber == at_last.ber:
+    # Along an SNR, a curve that seems to rise is at its floor or has few errors.
+    is_snr = axis in ("snr_db", "ebn0_db")
+    if at_first.ber == at_last.ber and not is_snr:
         return f"add points with {axis} below {first:g} or above {last:g}"
-    falls = at_last.ber < at_first.ber
+    falls = is_snr or at_last.ber < at_first.ber
     if falls == is_above:
         return f"add points with {axis} above {last:g}"
     return f"add points with {axis} below {first:g}"

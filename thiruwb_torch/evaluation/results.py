@@ -326,6 +326,10 @@ def _at_one_snr(
         axes = ({row.snr_db for row in rows}, {round(row.ebn0_db, 9) for row in rows})
         if min(map(len, axes)) == 1:
             return sorted(rows, key=lambda row: row.value or 0)
+        raise InputError(
+            f"{rows[0].detector!r} was simulated at several SNRs; choose one with "
+            "snr_db or ebn0_db"
+        )
 
     (point,) = snr_points(snr_db, ebn0_db)
     axis = "snr_db"
