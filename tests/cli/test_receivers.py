@@ -142,7 +142,7 @@ def test_timing_is_swept_by_name_and_says_once_what_the_rays_are(run_command, tm
     for timing in ("chip", "continuous"):
         expected = counts_in_python(uwb.Ieee3a(1).fixed(100), "doublet", samples_per_chip=8, timing=timing)
         assert counts(results.at(timing)) == expected
-        assert re.search(rf"rake +1 +{timing} +4 ", output)
+        assert re.search(rf"\n {timing} +4 +{results.at(timing).ber('rake', 4).value:.2e} ", output)
 
 
 @pytest.mark.parametrize(

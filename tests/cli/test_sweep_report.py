@@ -1,6 +1,8 @@
 """What thiruwb-eval prints."""
 
 import thiruwb_torch as uwb
+from tests.helpers import budget, small_scenario
+from thiruwb_torch.cli.sweep_report import print_report
 
 SWEEP = ("channel=flat", "system.symbols=20", "detectors=[sic]", "snr_db=[0,2]", "stop.max_bits=2000", "output_dir=out")
 
@@ -22,3 +24,12 @@ def test_only_the_last_iteration_is_printed_unless_all_are_asked_for(run_command
 def test_an_unknown_table_is_refused_before_the_sweep(run_command, tmp_path):
     code, output = run_command("evaluate", *SWEEP, "table=short")
     assert (code, "table must be" in output, (tmp_path / "out").exists()) == (2, True, False)
+
+
+def test_a_wide_table_is_printed_in_as_few_parts_as_fit(capsys, tmp_path):
+    rakes = {f"rake{number}": uwb.MrcRake() for number in range(10)}
+    print_report(uwb.evaluate(small_scenario(), rakes, 0, stop=budget(300)), tmp_path, "last")
+    headers = [line for line in capsys.readouterr().out.splitlines() if line.startswith(" SNR dB")]
+    assert len(headers) == 2
+    assert max(map(len, headers)) <= 120
+    assert [title for line in headers for title in line.split()[2:]] == [*rakes, "single_user"]

@@ -15,8 +15,9 @@ from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS
 
 TABLES = ("last", "all")
 _LEVELS = {"snr_db": "SNR", "ebn0_db": "Eb/N0"}
-# So many curves fit beside each other in 120 columns.
-_CURVES_ABREAST = 5
+# A table is printed in parts of at most so many characters to a line.
+_WIDEST_TABLE = 120
+_COLUMN_GAP = 2
 
 
 def print_report(results: Results, folder: Path, table: str) -> None:
@@ -38,9 +39,19 @@ def print_report(results: Results, folder: Path, table: str) -> None:
 def _print_in_parts(table: Table, place_columns: int) -> None:
     """Print a table a few curves at a time, each time beside the places of the points."""
     say(f"\n{table.caption}:")
-    for first in range(place_columns, len(table.header), _CURVES_ABREAST):
-        curves = slice(first, first + _CURVES_ABREAST)
-        header, *rows = ([*line[:place_columns], *line[curves]] for line in (table.header, *table.rows))
+    lines = [table.header, *table.rows]
+    widths = [max(map(len, column)) + _COLUMN_GAP for column in zip(*lines, strict=True)]
+    places = list(range(place_columns))
+
+    parts = [places.copy()]
+    for curve in range(place_columns, len(widths)):
+        width = sum(widths[column] for column in [*parts[-1], curve])
+        if width > _WIDEST_TABLE and parts[-1] != places:
+            parts.append(places.copy())
+        parts[-1].append(curve)
+
+    for part in parts:
+        header, *rows = ([line[column] for column in part] for line in lines)
         print_table(header, rows, text_columns=len(header))
 
 
