@@ -129,3 +129,23 @@ def test_a_rake_with_all_taps_sees_what_the_others_see():
     by_fingers = uwb.vary(scenario, detectors, 4, key="rake.fingers", values=[1, taps], stop=budget(300))
     assert "own fingers (sic)" in repr(by_fingers)
     assert "fingers (" not in repr(by_fingers.at(taps))
+
+
+def test_an_upper_bound_has_the_marker_of_its_curve(results):
+    rows = [
+        replace(row, ber=0, errors=0, trusted=True) if row.bits and row.snr_db == 6 else row for row in results.rows
+    ]
+    markers = {"sic": "p", "amp": "h"}
+    (axes,) = uwb.plot_ber(replace(results, rows=tuple(rows)), curves=list(markers), markers=markers, size="ieee").axes
+    drawn = {(line.get_marker(), *line.get_xydata()[0]) for line in axes.lines if len(line.get_xydata()) == 1}
+    assert {(marker, 6, results.curve(label)[-1].ber_high) for label, marker in markers.items()} <= drawn
+
+
+def test_a_long_title_stays_within_the_figure():
+    system = uwb.System(users=10, frames_per_symbol=10, chips_per_frame=1000, symbols=1)
+    scenario = uwb.Scenario(system=system, rake=uwb.Rake(25, select="strongest"))
+    figure = uwb.plot_ber(uwb.evaluate(scenario, {"rake": uwb.MrcRake()}, 0, stop=budget(10)))
+    figure.draw_without_rendering()
+    title = figure.axes[0].title
+    assert "Rake on the strongest 25 taps" in title.get_text()
+    assert title.get_window_extent().x1 < figure.bbox.x1

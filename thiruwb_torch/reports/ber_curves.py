@@ -34,7 +34,7 @@ def draw_curves(
     entries = []
     for curve, style in styled:
         if curve.is_bound:
-            handle = _draw_bound(axes, curve, style)
+            handle = _draw_bound(axes, curve, style, scale)
         elif curve.is_optimum:
             handle = _draw_optimum(axes, curve, style, scale)
         else:
@@ -80,12 +80,18 @@ def _draw_detector(axes: "Axes", curve: Curve, style: Style, scale: float) -> An
         linewidth=1.1 * scale,
         elinewidth=0.8 * scale,
         capsize=2 * scale,
-        marker=style.marker,
-        markersize=5.5 * scale,
-        markeredgewidth=scale,
-        markerfacecolor=style.colour if style.is_filled else "none",
+        **_marker(style, scale),
     )
     return bars.lines[0]
+
+
+def _marker(style: Style, scale: float) -> dict[str, Any]:
+    return {
+        "marker": style.marker,
+        "markersize": 5.5 * scale,
+        "markeredgewidth": scale,
+        "markerfacecolor": style.colour if style.is_filled else "none",
+    }
 
 
 def _draw_optimum(axes: "Axes", curve: Curve, style: Style, scale: float) -> Any:
@@ -111,7 +117,7 @@ def _draw_optimum(axes: "Axes", curve: Curve, style: Style, scale: float) -> Any
     return band, line
 
 
-def _draw_bound(axes: "Axes", curve: Curve, style: Style) -> Any:
+def _draw_bound(axes: "Axes", curve: Curve, style: Style, scale: float) -> Any:
     # The two bounds often coincide, so the thin one lies over the thick one.
     is_thin = curve.detector == BOUND
     ber = list(map(_on_the_line, curve.rows))
@@ -121,7 +127,7 @@ def _draw_bound(axes: "Axes", curve: Curve, style: Style) -> Any:
         color=style.colour,
         linestyle=style.dashes,
         marker=style.marker,
-        linewidth=1.0 if is_thin else 2.0,
+        linewidth=scale if is_thin else 2 * scale,
         zorder=3 if is_thin else 1.9,
     )
     if sum(not math.isnan(one) for one in ber) == 1:
@@ -144,25 +150,32 @@ def _mark_untrusted(axes: "Axes", styled: Sequence[tuple[Curve, Style]]) -> bool
 def _mark_upper_bounds(
     axes: "Axes", styled: Sequence[tuple[Curve, Style]], scale: float
 ) -> bool:
-    """Give each point without errors an arrow, and return whether there are any."""
+    """Mark each point without errors, and return whether there are any.
+
+    The curve's own marker stands at the upper bound, so that it is known in greyscale,
+    and an arrow hangs from it.
+    """
     from matplotlib.transforms import offset_copy
 
-    arrows: dict[float, list[tuple[float, str]]] = {}
+    marks_by_x: dict[float, list[tuple[float, Style]]] = {}
     for curve, style in styled:
         for x, row in zip(curve.x, curve.rows, strict=True):
             if row.trusted and row.ber == 0 and not curve.is_bound:
-                arrows.setdefault(x, []).append((row.ber_high, style.colour))
+                marks_by_x.setdefault(x, []).append((row.ber_high, style))
 
-    # Points without errors tend to share their bound, so the arrows stand side by side.
+    # Points without errors tend to share their bound, so the marks stand side by side.
     figure = axes.get_figure(root=True)
-    look: dict[str, Any] = {"marker": _ARROW, "markersize": 10 * scale, "gid": "bound"}
-    for x, marks in arrows.items():
+    arrow: dict[str, Any] = {"marker": _ARROW, "markersize": 9 * scale, "gid": "bound"}
+    for x, marks in marks_by_x.items():
         axes.update_datalim([(x, marks[0][0])])
-        for place, (high, colour) in enumerate(marks):
-            points = 5 * scale * (place - (len(marks) - 1) / 2)
-            aside = offset_copy(axes.transData, figure, points, units="points")
-            axes.plot(x, high, color=colour, transform=aside, **look)
-    return bool(arrows)
+        for place, (high, style) in enumerate(marks):
+            shift = 6.5 * scale * (place - (len(marks) - 1) / 2)
+            aside = offset_copy(axes.transData, figure, shift, units="points")
+            under = offset_copy(aside, figure, y=-8 * scale, units="points")
+            marker = _marker(style, scale)
+            axes.plot(x, high, color=style.colour, transform=aside, **marker)
+            axes.plot(x, high, color=style.colour, transform=under, **arrow)
+    return bool(marks_by_x)
 
 
 def _mark_unsettled(

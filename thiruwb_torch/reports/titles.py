@@ -11,6 +11,7 @@ Line = dict[str, Any]
 
 _ESTIMATIONS = {"pilots": "taps from pilots", "turbo": "turbo estimation"}
 _MOST_POWERS_LISTED = 4
+_LONGEST_LINE = 78  # in characters
 
 
 def scenario_title(results: Results, *, has_rake: bool = True) -> str:
@@ -29,8 +30,19 @@ def scenario_title(results: Results, *, has_rake: bool = True) -> str:
             is_fixed = all(other[key] == phrase for other in others)
             if phrase and is_fixed and key != results.varied:
                 phrases.append(phrase)
-        texts.append(", ".join(phrases))
-    return "\n".join(filter(None, texts))
+        texts += _wrapped(phrases)
+    return "\n".join(texts)
+
+
+def _wrapped(phrases: list[str]) -> list[str]:
+    """Join phrases by commas, into lines that fit above a plot."""
+    lines: list[str] = []
+    for phrase in phrases:
+        if lines and len(joined := f"{lines[-1]}, {phrase}") <= _LONGEST_LINE:
+            lines[-1] = joined
+        else:
+            lines.append(phrase)
+    return lines
 
 
 def _lines(sweep: Settings, results: Results, has_rake: bool) -> list[Line]:
