@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
-from tests.helpers import read_csv, read_events, small_scenario, turbo
+from tests.helpers import budget, read_csv, read_events, small_scenario, turbo
 
 
 class Showing(uwb.Detector):
@@ -96,3 +96,21 @@ def test_a_tensor_that_does_not_fit_its_view_is_a_histogram_with_a_note(view):
 def test_an_unknown_view_is_refused():
     with pytest.raises(uwb.InputError, match="view must be"):
         inspected(Showing("image", torch.abs))
+
+
+def test_the_note_gives_the_shape_that_was_shown_and_the_one_that_is_needed():
+    inspection = inspected(Showing("by_error", lambda llr: llr[:, 0]), bits=200)
+    packets = len(inspection.packet_bits)
+    _, users, bits = inspection.packet.shape
+    assert f"[batch, users, bits] = {[packets, users, bits]}, not {[packets, bits]}." in repr(inspection)
+
+
+@pytest.mark.parametrize("bursts", ["short code", "decoder"])
+def test_without_errors_the_interval_allows_for_bursts_as_a_sweeps_does(bursts):
+    scenario = small_scenario(users=2, symbols=20, interferer_db=-30, code="short")
+    if bursts == "decoder":
+        scenario = replace(small_scenario(users=1, symbols=20), fec=uwb.Convolutional(20))
+    counts = uwb.inspect_llrs(scenario, uwb.MrcRake(), 40, bits=400, optimum_width=0).counts()
+    (row,) = uwb.evaluate(scenario, {"rake": uwb.MrcRake()}, 40, stop=budget(400)).curve("rake")
+    assert (counts["errors"][-1], counts["bits"][-1]) == (row.errors, row.bits) == (0, 400)
+    assert counts["ber_high"][-1] == pytest.approx(row.ber_high)

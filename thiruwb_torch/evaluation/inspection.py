@@ -52,6 +52,8 @@ from thiruwb_torch.evaluation.messages import (
     message_margins,
 )
 from thiruwb_torch.evaluation.shown import Shown
+from thiruwb_torch.evaluation.state import packets_can_fail_whole
+from thiruwb_torch.evaluation.tally import error_free_bound
 from thiruwb_torch.evaluation.worst_packet import Place, WorstPacket, worse_of
 from thiruwb_torch.simulation.batch import Batch, simulated_batch
 from thiruwb_torch.simulation.packets import simulate
@@ -98,6 +100,8 @@ class Inspection(ShownAsTable):
         packet_errors: The errors of each packet, [iterations, packets].
         packet_bits: The scored bits of each packet.
         shown_as: The `view` of each shown tensor that is not drawn as a histogram.
+        unseen_ber: The BER after each iteration that bursts of errors could make, if
+            they are too rare to have come. No interval ends under it.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -124,6 +128,7 @@ class Inspection(ShownAsTable):
     packet_errors: np.ndarray | None = None
     packet_bits: np.ndarray | None = None
     shown_as: dict[str, str] = field(default_factory=dict)
+    unseen_ber: np.ndarray | None = None
 
     def summary(self) -> dict[str, np.ndarray]:
         """Return the BER, mutual information and mean |Λ| after each iteration."""
@@ -146,11 +151,14 @@ class Inspection(ShownAsTable):
             rates = [ber_interval(count, bits) for count in errors]
         else:
             rates = [ber_interval(one, self.packet_bits) for one in self.packet_errors]
+        ber_high = np.array([rate.high for rate in rates])
+        if self.unseen_ber is not None:
+            ber_high = np.maximum(ber_high, self.unseen_ber)
         return {
             "errors": errors,
             "bits": np.full(len(errors), bits),
             "ber_low": np.array([rate.low for rate in rates]),
-            "ber_high": np.array([rate.high for rate in rates]),
+            "ber_high": ber_high,
         }
 
     def _table(self) -> Table:
@@ -248,6 +256,8 @@ def inspect_llrs(
         )
 
     inspection = _inspect_batches(batches, detector, snr_db, seed, on_samples, width)
+    if isinstance(scenario, Scenario):
+        inspection = replace(inspection, unseen_ber=_unseen_ber(inspection, scenario))
     if inspection.split is not None and isinstance(scenario, Scenario):
         notes = (*inspection.notes, *caveats(scenario, detector))
         inspection = replace(inspection, notes=notes)
@@ -256,6 +266,21 @@ def inspect_llrs(
     fec = copy.deepcopy(fec).to(device).eval()
     curve = decoder_curve(fec, sampling.stream(seed, "decoder", device=device))
     return replace(inspection, decoder_transfer=curve)
+
+
+def _unseen_ber(inspection: Inspection, scenario: Scenario) -> np.ndarray:
+    """Return what a sweep would allow for the bursts of a short code or a decoder."""
+    iterations, bits = inspection.llr.shape
+    unseen = np.zeros(iterations)
+    if scenario.fec is not None:
+        # Half the bits of each unseen lost block may be wrong.
+        blocks = bits // inspection.packet.shape[2]
+        has_no_errors = (inspection.llr > 0).all(1)
+        unseen[has_no_errors] = error_free_bound(blocks) / 2
+    if packets_can_fail_whole(scenario.system):
+        assert inspection.packet_bits is not None
+        unseen = unseen.clip(min=error_free_bound(len(inspection.packet_bits)))
+    return unseen
 
 
 def _fixed_batches(

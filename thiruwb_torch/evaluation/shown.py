@@ -42,10 +42,13 @@ class Shown:
 
         for name, view in list(self.views.items()):
             calls = heard.shown.get(name, {})
-            if not _fits(view, calls, batch, iterations):
-                self._fall_back(name)
+            if problem := _misfit(view, calls, batch, iterations):
+                del self.views[name]
+                self.notes.append(
+                    f"{name!r} is drawn as a histogram, as view={view!r} {problem}."
+                )
             elif view == "by_error":
-                # What is shown once, outside any loop, goes with the final decisions.
+                # Outside any loop, the last call goes with the final decisions.
                 later = iterations - len(calls) if name in heard.counted else 0
                 for iteration, (values,) in calls.items():
                     scored = batch.scored(values).flatten().cpu()
@@ -70,27 +73,26 @@ class Shown:
             name: by_iteration for name, by_iteration in arrays.items() if by_iteration
         }
 
-    def _fall_back(self, name: str) -> None:
-        view = self.views.pop(name)
-        shape = (
-            "two axes or more"
-            if view == "matrix"
-            else "the shape of the message, [batch, users, bits]"
-        )
-        self.notes.append(
-            f"{name!r} is drawn as a histogram, as view={view!r} needs one tensor in "
-            f"an iteration, with {shape}."
-        )
 
-
-def _fits(view: str, calls: Calls, batch: Batch, iterations: int) -> bool:
+def _misfit(view: str, calls: Calls, batch: Batch, iterations: int) -> str | None:
+    """Say what a view needs that the tensors under one name lack, if anything."""
     if any(len(parts) > 1 for parts in calls.values()):
-        return False
-    tensors = [parts[0] for parts in calls.values()]
-    if view == "matrix":
-        return all(one.ndim >= 2 and one.numel() > 0 for one in tensors)
-    is_in_the_loop = max(calls, default=1) <= iterations
-    return is_in_the_loop and all(one.shape == batch.message.shape for one in tensors)
+        return "needs one tensor in an iteration, and was given several"
+    for (tensor,) in calls.values():
+        shape = list(tensor.shape)
+        if view == "matrix" and (tensor.ndim < 2 or tensor.numel() == 0):
+            return f"needs values along two axes or more, not the shape {shape}"
+        if view == "by_error" and tensor.shape != batch.message.shape:
+            return (
+                "needs the shape of the message, [batch, users, bits] = "
+                f"{list(batch.message.shape)}, not {shape}"
+            )
+    if view == "by_error" and max(calls, default=1) > iterations:
+        return (
+            f"needs decisions for each of its {max(calls)} iterations, and the "
+            f"detector returned those of {iterations}"
+        )
+    return None
 
 
 def _one_array(calls: list[Tensor]) -> np.ndarray:

@@ -5,7 +5,11 @@ fingers, so tables and plots say when they hold both kinds. It needs no torch.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from thiruwb_torch.detectors.needs import Needs
+    from thiruwb_torch.simulation.scenario import Scenario
 
 OWN_FINGERS = "own fingers"
 ALL_FINGERS = "all users' fingers"
@@ -21,9 +25,18 @@ _BY_VIEW = {
 }
 
 
-def sight_of(view: str, own_fingers_only: bool) -> str:
-    """Return what a detector with these needs sees, if the Rake misses some taps."""
-    return OWN_FINGERS if own_fingers_only else _BY_VIEW.get(view, UNSTATED)
+def rake_has_all_taps(scenario: "Scenario") -> bool:
+    """Return whether the Rake has a finger on every tap of the channel."""
+    return scenario.rake.fingers in (None, scenario.channel.taps)
+
+
+def sight_of(needs: "Needs", scenario: "Scenario") -> str:
+    """Return how much of a scenario's signal a detector with these needs sees."""
+    if rake_has_all_taps(scenario):
+        return ALL_TAPS
+    if needs.own_fingers_only:
+        return OWN_FINGERS
+    return _BY_VIEW.get(needs.view, UNSTATED)
 
 
 def sights_in(config: Mapping[str, Any]) -> dict[str, str]:

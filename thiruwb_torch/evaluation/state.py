@@ -140,7 +140,7 @@ class State:
         is_weighted = sweep.estimator == "importance"
         estimates = tally.estimates(sweep.packet_bits, weighted=is_weighted)
 
-        if not is_weighted and _packets_can_fail_whole(sweep.scenario.system):
+        if not is_weighted and packets_can_fail_whole(sweep.scenario.system):
             unseen_packets = error_free_bound(tally.packets)
             estimates = [_reaching(one, unseen_packets) for one in estimates]
 
@@ -266,7 +266,7 @@ def fresh_state(sweep: Sweep) -> State:
     return State(tallies, descriptions, sees_more, optima=optima_among(sweep.detectors))
 
 
-def _packets_can_fail_whole(system: System) -> bool:
+def packets_can_fail_whole(system: System) -> bool:
     """Return whether a rare draw makes users collide in every symbol of a packet.
 
     That takes a code that repeats, and hops or delays that are drawn for each packet.

@@ -15,7 +15,7 @@ from thiruwb_torch._support.description.objects import describe
 from thiruwb_torch.detectors.base import Detector
 from thiruwb_torch.detectors.needs import Needs
 from thiruwb_torch.evaluation.results import METRICS
-from thiruwb_torch.evaluation.sights import ALL_TAPS, sight_of
+from thiruwb_torch.evaluation.sights import rake_has_all_taps, sight_of
 from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.receivers import needs_of
 from thiruwb_torch.simulation.scenario import Scenario
@@ -115,20 +115,13 @@ class Sweep:
     def sees_more_than_its_fingers(self, label: str) -> bool:
         """Return whether a detector can use taps that the lone user's Rake misses."""
         # The lone user of a position modulation has all its taps.
-        if self._rake_has_all_taps or self.scenario.modulation is not None:
+        if rake_has_all_taps(self.scenario) or self.scenario.modulation is not None:
             return False
         return not self.needs(label).own_fingers_only
 
     def sight(self, label: str) -> str:
         """Return how much of the signal a detector sees, in words."""
-        if self._rake_has_all_taps:
-            return ALL_TAPS
-        needs = self.needs(label)
-        return sight_of(needs.view, needs.own_fingers_only)
-
-    @property
-    def _rake_has_all_taps(self) -> bool:
-        return self.scenario.rake.fingers in (None, self.scenario.channel.taps)
+        return sight_of(self.needs(label), self.scenario)
 
     def with_detectors(self, detectors: Mapping[str, Detector]) -> "Sweep":
         """Return this sweep with more detectors, or others under the same labels."""
