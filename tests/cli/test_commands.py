@@ -199,6 +199,7 @@ def test_inspect_writes_a_run_for_each_detector(run_command, tmp_path):
         for run in ("lmmse_6dB", "hybrid_6dB")
     }
     assert steps == {"lmmse_6dB": [1], "hybrid_6dB": [1, 2]}
+    assert "do not see the same signal: all users' fingers (lmmse); own fingers (hybrid)" in output
     assert "already holds" in run_command("inspect", *arguments)[1]
 
 
