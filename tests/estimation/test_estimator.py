@@ -198,9 +198,11 @@ def test_the_command_reports_the_error_and_resumes(run_command, tmp_path):
         "snr_db=6",
         "stop.precision=0",
     ]
-    for bits, folder in ((100, "a"), (200, "a"), (200, "b")):
-        code, output = run_command("eval", *line, f"stop.max_bits={bits}", "block_packets=10", f"output_dir={folder}")
-        assert (code, "Tap MSE after the last iteration" in output) == (0, True)
+    titles = {"last": "Tap MSE after the last iteration", "all": "tap MSE"}
+    for bits, folder, table in ((100, "a", "last"), (200, "a", "last"), (200, "b", "all")):
+        settings = [f"stop.max_bits={bits}", "block_packets=10", f"table={table}", f"output_dir={folder}"]
+        code, output = run_command("eval", *line, *settings)
+        assert (code, titles[table] in output) == (0, True)
     resumed, whole = (read_csv(tmp_path / folder / "results.csv")[0] for folder in "ab")
     assert float(resumed["tap_mse"]) == pytest.approx(float(whole["tap_mse"]))
 
