@@ -39,9 +39,9 @@ def show(name: str, values: Tensor | float, view: str = "histogram") -> None:
         name: What they are called in `Inspection.shown`, and in TensorBoard.
         values: The tensor, or a number.
         view: How it is drawn. "histogram" takes any shape. "matrix" draws the last two
-            axes as an image, for the first packet. "by_error" takes a value for each
-            bit, [batch, users, bits], and draws those of right and of wrong bits apart.
-            Outside a loop, its last call goes with the last iteration's decisions.
+            axes as an image, at index 0 of the others. "by_error" takes a value for
+            each bit, [batch, users, bits], and draws those of right and of wrong bits
+            apart. Outside a loop, its last call goes with the final decisions.
 
     Examples:
         >>> import thiruwb_torch as uwb

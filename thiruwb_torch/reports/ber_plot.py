@@ -265,7 +265,7 @@ def _mark_values(axes: "Axes", values: list[Any]) -> None:
 
 def _limits(**by_name: Any) -> dict[str, tuple[float, ...]]:
     """Return the checked limits of the axes that were given any."""
-    limits = {}
+    limits: dict[str, tuple[float, ...]] = {}
     for name, given in by_name.items():
         if given is None:
             continue

@@ -69,7 +69,7 @@ def _finish_panel(axes: "Axes", scenario: str) -> None:
     axes.grid(alpha=0.3, linewidth=0.6)
 
 
-def _minor_tick_text(time: float, _: int) -> str:
+def _minor_tick_text(time: float, _: float) -> str:
     """Label only the ticks at 0.3, 3, 30 and so on."""
     leading_digit = f"{time:e}"[0]
     return f"{time:g}" if leading_digit == "3" else ""

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 Entries = list[tuple[Any, str]]
 
 # In the order in which "auto" tries them. Error rates fall to the right.
-_INSIDE = (
+_INSIDE: tuple[Any, ...] = (
     "lower left",
     "upper right",
     "lower right",

@@ -93,11 +93,10 @@ def views_of(inspections: Inspection | Mapping[str, Inspection]) -> dict[str, Dr
             "inspections must be what inspect_llrs returned, or a dict of those by "
             "label"
         )
+    information = "information in Λ (bits)"
     views: dict[str, Draw] = {
         "by_iteration": partial(_ber, named),
-        "information": partial(
-            _mean, named, "mutual_information", "information in Λ (bits)"
-        ),
+        "information": partial(_mean, named, "mutual_information", information),
         "mean_abs_llr": partial(_mean, named, "mean_abs_llr", "mean |Λ|"),
     }
     if len(named) == 1:
@@ -214,7 +213,7 @@ def _calibration(inspection: Inspection, axes: "Axes") -> None:
 
     limits = (max(lowest / 2, 1e-9), 1)
     axes.plot(limits, limits, "k--", linewidth=0.8)
-    in_axes = _REMARK | {"transform": axes.transAxes}
+    in_axes: dict[str, Any] = {**_REMARK, "transform": axes.transAxes}
     axes.text(0.03, 0.97, "overconfident", va="top", **in_axes)
     if missing:
         remark = "\n".join([*missing, "too few to draw; raise bits"])
