@@ -141,7 +141,7 @@ class Results(ShownAsTable):
         versions: The versions of Python and of the main packages.
         device: Where the sweep ran.
         timing: The sweep's seconds, its bits a second, its ranks, and whether it was
-            compiled.
+            compiled. `"not_compiled"` names what was left out of that, with the reason.
 
     Examples:
         >>> import thiruwb_torch as uwb
