@@ -41,7 +41,10 @@ def _warn_of_offset(samples: Samples, part: np.dtype, path: Path) -> None:
     prefix = "c" if np.iscomplexobj(samples.read(0, 0, 1)) else "r"
     name = f"{prefix}u{8 * part.itemsize}"
     if find_datatype(name) is not None:
-        remedy = f"set datatype={name} to centre them, or {remedy}"
+        setting = f"datatype={name}"
+        if prefix == "r":
+            setting += f" (c{name[1:]} for I and Q in turn)"
+        remedy = f"set {setting} to centre them, or {remedy}"
     problem = f"{path} holds {part.name} samples, which keep their offset"
     warnings.warn(f"{problem}; {remedy}", stacklevel=3)
 
