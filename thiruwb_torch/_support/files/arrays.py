@@ -17,6 +17,8 @@ MAX_ARRAY_BYTES = 256 * 2**20
 # A list stands for a MATLAB cell array.
 Variable = np.ndarray | list[np.ndarray]
 _NUMERIC = "biufc"
+# JSON's null. Among arrays it is an empty record, and anywhere else it is left out.
+_NULL = np.zeros(0)
 
 
 def read_variables(path: Path, skip: Collection[str] = ()) -> dict[str, Variable]:
@@ -45,8 +47,20 @@ def json_variables(text: str, path: Path) -> dict[str, Variable]:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-            content = [json.loads(line) for line in text.splitlines() if line.strip()]
-        return {name.lstrip(".") or "values": value for name, value in _unpack("", content)}
+            content = list(_json_lines(text, path))
+        return {name.lstrip(".") or "values": value for name, value in _unpack("", content) if value is not _NULL}
+
+
+def _json_lines(text: str, path: Path) -> Iterator[Any]:
+    for number, line in enumerate(text.splitlines(), 1):
+        if not line.strip():
+            continue
+        try:
+            yield json.loads(line)
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{path}, line {number} is damaged or is not JSON ({error.msg}); complete or remove it"
+            ) from None
 
 
 def npy_header(file: IO[bytes], path: Path) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -101,6 +115,8 @@ def _unpack(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
         yield name, np.array(value, float)
     elif isinstance(value, list):
         yield from _gather(name, value)
+    elif value is None:
+        yield name, _NULL
 
 
 def _is_scalar(value: Any) -> bool:
@@ -114,6 +130,9 @@ def _gather(name: str, items: list[Any]) -> Iterator[tuple[str, Variable]]:
         if not all(key in item for item in unpacked):
             continue
         cells = [cell for item in unpacked for cell in (item[key] if isinstance(item[key], list) else [item[key]])]
+        has_null = any(cell is _NULL for cell in cells)
+        if has_null and all(np.size(cell) <= 1 for cell in cells):
+            continue
         is_matrix = isinstance(items[0], list) and len({np.shape(cell) for cell in cells}) == 1
         are_scalars = all(np.size(cell) == 1 for cell in cells)
         yield key, np.array(cells) if is_matrix or are_scalars else list(map(np.asarray, cells))

@@ -50,7 +50,12 @@ class TextTable:
         return next((cell for cell in self._cells_of(used) if "." in cell), None)
 
     def _require_every_cell(self, used: Sequence[int], section: str | None) -> None:
-        for row, at in np.argwhere(np.isnan(self.values[:, used])):
+        is_missing = np.isnan(self.values[:, used])
+        if section and len(used) > 1:
+            # A row without any value is an empty record, like one of NaN.
+            for row in np.flatnonzero(is_missing.all(1)):
+                is_missing[row] = any(self.cells[at][row] for at in used)
+        for row, at in np.argwhere(is_missing):
             cell = self.cells[used[at]][row]
             if parse_number(cell, self.decimal) is not None:
                 continue
@@ -60,7 +65,7 @@ class TextTable:
             if section and marks:
                 remedy += f", or set {section}.decimal={marks[0]}"
             elif section:
-                remedy += f", or leave its column out of {section}.columns"
+                remedy += f", remove its line, or leave its column out of {section}.columns"
             raise InputError(f"{self.path}, {place}: {cell[:40]!r} is not a number; {remedy}")
 
     def _require_one_decimal_mark(self, used: Sequence[int], section: str | None) -> None:

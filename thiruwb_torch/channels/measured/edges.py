@@ -63,8 +63,10 @@ def doubt_the_edges(
         return f"channel.samples=[{kept.start + 1},{kept.stop}]{stated_axis}"
 
     reading.doubts.append(
-        f"{place}: at least the {ends} of each record's {len(whole)} values look like timestamps, counters or labels, "
-        f"but were read as samples. If so set {setting(span)}, and if they are samples {setting(whole)}"
+        f"{place}: the {ends} of each record's {len(whole)} values look like "
+        "timestamps, counters or labels, but were read as samples. If so set "
+        f"{setting(span)} (an estimate: check it in the file), and if they are samples "
+        f"{setting(whole)}"
     )
 
 

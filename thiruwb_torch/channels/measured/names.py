@@ -137,6 +137,16 @@ def of_forward_transmission(names: Sequence[str]) -> list[bool]:
     return belongs if any("s21" in name.lower() for name in names) else [True] * len(names)
 
 
+def time_unit(kind: Meaning) -> str | None:
+    """Return a name's unit if it is one of time, whatever its words are.
+
+    >>> time_unit(meaning("Zeit [ns]")), time_unit(meaning("Pegel [dB]"))
+    ('ns', None)
+    """
+    is_of_time = kind.unit in UNITS and UNITS[kind.unit][0] == "time"
+    return kind.unit if is_of_time else None
+
+
 def says_phase(name: str) -> bool:
     return "phase" in name.lower()
 

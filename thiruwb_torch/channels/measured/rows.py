@@ -37,6 +37,7 @@ class Rows:
                 raise InputError(
                     f"{self._path}, line {line}: {key} is no number, so the row is no response's; correct it"
                 )
+            self._refuse_merged_cells(key)
         codes = [np.unique(self._by_name[key], return_inverse=True)[1] for key in self.keys]
         groups = _split(np.arange(len(values)), np.transpose(codes)) if codes else [np.arange(len(values))]
         if self.keys:
@@ -50,6 +51,17 @@ class Rows:
             self._doubt_other_keys(groups, axis, used)
         longest = max(map(len, groups))
         return np.transpose([np.pad(rows, (0, longest - len(rows)), constant_values=PADDING) for rows in groups])
+
+    def _refuse_merged_cells(self, key: str) -> None:
+        """A spreadsheet saves a merged cell in its first row, and blanks below it."""
+        table = self._columns.table
+        is_filled = np.array([cell != "" for cell in table.labels.get(key, [""])])
+        stands_alone = not (is_filled[1:] & is_filled[:-1]).any()
+        if is_filled[0] and stands_alone and not is_filled.all():
+            raise InputError(
+                f"{self._path}, line {table.lines[1]}: {key} is blank, as below a merged "
+                "cell, so the row is no response's; repeat it in every row"
+            )
 
     def _counter(self) -> int | None:
         columns, ranked = self._columns, []

@@ -9,7 +9,15 @@ from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.files.text_table import TextTable
 from thiruwb_torch.channels.measured.columns import Choice, Columns
 from thiruwb_torch.channels.measured.fields import AXES, Field, Source, to_responses
-from thiruwb_torch.channels.measured.names import UNKNOWN_UNIT, Meaning, meanings, says_delay, tells_rays_apart
+from thiruwb_torch.channels.measured.names import (
+    UNITS,
+    UNKNOWN_UNIT,
+    Meaning,
+    meanings,
+    says_delay,
+    tells_rays_apart,
+    time_unit,
+)
 from thiruwb_torch.channels.measured.parts import join_parts
 from thiruwb_torch.channels.measured.response import NoChannel, Reading, Response, listed
 from thiruwb_torch.channels.measured.rows import PADDING, Rows
@@ -48,11 +56,21 @@ def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]
     if len(parts) == 1 and not np.iscomplexobj(parts[0].values) and not reading.columns:
         _doubt_skipped(columns, choice, skipped, is_wide, path, reading)
     if is_wide:
-        return _from_series(columns, choice, parts, replace(source, rows_are_usual=bool(skipped)), reading)
+        source = replace(source, rows_are_usual=bool(skipped))
+        responses = _from_series(columns, choice, parts, source, reading)
+        every_row = np.arange(len(table.values))
+        runs_down = len(responses[0].values) == len(every_row) != len(responses)
+        if runs_down or reading.layout == "columns":
+            _doubt_unused_times(columns, skipped, every_row, path, reading)
+        return responses
     if reading.layout == "rows":
         return to_responses(parts, None, source, reading)
+    _doubt_a_pair(columns, choice, parts[0], path, reading)
     # Columns with names of their own are different things, so a response runs down one.
     order, width = rows.by_response(axis, choice.used), parts[0].values.shape[1]
+    if axis is None:
+        first_rows = order[order[:, 0] != PADDING, 0]
+        _doubt_unused_times(columns, skipped, first_rows, path, reading)
 
     def by_response(field: Field) -> Field:
         return replace(
@@ -138,10 +156,42 @@ def _doubt_skipped(
         )
 
 
+def _doubt_a_pair(columns: Columns, choice: Choice, part: Field, path: Path, reading: Reading) -> None:
+    """Two chosen columns with signs, whose names say nothing, may be I and Q."""
+    is_a_pair = len(choice.used) == part.values.shape[1] == 2 and not choice.is_series
+    is_unstated = part.meaning == Meaning() and reading.layout == reading.unit == "auto"
+    if not (is_a_pair and is_unstated) or np.iscomplexobj(part.values):
+        return
+    if (part.values < 0).any():
+        reading.doubts.append(
+            f"{path}: {columns.listed(choice.used)} were read as two real responses. "
+            "Set channel.layout=real_imag if they are the parts of one, and otherwise "
+            "channel.layout=columns"
+        )
+
+
+def _doubt_unused_times(columns: Columns, skipped: list[int], rows: np.ndarray, path: Path, reading: Reading) -> None:
+    """Doubt a column such as `Zeit [ns]` that changes over the `rows` of a response."""
+    if reading.sample_period_ns or reading.frequency_step_mhz:
+        return
+    for at in skipped:
+        unit = time_unit(columns.meanings[at])
+        if unit is None:
+            continue
+        steps_ns = np.diff(columns.table.values[rows, at].real) * UNITS[unit][1]
+        if steps_ns.any() and not np.allclose(steps_ns, reading.chip_ns, rtol=0.01):
+            reading.doubts.append(
+                f"{path}: {columns.table.header[at]} was not used, and the rows were "
+                f"taken to be one chip apart. Rename it delay_{unit} if it holds their "
+                "delays, and otherwise set channel.sample_period_ns"
+            )
+
+
 def _no_taps(columns: Columns, path: Path) -> NoChannel:
     return NoChannel(
         f"{path} has the columns {columns.listed(columns.open)}, and none holds a response that dies away; export the "
-        "samples themselves, or name their columns in channel.columns"
+        "samples themselves, rename the columns as in delay_ns,real,imag, or name "
+        "them in channel.columns"
     )
 
 
@@ -240,7 +290,9 @@ def _from_rays(columns: Columns, path: Path, reading: Reading) -> list[Response]
     if len(kept) % 2:
         raise InputError(f"layout=rays needs pairs of columns, but {path} has {len(kept)}")
     reading.notes.append("took pairs of columns as the times and the amplitudes of rays")
-    axis = columns.field(kind if kind.role in AXES else Meaning("time"), kept[::2])
+    if kind.role not in AXES:
+        kind = Meaning("time", time_unit(kind))
+    axis = columns.field(kind, kept[::2])
     parts = [columns.field(columns.meanings[kept[1]], kept[1::2])]
     return to_responses(parts, axis, _source(columns.table, kept[1::2], path), reading)
 
