@@ -10,6 +10,7 @@ from lightning.pytorch import Callback
 import thiruwb_torch as uwb
 from tests.helpers import seeded, small_scenario, traced_graphs, turbo
 from tests.training.small_runs import RECIPE, SCENARIO
+from thiruwb_torch._kernels import compiling
 from thiruwb_torch.training import Mix, train
 
 pytestmark = [
@@ -193,6 +194,20 @@ def test_what_is_not_compiled_is_named_once_and_still_trained(tmp_path, graphs, 
     assert sum("compile=true" in str(one.message) for one in warned) == 1
     assert not graphs
     assert_same_steps(found, run(tmp_path / "plain", *arguments))
+
+
+@slow
+def test_a_backward_pass_that_cannot_be_compiled_is_run_as_it_is(tmp_path, monkeypatch):
+    from torch._dynamo.backends.common import aot_autograd
+
+    def fail(graph, inputs):
+        raise RuntimeError("no such kernel")
+
+    backend = aot_autograd(fw_compiler=lambda graph, _: graph, bw_compiler=fail)
+    monkeypatch.setattr(compiling, "generate_code", lambda graph, inputs, options: backend(graph, inputs))
+    with pytest.warns(UserWarning, match="leaves Network uncompiled.*no such kernel"):
+        found = run(tmp_path / "compiled", network(), compile=True)
+    assert_same_steps(found, run(tmp_path / "plain", network()))
 
 
 @slow
