@@ -60,6 +60,10 @@ def test_merged_cells_are_refused_until_they_are_filled(tmp_path):
     assert_reads(write(tmp_path, filled), 2)
 
 
+def test_a_response_that_was_filled_down_is_not_taken_for_rays(tmp_path):
+    assert_reads(write(tmp_path, "1,0,0.5,0,0,0.25,0,0\n" * 5), 5)
+
+
 def test_a_row_with_only_its_number_is_an_empty_record(tmp_path):
     taps = ",".join(map(str, MAGNITUDES))
     header = ",".join(["id", *numbered("tap_{}")])

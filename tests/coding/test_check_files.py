@@ -141,6 +141,7 @@ def test_shifts_move_the_identity_to_the_right(name, content, tmp_path):
         ("a.txt", "3 7\n" + text(separator=" "), "line 1 has 2 values"),
         ("a.txt", alist(H)[:-2], "weights say"),
         ("a.csv", text(H / 2), "0.5 in row 1, column 1"),
+        ("a.csv", "1,1,0,1\n0,1,1,0\n1,0", "line 3 has 2 values"),
         ("a.csv", text(0 * H), "only zeros"),
         ("a.csv", text().replace("0", ""), "line 1, column 3|line 1 has"),
         ("a.csv", text()[:-3], "values where"),

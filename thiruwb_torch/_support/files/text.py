@@ -83,7 +83,8 @@ def parse_matrix(text: str, path: Path, *, is_whole: bool = False) -> TextTable:
     first = rows[0].cells
     is_indexed = len(rows) > 1 and is_label(first[0]) and _numbers_the_columns(first)
     rows = rows[is_indexed:]
-    cells = _columns(rows, width, path)
+    # The last row may be the one that was cut short.
+    cells = _columns(rows, _most_common([len(row.cells) for row in rows]), path)
     kept = [at for at in _numeric_columns(cells, False) if at or not is_indexed]
     table = parse_columns(path, cells, [row.line for row in rows], kept, "auto")
     table.require_numbers(range(len(kept)))

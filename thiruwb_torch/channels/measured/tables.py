@@ -310,7 +310,10 @@ def _holds_ray_pairs(values: np.ndarray) -> bool:
     if values.shape[1] % 2 or not values.shape[1] or len(values) < 3:
         return False
     columns = [np.trim_zeros(times.real, "b") for times in values.T[::2]]
-    return max(map(len, columns)) >= 3 and all((np.diff(times, prepend=0) >= 0).all() for times in columns)
+    never_fall = all((np.diff(times, prepend=0) >= 0).all() for times in columns)
+    # Columns that stay the same are one response, repeated for each user.
+    some_rise = any(np.diff(times).any() for times in columns)
+    return max(map(len, columns)) >= 3 and never_fall and some_rise
 
 
 def _source(table: TextTable, columns: list[int], path: Path) -> Source:
