@@ -134,6 +134,29 @@ def test_a_setting_above_the_header_is_no_row(setting, tmp_path):
     assert_reads(written(tmp_path, [setting, ["room", "real", "imag"], *rows], "\t"))
 
 
+SETTINGS = [["Date", "2024-03-01", 3], ["Start time", "12:00", 5], ["Run no.", "", 3]]
+
+
+@pytest.mark.parametrize("setting", SETTINGS[:2])
+@pytest.mark.parametrize("label", ["door", "2024-03-01", 7])
+def test_a_setting_above_bare_rows_is_no_row(label, setting, tmp_path):
+    rows = [[label, count.real, count.imag] for count in np.pad(PATHS, (4, 22))]
+    path = written(tmp_path, [setting, *rows])
+    assert_reads(path, columns="2-3", layout="real_imag")
+
+
+def test_settings_do_not_outvote_a_single_row(tmp_path):
+    assert_reads(written(tmp_path, [*SETTINGS, ["door", *COUNTS]]))
+
+
+@pytest.mark.parametrize("above", [[["p0"]], [["room", "real", "imag"], ["hall"]]])
+def test_a_first_row_with_a_gap_is_no_setting(above, tmp_path):
+    *header, first = above
+    rows = [[f"p{at + 1}", tap.real, tap.imag] for at, tap in enumerate(PATHS)]
+    with pytest.raises(uwb.InputError, match=f"line {len(above)}, column 2: ''"):
+        uwb.load_channel(written(tmp_path, [*header, [*first, "", 3], *rows]))
+
+
 def test_a_gap_in_a_series_is_doubted(tmp_path):
     path = written(tmp_path, [[*TAPS[:-1], "tap_40"], *[COUNTS] * 3])
     with pytest.warns(UserWarning, match=r"have a gap.*channel\.columns"):

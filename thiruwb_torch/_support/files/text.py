@@ -41,9 +41,10 @@ def parse_table(text: str, path: Path, decimal: str = "auto") -> TextTable:
     data = [row for row in rows[:1000] if is_data(row.cells)]
     if not data:
         raise NoNumbers(f"{path} holds no rows of numbers; it needs one response in each row or in each column")
-    # A setting such as `Run,,3` must not outvote the rows.
+    # Settings such as `Run,,3` must not outvote the rows, so each number has a vote.
     plain = [row for row in data if is_mostly_numbers(row.cells)]
-    data = plain if 2 * len(plain) >= len(data) else data
+    if 2 * _count_numbers(plain) >= _count_numbers(data):
+        data = plain
     width = _most_common([len(row.cells) for row in data])
     rows = _body(rows, width, _most_common([row.size for row in data]))
     cells = _columns(rows, width, path)
@@ -108,6 +109,10 @@ def _separator(sample: list[str], path: Path, decimal: str | None) -> str:
     raise InputError(f"{path}: {with_comma[0]!r} may be one number or two; {remedy}")
 
 
+def _count_numbers(rows: list[Row]) -> int:
+    return sum(is_number(cell) for row in rows for cell in row.cells[:50])
+
+
 def _most_common(sizes: list[int]) -> int:
     counts = Counter(sizes)
     return max(counts, key=lambda size: (counts[size], size))
@@ -157,20 +162,37 @@ def _first_row(rows: list[Row], in_table: list[int], width: int) -> int:
         is_full = len(rows[at].cells) == width or starts_with_a_number(at)
         return is_full and is_mostly_numbers(rows[at].cells)
 
+    def is_a_header(cells: list[str]) -> bool:
+        return len(cells) >= width and all(map(is_label, cells))
+
     start = in_table[0]
     # `Run,,3` is like a row with a gap. But a header follows it, or it has a word where
-    # the rows have a number.
+    # the rows have a number, or it is unlike them and no header makes it one of them.
     first_plain = next(filter(is_plain, in_table), start)
+    is_under_a_header = any(is_a_header(row.cells) for row in rows[:start])
     for at in range(start, first_plain):
         cells = rows[at].cells
         has_a_word = "".join(cells[:1]).isalpha() and starts_with_a_number(first_plain)
-        if has_a_word or all(map(is_label, cells)):
+        is_unlike = not is_under_a_header and _is_unlike(rows[at], rows[first_plain])
+        if has_a_word or is_unlike or all(map(is_label, cells)):
             start = at + 1
+            is_under_a_header |= is_a_header(cells)
     # `Points,201` can be as wide as the table, but then a header follows it.
     first_number = next(filter(starts_with_a_number, in_table), start)
     if first_number > start and not is_data(rows[first_number - 1].cells):
         return first_number
     return start
+
+
+def _is_unlike(line: Row, row: Row) -> bool:
+    """Return whether a line has one number at most, and other text than a row has."""
+
+    def form(cell: str) -> str:
+        return "0" if is_number(cell) else re.sub(r"\d+", "0", cell)
+
+    pairs = zip(line.cells, row.cells, strict=False)
+    differs = any(own and form(own) != form(other) for own, other in pairs)
+    return differs and _count_numbers([line]) <= 1
 
 
 def _is_closing_line(cells: list[str], width: int) -> bool:
