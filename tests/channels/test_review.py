@@ -197,6 +197,27 @@ def test_an_empty_record_is_skipped_and_counted(name, empty, tmp_path):
         assert_reads(path, 7, atol=0.02)
 
 
+TAPS = np.abs(RECORD).tolist()
+NULL_RECORDS = {
+    "row": (TAPS, None),
+    "record": ({"id": 1, "cir": TAPS}, None),
+    "field": ({"id": 1, "cir": TAPS}, {"id": 2, "cir": None}),
+    "parts": ({"cir": {"re": list(RECORD.real), "im": list(RECORD.imag)}}, None),
+    "rays": ({"delay_ns": list(DELAYS_NS), "power_db": list(LEVELS_DB)}, None),
+}
+
+
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.parametrize("kind", NULL_RECORDS)
+def test_a_null_record_in_json_is_skipped_and_counted(kind, place, tmp_path):
+    record, null = NULL_RECORDS[kind]
+    records = [record] * 3
+    records.insert(place, null)
+    path = save(tmp_path / "a.json", json.dumps(records))
+    with pytest.warns(UserWarning, match=f"1 of the 4 records.*(row|cell) {place + 1}"):
+        assert_reads(path, 3)
+
+
 def test_empty_cells_and_files_are_skipped_too(tmp_path):
     save(tmp_path / "a.mat", {"h": np.array([np.zeros(0), RECORD, RECORD], object)})
     save(tmp_path / "b.npy", np.zeros((3, 32)))

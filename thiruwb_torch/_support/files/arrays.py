@@ -126,6 +126,7 @@ def _is_scalar(value: Any) -> bool:
 def _gather(name: str, items: list[Any]) -> Iterator[tuple[str, Variable]]:
     """What all items hold, as one array for each field. Cells and ragged lists stay lists."""
     unpacked = [dict(_unpack(name, item)) for item in items]
+    _spread_nulls(unpacked)
     for key in unpacked[0]:
         if not all(key in item for item in unpacked):
             continue
@@ -136,6 +137,15 @@ def _gather(name: str, items: list[Any]) -> Iterator[tuple[str, Variable]]:
         is_matrix = isinstance(items[0], list) and len({np.shape(cell) for cell in cells}) == 1
         are_scalars = all(np.size(cell) == 1 for cell in cells)
         yield key, np.array(cells) if is_matrix or are_scalars else list(map(np.asarray, cells))
+
+
+def _spread_nulls(records: list[dict[str, Variable]]) -> None:
+    """Make a null that stands for a whole object null in each of its fields."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    for record in records:
+        nulls = tuple(f"{key}." for key, value in record.items() if value is _NULL)
+        if nulls:
+            record.update({key: _NULL for key in keys if key.startswith(nulls)})
 
 
 class _Hdf5Reader:
