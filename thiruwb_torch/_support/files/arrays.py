@@ -144,8 +144,9 @@ def _spread_nulls(records: list[dict[str, Variable]]) -> None:
     keys = dict.fromkeys(key for record in records for key in record)
     for record in records:
         nulls = tuple(f"{key}." for key, value in record.items() if value is _NULL)
-        if nulls:
-            record.update({key: _NULL for key in keys if key.startswith(nulls)})
+        for key in keys:
+            if key.startswith(nulls):
+                record.setdefault(key, _NULL)
 
 
 class _Hdf5Reader:
