@@ -157,6 +157,16 @@ def test_a_first_row_with_a_gap_is_no_setting(above, tmp_path):
         uwb.load_channel(written(tmp_path, [*header, [*first, "", 3], *rows]))
 
 
+def test_i_and_q_may_take_turns_down_a_named_column(tmp_path):
+    parts = np.pad(PATHS, (4, 22)).view(float)
+    path = written(tmp_path, [["cir"], *parts[:, None]])
+    assert_reads(path, layout="real_imag")
+    rows = [[room, part] for room in ("door", "hall") for part in parts]
+    path = written(tmp_path, [["room", "cir"], *rows])
+    with pytest.raises(uwb.InputError, match="under the names real and imag"):
+        uwb.load_channel(path, layout="real_imag", group_by="room")
+
+
 def test_a_gap_in_a_series_is_doubted(tmp_path):
     path = written(tmp_path, [[*TAPS[:-1], "tap_40"], *[COUNTS] * 3])
     with pytest.warns(UserWarning, match=r"have a gap.*channel\.columns"):

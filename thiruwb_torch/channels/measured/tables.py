@@ -53,6 +53,10 @@ def read_table(table: TextTable, path: Path, reading: Reading) -> list[Response]
             parts, reading = _joined(parts[0], path, reading)
             source = Source(str(path))
         reading = replace(reading, layout="auto")
+        has_joined_rows = len(parts[0].values) < len(table.values)
+        if has_joined_rows and not is_wide:
+            _refuse_placed_rows(rows, axis, path)
+            return _from_parts(parts, path, reading)
     if len(parts) == 1 and not np.iscomplexobj(parts[0].values) and not reading.columns:
         _doubt_skipped(columns, choice, skipped, is_wide, path, reading)
     if is_wide:
@@ -127,6 +131,15 @@ def _refuse_parts_in_rows(table: TextTable, path: Path) -> None:
                 f"{path}: its column {name} marks rows as real or imaginary parts; give each part its own columns, or "
                 "set channel.iq_axis=0 if whole responses take turns"
             )
+
+
+def _refuse_placed_rows(rows: Rows, axis: int | None, path: Path) -> None:
+    """Once rows are joined in pairs, no column can say where each belongs."""
+    if rows.keys or axis is not None:
+        raise InputError(
+            f"{path} has columns that place its rows, so the rows cannot be I and Q in "
+            "turn; give each part its own column, under the names real and imag"
+        )
 
 
 def _joined(field: Field, path: Path, reading: Reading) -> tuple[list[Field], Reading]:
