@@ -137,6 +137,12 @@ def test_a_faulty_delay_in_json_is_not_passed_over(first, message, tmp_path):
     assert message in complaint(save(tmp_path / "a.json", json.dumps(content)))
 
 
+def test_a_refusal_names_the_list_that_was_lost_to_a_word(tmp_path):
+    content = {"delay_ns": [0, 4], "power_db": ["n/a", -6], "phase_deg": [0, 90]}
+    message = complaint(save(tmp_path / "a.json", json.dumps(content)))
+    assert re.search("power_db was not used.*holds several arrays", message)
+
+
 def test_a_sample_rate_in_the_file_is_not_passed_over(tmp_path):
     path = save(tmp_path / "a.mat", {"h": np.kron(RECORD, [1, 0]), "fs": 1e9})
     assert re.search("fs was not used.*channel.sample_period_ns", complaint(path))

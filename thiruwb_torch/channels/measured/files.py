@@ -80,9 +80,7 @@ def _responses(file: Path, reading: Reading) -> list[Response]:
     if touchstone.SUFFIX.fullmatch(suffix):
         return read_container(touchstone.touchstone_variables(text, file), file, reading)
     if suffix == ".json" or re.match(r'\s*(\[\s*[-\d\[{]|\{\s*")', text):
-        variables = json_variables(text, file)
-        _doubt_lists_of_text(text, variables, file, reading)
-        return read_container(variables, file, reading)
+        return _from_json(text, file, reading)
     if is_decaranging(text):
         return read_decaranging(text, file, reading)
     if (cells := list_variables(text, file)) is not None:
@@ -93,6 +91,19 @@ def _responses(file: Path, reading: Reading) -> list[Response]:
     except NoNumbers as error:
         raise NoChannel(str(error)) from None
     return read_table(table, file, replace(reading, antenna_axis=None))
+
+
+def _from_json(text: str, file: Path, reading: Reading) -> list[Response]:
+    variables = json_variables(text, file)
+    _doubt_lists_of_text(text, variables, file, reading)
+    lost = list(reading.doubts)
+    try:
+        return read_container(variables, file, reading)
+    except InputError as error:
+        if not lost:
+            raise
+        # The refusal alone would advise reading what is left, such as the phases.
+        raise type(error)(f"{lost[0]}. As it is, {error}") from None
 
 
 def _doubt_lists_of_text(text: str, variables: dict[str, Variable], file: Path, reading: Reading) -> None:
