@@ -36,7 +36,8 @@ def size_of_unit(name: str, meaning: Meaning, values: np.ndarray, place: str, re
         known = ", ".join(unit for unit, (role, _) in UNITS.items() if role == meaning.role)
         raise InputError(f"{place}: the unit of {name!r} is not known; name one of {known}, or set {remedy}")
     if is_sure:
-        reading.notes.append(f"took {name} to be in {unit}")
+        setting = "delay_unit_ns" if meaning.role == "time" else "frequency_step_mhz"
+        reading.notes.append(f"took {name} to be in {unit} (channel.{setting})")
     else:
         reading.doubts.append(f"{place}: {name} has no unit, and was taken to be in {unit}. Set {remedy}")
     return UNITS[unit][1]
