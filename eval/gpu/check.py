@@ -15,11 +15,38 @@ import numpy as np
 import torch
 
 import thiruwb_torch as uwb
+from eval.gpu.traffic import count_block, paths_of_a_gpu
 from thiruwb_torch._kernels import compiling
+from thiruwb_torch.evaluation.compiled_steps import make_views
+from thiruwb_torch.frontend.views import View
+
+_TOO_MANY_LAUNCHES = 150
 
 
 def llrs(detectors: list[uwb.Detector], observation: uwb.Observation) -> torch.Tensor:
     return torch.stack([detector(observation).llr for detector in detectors])
+
+
+def llrs_under_load() -> None:
+    """Run the compiled views and iterations of `amp` and `chip_sic` on a crowded link."""
+    system = uwb.System(users=6, frames_per_symbol=2, chips_per_frame=5, symbols=2)
+    scenario = uwb.Scenario(system=system, channel=uwb.Ieee3a(taps=4), rake=uwb.Rake(3), score="all")
+    detectors = [uwb.Amp(4), uwb.TurboDetector(uwb.ChipCancellation(), 2)]
+    observation = uwb.simulate(scenario, 2, torch.Generator().manual_seed(0)).observe(3)
+    # The chips are made uncompiled, since drawing their noise magnifies rounding.
+    observation.received()
+    cpu = torch.device("cpu")
+    compiling.compiled(make_views, cpu)(observation, (View("graph"), View("chips", idle=False)))
+    compiling.compiled(llrs, cpu)(detectors, observation)
+
+
+def require_few_launches() -> None:
+    """Refuse a compiled block of `amp` with 96 users that takes too many launches."""
+    case = uwb.suite()["users_96"]
+    *_, (_, _, launches, _) = count_block(case.scenario, {"amp": uwb.Amp(12)}, [case.snr_db], True, packets=2)
+    print(f"amp with 96 users: {launches} launches a block", flush=True)
+    if launches >= _TOO_MANY_LAUNCHES:
+        sys.exit(f"a compiled block of amp must take under {_TOO_MANY_LAUNCHES} launches")
 
 
 def lower_and_compile(folder: Path) -> None:
@@ -44,6 +71,8 @@ def lower_and_compile(folder: Path) -> None:
         observation = uwb.simulate(scenario, 5, torch.Generator().manual_seed(0)).observe(3)
         with torch.no_grad():
             compiling.compiled(llrs, torch.device("cpu"))(list(detectors.values()), observation)
+            with paths_of_a_gpu(packets=2):
+                llrs_under_load()
     for number, graph in enumerate(graphs):
         sizes = [len(kernel.compile_for_sm_80()) for _, kernel in kernels_in(graph.source)]
         print(f"{graph.name}: {len(sizes)} kernels compiled for sm_80, {sum(sizes):,} bytes", flush=True)
@@ -60,7 +89,8 @@ def compare(folder: Path) -> None:
         name, source, inputs, expected = torch.load(path, weights_only=True)
         found = interpret(source, inputs)[: len(expected)]
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
-        worst = max(float((one - other).abs().max()) for one, other in zip(found, expected, strict=True))
+        gaps = [one.double() - other.double() for one, other in zip(found, expected, strict=True)]
+        worst = max(float(gap.abs().max()) for gap in gaps)
         print(f"{name}: the interpreter is within {worst:.1e} of eager")
 
 
@@ -71,6 +101,7 @@ def main() -> None:
     if saved_graphs:
         compare(saved_graphs)
         return
+    require_few_launches()
     with tempfile.TemporaryDirectory() as folder:
         lower_and_compile(Path(folder))
         # Triton chooses between compiling and interpreting when it is imported, so this takes another process.
