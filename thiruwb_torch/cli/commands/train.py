@@ -41,7 +41,7 @@ def command(config: Config, folder: Path) -> float:
 
     arguments |= build_training(config, scenario) | {"seed": config["seed"], "after_validation": _report_progress}
     try:
-        best = train(detector=detector, output_dir=folder, config=dict(config), **arguments)  # type: ignore[arg-type]
+        best = train(detector=detector, output_dir=folder, config=dict(config), **arguments)
     except TrainingInterrupted as stopped:
         say(f"last.ckpt is at step {stopped.step}. To carry on, run the same command with output_dir={folder}")
         raise
