@@ -139,4 +139,5 @@ def test_vary_has_the_defaults_of_evaluate():
     def defaults(function):
         return {name: one.default for name, one in inspect.signature(function).parameters.items()}
 
-    assert defaults(checked_run) | {"output_dir": None, "progress": None} == defaults(uwb.evaluate)
+    of_a_run = defaults(checked_run) | {"output_dir": None, "progress": None}
+    assert of_a_run == defaults(uwb.evaluate) | {"seeds_on_cpu": False}

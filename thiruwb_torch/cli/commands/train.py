@@ -27,7 +27,7 @@ def command(config: Config, folder: Path) -> float:
     """Return the best validation loss, for Hydra's sweepers."""
     require_known_keys(config, (*SCENARIO_KEYS, *_KEYS))
     scenario, detector = build_scenario(config, say), _learning_detector(config)
-    arguments = {
+    arguments: dict[str, Any] = {
         "snr_db": build_points(config, scenario),
         "optimizer": build_later("optimizer", config["optimizer"]),
         "schedule": build_later("schedule", config["schedule"]) if config.get("schedule") else None,
