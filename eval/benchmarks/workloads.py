@@ -57,6 +57,7 @@ CROWDED: dict[str, Any] = {
     "score": "all",
     "fixed": False,
 }
+USERS_96: dict[str, Any] = CROWDED | {"users": 96}
 
 
 class Unscreened(uwb.TurboDetector):
@@ -234,7 +235,7 @@ def k_best(of_sionna: bool) -> Run:
     bits = torch.randn(batch, size, 1, generator=generator).sign()
     noise = torch.randn(batch, size, 1, dtype=torch.complex64, generator=generator)
     noise_power = 0.4
-    received = matrix @ bits.cfloat() + noise_power**0.5 * noise
+    received = matrix @ bits.to(matrix.dtype) + noise_power**0.5 * noise
     if not of_sionna:
         ours = uwb.KBest(64)
         arguments = (received.to(DEVICE), matrix.to(DEVICE), noise_power / 2)
@@ -362,8 +363,8 @@ CASES: dict[str, Callable[[], Run]] = {
     "crowded learned_amp 6": lambda: sweep(
         detectors={"learned_amp": uwb.load_detector("learned_amp", detector=uwb.LearnedAmp(6))}, **CROWDED
     ),
-    "96 users amp": lambda: sweep(detectors={"amp": uwb.Amp(12)}, **CROWDED | {"users": 96}),
-    "96 users search": lambda: sweep(detectors={"search": uwb.Search()}, **CROWDED | {"users": 96}),
+    "96 users amp": lambda: sweep(detectors={"amp": uwb.Amp(12)}, **USERS_96),
+    "96 users search": lambda: sweep(detectors={"search": uwb.Search()}, **USERS_96),
     "k_best": partial(k_best, of_sionna=False),
     "k_best sionna": partial(k_best, of_sionna=True),
     "all scored": partial(sweep, score="all"),
