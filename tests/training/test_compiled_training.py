@@ -178,7 +178,14 @@ class Branching(uwb.Detector):
         return uwb.Detection(self.scale * matched[None])
 
 
+class ReadsTheEdges(Network):
+    def forward(self, observation):
+        mean_gain = observation.collisions.edges().gain.mean()
+        return uwb.Detection((1 + mean_gain) * super().forward(observation).llr_by_iteration)
+
+
 UNCOMPILED = {
+    "reads collisions.edges": lambda: (ReadsTheEdges(), small_scenario("delays", users=6)),
     "a decoder": lambda: (sic(), replace(small_scenario(symbols=24), fec=uwb.Convolutional(24)), -4),
     "static_shapes=False": lambda: (uwb.LearnedAmp(3, tolerance=0.01), SCENARIO),
     r"Branching .* line \d+ of test_compiled_training.py": lambda: (Branching(), SCENARIO),

@@ -21,6 +21,7 @@ from thiruwb_torch.simulation.plan import Plan
 from thiruwb_torch.simulation.reference import Reference
 
 DECODED = "a decoder or a demodulator runs with it"
+READS_EDGES = "it reads collisions.edges(), whose length changes from call to call"
 VARYING_SHAPES = (
     "its needs say static_shapes=False, as they do for a detector that searches, "
     "factorises, enumerates many colliders or stops on convergence"
@@ -50,7 +51,7 @@ def why_not_compiled(
     if not needs.is_static(packets.collisions):
         return VARYING_SHAPES
     if EDGES in views:
-        return "it reads collisions.edges(), whose length changes from block to block"
+        return READS_EDGES
     return None
 
 

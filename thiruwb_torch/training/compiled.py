@@ -15,10 +15,15 @@ from thiruwb_torch.detectors.guard import name_of, require_no_edits, watch_over
 from thiruwb_torch.detectors.shortcuts import is_hooked
 from thiruwb_torch.evaluation import scoring
 from thiruwb_torch.evaluation.compile_hint import CompileHint
-from thiruwb_torch.evaluation.compiled_steps import DECODED, VARYING_SHAPES, make_views
+from thiruwb_torch.evaluation.compiled_steps import (
+    DECODED,
+    READS_EDGES,
+    VARYING_SHAPES,
+    make_views,
+)
 from thiruwb_torch.evaluation.compiler import Compiler
 from thiruwb_torch.frontend.observation import MatrixObservation, Observation
-from thiruwb_torch.frontend.views import View, recording_views
+from thiruwb_torch.frontend.views import EDGES, View, recording_views
 from thiruwb_torch.simulation.batch import Batch
 from thiruwb_torch.simulation.receivers import needs_of
 from thiruwb_torch.training.sources import Origin, Simulated
@@ -63,7 +68,7 @@ class CompiledTraining:
 
     def _suits(self, batch: Batch, origin: Origin, name: str) -> bool:
         """Count a batch's shapes, and return whether it is one to compile."""
-        reason = _why_not_compiled(batch, origin)
+        reason = _why_not_compiled(batch, origin, self._views)
         if reason is not None:
             # Other batches of a mix may still be compiled, so this is not under `name`.
             self.compiler.leave_out(f"batches of {name}", reason)
@@ -115,9 +120,13 @@ def _llr_by_iteration(
     return detect(receiver, observation, users=users).llr_by_iteration
 
 
-def _why_not_compiled(batch: Batch, origin: Origin) -> str | None:
+def _why_not_compiled(
+    batch: Batch, origin: Origin, views: tuple[View, ...]
+) -> str | None:
     if batch.receiver._decodes:
         return DECODED
+    if EDGES in views:
+        return READS_EDGES
     # A graph would pass over a hook that is added later, or be made anew at each call
     # of one that keeps what it sees.
     if is_hooked(batch.receiver) or _has_backward_hooks(batch.receiver):
