@@ -14,6 +14,7 @@ comparison judge it against tuned rivals.
 # sees only what is the same for both signs of a bit, so it need not learn that symmetry.
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import torch
@@ -48,7 +49,7 @@ class GraphNet(uwb.IterativeDetector):
             mean = uwb.soft_bits(iteration.llr)
 
     def needs(self, scenario: uwb.Setup) -> uwb.Needs:
-        return uwb.Needs(view="graph")
+        return replace(super().needs(scenario), view="graph")
 
 
 # %%
