@@ -187,8 +187,8 @@ class ReadsTheEdges(Network):
 UNCOMPILED = {
     "reads collisions.edges": lambda: (ReadsTheEdges(), small_scenario("delays", users=6)),
     "a decoder": lambda: (sic(), replace(small_scenario(symbols=24), fec=uwb.Convolutional(24)), -4),
-    "static_shapes=False": lambda: (uwb.LearnedAmp(3, tolerance=0.01), SCENARIO),
-    r"Branching .* line \d+ of test_compiled_training.py": lambda: (Branching(), SCENARIO),
+    "static_shapes=False.*pass static_shapes=True": lambda: (uwb.LearnedAmp(3, tolerance=0.01), SCENARIO),
+    r"Branching .* line \d+ of test_compiled_training.py; use torch.where": lambda: (Branching(), SCENARIO),
 }
 
 

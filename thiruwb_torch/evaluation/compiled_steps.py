@@ -23,8 +23,9 @@ from thiruwb_torch.simulation.reference import Reference
 DECODED = "a decoder or a demodulator runs with it"
 READS_EDGES = "it reads collisions.edges(), whose length changes from call to call"
 VARYING_SHAPES = (
-    "its needs say static_shapes=False, as they do for a detector that searches, "
-    "factorises, enumerates many colliders or stops on convergence"
+    "its needs say static_shapes=False. A built-in detector says so if it searches, "
+    "factorises, enumerates many colliders or has a tolerance. If your own needs() "
+    "builds a Needs, pass static_shapes=True to have it compiled"
 )
 
 

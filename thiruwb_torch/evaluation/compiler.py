@@ -78,6 +78,11 @@ class Compiler:
         cause = getattr(error, "inner_exception", error)
         kind = type(cause).__name__
         reason = _first_line(cause) + _place_of(error)
+        if reason.startswith("Data-dependent branching"):
+            reason = (
+                f"it branches on a tensor's values{_place_of(error)}; "
+                "use torch.where there"
+            )
         if kind == "FailOnRecompileLimitHit":
             reason = "its shapes, or values that it keeps, change from call to call"
         if kind == "CppCompileError" and " " in _TORCH_FOLDER:
