@@ -58,6 +58,7 @@ def test_a_killed_run_carries_on_without_a_compiler(tmp_path):
     with started("evaluate", *SWEEP, "compile=true", folder=tmp_path, environment=no_compiler) as process:
         code, output = finish(process)
     assert (code, "leaves everything uncompiled" in output) == (0, True), output
+    assert "Progress will pause" in output
     assert counts(uwb.load_results(tmp_path / "out")) == unbroken_counts()
 
 

@@ -288,4 +288,5 @@ def test_the_command_compiles_a_run_that_began_uncompiled(run_command, graphs):
     assert not graphs
     code, output = run_command("train", *line.split(), "trainer.max_steps=8", "compile=true")
     assert (code, "step 8 of 8" in output, "uncompiled" in output) == (0, True, False)
+    assert "Progress will pause" in output
     assert graphs

@@ -32,6 +32,11 @@ def say(text: str) -> None:
             print(text, flush=True)
 
 
+def announce_compiling() -> None:
+    """Explain the pause that compile=true makes, which would look like a hang."""
+    say("Progress will pause while each detector is compiled, for a minute or so.")
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
     """Print a table. Its first columns are text, and the others are set flush right."""
     body = [list(map(str, row)) for row in rows]

@@ -11,7 +11,7 @@ from thiruwb_torch._support.description.building import build
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch._support.settings import flattened
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_grids, build_scenario
-from thiruwb_torch.cli.console import say, sweep_progress
+from thiruwb_torch.cli.console import announce_compiling, say, sweep_progress
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.cli.sweep_report import TABLES, print_report
 from thiruwb_torch.cli.torchrun import joined_ranks
@@ -89,6 +89,8 @@ def command(config: Config, folder: Path) -> None:
     table = require_choice("table", config.get("table", "last"), TABLES)
     sweeps, place = _sweeps(config, folder), folder
     with joined_ranks(resolve_device(config["device"])):
+        if config.get("compile"):
+            announce_compiling()
         try:
             for own, place in sweeps:
                 print_report(run_sweep(own, place), place, table)

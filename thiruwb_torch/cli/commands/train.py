@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch._support.devices import resolve_device
 from thiruwb_torch.cli.build import SCENARIO_KEYS, build_detectors, build_later, build_points, build_scenario
-from thiruwb_torch.cli.console import print_table, say
+from thiruwb_torch.cli.console import announce_compiling, print_table, say
 from thiruwb_torch.cli.launch import Config, require_known_keys
 from thiruwb_torch.cli.multirun import report_result, swept_settings
 from thiruwb_torch.detectors.base import Detector
@@ -40,6 +40,8 @@ def command(config: Config, folder: Path) -> float:
     from thiruwb_torch.training import TrainingInterrupted, train
 
     arguments |= build_training(config, scenario) | {"seed": config["seed"], "after_validation": _report_progress}
+    if arguments["compile"]:
+        announce_compiling()
     try:
         best = train(detector=detector, output_dir=folder, config=dict(config), **arguments)
     except TrainingInterrupted as stopped:
