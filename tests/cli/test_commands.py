@@ -1,7 +1,7 @@
 import json
+from importlib import metadata
 
 import pytest
-import torch
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 
 import thiruwb_torch as uwb
@@ -60,7 +60,7 @@ def test_the_command_is_the_function(run_command, tmp_path):
     )
     assert len(read_csv(tmp_path / "out/results.csv")) == 2 * (1 + 3 * 3 + 1)
     stored = json.loads((tmp_path / "out/results.json").read_text())
-    assert (stored["config"]["rake"]["fingers"], stored["versions"]["torch"]) == (10, torch.__version__)
+    assert (stored["config"]["rake"]["fingers"], stored["versions"]["torch"]) == (10, metadata.version("torch"))
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert "\x1b" not in output
     assert "\r" not in output

@@ -1,6 +1,6 @@
 """The comparison folders of earlier releases.
 
-Release 1.2 kept its rows only in the tables. Up to 1.3, a GPU drew its own packets.
+Release 1.2 kept its rows only in the tables, and a GPU drew its own packets.
 """
 
 import contextlib

@@ -76,7 +76,7 @@ class Loop:
     _symbol_detector: SymbolDetector | None = None
     shares: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
 
-    def decide(self, extrinsic: Tensor, users: slice = EVERYONE) -> Iteration:
+    def decide(self, extrinsic: Tensor, users: slice | None = None) -> Iteration:
         """Sum each bit's extrinsic LLRs, and add its prior and what the decoder says.
 
         Args:
@@ -84,6 +84,8 @@ class Loop:
                 [users, messages, batch, symbols].
             users: The users whose LLRs these are, if not everyone.
         """
+        # torch 2.11 cannot trace a wrapped function whose default is a slice.
+        users = EVERYONE if users is None else users
         prior = None if self.prior is None else self.prior[:, users]
         is_per_bit = extrinsic.ndim == 3
         if is_per_bit:
