@@ -1,9 +1,11 @@
 """The benchmark's cases. Each is set up once, and then run for about a given number of seconds."""
 
 import math
+import statistics
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -97,13 +99,24 @@ def chip_by_chip() -> Run:
     (Path(folder.name) / "data").mkdir()
     np.save(Path(folder.name) / "data/cm1_taps.npy", uwb.Ieee3a(1).fixed(1000).responses.numpy())
 
-    def run(seconds: float) -> Speed:
-        baseline.__file__ = str(Path(folder.name) / "baseline.py")
+    def on_one_core(seconds: float) -> Speed:
         # Like a sweep, it keeps its heap. Page faults could otherwise halve its speed.
         scratch_memory = reserve_scratch_memory()
         speed = Speed(*baseline.measure(seconds))
         del scratch_memory
         return speed
+
+    def run(seconds: float) -> Speed:
+        baseline.__file__ = str(Path(folder.name) / "baseline.py")
+        # A copy on each core is faster and steadier than one copy that shares them all.
+        cores = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            with ThreadPoolExecutor(cores) as pool:
+                speeds = list(pool.map(on_one_core, [seconds] * cores))
+        finally:
+            torch.set_num_threads(cores)
+        return Speed(sum(one.bits_per_second for one in speeds), statistics.mean(one.ber for one in speeds))
 
     return run
 
