@@ -40,6 +40,12 @@ def total(values: Tensor) -> Tensor:
 
 def weighted_total(weights: Tensor, values: Tensor) -> Tensor:
     """Return (weights * of_others(values)).sum(0)."""
+    is_everyone = weights.shape[1] > 1
+    if torch.compiler.is_compiling() and is_everyone and len(weights) < _STEPS:
+        # Rolled values are read in place, where `of_others` would compute and store most of them twice.
+        stored = materialise(values)
+        products = [weight * stored.roll(-1 - other, 0) for other, weight in enumerate(weights.unbind())]
+        return functools.reduce(torch.add, products)
     # An accelerator wants few calls, and the compiler fuses the two itself.
     if weights.device.type != "cpu" or torch.compiler.is_compiling() or not len(weights):
         return total(weights * of_others(values, weights.shape[1]))
