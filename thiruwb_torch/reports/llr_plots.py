@@ -149,7 +149,9 @@ def _ber(named: Mapping[str, Inspection], axes: "Axes") -> None:
         style = _style(name, named)
         colour = style["color"]
         counts = one.counts()
-        ber, low, high = one.summary()["ber"], counts["ber_low"], counts["ber_high"]
+        ber = one.summary()["ber"]
+        low = counts["ber_low"]
+        high = counts["ber_high"]
         iterations = np.arange(len(ber)) + 1
         has_errors = ber > 0
         on_the_line = np.where(has_errors, ber, np.nan)
