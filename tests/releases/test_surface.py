@@ -63,6 +63,7 @@ def test_every_released_signature_still_fits(release):
         if released is not None:
             faults += [f"{path}: {fault}" for fault in breaks(released, surface.parameters(present))]
     explained = [f"{name}: iterations has another default" for name in TWO_ITERATIONS_BY_NONE]
+    explained.append("Loop.decide: users has another default")
     assert [fault for fault in faults if fault not in explained] == []
 
 
@@ -73,6 +74,12 @@ def test_the_default_iterations_are_the_released_ones(name):
     assert kind([uwb.Exact()] * 3).iterations == 3
     with pytest.raises(uwb.InputError, match="iterations=2, but 3"):
         kind([uwb.Exact()] * 3, iterations=2)
+
+
+def test_the_default_users_of_a_decision_are_still_all():
+    loop = uwb.Loop([], prior=torch.tensor([[[1.0], [2.0]]]))
+    extrinsic = torch.ones(1, 2, 1)
+    assert loop.decide(extrinsic).llr.tolist() == loop.decide(extrinsic, slice(None)).llr.tolist() == [[[2], [3]]]
 
 
 def test_the_record_of_989d14c_has_all_its_exports():

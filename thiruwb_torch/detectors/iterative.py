@@ -84,7 +84,7 @@ class Loop:
                 [users, messages, batch, symbols].
             users: The users whose LLRs these are, if not everyone.
         """
-        # torch 2.11 cannot trace a wrapped function whose default is a slice.
+        # torch 2.11 cannot trace a default that is a slice.
         users = EVERYONE if users is None else users
         prior = None if self.prior is None else self.prior[:, users]
         is_per_bit = extrinsic.ndim == 3
