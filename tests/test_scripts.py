@@ -122,6 +122,7 @@ def test_a_script_accepts_its_released_arguments(command, run_script, monkeypatc
         run_script(module.replace(".", "/") + ".py", *arguments)
 
 
+@pytest.mark.slow
 def test_a_forwarder_runs_from_any_folder(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     command = [sys.executable, str(ROOT / "eval/guards.py"), "--help"]

@@ -144,6 +144,7 @@ def test_what_is_given_is_used(given, tmp_path):
     assert (np.count_nonzero(found.users[0].response) == 6) == ("taps" in given)
 
 
+@pytest.mark.slow
 def test_windows_lose_nothing_and_reads_stay_short(tmp_path, monkeypatch):
     air = on_air(COMPLEX, powers_db=[0, 10], symbols=900, chips_per_frame=20, spread=150_000)
     whole = found_in(air, tmp_path, 10)

@@ -66,6 +66,7 @@ def test_the_command_is_the_function(run_command, tmp_path):
     assert "\r" not in output
 
 
+@pytest.mark.slow
 @weights_from_elsewhere
 @pytest.mark.usefixtures("no_reports", "rough_bounds")
 @pytest.mark.parametrize(

@@ -209,6 +209,7 @@ class Net(uwb.Amp):
 """
 
 
+@pytest.mark.slow
 def test_a_trained_preset_takes_each_scenarios_depth_if_its_weights_allow(run_command, tmp_path):
     (tmp_path / "mine/detectors").mkdir(parents=True)
     (tmp_path / "mine/deep_net.py").write_text(NETWORK)

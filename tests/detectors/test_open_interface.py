@@ -88,6 +88,7 @@ def assert_alike(scenario, original, copy, snr_db=3):
             np.testing.assert_allclose(views[1][name], expected, rtol=1e-2, atol=1e-2, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 @pytest.mark.parametrize("label", PAIRS)
 def test_a_copy_has_the_same_counts_memory_plan_views_and_cost(label, name, monkeypatch):

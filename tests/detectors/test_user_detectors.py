@@ -52,6 +52,7 @@ def trained(detector, folder):
     return train(SCENARIO, detector, 10, folder, recipe=RECIPE, trainer={"max_steps": 2})
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("rough_bounds")
 @pytest.mark.parametrize("name", WORKING)
 def test_every_tool_agrees_with_a_plain_loop(name, amp_errors, tmp_path):

@@ -125,6 +125,7 @@ def test_an_estimate_of_the_wrong_sign_is_found(error_db):
     assert abs(row.ber - q_function(10 ** (-error_db / 20)) - q_function(10**0.8)) < SIGMAS * standard_error(row)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "rake"),
     [([0.6, 0.8j], uwb.Rake()), ([0.98, 0.2], uwb.Rake(1, "strongest")), ([0.6, 0.8], uwb.Rake(1))],

@@ -67,6 +67,7 @@ def test_the_bad_channels_of_few_fingers_are_found():
     assert abs(row.ber - bound.ber) < SIGMAS * standard_error(row)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [

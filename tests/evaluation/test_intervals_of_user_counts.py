@@ -58,6 +58,7 @@ def made_up(template, seed, **errors_by_label):
     return replace(template, rows=tuple(rows), config=template.config | {"resolved": {"seed": seed}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.15])
 @pytest.mark.parametrize("share_packets", [False, True])
 def test_the_mean_over_seeds_is_covered(spread, share_packets, template):

@@ -158,6 +158,7 @@ def test_few_symbols_are_picked_out_or_none(chips, least, most, monkeypatch):
     assert least <= sum(picked) / (100 * 200) <= most
 
 
+@pytest.mark.slow
 def test_each_step_compiles_once_however_many_symbols_and_points_are_left(monkeypatch):
     """Two simulations, and for each detector its worst case, margin and errors. Two of them prepare something."""
     traced = traced_graphs(monkeypatch)

@@ -17,6 +17,7 @@ def assert_covers(hits, runs):
     assert hits / runs > 0.95 - 3 * math.sqrt(0.95 * 0.05 / runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ber", "shape", "stop"),
     [

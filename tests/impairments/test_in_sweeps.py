@@ -116,6 +116,7 @@ def test_the_bounds_are_for_gaussian_noise_and_say_so():
         uwb.evaluate(replace(small_scenario(), impairments=ALL), {"a": turbo()}, 2, estimator="importance")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duty", [0.004, 0.3])
 def test_intervals_hold_when_errors_come_in_whole_packets(duty):
     """Wi-Fi over the whole band is more white noise, in some of the packets."""

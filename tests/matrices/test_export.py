@@ -38,6 +38,7 @@ def exported(name, is_complex, any_batch=True):
     return receiver, torch.export.export(receiver, inputs(5, is_complex, 0), dynamic_shapes=shapes)
 
 
+@pytest.mark.slow
 # torch 2.11 warns of its own way of loading the weights.
 @pytest.mark.filterwarnings("ignore:The given buffer is not writable:UserWarning")
 @pytest.mark.parametrize(("name", "is_complex"), CASES)

@@ -146,6 +146,7 @@ class Counting(lightning.Callback):
 """
 
 
+@pytest.mark.slow
 @too_few_steps_to_learn
 @printed("already at step 8")
 @pytest.mark.parametrize(
