@@ -40,5 +40,7 @@ def _with_numbers_as_written(text: str) -> str:
         elif re.fullmatch(r"0[xb]\w+" if key == "polynomials" else r"[-+]?[\d.]+(:[-+]?[\d.]+)+", token.value):
             edits.append((token, f'"{token.value}"'))
     for token, written in reversed(edits):
-        text = text[: token.start_mark.index] + str(written) + text[token.end_mark.index :]
+        start, end = token.start_mark, token.end_mark
+        if start and end:
+            text = text[: start.index] + str(written) + text[end.index :]
     return text
