@@ -37,7 +37,7 @@ def learned_with_a_code() -> None:
     detectors = {
         "plain": uwb.TurboDetector(uwb.SoftCancellation(), 5),
         "true variance": uwb.TurboDetector(uwb.SoftCancellation(true_variance=True), 5),
-        "learned": uwb.load_detector(),
+        "learned": uwb.load_detector("crowded"),
     }
     rows = []
     for where, snr_db in (("after", 6), ("after", 8), ("in the loop", 4), ("in the loop", 6)):

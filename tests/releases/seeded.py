@@ -34,7 +34,7 @@ SCREENED = {
     "hybrid": turbo(uwb.Hybrid(strongest=1), 3),
     "exact": turbo(uwb.Exact()),
 }
-CHEAP = ON_CHIPS | {"sic": SCREENED["sic"], "hybrid": SCREENED["hybrid"], "learned": uwb.load_detector()}
+CHEAP = ON_CHIPS | {"sic": SCREENED["sic"], "hybrid": SCREENED["hybrid"], "learned": uwb.load_detector("crowded")}
 JOINT = {
     "lmmse": uwb.Lmmse(),
     "decorrelator": uwb.Decorrelator(),

@@ -46,6 +46,7 @@ def resumed(run_command, sample, bits, *changes):
 @pytest.mark.usefixtures("rough_bounds")
 @weights_from_elsewhere
 @printed("cannot be verified")
+@printed("goes on with the weights crowded")
 @pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize("sample", SWEEPS, ids=lambda path: path.name)
 def test_a_sweep_keeps_its_counts_and_goes_on(sample, run_command, tmp_path):
@@ -56,7 +57,8 @@ def test_a_sweep_keeps_its_counts_and_goes_on(sample, run_command, tmp_path):
     code, output = resumed(run_command, sample, 2 * bits)
     assert (code, min(found[0] for found in counted(tmp_path / "out").values())) == (0, 2 * bits), output
     if sample.parent == V3:
-        run_command(*line.split(), f"stop.max_bits={2 * bits}", "output_dir=new")
+        its_weights = ["detectors.learned.checkpoint=crowded"] if "learned" in line else []
+        run_command(*line.split(), *its_weights, f"stop.max_bits={2 * bits}", "output_dir=new")
         assert counted(tmp_path / "out") == counted(tmp_path / "new")
 
 

@@ -1,6 +1,7 @@
 """What release 1.0 wrote opens whole, and goes on."""
 
 import functools
+import json
 import shutil
 
 import pytest
@@ -68,9 +69,21 @@ def test_version_1_captures_open(name):
 
 @pytest.mark.usefixtures("rough_bounds")
 @weights_from_elsewhere
-def test_a_folder_of_the_first_shipped_values_resumes_with_them(tmp_path):
-    scenario, earlier = uwb.Scenario(system=uwb.System(symbols=10)), uwb.load_detector("crowded_1.0")
+@pytest.mark.parametrize("name", ["crowded_1.0", "crowded"])
+def test_a_folder_of_earlier_default_weights_resumes_with_them(name, tmp_path):
+    scenario, earlier = uwb.Scenario(system=uwb.System(symbols=10)), uwb.load_detector(name)
     uwb.evaluate(scenario, {"learned": earlier}, 0, stop=budget(500), output_dir=tmp_path)
-    with pytest.warns(UserWarning, match="crowded_1.0"):
-        resumed = uwb.evaluate(scenario, {"learned": uwb.load_detector()}, 0, stop=budget(3000), output_dir=tmp_path)
-    assert counts(resumed) == counts(uwb.evaluate(scenario, {"learned": earlier}, 0, stop=budget(3000)))
+
+    def resumed(bits):
+        return uwb.evaluate(scenario, {"learned": uwb.load_detector()}, 0, stop=budget(bits), output_dir=tmp_path)
+
+    # This release began the folder, so those weights were asked for by name.
+    with pytest.raises(uwb.InputError, match="holds another run"):
+        resumed(1000)
+    path = tmp_path / "state.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
+    for bits in (1000, 3000):
+        with pytest.warns(UserWarning, match=f"with the weights {name},"):
+            results = resumed(bits)
+    assert counts(results) == counts(uwb.evaluate(scenario, {"learned": earlier}, 0, stop=budget(3000)))
+    assert f"'learned' has the weights {name}, the default when this run began" in results.config["cautions"]

@@ -67,7 +67,7 @@ def test_a_trained_layer_stays_trained_in_a_new_loop():
     ],
 )
 def test_a_sweep_far_outside_the_training_is_named(system, snr_db, named):
-    found = cautions(uwb.load_detector(), replace(CROWDED, system=replace(CROWDED.system, **system)), snr_db)
+    found = cautions(uwb.load_detector("crowded"), replace(CROWDED, system=replace(CROWDED.system, **system)), snr_db)
     assert named in found if named else not found
 
 
@@ -96,7 +96,9 @@ def test_any_preset_takes_a_checkpoint(run_command, tmp_path):
     line = ["--config-dir", ".", "experiment=crowded", "snr_db=12", "stop.max_bits=3000", "output_dir=out"]
     line += ["detectors=[sic_true_variance,learned,net]", "detectors.sic_true_variance.checkpoint=crowded"]
     code, output = run_command("eval", *line, "detectors.net.checkpoint=net.json")
-    assert (code, "warning" in output, "learned was trained on: system.users 48" in output) == (0, False, True), output
+    assert (code, "warning" in output, "learned was trained on: system.users 2 to" in output) == (0, False, True), (
+        output
+    )
     found = counts(uwb.load_results("out"))
     assert found["learned", 5, 12] == found["sic_true_variance", 5, 12]
     assert "iterations was 5 and is now 3" in run_command("eval", *line, "iterations=3")[1]

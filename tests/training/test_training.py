@@ -130,3 +130,14 @@ def test_the_shipped_values_beat_plain_sic_on_crowded():
     gain = results.ber("sic", 12) / results.ber("learned", 12)
     assert gain.low > 2
     assert gain.high > 2.5
+
+
+@pytest.mark.slow
+@weights_from_elsewhere
+@pytest.mark.parametrize("interferer_db", [0, 10, 30, 60])
+@pytest.mark.parametrize("users", [2, 6, 16])
+def test_the_shipped_values_are_not_clearly_worse_than_sic_at_any_powers(users, interferer_db):
+    system = uwb.System(users=users, chips_per_frame=80, symbols=50, interferer_db=interferer_db)
+    scenario = uwb.Scenario(system=system, rake=uwb.Rake(10))
+    results = uwb.evaluate(scenario, {"sic": turbo("sic", 5), "learned": uwb.load_detector()}, 8, stop=budget(30_000))
+    assert (results.ber("learned") / results.ber("sic")).low < 1.02

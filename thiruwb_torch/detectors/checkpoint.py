@@ -112,7 +112,7 @@ def load_detector(
 
     Args:
         checkpoint: A `.ckpt` or `.json` file, or a name from `shipped_weights`. The
-            default is "crowded".
+            default is "mixed".
         pulse_detector: An instance of your own pulse detector, or a list of them.
         detector: An instance of your own detector. A copy of it gets the stored values.
             In a `Search`, they go to the first detector.
@@ -127,7 +127,7 @@ def load_detector(
         'ChipCancellation'
     """
     if checkpoint is None:
-        checkpoint = "crowded"
+        checkpoint = "mixed"
     if detector is not None:
         return load_into(copied(require_detector(detector)), checkpoint)
     path, content = _open(checkpoint)

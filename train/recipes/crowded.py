@@ -20,7 +20,7 @@ def compare() -> None:
     """Set the shipped values against plain SIC, on shared draws."""
     candidates = {str(damping): sic(damping=damping) for damping in DAMPINGS}
     best = best_of(CROWDED, candidates, SNR_DB, bits=10**6)
-    pair = {"plain": sic(), "learned": uwb.load_detector()}
+    pair = {"plain": sic(), "learned": uwb.load_detector("crowded")}
     others = {
         f"best fixed damping, {best}": candidates[best],
         "true variance": sic(true_variance=True),
@@ -36,7 +36,7 @@ def imperfect() -> None:
     """Train again with wrong channel estimates, to see what that wins back."""
     detectors = {
         "plain": sic(),
-        "shipped": uwb.load_detector(),
+        "shipped": uwb.load_detector("crowded"),
         "trained with the error": trained("estimation_error_db=-15"),
     }
     print_comparison(replace(CROWDED, estimation_error_db=-15), detectors, [SNR_DB], bits=2 * 10**6)

@@ -26,6 +26,8 @@ from thiruwb_torch.evaluation.results import RESULTS_FILE
 from thiruwb_torch.evaluation.sweep import Sweep
 from thiruwb_torch.simulation.scenario_checks import power_spread_db
 
+# The default weights of release 1.0, and of releases 1.1 and 1.2.
+_EARLIER_DEFAULT_WEIGHTS = ("crowded_1.0", "crowded")
 # Up to this version, a description held only plain settings and hashes of tensors.
 _LAST_PARTIAL_VERSION = 3
 # Past this spread of powers, the detectors on chips took rounding for noise.
@@ -40,7 +42,7 @@ class MigratedState:
     sweep: Sweep
     path: Path
     version: int  # that of the file
-    reverted: tuple[str, ...]  # the detectors that were given release 1.0's values
+    reverted: dict[str, str]  # the earlier default weights that a label was given
     believers: tuple[str, ...]  # those whose counts may have changed with `believing`
 
     @property
@@ -54,10 +56,10 @@ class MigratedState:
         Counts that do not are copied aside, so call this only once the folder is known
         to hold the same run.
         """
-        for label in self.reverted:
+        for label, name in self.reverted.items():
             warnings.warn(
-                f"{label} goes on with the values of release 1.0 (crowded_1.0), which "
-                "began this run",
+                f"{label} goes on with the weights {name}, which were the default when "
+                "this run began; a new label takes the present ones",
                 stacklevel=2,
             )
         for label in self.believers:
@@ -101,15 +103,17 @@ def migrate_state(content: dict[str, Any], path: Path, sweep: Sweep) -> Migrated
     believers = []
     if version <= 4:
         believers = _believers(content, sweep.detectors)
-        content = as_version_5(content, sweep.detectors)
+        content = _with_default_weights_noted(as_version_5(content, sweep.detectors))
 
-    # A run that began in release 1.0 keeps its values through all later versions.
-    reverted = _detectors_of_release_1(sweep, content["sweep"]["detectors"])
+    # A run keeps the weights that it began with, through all later versions.
+    reverted = _earlier_default_weights(sweep, content["cautions"])
     if reverted:
-        sweep = sweep.with_detectors(reverted)
-    return MigratedState(
-        content, sweep, path, version, tuple(reverted), tuple(believers)
-    )
+        detectors = {
+            label: load_detector(name).to(sweep.device).eval()
+            for label, name in reverted.items()
+        }
+        sweep = sweep.with_detectors(detectors)
+    return MigratedState(content, sweep, path, version, reverted, tuple(believers))
 
 
 def _as_version_4(
@@ -204,22 +208,36 @@ def _resumed_with_other_code(content: dict[str, Any]) -> list[str]:
     return [label for label in detectors if has_a_users_code(detectors[label])]
 
 
-def _detectors_of_release_1(
-    sweep: Sweep, stored: dict[str, Any]
-) -> dict[str, Detector]:
-    """Return release 1.0's shipped detector for each label that began with it.
+def _weights_caution(label: str, name: str) -> str:
+    return f"{label!r} has the weights {name}, the default when this run began"
 
-    It replaces only the detector that the present release ships.
-    """
+
+def _with_default_weights_noted(content: dict[str, Any]) -> dict[str, Any]:
+    """Add a caution for each detector that has an earlier release's default weights."""
+    cautions = list(content["cautions"])
+    for name in _EARLIER_DEFAULT_WEIGHTS:
+        earlier = describe(load_detector(name))
+        for label, stored in content["sweep"]["detectors"].items():
+            if _matches(stored, earlier):
+                cautions.append(_weights_caution(label, name))
+    return content | {"cautions": cautions}
+
+
+def earlier_weights_of(label: str, cautions: list[str]) -> str | None:
+    """Return the earlier default weights that a label has, by a state's cautions."""
+    for name in _EARLIER_DEFAULT_WEIGHTS:
+        if _weights_caution(label, name) in cautions:
+            return name
+    return None
+
+
+def _earlier_default_weights(sweep: Sweep, cautions: list[str]) -> dict[str, str]:
+    """Return, by label, the earlier default weights that take the place of today's."""
     reverted = {}
     for label, current in sweep.described["detectors"].items():
-        if label not in stored or _matches(stored[label], current):
-            continue
-        if current != describe(load_detector()):
-            continue
-        earlier = load_detector("crowded_1.0")
-        if _matches(stored[label], describe(earlier)):
-            reverted[label] = earlier.to(sweep.device).eval()
+        name = earlier_weights_of(label, cautions)
+        if name and current == describe(load_detector()):
+            reverted[label] = name
     return reverted
 
 
