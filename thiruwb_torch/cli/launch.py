@@ -38,7 +38,7 @@ _EXPERIMENT_KEYS = (
     *("training", "trainer", "learn", "start_from", "optimizer", "bits"),
 )
 # These can be set whether or not a detector's preset lists them.
-_IN_EVERY_DETECTOR = r"^\+?(detectors\.[^.=]+\.checkpoint=)"
+_IN_EVERY_DETECTOR = r"^\+?(detectors\.[^.=]+\.(?:checkpoint|label)=)"
 
 
 def _twice(key: str, *, _root_: DictConfig) -> int:

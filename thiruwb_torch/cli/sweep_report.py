@@ -138,7 +138,7 @@ def _is_starred(row: dict[str, Any]) -> bool:
 def _print_cautions(results: Results) -> None:
     if beyond := [label for label in results.config["bounds"] if results.bound_of(label) != BOUND]:
         say(
-            f"{BOUND} is no bound for {', '.join(beyond)}: other pulses' fingers catch energy that a user's own miss. "
+            f"{BOUND} is no bound for {', '.join(beyond)}: each sees more of a user's signal than its own fingers. "
             f"{results.bound_of(beyond[0])}, a lone user with all its taps, holds for every detector."
         )
     if GAUSSIAN_BOUNDS in results.config["cautions"]:

@@ -79,4 +79,6 @@ def _with_margin(
     if not is_counted:
         return f"{rate:.2e}"
     margin = max(high - rate, rate - low) / rate
-    return f"{rate:.2e} ± {100 * margin:.0f} %"
+    # No rate is negative, so a margin this wide can only be upwards.
+    sign = "±" if margin < 1 else "+"
+    return f"{rate:.2e} {sign} {100 * margin:.0f} %"

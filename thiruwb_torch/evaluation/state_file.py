@@ -279,7 +279,8 @@ def _warn_of_doubts(state: State, doubts: list[str], folder: Path) -> None:
     if caution not in state.cautions:
         state.cautions.append(caution)
     warnings.warn(
-        f"the counts in {folder} cannot be verified: {reasons}. They are kept; if "
-        "anything has changed that affects them, use a new output_dir",
+        f"the counts in {folder} cannot be verified: {reasons}. They are kept, and "
+        "the present code adds to them; if anything has changed that affects them, "
+        "use a new output_dir",
         stacklevel=3,
     )
