@@ -6,10 +6,15 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-#: The iterations of each detector that iterates. `null` takes the most that each scenario allows its rivals.
+#: The iterations of each detector that iterates. `null` takes each scenario's own number.
 iterations: null
 #: Which [scenarios of the suite](comparing.md#the-suite) to run, as `[paper,users_96]`. `null` takes all.
 scenarios: null
+#: The rivals that [the LaTeX table](comparing.md#a-table-for-a-paper) shows, as `[amp,search,ml]`. `null` takes those
+#: that your verdicts are against.
+latex_rivals: null
+#: The name by which a paper refers to that table.
+latex_label: "tab:comparison"
 # The suite has its own budgets, of which the name of the quality chooses one.
 stop: null
 output_dir: runs/compare/${now:%Y-%m-%d_%H-%M-%S}
@@ -18,7 +23,7 @@ hydra:
   help:
     app_name: thiruwb-compare
     template: |
-      thiruwb-compare runs your detectors on a frozen suite of ten scenarios, against the stored results of tuned rivals.
+      thiruwb-compare runs your detectors on a frozen suite of 13 scenarios, against the stored results of tuned rivals.
       It writes comparison.csv, tables in Markdown and LaTeX, and a plot of errors against time into output_dir.
 
         thiruwb-compare --config-dir mine detectors=[my_net] output_dir=board

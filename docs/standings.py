@@ -1,4 +1,4 @@
-"""Writes board.md, its picture and the suite's table from the stored results: python docs/standings.py."""
+"""Writes board.md, the board's picture and the suite's table from the stored results: python docs/standings.py."""
 
 import re
 from pathlib import Path
@@ -13,10 +13,9 @@ DOCS = Path(__file__).parent
 START = """# The board
 
 These are the stored results of the rivals in [the standard comparison](comparing.md), at full quality.
-[Reading a row](comparing.md#reading-a-row) explains the columns, and brackets hold 95 % intervals. The bounds are for a
-lone user with its true taps and without impairments. `python docs/standings.py` makes this page.
-
-![BER against time for each rival, in each of the ten scenarios](images/board.png)
+[Reading a row](comparing.md#reading-a-row) explains the columns, and [Which detector is best](choosing.md) sums them up
+and says how the rivals were tuned. Brackets hold 95 % intervals. The bounds are for a lone user with its true taps and
+without impairments. `python docs/standings.py` makes this page.
 
 """
 

@@ -75,8 +75,11 @@ uwb.plot_ber(results, iterations=[], curves=list(detectors), ax=plt.subplots(lay
 # %%
 # ## The verdict
 #
-# That `amp` had its default constants. The comparison has rivals that were tuned for each scenario, and says "better"
-# only if the whole interval of the ratio lies below 1. Leave `scenarios` out to run all ten, and add `output_dir` to
+# That `amp` had its default constants. The comparison has rivals that were tuned for each scenario. It sets the
+# network against the best of them, against the best that is as quick, and against the estimated optimum. It says
+# "better" only if the whole interval of the ratio lies below 1.
+#
+# Leave `scenarios` out to run them all, and add `output_dir` to
 # get the tables for a paper.
 board = uwb.compare({"graph_net": trained}, scenarios=["users_48", "users_96", "unseen_channel"])
 print(board)

@@ -60,6 +60,7 @@ from .detectors.subtraction import FrameSubtraction as FrameSubtraction
 from .detectors.symbol import SymbolDetector as SymbolDetector
 from .detectors.turbo import TurboDetector as TurboDetector
 from .estimation.estimator import ChannelEstimator as ChannelEstimator
+from .evaluation.comparison_rows import ComparisonPair as ComparisonPair, ComparisonRow as ComparisonRow
 from .evaluation.error_split import ErrorSplit as ErrorSplit
 from .evaluation.fixed_data import FixedData as FixedData
 from .evaluation.inspection import Inspection as Inspection, inspect_llrs as inspect_llrs
@@ -67,7 +68,7 @@ from .evaluation.intervals import ber_interval as ber_interval
 from .evaluation.paired import Measured as Measured
 from .evaluation.results import Results as Results, Row as Row, load_results as load_results
 from .evaluation.seeds import average as average
-from .evaluation.standings import Comparison as Comparison, ComparisonRow as ComparisonRow
+from .evaluation.standings import Comparison as Comparison
 from .evaluation.sweep import Stop as Stop
 from .evaluation.tally import Estimate as Estimate
 from .frontend.chips import Chips as Chips, Expected as Expected

@@ -1,6 +1,7 @@
 """The standard comparison, from a user's detector to its tables."""
 
 import html
+import json
 import shutil
 import signal
 import subprocess
@@ -12,13 +13,14 @@ import pytest
 import torch
 
 import thiruwb_torch as uwb
+from tests.comparison.made_up import row_of
 from tests.helpers import read_csv
 from thiruwb_torch.comparison import cases, run
 from thiruwb_torch.comparison.entries import stored_board
-from thiruwb_torch.comparison.trial import reference_sic
+from thiruwb_torch.comparison.rivals import MAKERS
 from thiruwb_torch.comparison.verdict import ratio_of
-from thiruwb_torch.evaluation.tally import Tally
 from thiruwb_torch.reports.comparison_files import write_comparison
+from thiruwb_torch.reports.comparison_latex import LatexOptions
 
 ODD = r"=1+1 | *a* _b_ <b>$\x$ & 5% [c](d) #{}~^"
 
@@ -39,14 +41,14 @@ class Choosy(uwb.MrcRake):
 
 
 def untimed(comparison):
-    return [replace(row, time=None) for row in comparison.rows]
+    return [(row.detector, row.bits, row.errors, row.ratio_low, row.ml_ratio_low) for row in comparison.rows]
 
 
 @pytest.fixture(scope="module")
 def board(tmp_path_factory):
     folder = tmp_path_factory.mktemp("board")
     detectors = {
-        "twin": lambda case: reference_sic(stored_board()[case.name]["sic"].settings),
+        "twin": lambda case: MAKERS["sic"](**stored_board()[case.name]["sic"].settings),
         ODD: uwb.MrcRake(),
         "six": ForSixUsers(),
         "choosy": Choosy(),
@@ -65,6 +67,26 @@ def test_a_newcomer_sees_the_rivals_packets(board):
         )
         assert (twin.time > 0, sic.time) == (True, 1)
         assert board[0].row(name, ODD).verdict == "worse"
+
+
+def test_the_rivals_near_a_detector_are_timed_with_it(board):
+    stored = json.loads((board[1] / "suite_1/entries.json").read_text())["cases"]["near_far"]
+    twin = next(entry for entry in stored if entry["label"] == "twin")
+    assert twin["rival_times"]["sic"] == 1
+    assert all(time > 0 for time in twin["rival_times"].values())
+
+
+def test_a_pair_is_the_ratio_of_the_two_counts(board):
+    found, folder = board
+    rake, twin = found.row("paper", ODD), found.row("paper", "twin")
+    pair = found.pair("paper", ODD, "twin")
+    assert (pair.ratio, pair.verdict) == (pytest.approx(rake.errors / twin.errors), "worse")
+    assert found.pair("paper", "twin", ODD).ratio_high == pytest.approx(1 / pair.ratio_low)
+    lines = read_csv(folder / "pairs.csv")
+    assert [(line["detector"], line["other"]) for line in lines[:2]] == [("twin", "'" + ODD), ("'" + ODD, "twin")]
+    assert "twin (yours)" in str(found)
+    with pytest.raises(uwb.InputError, match="two of your own detectors that ran"):
+        found.pair("paper", "twin", "choosy")
 
 
 def test_a_refusal_or_a_failure_stays_in_its_row(board):
@@ -140,14 +162,6 @@ def test_notes_say_what_makes_a_row_unfair(monkeypatch):
     ] == [True] * 3
 
 
-def row_of(errors):
-    tally = Tally.empty(1)
-    tally.add(errors[None], errors[None])
-    (estimate,) = tally.estimates(1000, False)
-    counts = (1000 * len(errors), int(errors.sum()), *estimate[:3], "budget", len(errors), "counting", True)
-    return uwb.Row("a", 1, 0.0, *counts, tuple(tally.replicates(1000)[0]))
-
-
 @pytest.mark.parametrize(("shared", "own", "burst"), [(0.2, 0.02, 1), (0.0, 0.05, 12), (0.01, 0.004, 5), (0, 0.002, 1)])
 def test_the_ratios_interval_covers_and_equal_detectors_get_no_verdict(shared, own, burst):
     random, trials = np.random.default_rng(0), 300
@@ -191,6 +205,8 @@ def test_a_real_gain_is_shown_even_without_errors():
         ({"quality": "best"}, "quality"),
         ({"scenarios": ["users_49"]}, "users_48"),
         ({"scenarios": []}, "at least one"),
+        ({"latex_rivals": ["amp", "ampp"]}, "latex_rivals.*learned_amp"),
+        ({"latex_label": r"a}\input{b"}, "latex_label must be made of letters"),
         ({"detectors": {"a": uwb.SoftCancellation()}}, "wrap it"),
         ({"detectors": {"a": uwb.MrcRake}}, "instance"),
         ({"detectors": uwb.MrcRake()}, "must name"),
@@ -216,15 +232,20 @@ def test_the_command_gives_a_users_preset_each_scenarios_iterations(run_command,
         "scenarios=[paper,users_96]",
         "quality=quick",
         "output_dir=board",
+        "latex_rivals=[lmmse]",
+        "detectors.my_net.label=Proposed",
+        "latex_label=tab:mine",
     ]
     code, output = run_command("compare", *line)
     assert (code, "exact on users_96: this detector would enumerate" in output) == (0, True), output
     rows = read_csv(tmp_path / "board/comparison.csv")
-    assert [row["iterations"] for row in rows if row["detector"] == "my_net"] == ["6", "12"]
+    assert [row["iterations"] for row in rows if row["detector"] == "Proposed"] == ["6", "12"]
+    latex = (tmp_path / "board/comparison.tex").read_text()
+    assert (latex.count("\nLMMSE &"), r"\label{tab:mine}" in latex) == (2, True)
     assert "holds another run" in run_command("compare", *line, "iterations=3")[1]
     assert "not a setting" in run_command("compare", "stop.max_bits=5")[1]
 
 
 def test_the_rivals_alone_can_be_written(tmp_path):
-    write_comparison(uwb.compare({}, scenarios="coded"), {"coded": "A caption."}, tmp_path)
+    write_comparison(uwb.compare({}, scenarios="coded"), {"coded": "A caption."}, tmp_path, LatexOptions())
     assert (tmp_path / "comparison.md").read_text(encoding="utf-8").count("| best rival |") == 2

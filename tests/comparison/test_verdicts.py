@@ -20,7 +20,7 @@ def quickly(monkeypatch):
     """Small budgets, and neither timing nor plots."""
     small = {name: replace(case, bits=case.bits // 20) for name, case in uwb.suite().items()}
     monkeypatch.setattr(run, "suite", lambda: small)
-    monkeypatch.setattr("thiruwb_torch.comparison.trial.seconds_per_bit", lambda detectors, *_, **__: [1.0, 1.0])
+    monkeypatch.setattr("thiruwb_torch.comparison.trial.timed_with_rivals", lambda *_: (1.0, {"sic": 1.0}))
     monkeypatch.setattr("thiruwb_torch.reports.comparison_files.plot_comparison", lambda _: None)
     monkeypatch.setattr("thiruwb_torch.reports.comparison_files.save_figure", lambda *_: None)
 
@@ -49,7 +49,7 @@ def judged(case, share, **options):
         ("coded", 0.02, {}, "under the bound of a lone user"),
         ("interference", 0.003, {}, "under the bound of a lone user"),
         ("interference", 0.03, {"sees_more": False}, "under the bound for its own fingers"),
-        ("users_144", 0.3, {"trusted": False}, "under the bound"),
+        ("antennas", 0.5, {"trusted": False}, "under the bound"),
     ],
 )
 def test_a_row_under_its_bound_is_never_better(case, share, options, words):
@@ -58,7 +58,7 @@ def test_a_row_under_its_bound_is_never_better(case, share, options, words):
 
 
 def test_a_real_gain_is_still_better():
-    row = judged("users_144", 0.3)
+    row = judged("antennas", 0.5)
     assert (row.verdict, row.trusted) == ("better", True)
 
 
@@ -141,7 +141,7 @@ def test_a_released_folder_keeps_its_rows_when_a_new_detector_joins(has_its_tabl
     if not has_its_table:
         (folder / "comparison.csv").unlink()
     uwb.compare({"new": uwb.Lmmse()}, scenarios="paper", output_dir=folder)
-    columns = ["errors", "bits", "ber", "ber_high", "ratio", *["time", "multiplications", "parameters"] * has_its_table]
+    columns = ["errors", "bits", "ber", "ber_high", *["time", "multiplications", "parameters"] * has_its_table]
     for key, row in stored.items():
         assert [yours_in(folder)[key][name] for name in columns] == [row[name] for name in columns]
 

@@ -29,7 +29,7 @@ RECIPE = Recipe(batch_bits=3000, validation_batches=1, views=False)
 @pytest.fixture(autouse=True)
 def a_small_suite(monkeypatch):
     monkeypatch.setattr("thiruwb_torch.comparison.run.suite", lambda: {CASE.name: CASE})
-    monkeypatch.setattr("thiruwb_torch.comparison.trial.seconds_per_bit", lambda detectors, *_, **__: [1.0, 1.0])
+    monkeypatch.setattr("thiruwb_torch.comparison.trial.timed_with_rivals", lambda *_: (1.0, {"sic": 1.0}))
 
 
 @torch.no_grad()

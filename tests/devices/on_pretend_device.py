@@ -344,7 +344,8 @@ def test_a_comparison_has_the_packets_of_a_cpu(name, has_double, monkeypatch):
 
 @pytest.fixture
 def few_bits(monkeypatch):
-    """The qualities of `near_far` are 200 and 800 packets."""
+    """The qualities of `near_far` are 200 and 800 packets, and nothing is timed."""
+    monkeypatch.setattr(trial, "timed_with_rivals", lambda *_: (1.0, {"sic": 1.0}))
     monkeypatch.setattr(trial, "budget", lambda case, quality: budget(10_000 * cases.QUALITIES[quality]))
 
 
@@ -352,7 +353,7 @@ def compared(device, folder=None, quality="quick", labels=("rake",)):
     chosen = {"rake": uwb.MrcRake(), "sic": turbo()}
     options = {"scenarios": "near_far", "quality": quality, "device": device, "output_dir": folder}
     found = uwb.compare({label: chosen[label] for label in labels}, **options)
-    return {row.detector: replace(row, time=None) for row in found.rows if row.role == "yours"}
+    return {row.detector: row for row in found.rows if row.role == "yours"}
 
 
 @like_cuda

@@ -4,19 +4,18 @@ import html
 from collections.abc import Sequence
 from typing import NamedTuple
 
-_MOST_ROWS = 30
-
 
 class Table(NamedTuple):
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+    most_rows: int = 30
 
     def lines(self) -> list[Sequence[str]]:
-        if len(self.rows) <= _MOST_ROWS:
+        if len(self.rows) <= self.most_rows:
             return [self.header, *self.rows]
-        half = _MOST_ROWS // 2
+        half = self.most_rows // 2
         return [self.header, *self.rows[:half], ["…"] * len(self.header), *self.rows[-half:]]
 
 

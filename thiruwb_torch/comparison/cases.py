@@ -1,10 +1,11 @@
-"""The suite. Its stored results hold for exactly these cases, so any change to one needs a new version."""
+"""The suite. Cases may be added, but any change to one needs a new version."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from thiruwb_torch.channels.ieee3a import Ieee3a
 from thiruwb_torch.channels.ieee4a import Ieee4a
+from thiruwb_torch.channels.rayleigh import Rayleigh
 from thiruwb_torch.coding.convolutional import Convolutional
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.frontend.rake import Rake
@@ -28,6 +29,9 @@ _SUMMARIES = {
     "estimated": "32 users whose taps come from 8 pilots in 60 symbols, and from one round of decisions.",
     "interference": "16 users under impulses, a tone and a hidden user.",
     "unseen_channel": "144 users on 802.15.4a CM1, on which no shipped weights were trained.",
+    "antennas": "80 users with two pulses for each symbol, at two antennas.",
+    "timing": "96 users off the chip clock, with RRC pulses at two samples a chip, in frames of 60 chips.",
+    "mimo": "16 streams of QPSK, which are 32 users, at 16 antennas on a Rayleigh channel.",
 }
 
 
@@ -40,7 +44,7 @@ class Case:
         summary: A sentence that describes it.
         scenario: What is simulated. You may train and tune on it, as the comparison has a seed of its own.
         snr_db: Its one SNR.
-        iterations: The most iterations that a rival may use, unless its trained depth is another.
+        iterations: The most iterations that a rival may use, apart from a few that are deeper by design.
         bits: The bits that `quality="quick"` scores.
 
     Examples:
@@ -71,6 +75,10 @@ def suite() -> dict[str, Case]:
     estimated = _crowded(32, {"symbols": 60, "pilots": 8}, estimation="turbo")
     mixed = _crowded(16, impairments=[Impulsive(0.02, 25), Tone(10), HiddenUsers(1, 10)])
     unseen = _crowded(144, channel=Ieee4a(1, taps=40))
+    antennas = _crowded(80, {"antennas": 2, "frames_per_symbol": 2})
+    timing = _crowded(96, {"timing": "continuous", "samples_per_chip": 2, "chips_per_frame": 60}, pulse="rrc")
+    one_chip = {"frames_per_symbol": 1, "chips_per_frame": 1, "symbols": 1, "guard": False}
+    mimo = _crowded(32, one_chip | {"antennas": 16}, channel=Rayleigh(qpsk=True), rake=Rake())
     return {
         name: Case(name, _SUMMARIES[name], *settings)
         for name, settings in {
@@ -84,6 +92,9 @@ def suite() -> dict[str, Case]:
             "estimated": (estimated, 10, 6, 100_000),
             "interference": (mixed, 12, 5, 150_000),
             "unseen_channel": (unseen, 10, 8, 200_000),
+            "antennas": (antennas, 10, 12, 100_000),
+            "timing": (timing, 10, 12, 120_000),
+            "mimo": (mimo, 11, 12, 200_000),
         }.items()
     }
 

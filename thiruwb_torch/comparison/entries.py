@@ -10,7 +10,8 @@ from thiruwb_torch.comparison.cases import SUITE_VERSION
 from thiruwb_torch.evaluation.results import Row
 
 BOARD_FILE = Path(__file__).with_name(f"board_{SUITE_VERSION}.json")
-_VERSION = 1
+# Version 2 added the role "reference".
+_VERSION = 2
 TOLD_MORE = "it is told more than the rivals are"
 UNVERIFIED = "some of its counts may be those of other code, so run it under a new label"
 UNPAIRED = "a GPU drew other packets than the rivals', so its interval is wider than in a new folder"
@@ -21,7 +22,7 @@ class Entry:
     """Without any counts, `note` says why."""
 
     label: str
-    role: str  # "yours", "rival" or "bound"
+    role: str  # "yours", "rival", "reference" or "bound"
     counts: dict[str, Row] = field(default_factory=dict)  # by quality
     settings: dict[str, Any] = field(default_factory=dict)  # those that tuning chose
     parameters: int | None = None
@@ -33,6 +34,7 @@ class Entry:
     description: dict[str, Any] | None = None  # of the detector that made the counts
     is_checked: bool = True  # whether this run made it, or compared its description
     is_outdated: bool = False  # whether the detector is known to have changed since
+    rival_times: dict[str, float] = field(default_factory=dict)  # of those that were timed in turns with yours
 
 
 # Your entries, by the name of their case and then by label.
@@ -41,7 +43,7 @@ Entries = dict[str, dict[str, Entry]]
 
 @dataclass(frozen=True)
 class Standing:
-    """The rivals and bounds of one case."""
+    """The rivals, the estimated optimum and the bounds of one case."""
 
     best: str
     entries: tuple[Entry, ...]

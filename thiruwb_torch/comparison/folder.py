@@ -12,8 +12,9 @@ from thiruwb_torch._support.checks import is_number
 from thiruwb_torch._support.files.storage import header, locked_folder, read_json, reading, require_absent, write_json
 from thiruwb_torch.comparison.cases import QUALITIES, SUITE_VERSION, suite
 from thiruwb_torch.comparison.entries import Entries, Entry, entry_from_json
+from thiruwb_torch.comparison.rivals import MAKERS
 from thiruwb_torch.evaluation.results import Row
-from thiruwb_torch.reports.comparison_files import COMPARISON_FILES
+from thiruwb_torch.reports.comparison_files import COMPARISON_FILES, PAIRS_FILE
 
 SWEEPS = f"suite_{SUITE_VERSION}"
 _ENTRIES_FILE = "entries.json"
@@ -24,7 +25,7 @@ def open_folder(folder: Path, stack: contextlib.ExitStack) -> Entries:
     """Make a folder and lock it for as long as the stack lasts. Return its finished entries."""
     stack.enter_context(locked_folder(folder))
     if not (folder / SWEEPS).exists():
-        require_absent(folder, *COMPARISON_FILES, "results.json")
+        require_absent(folder, *COMPARISON_FILES, PAIRS_FILE, "results.json")
     (folder / SWEEPS).mkdir(exist_ok=True)
     return with_unpaired_noted(_read_entries(folder / SWEEPS), folder / SWEEPS)
 
@@ -50,6 +51,9 @@ def _read_case(case: str, stored_entries: list[dict[str, Any]]) -> dict[str, Ent
             raise ValueError(f"the role of {label!r} is {stored['role']!r}")
         if label in entries:
             raise ValueError(f"{label!r} is listed twice in {case}")
+        for rival, time in stored["rival_times"].items():
+            if rival not in MAKERS or not _has_type(time, float):
+                raise ValueError(f"the time of {rival!r} is {time!r}")
         for quality, row in stored["counts"].items():
             if quality not in QUALITIES:
                 raise ValueError(f"{quality!r} is no quality")

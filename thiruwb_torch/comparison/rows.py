@@ -1,33 +1,69 @@
-"""From entries to rows, each set against its case's best rival."""
+"""From entries to rows with three verdicts each, and to pairs of a user's detectors."""
 
+import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
 from thiruwb_torch.comparison.cases import Case
 from thiruwb_torch.comparison.entries import Entry, Standing
+from thiruwb_torch.comparison.equal_time import rival_at_equal_time
 from thiruwb_torch.comparison.verdict import Ratio, ratio_of
 from thiruwb_torch.evaluation.bound import lies_under
+from thiruwb_torch.evaluation.comparison_rows import OPTIMUM, ComparisonPair, ComparisonRow
 from thiruwb_torch.evaluation.results import ALL_TAPS_BOUND, BOUND, Row
-from thiruwb_torch.evaluation.standings import ComparisonRow
 
-_FEW_PACKETS = "its ratio rests on few packets, and a rare burst of errors could move it"
+_ROLES = ("rival", "reference", "bound")
+_FEW_PACKETS = "a ratio rests on few packets, and a rare burst of errors could move it"
+_WITHHELD = '"better" is withheld'
 _UNCHECKED = "it is kept from an earlier run, and was not checked against your present code"
 _OUTDATED = "an earlier run counted it with another version of the detector"
+_OLD_TIME = "an earlier release timed it, so run it again in this folder for a verdict at equal time"
+_NO_RIVAL_AS_QUICK = "no rival is as quick"
 _UNDER_ANY_BOUND = "its BER is under the bound of a lone user, which no receiver can be"
 _UNDER_ITS_BOUND = "its BER is under the bound for its own fingers; if it sees more than those, say so in its needs"
 
 
 def rows_of(case: Case, yours: Iterable[Entry], standing: Standing, quality: str) -> list[ComparisonRow]:
-    """Return a case's rows: yours first, then the rivals from the best down, and the bounds."""
+    """Return a case's rows: yours first, then the rivals from the best down, the optimum and the bounds."""
     stored = [_row_of(case, entry, standing, quality) for entry in standing.entries]
-    stored.sort(key=lambda one: (one.role == "bound", not one.is_best_rival, one.ber is None, one.ber or 0))
+    stored.sort(key=lambda one: (_ROLES.index(one.role), not one.is_best_rival, one.ber is None, one.ber or 0))
     return [*(_row_of(case, entry, standing, quality) for entry in yours), *stored]
+
+
+def pairs_of(case: Case, yours: Iterable[Entry], standing: Standing, quality: str) -> list[ComparisonPair]:
+    """Return each of your counted detectors against each other one."""
+    pairs = []
+    for entry, other in itertools.permutations((one for one in yours if one.counts), 2):
+        counted, others_counts = _counts_of(entry, quality), _counts_of(other, quality)
+        ratio = ratio_of(counted, others_counts)
+        notes = _notes_on_ratios([(other, ratio)])
+        if counted.bits != others_counts.bits:
+            notes.append("they were counted at different qualities, so the interval is wider")
+        verdict = ratio.verdict
+        doubtful = [one.label for one in (entry, other) if not _may_win(one, standing, quality)]
+        if doubtful and verdict != "not shown":
+            verdict = "not shown"
+            notes.append(f"the verdict is withheld, for the reason in the row of {doubtful[0]}")
+        pair = ComparisonPair(
+            scenario=case.name,
+            detector=entry.label,
+            other=other.label,
+            ratio=ratio.value,
+            ratio_low=ratio.low,
+            ratio_high=ratio.high,
+            verdict=verdict,
+            note="; ".join(notes),
+        )
+        pairs.append(pair)
+    return pairs
 
 
 def _row_of(case: Case, entry: Entry, standing: Standing, quality: str) -> ComparisonRow:
     settings = ", ".join(f"{key}={value}" for key, value in entry.settings.items() if key != "iterations")
     row = ComparisonRow(
         scenario=case.name,
+        snr_db=case.snr_db,
         detector=entry.label,
         role=entry.role,
         best_rival=standing.best,
@@ -35,60 +71,111 @@ def _row_of(case: Case, entry: Entry, standing: Standing, quality: str) -> Compa
         note=entry.note,
     )
     if entry.is_outdated:
-        row = _with_note(row, _OUTDATED)
+        row = _with_notes(row, _OUTDATED)
     elif not entry.is_checked:
-        row = _with_note(row, _UNCHECKED)
+        row = _with_notes(row, _UNCHECKED)
     if not entry.counts:
         return replace(row, verdict="refused")
     if quality not in entry.counts:
         # An earlier run in the folder finished this row.
         quality = next(iter(entry.counts))
-        row = _with_note(row, f"it was counted at {quality} quality")
+        row = _with_notes(row, f"it was counted at {quality} quality")
     counted = entry.counts[quality]
     row = replace(row, ber=counted.ber, ber_low=counted.ber_low, ber_high=counted.ber_high, trusted=counted.trusted)
     if entry.role == "bound":
         return row
+    row = replace(row, bits=counted.bits, errors=counted.errors)
+    if entry.role == "reference":
+        return row
     row = replace(
         row,
         iterations=counted.iteration,
-        bits=counted.bits,
-        errors=counted.errors,
         parameters=entry.parameters,
         multiplications=entry.multiplications,
         time=entry.time,
     )
-    if row.is_best_rival:
+    return _with_verdicts(row, entry, standing, quality)
+
+
+def _with_verdicts(row: ComparisonRow, entry: Entry, standing: Standing, quality: str) -> ComparisonRow:
+    """Return a row set against the best rival, the best at equal time, and the optimum."""
+    counted = entry.counts[quality]
+    at_equal_time = rival_at_equal_time(entry, standing)
+    # Each key begins the names of that verdict's fields.
+    opponents = {
+        "": None if row.is_best_rival else standing[standing.best],
+        "equal_time_": at_equal_time,
+        "ml_": standing[OPTIMUM],
+    }
+    may_win = entry.role != "yours" or _may_win(entry, standing, quality)
+    row = replace(row, equal_time_rival=at_equal_time.label if at_equal_time else "")
+    ratios = []
+    for prefix, opponent in opponents.items():
+        if opponent and opponent.counts:
+            ratio = ratio_of(counted, _on_the_same_packets(opponent, counted, quality))
+            row = _with_ratio(row, prefix, ratio, may_win)
+            ratios.append((opponent, ratio))
+    if entry.role != "yours":
         return row
-    ratio = ratio_of(counted, _best_rival_for(counted, standing, quality))
-    row = replace(row, ratio=ratio.value, ratio_low=ratio.low, ratio_high=ratio.high, verdict=ratio.verdict)
-    return _judged(row, entry, ratio, standing, quality) if entry.role == "yours" else row
+
+    if fault := _bound_passed(entry, standing, quality):
+        row = replace(_with_notes(row, fault), trusted=False)
+    if not may_win and any(ratio.verdict == "better" for _, ratio in ratios):
+        row = _with_notes(row, _WITHHELD)
+    if entry.time is not None and at_equal_time is None:
+        row = _with_notes(row, _NO_RIVAL_AS_QUICK if entry.rival_times else _OLD_TIME)
+    return _with_notes(row, *_notes_on_ratios(ratios))
 
 
-def _best_rival_for(counted: Row, standing: Standing, quality: str) -> Row:
-    """Return the best rival's counts, on the very same packets if it has those.
+def _with_ratio(row: ComparisonRow, prefix: str, ratio: Ratio, may_win: bool) -> ComparisonRow:
+    verdict = "not shown" if ratio.verdict == "better" and not may_win else ratio.verdict
+    fields = {"ratio": ratio.value, "ratio_low": ratio.low, "ratio_high": ratio.high, "verdict": verdict}
+    return replace(row, **{prefix + name: value for name, value in fields.items()})  # type: ignore[arg-type]
+
+
+def _counts_of(entry: Entry, quality: str) -> Row:
+    """Return an entry's counts at a quality, or else at the one that an earlier run finished."""
+    return entry.counts.get(quality) or next(iter(entry.counts.values()))
+
+
+def _on_the_same_packets(opponent: Entry, counted: Row, quality: str) -> Row:
+    """Return a stored entry's counts, on the very same packets if it has those.
 
     A folder may hold more packets than this quality asks for.
     """
-    counts = standing[standing.best].counts
+    counts = opponent.counts
     return next((one for one in counts.values() if one.bits == counted.bits), counts[quality])
 
 
-def _judged(row: ComparisonRow, entry: Entry, ratio: Ratio, standing: Standing, quality: str) -> ComparisonRow:
-    """Return a row of yours with its doubts noted. A doubtful one is never called better."""
-    counted = entry.counts[quality]
+def _bound_passed(entry: Entry, standing: Standing, quality: str) -> str:
+    """Return a note if a detector of yours lies under a bound that holds for it, and otherwise nothing."""
+    counted = _counts_of(entry, quality)
 
     def is_under(bound: str) -> bool:
         return lies_under(counted, standing[bound].counts[quality].ber_low)
 
     if is_under(ALL_TAPS_BOUND):
-        row = replace(_with_note(row, _UNDER_ANY_BOUND), trusted=False)
-    elif not counted.trusted or (not entry.sees_more and is_under(BOUND)):
-        row = replace(_with_note(row, _UNDER_ITS_BOUND), trusted=False)
-    may_be_better = row.trusted and entry.is_fair and not entry.is_outdated
-    if row.verdict == "better" and not may_be_better:
-        row = replace(_with_note(row, '"better" is withheld'), verdict="not shown")
-    return _with_note(row, _FEW_PACKETS) if ratio.rests_on_few else row
+        return _UNDER_ANY_BOUND
+    if not counted.trusted or (not entry.sees_more and is_under(BOUND)):
+        return _UNDER_ITS_BOUND
+    return ""
 
 
-def _with_note(row: ComparisonRow, note: str) -> ComparisonRow:
-    return replace(row, note=f"{row.note}; {note}" if row.note else note)
+def _may_win(entry: Entry, standing: Standing, quality: str) -> bool:
+    """Return whether a detector of yours is free of any doubt that bars the verdict "better"."""
+    return entry.is_fair and not entry.is_outdated and not _bound_passed(entry, standing, quality)
+
+
+def _notes_on_ratios(ratios: list[tuple[Entry, Ratio]]) -> list[str]:
+    """Return what limits some ratios, given each with the entry that it is against."""
+    notes = []
+    too_few = dict.fromkeys(opponent.label for opponent, ratio in ratios if math.isnan(ratio.value))
+    if too_few:
+        notes.append(f"the errors of {' and '.join(too_few)} are too few for a ratio")
+    if any(ratio.rests_on_few and not math.isnan(ratio.value) for _, ratio in ratios):
+        notes.append(_FEW_PACKETS)
+    return notes
+
+
+def _with_notes(row: ComparisonRow, *notes: str) -> ComparisonRow:
+    return replace(row, note="; ".join(filter(None, [row.note, *notes])))

@@ -14,13 +14,15 @@ from thiruwb_torch.comparison.cases import QUALITIES, SUITE_VERSION, Case, suite
 from thiruwb_torch.comparison.entries import Entries, stored_board
 from thiruwb_torch.comparison.folder import SWEEPS, open_folder, save_entries
 from thiruwb_torch.comparison.kept import checked_entries
-from thiruwb_torch.comparison.rows import rows_of
+from thiruwb_torch.comparison.rows import pairs_of, rows_of
 from thiruwb_torch.comparison.trial import Trial
 from thiruwb_torch.detectors.base import Detector, require_detector
 from thiruwb_torch.evaluation import ranks
-from thiruwb_torch.evaluation.standings import Comparison, ComparisonRow
+from thiruwb_torch.evaluation.comparison_rows import ComparisonPair, ComparisonRow
+from thiruwb_torch.evaluation.standings import Comparison
 from thiruwb_torch.evaluation.sweep_checks import require_labels
 from thiruwb_torch.reports.comparison_files import write_comparison
+from thiruwb_torch.reports.comparison_latex import RIVAL_TITLES, LatexOptions, require_latex_label
 from thiruwb_torch.sweeps.record import device_name, versions
 
 Entrant = Detector | Callable[[Case], Detector]
@@ -34,6 +36,8 @@ def compare(
     device: str | torch.device = "auto",
     output_dir: str | os.PathLike[str] | None = None,
     progress: Callable[[float, str], None] | None = None,
+    latex_rivals: str | Sequence[str] | None = None,
+    latex_label: str = "tab:comparison",
 ) -> Comparison:
     """Run detectors on the standard suite, and set them against the stored results of tuned rivals.
 
@@ -49,9 +53,12 @@ def compare(
         output_dir: A folder for the tables and the plot. A comparison that is already there is resumed or
             grown, and keeps its finished rows.
         progress: A function of the share that is done, and of a few words on what is running.
+        latex_rivals: The rivals that the LaTeX table shows, such as `["amp", "search", "ml"]`. None takes those that
+            your verdicts are against.
+        latex_label: The name by which a paper refers to that table.
 
     Returns:
-        The rows of your detectors, the rivals and the bounds.
+        The rows of your detectors, the rivals and the bounds, and the ratios between your detectors.
 
     Examples:
         >>> import thiruwb_torch as uwb
@@ -62,6 +69,7 @@ def compare(
     cases = _cases(scenarios)
     place = resolve_device(device)
     builders = _builders(detectors)
+    latex = LatexOptions(_rival_names(latex_rivals), require_latex_label(latex_label))
     folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
     with contextlib.ExitStack() as stack:
         stored = ranks.on_first_rank(lambda: open_folder(folder, stack) if folder else {})
@@ -78,10 +86,9 @@ def compare(
             # Whatever ends the run, the tables have the rows that were finished.
             earlier = [case for case in suite().values() if case.name in entries]
             shown = {case.name: case for case in (*cases, *earlier)}
-            rows = _rows(shown.values(), entries, list(builders), quality)
-            found = Comparison(rows, SUITE_VERSION, quality, versions(), device_name(place))
+            found = _comparison(shown.values(), entries, list(builders), quality, place)
             if folder:
-                write_comparison(found, {name: caption(case) for name, case in shown.items()}, folder)
+                write_comparison(found, {name: caption(case) for name, case in shown.items()}, folder, latex)
         return found
 
 
@@ -105,18 +112,23 @@ def _run_trials(
             save_entries(folder, entries)
 
 
-def _rows(cases: Iterable[Case], entries: Entries, labels: list[str], quality: str) -> tuple[ComparisonRow, ...]:
-    """Return the rows of some cases. In each, the detectors with these labels come first."""
+def _comparison(
+    cases: Iterable[Case], entries: Entries, labels: list[str], quality: str, device: torch.device
+) -> Comparison:
+    """Return the rows and pairs of some cases. In each, the detectors with these labels come first."""
     rows: list[ComparisonRow] = []
+    pairs: list[ComparisonPair] = []
     for case in cases:
         yours = entries.get(case.name, {})
         ordered = [yours[label] for label in dict.fromkeys([*labels, *yours]) if label in yours]
-        rows += rows_of(case, ordered, stored_board()[case.name], quality)
-    return tuple(rows)
+        standing = stored_board()[case.name]
+        rows += rows_of(case, ordered, standing, quality)
+        pairs += pairs_of(case, ordered, standing, quality)
+    return Comparison(tuple(rows), SUITE_VERSION, quality, versions(), device_name(device), tuple(pairs))
 
 
 def caption(case: Case) -> str:
-    return f"{case.summary} The SNR is {case.snr_db:g} dB, and rivals have up to {case.iterations} iterations."
+    return f"{case.summary} The SNR is {case.snr_db:g} dB, and most rivals have up to {case.iterations} iterations."
 
 
 def _cases(names: str | Sequence[str] | None) -> list[Case]:
@@ -125,6 +137,14 @@ def _cases(names: str | Sequence[str] | None) -> list[Case]:
     if not listed:
         raise InputError(f"scenarios must name at least one of {', '.join(cases)}, or be left out for all")
     return [cases[name] for name in dict.fromkeys(require_choice("scenarios", name, tuple(cases)) for name in listed)]
+
+
+def _rival_names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    known = tuple(RIVAL_TITLES)
+    listed = names if isinstance(names, list | tuple) else [names]
+    return tuple(dict.fromkeys(require_choice("latex_rivals", name, known) for name in listed))
 
 
 def _builders(detectors: Mapping[str, Entrant]) -> dict[str, Callable[[Case], Detector]]:

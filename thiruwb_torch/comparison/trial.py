@@ -1,5 +1,6 @@
 """One detector in one case of the suite."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -9,19 +10,22 @@ from typing import Any
 import torch
 
 from thiruwb_torch._released.comparison import as_unpaired, began_on_a_gpus_packets
+from thiruwb_torch._released.evaluation.states import earlier_weights_of
 from thiruwb_torch._support.checks import InputError
 from thiruwb_torch.comparison.cases import SEED, Case, budget
-from thiruwb_torch.comparison.cost import multiplication_count, parameter_count, seconds_per_bit
+from thiruwb_torch.comparison.cost import multiplication_count, parameter_count, try_out
 from thiruwb_torch.comparison.entries import TOLD_MORE, UNVERIFIED, Entry, stored_board
+from thiruwb_torch.comparison.equal_time import timed_with_rivals
 from thiruwb_torch.detectors.base import Detector, require_detector
-from thiruwb_torch.detectors.soft_cancellation import SoftCancellation
-from thiruwb_torch.detectors.turbo import TurboDetector
 from thiruwb_torch.evaluation import ranks
 from thiruwb_torch.evaluation.loop import came_from_a_block
 from thiruwb_torch.evaluation.sweep import Stop
 from thiruwb_torch.simulation.scenario import Scenario
 from thiruwb_torch.sweeps.arguments import GAUSSIAN_BOUNDS, Run, checked_run
 from thiruwb_torch.sweeps.run import Interrupted, execute, open_state
+
+_CONFIG_KEY = re.compile(r"\b(?:(?:system|channel|rake)\.|(?=snr_db\b|fec\b))(?P<name>\w+)")
+_KEYS_IN_WORDS = {"snr_db": "SNR in dB", "interferer_db": "interferers in dB", "fec": "code"}
 
 
 class Trial:
@@ -56,7 +60,7 @@ class Trial:
             self.was_built = True
             self._run = planned_run(case, label, detector, quality, device, self._is_paired)
             self.description = self._run.sweep.described["detectors"][label]
-            seconds_per_bit([self._detector], case, device, turns=1)
+            try_out(self._detector, case, device)
         # A network that was built for other sizes fails with whatever torch raises.
         except Exception as error:
             self.fault = error
@@ -96,13 +100,14 @@ class Trial:
         if not finished:
             raise Interrupted(results)
         costs = ranks.on_first_rank(self._costs)
+        cautions = self._cautions(earlier_weights_of(self.label, state.cautions))
         unfair = [TOLD_MORE] if self._is_told_more() else []
         if self.label in state.doubted:
             unfair.append(UNVERIFIED)
         return replace(
             costs,
             counts={self._quality: results.curve(self.label)[0]},
-            note="; ".join(filter(None, [*self._cautions(), costs.note, *unfair])),
+            note="; ".join(filter(None, [*cautions, costs.note, *unfair])),
             sees_more=self.label in state.sees_more,
             is_fair=not unfair,
             description=state.detectors[self.label],
@@ -117,19 +122,21 @@ class Trial:
     def _costs(self) -> Entry:
         """Return an entry with the detector's costs, and without any counts."""
         entry = Entry(self.label, "yours", parameters=parameter_count(self._detector))
-        reference = reference_sic(stored_board()[self.case.name]["sic"].settings)
         try:
-            own, unit = seconds_per_bit([self._detector, reference], self.case, self._device)
-            entry = replace(entry, time=own / unit)
+            time, rival_times = timed_with_rivals(self._detector, self.case, stored_board()[self.case.name])
+            entry = replace(entry, time=time, rival_times=rival_times)
             return replace(entry, multiplications=multiplication_count(self._detector, self.case))
         # The counts are worth keeping, whatever a user's code raises here.
         except Exception as error:
             return replace(entry, note=f"its costs are incomplete, as {_reason(error)}")
 
-    def _cautions(self) -> list[str]:
-        cautions = [one for one in self._run.record["cautions"] if one != GAUSSIAN_BOUNDS]
+    def _cautions(self, earlier_weights: str | None) -> list[str]:
+        cautions = [_in_words(one, self.label) for one in self._run.record["cautions"] if one != GAUSSIAN_BOUNDS]
+        if earlier_weights:
+            # The others are about the weights that were given, which the folder may have replaced.
+            cautions = [f"it has the weights {earlier_weights}, with which an earlier release began it"]
         if self._detector.iterations > self.case.iterations:
-            cautions.append(f"it runs more iterations than the rivals' {self.case.iterations}")
+            cautions.append(f"it runs more iterations than most rivals' {self.case.iterations}")
         return cautions
 
     def _is_told_more(self) -> bool:
@@ -139,15 +146,15 @@ class Trial:
         return is_told_the_taps or (needs.unimpaired and bool(scenario.impairments))
 
 
+def _in_words(caution: str, label: str) -> str:
+    """Return a sweep's caution as a note for a table in a paper, without the label or any config key."""
+    note = caution.replace(repr(label), "it", 1)
+    return _CONFIG_KEY.sub(lambda key: _KEYS_IN_WORDS.get(key["name"], key["name"].replace("_", " ")), note)
+
+
 def _reason(error: Exception) -> str:
     first_line = str(error).strip().partition("\n")[0]
     return first_line if isinstance(error, InputError) else f"it failed with {type(error).__name__}: {first_line}"
-
-
-def reference_sic(settings: Mapping[str, float]) -> Detector:
-    """Return the `sic` with these tuned settings, whose time is the unit."""
-    layer = SoftCancellation(true_variance=bool(settings["true_variance"]))
-    return TurboDetector(layer, int(settings["iterations"]), damping=settings["damping"])
 
 
 def planned_run(

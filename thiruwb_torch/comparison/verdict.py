@@ -16,7 +16,7 @@ _FEW_GROUPS = 4
 
 
 class Ratio(NamedTuple):
-    value: float
+    value: float  # NaN if the divisor has too few errors, and then only the interval is known
     low: float
     high: float
     rests_on_few: bool = False
@@ -28,8 +28,9 @@ class Ratio(NamedTuple):
 
 def ratio_of(row: Row, rival: Row) -> Ratio:
     """Return one BER over another, with a 95 % interval in which the noise of shared packets cancels."""
-    value = row.ber / rival.ber if rival.ber else math.nan
-    if min(map(_groups_with_errors, (row, rival))) >= _LEAST_GROUPS:
+    rival_has_enough = _groups_with_errors(rival) >= _LEAST_GROUPS
+    value = row.ber / rival.ber if rival_has_enough else math.nan
+    if rival_has_enough and _groups_with_errors(row) >= _LEAST_GROUPS:
         # On a logarithmic scale the interval stays positive, and is the same whichever is divided by the other.
         logarithm = Measured(np.log((measured(row) / measured(rival)).values))
         margin = logarithm.margin

@@ -44,7 +44,7 @@ from tests.helpers import (
 )
 from thiruwb_torch._support.devices import make_repeatable
 from thiruwb_torch.comparison.entries import stored_board
-from thiruwb_torch.comparison.trial import reference_sic
+from thiruwb_torch.comparison.rivals import MAKERS
 from thiruwb_torch.evaluation.blocks import BlockRunner
 from thiruwb_torch.evaluation.sweep_checks import checked_sweep
 from thiruwb_torch.simulation.batch import simulated_batch
@@ -147,7 +147,7 @@ def same_ber_of_its_own_packets(scenario, device, estimator="counting"):
 
 def the_comparison_has_the_rivals_packets(device):
     rival = stored_board()["paper"]["sic"]
-    twin = {"twin": reference_sic(rival.settings)}
+    twin = {"twin": MAKERS["sic"](**rival.settings)}
     found = uwb.compare(twin, scenarios="paper", device=device).row("paper", "twin")
     expected = rival.counts["quick"]
     assert found.bits == expected.bits
