@@ -62,8 +62,6 @@ nav:
           - scaling.md
       - Use ours:
           - choosing.md
-          - learned.md
-          - graph.md
           - search.md
       - Change the link:
           - sampling.md

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import thiruwb_torch as uwb
-from eval.studies.common import IMAGES, allow_untrained_settings, crowded_with, grid, print_table, run_stages
+from eval.studies.common import allow_untrained_settings, crowded_with, grid, print_table, run_stages
 from thiruwb_torch.reports.figures import detector_style
 
 FOLDER = Path("runs/choosing")
@@ -236,7 +236,7 @@ def count() -> None:
 
 
 def draw() -> None:
-    """Tune, count and time the detectors, print every point, and draw docs/images/choosing.png."""
+    """Tune, count and time the detectors, print every point, and draw runs/choosing/choosing.png."""
     figure = Figure(figsize=(11, 7), layout="constrained")
     panels = figure.subplots(2, len(LOADS), sharey=True)
     for column, (users, load) in enumerate(LOADS.items()):
@@ -261,7 +261,7 @@ def draw() -> None:
     for axes in panels[:, 0]:
         axes.set_ylabel("bit error rate")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize=9)
-    figure.savefig(IMAGES / "choosing.png", dpi=110)
+    figure.savefig(FOLDER / "choosing.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -77,11 +77,9 @@ def with_interval(row: uwb.Row) -> str:
 
 
 def errors() -> None:
-    """Count the default search's errors under two loads."""
-    print_table(("case", "bits", "errors", "BER"))
-    for name, bits in (("users_96", 10_000_000), ("users_144", 21_000_000)):
-        (row,) = counted(name, {"search": uwb.Search()}, bits).curve("search")
-        print_row(name, f"{row.bits:,}", row.errors, with_interval(row))
+    """Count the default search's errors with 144 users, which are too rare for the board."""
+    (row,) = counted("users_144", {"search": uwb.Search()}, 21_000_000).curve("search")
+    print_table(("bits", "errors", "BER"), [(f"{row.bits:,}", row.errors, with_interval(row))])
 
 
 def tuned_amp(name: str, depth: int) -> uwb.Detector:
@@ -93,18 +91,15 @@ def tuned_amp(name: str, depth: int) -> uwb.Detector:
 
 
 def equal_time() -> None:
-    """Set the search beside AMP and learned_amp, at depths that take about as long."""
+    """Set the search beside AMP and learned_amp, at three times the board's depth, which takes about as long."""
     for name, bits, timed_bits in (("users_96", 2_500_000, 600_000), ("users_144", 600_000, 300_000)):
         depth = CASES[name].iterations
         detectors = {
-            f"learned_amp {depth}": learned_amp(depth),
-            f"learned_amp {3 * depth}": learned_amp(3 * depth),
-            f"amp {depth}": tuned_amp(name, depth),
-            f"amp {3 * depth}": tuned_amp(name, 3 * depth),
             "search": uwb.Search(),
             "search, width 8": uwb.Search(width=8),
             "search after learned_amp 16": uwb.Search(learned_amp(16)),
-            "k_best 64": uwb.KBest(64),
+            f"learned_amp {3 * depth}": learned_amp(3 * depth),
+            f"amp {3 * depth}": tuned_amp(name, 3 * depth),
         }
         results = counted(name, detectors, bits, folder=f"{name}_rivals")
         times = relative_times(name, detectors, timed_bits)
