@@ -1,4 +1,4 @@
-"""Makes the site's home page from the README, and mends the gallery's pictures."""
+"""Makes the site's home page from the README, and leads its links and pictures to the gallery."""
 
 import re
 from pathlib import Path
@@ -17,5 +17,8 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """The gallery's `srcset` takes each page for a folder, which ours are not. Its `src` is right."""
+    # A page links to the examples' files, so that it works in a clone too.
+    markdown = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.md)", markdown)
+    markdown = markdown.replace("](../examples)", "](gallery/index.md)")
+    # The gallery's `srcset` takes each page for a folder, which ours are not. Its `src` is right.
     return re.sub(r' srcset="[^"]*"', "", markdown)

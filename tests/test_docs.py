@@ -27,13 +27,24 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
         exec(compile(example, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def anchors_in(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "eval/README.md", ROOT / "train/README.md"], ids=lambda page: str(page.relative_to(ROOT))
+)
+def test_links_lead_somewhere_in_a_plain_clone(page):
     text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\(([^)#\s]+)[^)]*\)", text):
-        # The gallery's pages are made from the examples when the site is built.
-        source = re.sub(r"^gallery/(\w+)\.md", r"../examples/\1.py", target).replace("index.py", "README.md")
-        assert target.startswith("http") or (page.parent / source).exists(), target
+    for link in re.findall(r'(?:\]\(|src=")([^)"\s]+)[)"]', text):
+        path, _, anchor = link.partition("#")
+        if not link.startswith("http"):
+            target = page.parent / path if path else page
+            assert target.exists(), link
+            # The gallery is made only when the site is built.
+            assert not path.startswith(("gallery/", "docs/gallery/")), link
+            assert not anchor or anchor in anchors_in(target), link
 
 
 def test_the_tables_of_settings_are_those_of_the_config_files():
