@@ -4,7 +4,7 @@ import io
 import sys
 import time
 
-from thiruwb_torch.cli.console import print_table, say, show_progress
+from thiruwb_torch.cli.console import print_table, say, show_progress, with_margin
 
 
 class Terminal(io.StringIO):
@@ -58,3 +58,7 @@ def test_a_terminal_gets_a_bar_that_makes_way_for_messages(monkeypatch):
     assert any(frame.endswith(f"|{'#' * 10}| past the end") for frame in frames)
     assert "a message\n" in frames
     assert not frames[-2].strip()
+
+
+def test_a_loss_that_rounds_to_zero_has_no_sign():
+    assert with_margin(-0.001, 0.069) == "0.00 ± 0.07"

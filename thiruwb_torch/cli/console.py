@@ -89,7 +89,7 @@ def with_margin(value: float, high: float) -> str:
     """Return a value as text, with the distance to the upper end of its interval."""
     if math.isnan(value):
         return "-"
-    return f"{value:.2f}" if math.isnan(high) else f"{value:.2f} ± {high - value:.2f}"
+    return f"{value:z.2f}" if math.isnan(high) else f"{value:z.2f} ± {high - value:.2f}"
 
 
 @contextlib.contextmanager
