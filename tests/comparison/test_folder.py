@@ -43,6 +43,7 @@ def test_stored_entries_come_back_as_they_were(folder):
 
 EDITS = {
     "time is nan": lambda cases: cases["paper"][0].update(time=math.nan),
+    "the time of 'amp' is '1'": lambda cases: cases["paper"][0].update(rival_times={"amp": "1"}),
     "note is None": lambda cases: cases["paper"][0].update(note=None),
     "is_fair is 'false'": lambda cases: cases["paper"][0].update(is_fair="false"),
     "is_fair is missing": lambda cases: cases["paper"][0].pop("is_fair"),

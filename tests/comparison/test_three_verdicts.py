@@ -113,7 +113,7 @@ def test_a_rival_with_too_few_errors_gives_a_limit_and_no_ratio():
     row = found.rows[0]
     assert (math.isnan(row.ratio), math.isnan(row.ml_ratio), row.verdict) == (True, True, "worse")
     assert 10 < row.ratio_low < SHARED.sum() / 3
-    assert "the errors of search and ml are too few for a ratio" in row.note
+    assert "the errors of the best rival and the optimum are too few for a ratio" in row.note
     assert re.search(r"search \(best rival\) +over \d+\.\d +worse", str(found))
 
 

@@ -14,6 +14,8 @@ from thiruwb_torch.evaluation.comparison_rows import OPTIMUM, ComparisonPair, Co
 from thiruwb_torch.evaluation.results import ALL_TAPS_BOUND, BOUND, Row
 
 _ROLES = ("rival", "reference", "bound")
+# What a note calls each verdict's opponent, by the start of the names of that verdict's fields.
+_OPPONENTS = {"": "the best rival", "equal_time_": "the rival at equal time", "ml_": "the optimum"}
 _FEW_PACKETS = "a ratio rests on few packets, and a rare burst of errors could move it"
 _WITHHELD = '"better" is withheld'
 _UNCHECKED = "it is kept from an earlier run, and was not checked against your present code"
@@ -37,7 +39,7 @@ def pairs_of(case: Case, yours: Iterable[Entry], standing: Standing, quality: st
     for entry, other in itertools.permutations((one for one in yours if one.counts), 2):
         counted, others_counts = _counts_of(entry, quality), _counts_of(other, quality)
         ratio = ratio_of(counted, others_counts)
-        notes = _notes_on_ratios([(other, ratio)])
+        notes = _notes_on_ratios({"the other": ratio})
         if counted.bits != others_counts.bits:
             notes.append("they were counted at different qualities, so the interval is wider")
         verdict = ratio.verdict
@@ -101,7 +103,6 @@ def _with_verdicts(row: ComparisonRow, entry: Entry, standing: Standing, quality
     """Return a row set against the best rival, the best at equal time, and the optimum."""
     counted = entry.counts[quality]
     at_equal_time = rival_at_equal_time(entry, standing)
-    # Each key begins the names of that verdict's fields.
     opponents = {
         "": None if row.is_best_rival else standing[standing.best],
         "equal_time_": at_equal_time,
@@ -109,18 +110,18 @@ def _with_verdicts(row: ComparisonRow, entry: Entry, standing: Standing, quality
     }
     may_win = entry.role != "yours" or _may_win(entry, standing, quality)
     row = replace(row, equal_time_rival=at_equal_time.label if at_equal_time else "")
-    ratios = []
+    ratios = {}
     for prefix, opponent in opponents.items():
         if opponent and opponent.counts:
             ratio = ratio_of(counted, _on_the_same_packets(opponent, counted, quality))
             row = _with_ratio(row, prefix, ratio, may_win)
-            ratios.append((opponent, ratio))
+            ratios[_OPPONENTS[prefix]] = ratio
     if entry.role != "yours":
         return row
 
     if fault := _bound_passed(entry, standing, quality):
         row = replace(_with_notes(row, fault), trusted=False)
-    if not may_win and any(ratio.verdict == "better" for _, ratio in ratios):
+    if not may_win and any(ratio.verdict == "better" for ratio in ratios.values()):
         row = _with_notes(row, _WITHHELD)
     if entry.time is not None and at_equal_time is None:
         row = _with_notes(row, _NO_RIVAL_AS_QUICK if entry.rival_times else _OLD_TIME)
@@ -166,13 +167,13 @@ def _may_win(entry: Entry, standing: Standing, quality: str) -> bool:
     return entry.is_fair and not entry.is_outdated and not _bound_passed(entry, standing, quality)
 
 
-def _notes_on_ratios(ratios: list[tuple[Entry, Ratio]]) -> list[str]:
-    """Return what limits some ratios, given each with the entry that it is against."""
+def _notes_on_ratios(ratios: dict[str, Ratio]) -> list[str]:
+    """Return what limits some ratios, given each by what it is against."""
     notes = []
-    too_few = dict.fromkeys(opponent.label for opponent, ratio in ratios if math.isnan(ratio.value))
+    too_few = [opponent for opponent, ratio in ratios.items() if math.isnan(ratio.value)]
     if too_few:
         notes.append(f"the errors of {' and '.join(too_few)} are too few for a ratio")
-    if any(ratio.rests_on_few and not math.isnan(ratio.value) for _, ratio in ratios):
+    if any(ratio.rests_on_few and not math.isnan(ratio.value) for ratio in ratios.values()):
         notes.append(_FEW_PACKETS)
     return notes
 
