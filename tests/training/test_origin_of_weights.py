@@ -94,7 +94,7 @@ def test_any_preset_takes_a_checkpoint(run_command, tmp_path):
     (tmp_path / "detectors/net.yaml").write_text("net:\n  _target_: a_network.Network\n")
     uwb.save_detector(stepped(network()), tmp_path / "net.json")
     line = ["--config-dir", ".", "experiment=crowded", "snr_db=12", "stop.max_bits=3000", "output_dir=out"]
-    line += ["detectors=[sic_true_variance,learned,net]", "detectors.sic_true_variance.checkpoint=crowded"]
+    line += ["detectors=[sic_true_variance,learned,net]", "detectors.sic_true_variance.checkpoint=mixed"]
     code, output = run_command("eval", *line, "detectors.net.checkpoint=net.json")
     assert (code, "warning" in output, "learned was trained on: system.users 2 to" in output) == (0, False, True), (
         output
