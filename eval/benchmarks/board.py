@@ -18,7 +18,7 @@ from eval.benchmarks.tuning import FOLDER, SHARES, kept_tuning, swept
 from thiruwb_torch.comparison.cases import QUALITIES, SEED, budget
 from thiruwb_torch.comparison.cost import multiplication_count, parameter_count, seconds_per_bit
 from thiruwb_torch.comparison.entries import BOARD_FILE, Entry, Standing, save_board, stored_board
-from thiruwb_torch.comparison.equal_time import CLEARLY_QUICKER
+from thiruwb_torch.comparison.equal_time import clearly_quicker_than
 from thiruwb_torch.comparison.rivals import MAKERS, UNIT
 from thiruwb_torch.evaluation.comparison_rows import OPTIMUM
 from thiruwb_torch.evaluation.notes import unsettled_share
@@ -109,8 +109,7 @@ def _may_drop_out(label: str, rows: Rows, times: Mapping[str, float]) -> bool:
     is_a_contender = sum(other.ber < row.ber for other in rows.values()) < CONTENDERS
     has_enough = row.errors >= 100 and row.packets >= 50
     is_precise = row.ber_high <= (1 + PRECISION) * row.ber
-    clearly_quicker = [other for other in rows if CLEARLY_QUICKER * times[other] <= times[label]]
-    is_beaten = any(row.ber_low > rows[other].ber_high for other in clearly_quicker)
+    is_beaten = any(row.ber_low > rows[other].ber_high for other in clearly_quicker_than(label, times))
     return has_enough and is_precise and is_beaten and not is_a_contender
 
 

@@ -4,6 +4,8 @@ Two kinds of work differ in speed from machine to machine. So the rivals near a 
 turns with it.
 """
 
+from collections.abc import Mapping
+
 from thiruwb_torch.comparison.cases import Case
 from thiruwb_torch.comparison.cost import seconds_per_bit
 from thiruwb_torch.comparison.entries import Entry, Standing
@@ -15,7 +17,7 @@ _EQUAL = 1.2
 # A rival whose stored time is within this factor is timed again.
 _NEAR = 4
 # A rival that is quicker than another by this factor is taken to be the quicker on any machine.
-CLEARLY_QUICKER = 1.5
+_CLEARLY_QUICKER = 1.5
 
 
 def timed_with_rivals(detector: Detector, case: Case, standing: Standing) -> tuple[float, dict[str, float]]:
@@ -42,13 +44,18 @@ def rival_at_equal_time(entry: Entry, standing: Standing) -> Entry | None:
     return min((one for one in as_quick if one is not entry), key=_full_ber, default=None)
 
 
+def clearly_quicker_than(label: str, times: Mapping[str, float]) -> list[str]:
+    """Return the rivals that are taken to be quicker than one on any machine."""
+    return [other for other, time in times.items() if _CLEARLY_QUICKER * time <= times[label]]
+
+
 def _contenders(standing: Standing) -> dict[str, float]:
     """Return the stored times of the rivals that no clearly quicker one beats."""
     times = _stored_times(standing)
 
     def is_beaten(label: str) -> bool:
-        clearly_quicker = [other for other in times if CLEARLY_QUICKER * times[other] <= times[label]]
-        return any(_full_ber(standing[other]) <= _full_ber(standing[label]) for other in clearly_quicker)
+        ber = _full_ber(standing[label])
+        return any(_full_ber(standing[other]) <= ber for other in clearly_quicker_than(label, times))
 
     return {label: time for label, time in times.items() if not is_beaten(label)}
 

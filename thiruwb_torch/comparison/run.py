@@ -69,7 +69,8 @@ def compare(
     cases = _cases(scenarios)
     place = resolve_device(device)
     builders = _builders(detectors)
-    latex = LatexOptions(_rival_names(latex_rivals), require_latex_label(latex_label))
+    shown_rivals = None if latex_rivals is None else _chosen("latex_rivals", latex_rivals, RIVAL_TITLES)
+    latex = LatexOptions(shown_rivals, require_latex_label(latex_label))
     folder = Path(output_dir) if output_dir is not None and ranks.rank() == 0 else None
     with contextlib.ExitStack() as stack:
         stored = ranks.on_first_rank(lambda: open_folder(folder, stack) if folder else {})
@@ -133,18 +134,16 @@ def caption(case: Case) -> str:
 
 def _cases(names: str | Sequence[str] | None) -> list[Case]:
     cases = suite()
-    listed = list(cases) if names is None else names if isinstance(names, list | tuple) else [names]
+    listed = tuple(cases) if names is None else _chosen("scenarios", names, cases)
     if not listed:
         raise InputError(f"scenarios must name at least one of {', '.join(cases)}, or be left out for all")
-    return [cases[name] for name in dict.fromkeys(require_choice("scenarios", name, tuple(cases)) for name in listed)]
+    return [cases[name] for name in listed]
 
 
-def _rival_names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    known = tuple(RIVAL_TITLES)
+def _chosen(argument: str, names: str | Sequence[str], known: Iterable[str]) -> tuple[str, ...]:
+    """Check an argument that is one name or a list of them, and return each name once."""
     listed = names if isinstance(names, list | tuple) else [names]
-    return tuple(dict.fromkeys(require_choice("latex_rivals", name, known) for name in listed))
+    return tuple(dict.fromkeys(require_choice(argument, name, tuple(known)) for name in listed))
 
 
 def _builders(detectors: Mapping[str, Entrant]) -> dict[str, Callable[[Case], Detector]]:

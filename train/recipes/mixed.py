@@ -1,5 +1,6 @@
 """Remake `mixed`, the default weights of `learned`, and set them against SIC at the same five iterations."""
 
+import itertools
 from dataclasses import replace
 
 import thiruwb_torch as uwb
@@ -15,6 +16,7 @@ from eval.studies.common import (
 )
 from thiruwb_torch.training import CrossEntropy, Mix, Recipe
 from train.recipes.common import ship
+from train.recipes.crowded import sic
 from train.recipes.graph import channels
 
 ITERATIONS = 5
@@ -56,18 +58,15 @@ def fit() -> None:
     ship("mixed", links(), untrained, steps=1200, lr=0.02, recipe=recipe, validation=validation)
 
 
-def sic(damping: float = 0.0, true_variance: bool = False) -> uwb.Detector:
-    return uwb.TurboDetector(uwb.SoftCancellation(true_variance=true_variance), ITERATIONS, damping=damping)
-
-
 def compare() -> None:
     """Count the errors of `mixed` over those of plain and of tuned SIC, in each scenario of the suite."""
-    candidates = {f"{damping} {true}": sic(damping, true) for damping in (0.0, 0.15, 0.3) for true in (False, True)}
+    settings = itertools.product((0.0, 0.15, 0.3), (False, True))
+    candidates = {f"{damping} {true}": sic(ITERATIONS, damping, true) for damping, true in settings}
     print_table(("scenario", "BER", "over plain SIC", "over tuned SIC", "over `crowded`"))
     for name, case in CASES.items():
         bits = min(case.bits, 300_000)
         tuned = best_of(case.scenario, dict(candidates), case.snr_db, bits // 6)
-        rivals = {"plain": sic(), "tuned": candidates[tuned], "crowded": uwb.load_detector("crowded")}
+        rivals = {"plain": sic(ITERATIONS), "tuned": candidates[tuned], "crowded": uwb.load_detector("crowded")}
         detectors = {"mixed": uwb.load_detector("mixed")} | rivals
         results = uwb.evaluate(case.scenario, detectors, case.snr_db, stop=uwb.Stop(0.05, bits), seed=2)
         ratios = [ratio_text(results.ber("mixed") / results.ber(label)) for label in rivals]
