@@ -14,8 +14,6 @@ from thiruwb_torch.evaluation.comparison_rows import OPTIMUM, ComparisonPair, Co
 from thiruwb_torch.evaluation.results import ALL_TAPS_BOUND, BOUND, Row
 
 _ROLES = ("rival", "reference", "bound")
-# What a note calls each verdict's opponent, by the start of the names of that verdict's fields.
-_OPPONENTS = {"": "the best rival", "equal_time_": "the rival at equal time", "ml_": "the optimum"}
 _FEW_PACKETS = "a ratio rests on few packets, and a rare burst of errors could move it"
 _WITHHELD = '"better" is withheld'
 _UNCHECKED = "it is kept from an earlier run, and was not checked against your present code"
@@ -103,19 +101,20 @@ def _with_verdicts(row: ComparisonRow, entry: Entry, standing: Standing, quality
     """Return a row set against the best rival, the best at equal time, and the optimum."""
     counted = entry.counts[quality]
     at_equal_time = rival_at_equal_time(entry, standing)
-    opponents = {
-        "": None if row.is_best_rival else standing[standing.best],
-        "equal_time_": at_equal_time,
-        "ml_": standing[OPTIMUM],
-    }
+    # For each verdict: its opponent, what a note calls that, and how the names of its fields begin.
+    verdicts = [
+        (None if row.is_best_rival else standing[standing.best], "the best rival", ""),
+        (at_equal_time, "the rival at equal time", "equal_time_"),
+        (standing[OPTIMUM], "the optimum", "ml_"),
+    ]
     may_win = entry.role != "yours" or _may_win(entry, standing, quality)
     row = replace(row, equal_time_rival=at_equal_time.label if at_equal_time else "")
     ratios = {}
-    for prefix, opponent in opponents.items():
+    for opponent, called, prefix in verdicts:
         if opponent and opponent.counts:
             ratio = ratio_of(counted, _on_the_same_packets(opponent, counted, quality))
             row = _with_ratio(row, prefix, ratio, may_win)
-            ratios[_OPPONENTS[prefix]] = ratio
+            ratios[called] = ratio
     if entry.role != "yours":
         return row
 

@@ -125,7 +125,7 @@ def cells(row: ComparisonRow) -> dict[str, str]:
         "iter.": _number(row.iterations, "d"),
         "BER": _ber_text(row),
         "errors": _number(row.errors, ",d"),
-        "time": "" if row.time is None else plain_number(row.time, decimals=1),
+        "time": "" if row.time is None else _plain_number(row.time, decimals=1),
         "over the best rival": standing or _verdict_text(best),
         "at equal time": rival_at_equal_time + _verdict_text(equal_time),
         f"over {OPTIMUM}": _verdict_text(optimum),
@@ -137,20 +137,21 @@ def cells(row: ComparisonRow) -> dict[str, str]:
 
 def ratio_text(verdict: Verdict) -> str:
     """Return a ratio with its interval, or the limit that too few errors allow."""
-    ratio, low, high = verdict.ratio, verdict.low, verdict.high
-    if ratio is None or low is None or high is None:
+    if verdict.ratio is None or verdict.low is None or verdict.high is None:
         return ""
-    if ratio > 0:
-        return f"{plain_number(ratio)} ({plain_number(low)} to {plain_number(high)})"
+    low = _plain_number(verdict.low)
+    high = _plain_number(verdict.high)
+    if verdict.ratio > 0:
+        return f"{_plain_number(verdict.ratio)} ({low} to {high})"
     # The ratio is 0 or NaN.
-    if low > 1:
-        return f"over {plain_number(low)}"
-    if high < 1:
-        return f"under {plain_number(high)}"
+    if verdict.low > 1:
+        return f"over {low}"
+    if verdict.high < 1:
+        return f"under {high}"
     return "too few errors"
 
 
-def plain_number(value: float, decimals: int = 2) -> str:
+def _plain_number(value: float, decimals: int = 2) -> str:
     """Return a positive number without an exponent, and with at least two digits."""
     if value >= 100:
         return f"{value:,.0f}"

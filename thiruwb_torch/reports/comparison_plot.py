@@ -119,9 +119,12 @@ def _label_ticks(axis: "Axis", text: Callable[[float], str]) -> None:
     low, high = axis.get_view_interval()
     if high < 5 * low:
         axis.set_major_locator(ticker.MaxNLocator(5))
+    elif high < 30 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    elif high < 1000 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
     else:
-        digits = (1, 2, 5) if high < 30 * low else (1, 3) if high < 1000 * low else (1,)
-        axis.set_major_locator(ticker.LogLocator(subs=digits))
+        axis.set_major_locator(ticker.LogLocator(subs=(1,)))
     axis.set_major_formatter(lambda value, _: text(value))
     axis.set_minor_formatter(ticker.NullFormatter())
 
